@@ -1,0 +1,26 @@
+"""Differentiable two-dimensional discrete dislocation dynamics.
+
+The names in `__all__` are the public interface. Every submodule is private.
+"""
+
+import os
+from importlib.metadata import version
+
+import jax
+
+from jaxdd.model.cells import ImageSum, Infinite, PeriodicX, PeriodicXY, PeriodicY
+from jaxdd.model.energy import energy, forces, glide_forces
+from jaxdd.model.random import random_ensemble, random_system
+from jaxdd.model.system import System
+from jaxdd.runs.relax import relax
+from jaxdd.simulate.results import History, Relaxation
+from jaxdd.solvers.bpg import BPG
+from jaxdd.solvers.frcg import FRCG
+from jaxdd.solvers.newton import Newton
+from jaxdd.solvers.plbfgs import PLBFGS
+from jaxdd.solvers.runge_kutta import RKF45
+
+if "JAX_ENABLE_X64" not in os.environ:
+    jax.config.update("jax_enable_x64", True)
+
+__version__ = version("jaxdd")

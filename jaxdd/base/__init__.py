@@ -1,0 +1,1 @@
+"""Pytrees, argument checks and control flow that every layer shares."""

@@ -1,0 +1,40 @@
+"""Branches and maps that stay cheap on CPUs, on GPUs and under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdd.base.trees import Tree, select
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+@jax.custom_batching.custom_vmap
+def in_any_member(flag: Array) -> Array:
+    """`flag`, or under `vmap` whether any member has it.
+
+    A `cond` on the result stays a real branch under `vmap`, instead of running both sides.
+    """
+    return flag
+
+
+@in_any_member.def_vmap
+def _reduce_over_members(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return in_any_member(jnp.any(flags)), False
+
+
+def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`compute()` if the condition holds, else `otherwise`; skipped when no member needs it."""
+    return lax.cond(
+        in_any_member(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise
+    )
+
+
+def map_members(function: Callable[..., Tree], *ensembles: Any) -> Tree:
+    """Apply a function to each member inside compiled code, a bounded number at a time."""
+    return lax.map(lambda member: function(*member), ensembles, batch_size=None if on_cpu() else 64)

@@ -1,0 +1,67 @@
+"""Immutable pytrees, and work on whole trees."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+Tree = TypeVar("Tree")
+
+
+class Frozen:
+    """An immutable pytree that JAX can rebuild without running the checks in `__init__`.
+
+    The checks must not run then, because JAX also fills trees with gradients and placeholders.
+    """
+
+    _leaves: ClassVar[tuple[str, ...]] = ()
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._leaves]
+        return leaves, tuple(getattr(self, name) for name in self._static)
+
+    @classmethod
+    def _unflatten(cls, static: tuple[Any, ...], leaves: Iterable[Any]) -> Self:
+        return cls._of(**dict(zip(cls._static + cls._leaves, (*static, *leaves), strict=True)))
+
+    @classmethod
+    def _of(cls, **fields: Any) -> Self:
+        new = object.__new__(cls)
+        vars(new).update(fields)
+        return new
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy with some fields changed, unchecked."""
+        kept = {name: getattr(self, name) for name in self._static + self._leaves}
+        return self._of(**(kept | changes))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"A {type(self).__name__} is immutable, so {name} cannot be set.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def stack(trees: Sequence[Tree]) -> Tree:
+    """Join concrete trees along a new leading axis, on the host."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

@@ -1,0 +1,1 @@
+"""Systems, cells and their energies. Knows nothing of solvers."""

@@ -1,0 +1,151 @@
+"""Cells: the boundary conditions, each of which is one pair energy."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxdd.base.checks import positive, whole_number
+from jaxdd.base.trees import Frozen
+from jaxdd.model import kernels
+from jaxdd.model.kernels import Kernel
+from jaxdd.model.lattice import lattice
+
+
+class Cell(Frozen):
+    """What all cells share. Their lengths may be traced, or one for each member."""
+
+    # Whether the energy repeats exactly along x and along y.
+    _periodic: ClassVar[tuple[bool, bool]] = (False, False)
+
+    def _set_lengths(self, **lengths: ArrayLike) -> None:
+        for name, length in lengths.items():
+            vars(self)[name] = positive(name, length, per_member=True)
+
+    def _sides(self) -> tuple[Any, Any]:
+        """The lengths along x and y; None where the cell has none."""
+        return getattr(self, "lx", None), getattr(self, "ly", None)
+
+    def _swaps_axes(self) -> Any:
+        """Whether the kernel wants x and y exchanged, so that its rows lie along x."""
+        return False
+
+    def _kernel(self, core: Array) -> Kernel:
+        raise NotImplementedError
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and all(
+            np.all(np.asarray(getattr(self, name)) == np.asarray(getattr(other, name)))
+            for name in self._leaves + self._static
+        )
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def __repr__(self) -> str:
+        fields = (f"{name}={describe(getattr(self, name))}" for name in self._leaves + self._static)
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def describe(values: Any) -> str:
+    """A number, or the range of an ensemble's numbers, in a few characters."""
+    try:
+        low, high = np.min(np.asarray(values)), np.max(np.asarray(values))
+        return f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
+    except (TypeError, ValueError):
+        return "…"
+
+
+class Infinite(Cell):
+    """An infinite medium."""
+
+    def _kernel(self, core: Array) -> Kernel:
+        return kernels.infinite(core)
+
+
+class PeriodicX(Cell):
+    """Periodic in x with period `lx`, and infinite in y."""
+
+    lx: Array
+    _leaves = ("lx",)
+    _periodic = (True, False)
+
+    def __init__(self, lx: ArrayLike) -> None:
+        self._set_lengths(lx=lx)
+
+    def _kernel(self, core: Array) -> Kernel:
+        return kernels.row(core, self.lx)
+
+
+class PeriodicY(Cell):
+    """Periodic in y with period `ly`, and infinite in x."""
+
+    ly: Array
+    _leaves = ("ly",)
+    _periodic = (False, True)
+
+    def __init__(self, ly: ArrayLike) -> None:
+        self._set_lengths(ly=ly)
+
+    def _swaps_axes(self) -> bool:
+        return True
+
+    def _kernel(self, core: Array) -> Kernel:
+        return kernels.row(core, self.ly)
+
+
+class PeriodicXY(Cell):
+    """Periodic in x and y, with zero mean internal stress; exact at any aspect ratio."""
+
+    lx: Array
+    ly: Array
+    _leaves = ("lx", "ly")
+    _periodic = (True, True)
+
+    def __init__(self, lx: ArrayLike, ly: ArrayLike) -> None:
+        self._set_lengths(lx=lx, ly=ly)
+
+    def _swaps_axes(self) -> Array:
+        return self.ly < self.lx
+
+    def _kernel(self, core: Array) -> Kernel:
+        swap = self._swaps_axes()
+        return lattice(core, jnp.where(swap, self.ly, self.lx), jnp.where(swap, self.lx, self.ly))
+
+
+class ImageSum(Cell):
+    """Huang and Dai's square scheme: `images` cells to each side of the central one.
+
+    It does not tend to the periodic field as `images` grows; prefer `PeriodicXY`.
+    """
+
+    lx: Array
+    ly: Array
+    images: int
+    _leaves = ("lx", "ly")
+    _static = ("images",)
+
+    def __init__(self, lx: ArrayLike, ly: ArrayLike, images: int = 1) -> None:
+        self._set_lengths(lx=lx, ly=ly)
+        vars(self)["images"] = whole_number("images", images, least=0)
+
+    def _kernel(self, core: Array) -> Kernel:
+        return kernels.image_sum(core, self.lx, self.ly, self.images)
+
+
+# The names that files and the command line use.
+CELLS: dict[str, type[Cell]] = {
+    "infinite": Infinite,
+    "periodic-x": PeriodicX,
+    "periodic-y": PeriodicY,
+    "periodic-xy": PeriodicXY,
+    "image-sum": ImageSum,
+}
+
+
+def check_cell(cell: object) -> Cell:
+    if not isinstance(cell, tuple(CELLS.values())):
+        raise TypeError(f"cell must be a cell such as PeriodicXY(100, 100), but is {cell!r:.60}.")
+    return cell

@@ -1,0 +1,112 @@
+"""The energy of a system, and the forces that follow from it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxdd.base.control import map_members
+from jaxdd.model.interaction import Interaction
+from jaxdd.model.load import load_energy, stress_tensor
+from jaxdd.model.slip import Slip, slip_of, to_kernel_frame, with_known_slip
+from jaxdd.model.system import System, check_system, glide_directions
+
+
+def energy(system: System, stress: Any = 0.0) -> Array:
+    """The elastic energy of all pairs, minus the work of the applied stress.
+
+    `stress` is σxy as a number, or a 2×2 tensor. An ensemble gives one energy for each member,
+    and also takes one stress for each member.
+    """
+    return _evaluate(_energy, system, stress)
+
+
+def forces(system: System, stress: Any = 0.0) -> Array:
+    """The whole Peach–Koehler force on each dislocation, (N, 2): minus the gradient of `energy`."""
+    return _evaluate(_forces, system, stress)
+
+
+def glide_forces(system: System, stress: Any = 0.0) -> Array:
+    """The force on each dislocation along its own Burgers vector, (N,); pinned ones included."""
+    return _evaluate(_glide_forces, system, stress)
+
+
+Quantity = Callable[[Slip, System, Array], Array]
+
+
+def _evaluate(quantity: Quantity, system: System, stress: Any) -> Array:
+    check_system(system)
+    return _compiled(quantity, slip_of(system), system, stress_tensor(stress, system))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _compiled(quantity: Quantity, slip: Slip, system: System, stress: Array) -> Array:
+    if system.members is None:
+        return quantity(slip, system, stress)
+    return map_members(partial(quantity, slip), system, stress)
+
+
+def _energy(slip: Slip, system: System, stress: Array) -> Array:
+    return _elastic_energy(slip, system) + load_energy(system.positions, system.burgers, stress)
+
+
+def _forces(slip: Slip, system: System, stress: Array, *, gliding: bool = False) -> Array:
+    load = jax.grad(load_energy)(system.positions, system.burgers, stress)
+    return -_elastic(slip, system, gliding=gliding)[1] - load
+
+
+def _glide_forces(slip: Slip, system: System, stress: Array) -> Array:
+    along = _forces(slip, system, stress, gliding=True) * glide_directions(system.burgers)
+    return along[:, 0] + along[:, 1]
+
+
+def _elastic(slip: Slip, system: System, *, gliding: bool = False) -> tuple[Array, Array]:
+    def compute(slip: Slip) -> tuple[Array, Array]:
+        interaction = Interaction(system, slip, gliding=gliding)
+        return interaction.energy_and_gradient(interaction.positions)
+
+    value, gradient = with_known_slip(slip, system, compute)
+    return value, to_kernel_frame(system, gradient)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _elastic_energy(slip: Slip, system: System) -> Array:
+    return _elastic(slip, system)[0]
+
+
+@partial(_elastic_energy.defjvp, symbolic_zeros=True)
+def _elastic_energy_jvp(
+    slip: Slip, primals: tuple[System], tangents: tuple[System]
+) -> tuple[Array, Array]:
+    """Makes `jax.grad(energy)` take the same path as `forces`, in O(N) memory."""
+    (system,), (change,) = primals, tangents
+    value = _elastic_energy(slip, system)
+    total = jnp.zeros_like(value)
+    if not isinstance(change.positions, SymbolicZero):
+        total += jnp.sum(_elastic(slip, system)[1] * change.positions)
+    if not isinstance(change.burgers, SymbolicZero):
+        gradient = to_kernel_frame(system, Interaction(system, Slip.ANY).burgers_gradient())
+        total += jnp.sum(gradient * change.burgers)
+
+    lengths = jax.tree.leaves((change.cell, change.core))
+    varied = {k: d for k, d in enumerate(lengths) if not isinstance(d, SymbolicZero)}
+    if varied:
+        slopes = _length_slopes(Slip.ANY if slip is Slip.UNKNOWN else slip, system, list(varied))
+        total += jnp.sum(slopes * jnp.stack(list(varied.values())))
+    return value, total
+
+
+def _length_slopes(slip: Slip, system: System, which: list[int]) -> Array:
+    """The derivatives by some of the lengths (cell sides, then core), in forward mode."""
+    lengths, structure = jax.tree.flatten((system.cell, system.core))
+
+    def at_lengths(values: Array) -> Array:
+        changed = dict(enumerate(lengths)) | dict(zip(which, values, strict=True))
+        cell, core = jax.tree.unflatten(structure, changed.values())
+        return _elastic(slip, system._with(cell=cell, core=core))[0]
+
+    return jax.jacfwd(at_lengths)(jnp.stack([lengths[k] for k in which]))

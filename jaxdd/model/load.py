@@ -1,0 +1,42 @@
+"""The applied stress and its energy."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdd.base.checks import real_array, to_device
+from jaxdd.base.trees import is_traced
+from jaxdd.model.system import System
+
+
+def stress_tensor(stress: Any, system: System, name: str = "stress") -> Array:
+    """A user's stress as a (2, 2) tensor, or as one for each member of an ensemble."""
+    members = system.positions.shape[:-2]
+    tensor = real_array(name, stress)
+    if tensor.shape in ((), members):
+        tensor = _shear(tensor)
+    if tensor.shape not in ((2, 2), (*members, 2, 2)):
+        each = f", or one of those for each of the {members[0]} members" if members else ""
+        raise ValueError(
+            f"{name} must be a number (σxy) or a 2×2 tensor{each}, but has shape {tensor.shape}."
+        )
+    if not is_traced(tensor):
+        if not np.isfinite(tensor).all():
+            raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
+        if np.any(np.abs(tensor[..., 0, 1] - tensor[..., 1, 0]) > 1e-6 * np.abs(tensor).max()):
+            raise ValueError(f"{name} must be a symmetric tensor, but its σxy and σyx differ.")
+    return to_device(tensor, system.positions.dtype, (*members, 2, 2))
+
+
+def load_energy(positions: Array, burgers: Array, stress: Array) -> Array:
+    """Minus the work of a uniform stress, −Σ b·σ·(ẑ × r), on unwrapped positions."""
+    (x, y), (bx, by) = positions.T, burgers.T
+    xx, xy, yy = stress[0, 0], (stress[0, 1] + stress[1, 0]) / 2, stress[1, 1]
+    return -jnp.sum((xy * bx + yy * by) * x - (xx * bx + xy * by) * y)
+
+
+def _shear(xy: Any) -> Any:
+    xp = jnp if is_traced(xy) else np
+    return xp.stack([xp.zeros_like(xy), xy, xy, xp.zeros_like(xy)], -1).reshape(*xy.shape, 2, 2)

@@ -1,0 +1,165 @@
+"""Visiting every pair of dislocations once, in tiles that fit the cache.
+
+The dislocations stand in a ring of an odd number of blocks. Each block meets a window made of
+itself and the next half of the ring, which covers every pair exactly once. A small system is
+one tile of all blocks; a large one is scanned block by block, in O(N) memory.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdd.base.control import on_cpu
+
+Value = TypeVar("Value")
+
+
+class Tile(NamedTuple):
+    """One quantity of the first and of the second dislocation of each pair in a tile."""
+
+    first: Array  # (rows, blocks, 1)
+    second: Array  # (1, blocks, window)
+
+    @property
+    def difference(self) -> Array:
+        return self.first - self.second
+
+    @property
+    def product(self) -> Array:
+        return self.first * self.second
+
+
+class Sums(NamedTuple):
+    """For each dislocation, a term summed over the pairs in which it is first, and second."""
+
+    first: Array
+    second: Array
+
+
+class Pairs:
+    """The pairs of n dislocations.
+
+    A `term` maps Tiles of per-dislocation `fields` to a tuple of per-pair arrays.
+    """
+
+    def __init__(self, n: int) -> None:
+        self.n = n
+        self.one_tile = n <= (300 if on_cpu() else 2048)
+        self.rows = 4 if self.one_tile else 16 if on_cpu() else 256
+        self.blocks = -(-n // self.rows) | 1
+        self.padded = self.blocks * self.rows
+        self.window = (self.blocks + 1) // 2 * self.rows
+
+    def sums(self, term: Callable[..., tuple[Array, ...]], *fields: Array) -> list[Sums]:
+        if self.one_tile:
+            totals = [
+                self._gather(*_margins(v)) for v in self._values(term, self.whole_tiles(fields))
+            ]
+        else:
+            totals = self._scan_sums(term, fields)
+        return [Sums(first[: self.n], second[: self.n]) for first, second in totals]
+
+    def matrices(self, term: Callable[..., tuple[Array, ...]], *fields: Array) -> list[Array]:
+        """Each per-pair array as a symmetric (n, n) matrix with a zero diagonal."""
+        if self.one_tile:
+            tiles = [v.transpose(1, 0, 2) for v in self._values(term, self.whole_tiles(fields))]
+        else:
+            rings = [self._ring(field) for field in fields]
+            tiles = lax.map(
+                lambda start: self._values(term, self._block_tiles(rings, start)), self._starts()
+            )
+        i, j = jnp.arange(self.n)[:, None], jnp.arange(self.n)[None, :]
+        column = (j - i // self.rows * self.rows) % self.padded
+        # Column 0 is never a pair, and so holds a zero.
+        place = i * self.window + jnp.where(column < self.window, column, 0)
+        halves = [tile.ravel().at[place].get(mode="promise_in_bounds") for tile in tiles]
+        return [half + half.T for half in halves]
+
+    def _starts(self) -> np.ndarray:
+        return np.arange(0, self.padded, self.rows)
+
+    def _ring(self, field: Array) -> Array:
+        padded = jnp.pad(field, (0, self.padded - self.n))
+        return jnp.concatenate([padded, padded[: self.window]])
+
+    def whole_tiles(self, fields: Sequence[Array]) -> list[Tile]:
+        places = self._starts()[:, None] + np.arange(self.window)
+        windows = [self._ring(field)[places] for field in fields]
+        return [Tile(window[:, : self.rows].T[:, :, None], window[None]) for window in windows]
+
+    def _block_tiles(self, rings: list[Array], start: Array) -> list[Tile]:
+        windows = [lax.dynamic_slice_in_dim(ring, start, self.window) for ring in rings]
+        return [Tile(window[: self.rows, None, None], window[None, None]) for window in windows]
+
+    def _values(self, term: Callable[..., tuple[Array, ...]], tiles: list[Tile]) -> list[Array]:
+        def compute(tiles: list[Tile]) -> list[Array]:
+            shape = (self.rows, 1, self.window)
+            is_pair = lax.broadcasted_iota(int, shape, 2) > lax.broadcasted_iota(int, shape, 0)
+            return [jnp.where(is_pair, value, 0) for value in term(*tiles)]
+
+        return _fenced(compute, tiles) if on_cpu() else compute(tiles)
+
+    def _gather(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """Add up the windows that overlap each block; a gather keeps the order fixed on GPUs."""
+        back = np.arange(self.window // self.rows)[:, None]
+        owners = (np.arange(self.blocks) - back) % self.blocks
+        overlapping = second.reshape(self.blocks, -1, self.rows)[owners, back]
+        return first.T.ravel(), overlapping.sum(0).ravel()
+
+    def _scan_sums(
+        self, term: Callable[..., tuple[Array, ...]], fields: tuple[Array, ...]
+    ) -> list[tuple[Array, Array]]:
+        rings = [self._ring(field) for field in fields]
+
+        # Recomputing the tiles keeps reverse-mode derivatives within O(N) memory too.
+        @jax.checkpoint
+        def margins(start: Array) -> list[tuple[Array, Array]]:
+            return [_margins(v) for v in self._values(term, self._block_tiles(rings, start))]
+
+        def visit(seconds: list[Array], start: Array) -> tuple[list[Array], list[Array]]:
+            parts = margins(start)
+            for k, (_, second) in enumerate(parts):
+                so_far = lax.dynamic_slice_in_dim(seconds[k], start, self.window)
+                seconds[k] = lax.dynamic_update_slice_in_dim(
+                    seconds[k], so_far + second[0], start, 0
+                )
+            return seconds, [first for first, _ in parts]
+
+        starts = self._starts()
+        count = len(jax.eval_shape(margins, starts[0]))
+        zeros = [jnp.zeros(2 * self.padded, fields[0].dtype)] * count
+        seconds, firsts = lax.scan(visit, zeros, starts)
+        return [
+            (first.ravel(), second[: self.padded] + second[self.padded :])
+            for first, second in zip(firsts, seconds, strict=True)
+        ]
+
+
+def _margins(values: Array) -> tuple[Array, Array]:
+    """Sums over the window, (rows, blocks), and over the rows, (blocks, window).
+
+    On CPUs, a product with a vector of ones is several times faster than `sum`.
+    """
+    rows, blocks, window = values.shape
+    first = jnp.dot(values.reshape(-1, window), jnp.ones(window, values.dtype), precision="highest")
+    second = jnp.dot(jnp.ones(rows, values.dtype), values.reshape(rows, -1), precision="highest")
+    return first.reshape(rows, blocks), second.reshape(blocks, window)
+
+
+def _fenced(compute: Callable[[Any], Value], operands: Any) -> Value:
+    """`compute(operands)`, compiled as loops of its own.
+
+    XLA would otherwise fuse the gathers into the pair loop, which then does not vectorise, and
+    copy that loop into each sum that reads it. It fuses nothing across a branch.
+    """
+    run = jax.jit(compute)  # so that it is traced once
+    shapes = run.eval_shape(operands)
+
+    def never(operands: Any) -> Value:
+        return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+
+    return lax.cond(lax.optimization_barrier(jnp.bool_(True)), run, never, operands)

@@ -1,0 +1,1 @@
+"""Runs ensembles over cores and devices."""

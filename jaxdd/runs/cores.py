@@ -1,0 +1,53 @@
+"""Ensembles on a CPU: one member at a time on each core.
+
+That beats `vmap`, under which all members wait for the slowest. Each member also runs the very
+code it would run alone, so its result cannot depend on the others.
+"""
+
+import os
+from functools import cache
+from typing import Any
+
+import jax
+from threadpoolctl import ThreadpoolController
+
+from jaxdd.base.trees import take
+from jaxdd.model.slip import slip_of
+from jaxdd.runs import chunks
+from jaxdd.runs.pool import Deliver, Queue, run_workers
+from jaxdd.simulate.job import Job
+
+_begin = jax.jit(chunks.begin, static_argnums=(0, 1))
+_run_chunk = jax.jit(chunks.run_chunk, static_argnums=(0, 1))
+
+
+def available_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401 - JAX calls SciPy's LAPACK, which must be loaded to be found
+
+    return ThreadpoolController()
+
+
+def run_on_cores(job: Job, tasks: Any, deliver: Deliver) -> None:
+    members, n = tasks.system.positions.shape[:2]
+    queue, budget = Queue(range(members)), chunks.chunk_steps(n)
+
+    def work() -> None:
+        while (member := queue.next()) is not None:
+            task = take(tasks, member)
+            slip = slip_of(task.system)
+            state = _begin(job, slip, task)
+            while not queue.stopped.is_set():
+                state, ended, result = _run_chunk(job, slip, task, state, budget)
+                if ended:
+                    deliver(member, jax.device_get(result))
+                    break
+
+    # LAPACK's own threads would fight ours, and its rounding depends on their number.
+    with _blas().limit(limits=1, user_api="blas"):
+        run_workers([work] * min(available_cores(), members), queue)

@@ -1,0 +1,50 @@
+"""Running a job on one system or on an ensemble, wherever that is fastest."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdd.base import control
+from jaxdd.base.trees import is_traced, stack
+from jaxdd.model.slip import Slip, slip_of, with_known_slip
+from jaxdd.runs import chunks
+from jaxdd.runs.cores import run_on_cores
+from jaxdd.runs.devices import run_on_devices
+from jaxdd.runs.progress import progress_bar
+from jaxdd.simulate.job import Job
+
+
+def run(job: Job, task: Any, progress: bool) -> Any:
+    """The result of `task`. For an ensemble, each of its leaves has a leading member axis."""
+    # Inside a caller's jit, even concrete input can only be traced.
+    if is_traced(task, jax.device_put(0)):
+        return _run_traced(job, slip_of(task.system), task)
+
+    members = task.system.members
+    tasks = jax.device_get(task)
+    tasks = stack([tasks]) if members is None else tasks
+    results: list[Any] = [None] * (members or 1)
+    with progress_bar(len(results), progress) as report:
+
+        def deliver(member: int, result: Any) -> None:
+            results[member] = result
+            report()
+
+        (run_on_cores if control.on_cpu() else run_on_devices)(job, tasks, deliver)
+    result = jax.device_put(results[0] if members is None else stack(results))
+    return result._with(system=result.system._with(_origin=task.system._origin))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _run_traced(job: Job, slip: Slip, task: Any) -> Any:
+    def to_the_end(task: Any, slip: Slip) -> Any:
+        everything = jnp.int32(np.iinfo(np.int32).max)
+        return chunks.run_chunk(job, slip, task, job.begin(slip, task), everything)[2]
+
+    def one(task: Any) -> Any:
+        return with_known_slip(slip, task.system, partial(to_the_end, task))
+
+    return one(task) if task.system.members is None else control.map_members(one, task)

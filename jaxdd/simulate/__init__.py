@@ -1,0 +1,1 @@
+"""Joins the model to the solvers, for one system at a time."""

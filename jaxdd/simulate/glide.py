@@ -1,0 +1,151 @@
+"""A system as a function of its glide distances: the problem that solvers see."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdd.model import kernels
+from jaxdd.model.cells import ImageSum
+from jaxdd.model.interaction import Interaction
+from jaxdd.model.load import load_energy
+from jaxdd.model.scales import Scales, is_present, scales_of
+from jaxdd.model.slip import Slip, to_kernel_frame
+from jaxdd.model.system import System, glide_directions
+from jaxdd.solvers.problem import Point, Problem, dot
+
+MAX_MOVE = 0.3  # mean spacings in one step
+RUNAWAY = 10  # system sizes of glide after which no rest is expected
+_STIFF = 2  # pairs stiffer than this many times the density enter the preconditioner
+
+
+class Glide:
+    """x holds each dislocation's glide distance from where it is in `system`."""
+
+    def __init__(self, system: System, slip: Slip) -> None:
+        self.system = system
+        self.scales = scales_of(system)
+        self.free = is_present(system) & ~system.pinned
+        self.directions = jnp.where(self.free[:, None], glide_directions(system.burgers), 0)
+        self._along = to_kernel_frame(system, self.directions)
+        self._elastic = Interaction(system, slip, gliding=True)
+        self._near = Interaction(system, slip, gliding=True, kernel=_nearest_image(system))
+        self._eps = jnp.finfo(system.core.dtype).eps
+
+    def positions(self, x: Array) -> Array:
+        return self.system.positions + x[:, None] * self.directions
+
+    def _frame_positions(self, x: Array) -> Array:
+        return self._elastic.positions + x[:, None] * self._along
+
+    def load(self, stress: Array) -> Array:
+        """The applied glide force on each free dislocation."""
+        gradient = jax.grad(load_energy)(self.system.positions, self.system.burgers, stress)
+        return -_project(gradient, self.directions)
+
+    def evaluate(self, x: Array, load: Array) -> Point:
+        """The energy counts the load's work from x = 0, which keeps its rounding small."""
+        energy, gradient = self._elastic.energy_and_gradient(self._frame_positions(x))
+        return Point(x, energy - dot(load, x), _project(gradient, self._along) - load)
+
+    def hessian(self, x: Array) -> Array:
+        return self._elastic.glide_hessian(self._frame_positions(x), self._along)
+
+    def preconditioner(self, x: Array) -> Array:
+        """The Hessian of close pairs with each stiffness made positive, plus the density.
+
+        A rigid shift is one of its eigenvectors, so steps conserve the mean glide distance.
+        """
+        stiffness = self._scales_at(x).stiffness
+
+        def stiff_part(pair: Sequence[Array]) -> list[Array]:
+            absolute = _absolute(pair)
+            size = absolute[0] if len(pair) == 1 else absolute[0] + absolute[2]
+            return [jnp.where(size > _STIFF * stiffness, part, 0) for part in absolute]
+
+        matrix = self._near.glide_hessian(self._frame_positions(x), self._along, stiff_part)
+        # Next to a very stiff pair, rounding would swallow the density.
+        return matrix + jnp.diag(jnp.maximum(stiffness, 16 * self._eps * jnp.diagonal(matrix)))
+
+    def _scales_at(self, x: Array) -> Scales:
+        if all(side is not None for side in self.system.cell._sides()):
+            return self.scales
+        return scales_of(self.system._with(positions=self.positions(x)))
+
+    def max_move(self, x: Array) -> Array:
+        sides = [side for side in self.system.cell._sides() if side is not None]
+        return MAX_MOVE * jnp.min(jnp.stack([self._scales_at(x).spacing, *sides]))
+
+    def resolution(self, x: Array) -> Array:
+        coordinate = _project(jnp.abs(self.system.positions), jnp.abs(self.directions))
+        return 2 * self._eps * (coordinate + jnp.abs(x) + self.scales.size)
+
+    def ran_away(self, x: Array, load: Array) -> Array:
+        """Whether a dislocation has gone far: driven by the load, or unopposed into the open."""
+        cell = self.system.cell
+        reach = (
+            RUNAWAY * self.scales.size * (2 * cell.images + 1 if isinstance(cell, ImageSum) else 1)
+        )
+        is_open = jnp.asarray([not periodic for periodic in cell._periodic], x.dtype)
+        outward = jnp.abs(x) * dot(jnp.abs(self.directions), is_open)
+        flowing = (jnp.abs(x) > reach) & (load * x > 0)
+        spreading = (outward > reach) & (load * x >= 0)
+        return jnp.any(flowing | spreading)
+
+    def energy_noise(self, load: Array) -> Array:
+        scales, present = self.scales, is_present(self.system)
+        farthest = jnp.max(jnp.abs(self.system.positions), where=present[:, None], initial=0)
+        logarithm = 1 + jnp.abs(jnp.log(scales.size)) + jnp.abs(jnp.log(self.system.core))
+        elastic = (
+            present.sum(dtype=load.dtype) * scales.energy * (logarithm + farthest / scales.spacing)
+        )
+        return 8 * self._eps * (elastic + jnp.abs(load).sum() * scales.size)
+
+    def problem(self, stress: Array) -> Problem:
+        load = self.load(stress)
+        return Problem(
+            evaluate=jax.jit(lambda x: self.evaluate(x, load)),
+            hessian=self.hessian,
+            preconditioner=jax.jit(self.preconditioner),
+            max_move=self.max_move,
+            resolution=self.resolution,
+            ran_away=lambda x: self.ran_away(x, load),
+            length=self.scales.spacing,
+            stiffness=self.scales.stiffness,
+            energy_noise=self.energy_noise(load),
+        )
+
+
+def _project(vectors: Array, directions: Array) -> Array:
+    return vectors[:, 0] * directions[:, 0] + vectors[:, 1] * directions[:, 1]
+
+
+def _nearest_image(system: System) -> kernels.Kernel:
+    """The infinite medium's kernel at the nearest image: cheap, and right for close pairs."""
+    sides = system.cell._sides()
+    # A period of 0 folds nothing.
+    periods = jnp.stack([jnp.zeros_like(system.core) if side is None else side for side in sides])
+    lx, ly = to_kernel_frame(system, periods)
+
+    def nearest(separation: Array, period: Array) -> Array:
+        return separation - period * jnp.round(separation * jnp.where(period > 0, 1 / period, 0))
+
+    def at_height(y: Array) -> kernels.Profile:
+        profile = kernels.infinite(system.core)(nearest(y, ly))
+        return lambda x: profile(nearest(x, lx))
+
+    return at_height
+
+
+def _absolute(stiffness: Sequence[Array]) -> list[Array]:
+    """The absolute value of a number, or of the symmetric matrix (xx, xy, yy)."""
+    if len(stiffness) == 1:
+        return [jnp.abs(stiffness[0])]
+    xx, xy, yy = stiffness
+    # |K| = (K² + |det K|)/(|λ₁| + |λ₂|), and K² = K tr K − det K.
+    trace, determinant = xx + yy, xx * yy - xy * xy
+    shift = jnp.abs(determinant) - determinant
+    norm = jnp.sqrt(trace * trace + 2 * shift)
+    inverse = 1 / jnp.where(norm > 0, norm, 1)
+    return [(trace * xx + shift) * inverse, trace * xy * inverse, (trace * yy + shift) * inverse]

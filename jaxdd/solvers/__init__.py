@@ -1,0 +1,1 @@
+"""Minimisers and integrators on a flat vector. Knows nothing of dislocations."""

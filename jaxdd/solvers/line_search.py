@@ -1,0 +1,98 @@
+"""A line search for the strong Wolfe conditions that still works at the limit of rounding."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdd.base.trees import select
+from jaxdd.solvers.problem import Point, Problem, count, dot, largest, lowered
+
+_MAX_TRIALS = 40
+
+
+class _End(NamedTuple):
+    """One end of the interval of step lengths that is being searched."""
+
+    alpha: Array
+    energy: Array
+    slope: Array
+
+
+class _Search(NamedTuple):
+    alpha: Array
+    low: _End
+    high: _End
+    best: Point
+    trials: Array
+    done: Array
+
+
+class Found(NamedTuple):
+    point: Point
+    alpha: Array
+    evaluations: Array
+
+
+def line_search(
+    problem: Problem, start: Point, direction: Array, alpha: Array | float, c1: float, c2: float
+) -> Found:
+    """Search from `start`, trying `alpha` first and going no farther than the problem allows.
+
+    If no step meets the conditions, the result is the lowest point found, which may be `start`.
+    """
+    slope0 = dot(start.gradient, direction)
+    alpha_max = problem.max_move(start.x) / largest(direction)
+
+    def attempt(search: _Search) -> _Search:
+        point = problem.evaluate(start.x + search.alpha * direction)
+        trial = _End(search.alpha, point.energy, dot(point.gradient, direction))
+        lower = lowered(problem, start, point, -c1 * dot(start.gradient, point.x - start.x))
+        lower &= point.energy <= search.low.energy + problem.energy_noise
+        descending = lower & (trial.slope < 0)
+        flat = lower & (jnp.abs(trial.slope) <= -c2 * slope0)
+        accepted = flat | (descending & (trial.alpha >= alpha_max))
+        low, high = select(descending, (trial, search.high), (search.low, trial))
+        farther = jnp.minimum(_extrapolate(search.low, trial), alpha_max)
+        return _Search(
+            alpha=jnp.where(jnp.isinf(high.alpha), farther, _interpolate(problem, low, high)),
+            low=low,
+            high=high,
+            best=select(accepted | descending, point, search.best),
+            trials=search.trials + 1,
+            done=accepted,
+        )
+
+    zero = jnp.zeros_like(slope0)
+    origin = _End(zero, start.energy, slope0)
+    first = _Search(
+        alpha=jnp.minimum(alpha, alpha_max),
+        low=origin,
+        high=origin._replace(alpha=zero + jnp.inf),
+        best=start,
+        trials=count(0),
+        done=~(slope0 < 0),
+    )
+    last = lax.while_loop(lambda s: ~s.done & (s.trials < _MAX_TRIALS), attempt, first)
+    taken = largest(last.best.x - start.x) / largest(direction)
+    return Found(last.best, taken, last.trials)
+
+
+def _secant(a: _End, b: _End) -> Array:
+    return a.alpha + (b.alpha - a.alpha) * a.slope / (a.slope - b.slope)
+
+
+def _extrapolate(previous: _End, last: _End) -> Array:
+    guess = jnp.where(last.slope > previous.slope, _secant(previous, last), 4 * last.alpha)
+    return jnp.clip(guess, 1.1 * last.alpha, 10 * last.alpha)
+
+
+def _interpolate(problem: Problem, low: _End, high: _End) -> Array:
+    """The minimum of the cubic through both ends, or of the slopes alone if energies are noise."""
+    width, rise = high.alpha - low.alpha, high.energy - low.energy
+    d1 = low.slope + high.slope - 3 * rise / width
+    d2 = jnp.sqrt(d1 * d1 - low.slope * high.slope)
+    cubic = high.alpha - width * (high.slope + d2 - d1) / (high.slope - low.slope + 2 * d2)
+    guess = jnp.where(jnp.abs(rise) > 100 * problem.energy_noise, cubic, _secant(low, high))
+    guess = jnp.where(jnp.isfinite(guess), guess, low.alpha + width / 2)
+    return jnp.clip(guess, low.alpha + 0.02 * width, high.alpha - 0.1 * width)

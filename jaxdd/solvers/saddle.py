@@ -1,0 +1,39 @@
+"""Telling a saddle from a minimum, and leaving it."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdd.base.control import when
+from jaxdd.base.trees import select
+from jaxdd.solvers import linear
+from jaxdd.solvers.problem import Point, Problem, count, largest
+
+_MAX_CUTS = 20
+
+
+def leave_saddle(problem: Problem, point: Point) -> tuple[Point, Array]:
+    """A lower point along the most unstable mode, or `point` at a minimum; and the evaluations."""
+    # The margin covers zero modes, and rounding next to very stiff pairs.
+    margin = jnp.finfo(point.x.dtype).eps ** 0.4
+    matrix = problem.hessian(point.x) + margin * problem.preconditioner(point.x)
+    unstable = ~linear.is_definite(linear.factorise(matrix))
+    return when(unstable, lambda: _descend(problem, point, matrix), (point, count(0)))
+
+
+def _descend(problem: Problem, point: Point, matrix: Array) -> tuple[Point, Array]:
+    mode = jnp.linalg.eigh(matrix, symmetrize_input=False)[1][:, 0]
+    mode *= jnp.sign(mode[jnp.argmax(jnp.abs(mode))]) * problem.max_move(point.x) / largest(mode)
+
+    def is_lower(trial: Point) -> Array:
+        return trial.is_finite & (trial.energy < point.energy - problem.energy_noise)
+
+    def attempt(state: tuple[Point, Array]) -> tuple[Point, Array]:
+        # Both ways in turn, since at an inflection only one leads down.
+        cuts = state[1]
+        scale = jnp.where(cuts % 2, -1, 1) * 0.4 ** cuts.astype(mode.dtype)
+        return problem.evaluate(point.x + scale * mode), cuts + 1
+
+    trial, cuts = lax.while_loop(
+        lambda state: ~is_lower(state[0]) & (state[1] < _MAX_CUTS), attempt, (point, count(0))
+    )
+    return select(is_lower(trial), trial, point), cuts
