@@ -8,6 +8,7 @@ from importlib.metadata import version
 
 import jax
 
+from jaxdd.io.files import read, read_result, write
 from jaxdd.model.cells import ImageSum, Infinite, PeriodicX, PeriodicXY, PeriodicY
 from jaxdd.model.energy import energy, forces, glide_forces
 from jaxdd.model.random import random_ensemble, random_system
@@ -24,3 +25,28 @@ if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
 
 __version__ = version("jaxdd")
+
+__all__ = [
+    "BPG",
+    "FRCG",
+    "PLBFGS",
+    "RKF45",
+    "History",
+    "ImageSum",
+    "Infinite",
+    "Newton",
+    "PeriodicX",
+    "PeriodicXY",
+    "PeriodicY",
+    "Relaxation",
+    "System",
+    "energy",
+    "forces",
+    "glide_forces",
+    "random_ensemble",
+    "random_system",
+    "read",
+    "read_result",
+    "relax",
+    "write",
+]

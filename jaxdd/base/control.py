@@ -28,10 +28,21 @@ def _reduce_over_members(size: int, batched: list[bool], flags: Array) -> tuple[
     return in_any_member(jnp.any(flags)), False
 
 
+@jax.custom_batching.custom_vmap
+def _in_this_member(flag: Array) -> Array:
+    """`flag`, given that some member has it: a constant unless under `vmap`."""
+    return jnp.ones_like(flag)
+
+
+_in_this_member.def_vmap(lambda size, batched, flags: (flags, batched[0]))
+
+
 def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute()` if the condition holds, else `otherwise`; skipped when no member needs it."""
     return lax.cond(
-        in_any_member(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise
+        in_any_member(condition),
+        lambda: select(_in_this_member(condition), compute(), otherwise),
+        lambda: otherwise,
     )
 
 

@@ -9,16 +9,15 @@ from functools import cache
 from typing import Any
 
 import jax
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from jaxdd.base.trees import take
-from jaxdd.model.slip import slip_of
-from jaxdd.runs import chunks
+from jaxdd.model.slip import Slip, slip_of
 from jaxdd.runs.pool import Deliver, Queue, run_workers
-from jaxdd.simulate.job import Job
+from jaxdd.simulate.job import Job, blank_state, run_chunk
 
-_begin = jax.jit(chunks.begin, static_argnums=(0, 1))
-_run_chunk = jax.jit(chunks.run_chunk, static_argnums=(0, 1))
+_run_chunk = jax.jit(run_chunk, static_argnums=(0, 1))
 
 
 def available_cores() -> int:
@@ -35,15 +34,22 @@ def _blas() -> ThreadpoolController:
 
 def run_on_cores(job: Job, tasks: Any, deliver: Deliver) -> None:
     members, n = tasks.system.positions.shape[:2]
-    queue, budget = Queue(range(members)), chunks.chunk_steps(n)
+    queue = Queue(range(members))
+    # Short enough that Ctrl-C is noticed within seconds.
+    budget = np.int32(np.clip(10**7 // max(n, 1) ** 2, 1, 1000))
+
+    @cache
+    def blank(slip: Slip) -> Any:
+        return jax.device_put(blank_state(job, slip, take(tasks, 0)))
 
     def work() -> None:
         while (member := queue.next()) is not None:
             task = take(tasks, member)
             slip = slip_of(task.system)
-            state = _begin(job, slip, task)
+            state, fresh = blank(slip), np.True_
             while not queue.stopped.is_set():
-                state, ended, result = _run_chunk(job, slip, task, state, budget)
+                state, ended, result = _run_chunk(job, slip, task, state, fresh, budget)
+                fresh = np.False_
                 if ended:
                     deliver(member, jax.device_get(result))
                     break

@@ -12,11 +12,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdd.base.trees import select, take
+from jaxdd.base.trees import take
 from jaxdd.model.slip import Slip, slip_of
-from jaxdd.runs import chunks
 from jaxdd.runs.pool import Deliver, Queue, run_workers
-from jaxdd.simulate.job import Job
+from jaxdd.simulate.job import Job, blank_state, run_chunk, state_shapes
 
 _CHUNK_STEPS = 50
 _MAX_LANES = 1024
@@ -29,25 +28,15 @@ def count_lanes(job: Job, slip: Slip, task: Any, memory: int) -> int:
     """As many members as fill the device and fit in half of `memory` bytes."""
     positions = task.system.positions
     pairs = max(len(positions), 1) ** 2
-    state = jax.eval_shape(partial(job.begin, slip), task)
+    state = state_shapes(job, slip, task)
     state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
     member_bytes = 4 * state_bytes + _MATRICES * pairs * positions.dtype.itemsize
     return max(1, min(_MAX_LANES, _PAIRS_IN_FLIGHT // pairs, memory // 2 // member_bytes))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def begin_lanes(job: Job, slip: Slip, tasks: Any) -> Any:
-    return jax.vmap(partial(job.begin, slip))(tasks)
-
-
-@jax.jit
-def _restart(fresh: Array, starts: Any, states: Any) -> Any:
-    return jax.vmap(select)(fresh, starts, states)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def run_lanes(job: Job, slip: Slip, tasks: Any, states: Any, budgets: Array) -> Any:
-    return jax.vmap(partial(chunks.run_chunk, job, slip))(tasks, states, budgets)
+def run_lanes(job: Job, slip: Slip, tasks: Any, states: Any, fresh: Array, budgets: Array) -> Any:
+    return jax.vmap(partial(run_chunk, job, slip))(tasks, states, fresh, budgets)
 
 
 def run_on_devices(job: Job, tasks: Any, deliver: Deliver) -> None:
@@ -75,7 +64,7 @@ def _work(
 ) -> None:
     """Keep up to `share` of a device's lanes busy until the queue is empty."""
     members, busy = np.zeros(lanes, int), np.zeros(lanes, bool)
-    loaded = states = None
+    states = jax.device_put(blank_state(job, slip, take(tasks, 0), (lanes,)), device)
     while not queue.stopped.is_set():
         fresh = np.zeros(lanes, bool)
         for lane in np.flatnonzero(~busy[:share]):
@@ -85,10 +74,8 @@ def _work(
             return
         if fresh.any():
             loaded = jax.device_put(take(tasks, members), device)
-            starts = begin_lanes(job, slip, loaded)
-            states = starts if states is None else _restart(fresh, starts, states)
         budgets = np.where(busy, _CHUNK_STEPS, 0).astype(np.int32)
-        states, ended, results = run_lanes(job, slip, loaded, states, budgets)
+        states, ended, results = run_lanes(job, slip, loaded, states, fresh, budgets)
         done = np.flatnonzero(busy & np.asarray(ended))
         results = jax.device_get(results) if len(done) else None
         for lane in done:

@@ -4,17 +4,14 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from jaxdd.base import control
 from jaxdd.base.trees import is_traced, stack
 from jaxdd.model.slip import Slip, slip_of, with_known_slip
-from jaxdd.runs import chunks
 from jaxdd.runs.cores import run_on_cores
 from jaxdd.runs.devices import run_on_devices
 from jaxdd.runs.progress import progress_bar
-from jaxdd.simulate.job import Job
+from jaxdd.simulate.job import Job, run_to_end
 
 
 def run(job: Job, task: Any, progress: bool) -> Any:
@@ -40,11 +37,7 @@ def run(job: Job, task: Any, progress: bool) -> Any:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _run_traced(job: Job, slip: Slip, task: Any) -> Any:
-    def to_the_end(task: Any, slip: Slip) -> Any:
-        everything = jnp.int32(np.iinfo(np.int32).max)
-        return chunks.run_chunk(job, slip, task, job.begin(slip, task), everything)[2]
-
     def one(task: Any) -> Any:
-        return with_known_slip(slip, task.system, partial(to_the_end, task))
+        return with_known_slip(slip, task.system, lambda slip: run_to_end(job, slip, task))
 
     return one(task) if task.system.members is None else control.map_members(one, task)

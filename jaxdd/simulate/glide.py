@@ -17,7 +17,6 @@ from jaxdd.solvers.problem import Point, Problem, dot
 
 MAX_MOVE = 0.3  # mean spacings in one step
 RUNAWAY = 10  # system sizes of glide after which no rest is expected
-_STIFF = 2  # pairs stiffer than this many times the density enter the preconditioner
 
 
 class Glide:
@@ -52,8 +51,8 @@ class Glide:
     def hessian(self, x: Array) -> Array:
         return self._elastic.glide_hessian(self._frame_positions(x), self._along)
 
-    def preconditioner(self, x: Array) -> Array:
-        """The Hessian of close pairs with each stiffness made positive, plus the density.
+    def metric(self, x: Array) -> Array:
+        """The Hessian of the pairs that are stiffer than the density, made positive, plus the density.
 
         A rigid shift is one of its eigenvectors, so steps conserve the mean glide distance.
         """
@@ -62,7 +61,7 @@ class Glide:
         def stiff_part(pair: Sequence[Array]) -> list[Array]:
             absolute = _absolute(pair)
             size = absolute[0] if len(pair) == 1 else absolute[0] + absolute[2]
-            return [jnp.where(size > _STIFF * stiffness, part, 0) for part in absolute]
+            return [jnp.where(size > stiffness, part, 0) for part in absolute]
 
         matrix = self._near.glide_hessian(self._frame_positions(x), self._along, stiff_part)
         # Next to a very stiff pair, rounding would swallow the density.
@@ -106,8 +105,8 @@ class Glide:
         load = self.load(stress)
         return Problem(
             evaluate=jax.jit(lambda x: self.evaluate(x, load)),
-            hessian=self.hessian,
-            preconditioner=jax.jit(self.preconditioner),
+            hessian=jax.jit(self.hessian),
+            metric=jax.jit(self.metric),
             max_move=self.max_move,
             resolution=self.resolution,
             ran_away=lambda x: self.ran_away(x, load),

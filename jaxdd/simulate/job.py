@@ -1,27 +1,70 @@
 """A run of one system that can pause, so that cores and devices can share out many."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxdd.base.control import when
 from jaxdd.model.slip import Slip
+
+
+class Run:
+    """A job applied to one task, inside compiled code."""
+
+    def begin(self) -> Any:
+        """The state before the first step."""
+        raise NotImplementedError
+
+    def advance(self, state: Any, budget: Array) -> tuple[Any, Array]:
+        """The state after up to `budget` more steps, and whether the run has ended."""
+        raise NotImplementedError
+
+    def result(self, state: Any) -> Any:
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class Job:
     """The settings that shape the compiled code.
 
-    Its methods take a `task`: a pytree of all that may differ between members, with a `system`.
+    A `task` is a pytree of all that may differ between members, with a field `system`.
     """
 
-    def begin(self, slip: Slip, task: Any) -> Any:
-        """The state before the first step."""
+    def apply(self, slip: Slip, task: Any) -> Run:
         raise NotImplementedError
 
-    def advance(self, slip: Slip, task: Any, state: Any, budget: Array) -> tuple[Any, Array]:
-        """The state after up to `budget` more steps, and whether the run has ended."""
-        raise NotImplementedError
 
-    def result(self, slip: Slip, task: Any, state: Any) -> Any:
-        raise NotImplementedError
+def run_to_end(job: Job, slip: Slip, task: Any) -> Any:
+    run = job.apply(slip, task)
+    return run.result(run.advance(run.begin(), jnp.int32(np.iinfo(np.int32).max))[0])
+
+
+def run_chunk(
+    job: Job, slip: Slip, task: Any, state: Any, fresh: Array, budget: Array
+) -> tuple[Any, Array, Any]:
+    """The state after up to `budget` steps, whether the run has ended, and its result if so.
+
+    A `fresh` run ignores the values in `state`. So one compiled function serves a whole run.
+    """
+    run = job.apply(slip, task)
+    state, ended = run.advance(when(fresh, run.begin, state), budget)
+    return state, ended, run.result(state)
+
+
+def state_shapes(job: Job, slip: Slip, task: Any) -> Any:
+    return _begin(job, slip).eval_shape(task)
+
+
+@lru_cache(maxsize=64)
+def _begin(job: Job, slip: Slip) -> Any:
+    return jax.jit(lambda task: job.apply(slip, task).begin())
+
+
+def blank_state(job: Job, slip: Slip, task: Any, lanes: tuple[int, ...] = ()) -> Any:
+    shapes = state_shapes(job, slip, task)
+    return jax.tree.map(lambda like: np.zeros(lanes + like.shape, like.dtype), shapes)

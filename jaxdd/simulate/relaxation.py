@@ -11,7 +11,7 @@ from jaxdd.model.load import load_energy
 from jaxdd.model.slip import Slip
 from jaxdd.model.system import System
 from jaxdd.simulate.glide import Glide
-from jaxdd.simulate.job import Job
+from jaxdd.simulate.job import Job, Run
 from jaxdd.simulate.results import History, Relaxation
 from jaxdd.solvers import driver
 from jaxdd.solvers.methods import name_of
@@ -33,61 +33,59 @@ class RelaxJob(Job):
     solver: Solver
     history: int
 
-    def begin(self, slip: Slip, task: RelaxTask) -> driver.State:
-        glide = Glide(task.system, slip)
-        x = jnp.zeros_like(task.system.positions[:, 0])
-        places = max(self.history - 1, 0)
-        return driver.begin(
-            self.solver, glide.problem(task.stress), x, _limits(glide, task), places
-        )
+    def apply(self, slip: Slip, task: RelaxTask) -> Run:
+        return _RelaxRun(self, slip, task)
 
-    def advance(
-        self, slip: Slip, task: RelaxTask, state: driver.State, budget: Array
-    ) -> tuple[driver.State, Array]:
-        if len(state.point.x) == 0:
-            return state._replace(status=jnp.zeros_like(state.status)), jnp.bool_(True)
-        glide = Glide(task.system, slip)
-        problem = glide.problem(task.stress)
-        state = driver.advance(self.solver, problem, _limits(glide, task), state, budget)
+
+class _RelaxRun(Run):
+    def __init__(self, job: RelaxJob, slip: Slip, task: RelaxTask) -> None:
+        self.job, self.task = job, task
+        self.glide = Glide(task.system, slip)
+        self.problem = self.glide.problem(task.stress)
+        relative = 1e-7 if task.tol.dtype == jnp.float64 else 1e-3
+        tol = jnp.where(task.tol == DEFAULT_TOL, relative * self.glide.scales.force, task.tol)
+        self.limits = driver.Limits(tol, task.max_steps)
+
+    def begin(self) -> driver.State:
+        x = jnp.zeros_like(self.task.system.positions[:, 0])
+        places = max(self.job.history - 1, 0)
+        return driver.begin(self.job.solver, self.problem, x, self.limits, places)
+
+    def advance(self, state: driver.State, budget: Array) -> tuple[driver.State, Array]:
+        state = driver.advance(self.job.solver, self.problem, self.limits, state, budget)
         return state, driver.is_finished(state)
 
-    def result(self, slip: Slip, task: RelaxTask, state: driver.State) -> Relaxation:
-        system, glide = task.system, Glide(task.system, slip)
-        work_at_start = load_energy(system.positions, system.burgers, task.stress)
-
-        def observe(point: Point) -> dict[str, Array]:
-            speeds = jnp.abs(point.gradient)
-            return {
-                "positions": glide.positions(point.x),
-                "energy": point.energy + work_at_start,
-                "max_force": jnp.where(jnp.isnan(speeds).any(), jnp.nan, largest(speeds)),
-                "mean_speed": speeds.sum() / jnp.maximum(glide.free.sum(dtype=speeds.dtype), 1),
-            }
-
-        history = None
-        if state.record is not None:
-            steps, (points, cost) = in_order(
-                state.record, state.steps, (state.point, state.evaluations)
-            )
-            history = History._of(steps=steps, force_evaluations=cost, **jax.vmap(observe)(points))
-        end = observe(state.point)
+    def result(self, state: driver.State) -> Relaxation:
+        task, end = self.task, self._observe(state.point)
         return Relaxation._of(
-            system=system._with(positions=end["positions"]),
-            start_positions=system.positions,
+            system=task.system._with(positions=end["positions"]),
+            start_positions=task.system.positions,
             energy=end["energy"],
             max_force=end["max_force"],
             _status=state.status,
             steps=state.steps,
             force_evaluations=state.evaluations,
-            history=history,
+            history=self._history(state),
             stress=task.stress,
-            tol=_limits(glide, task).tol,
+            tol=self.limits.tol,
             max_steps=task.max_steps,
-            method=name_of(self.solver),
+            method=name_of(self.job.solver),
         )
 
+    def _history(self, state: driver.State) -> History | None:
+        if state.record is None:
+            return None
+        steps, (points, cost) = in_order(
+            state.record, state.steps, (state.point, state.evaluations)
+        )
+        return History._of(steps=steps, force_evaluations=cost, **jax.vmap(self._observe)(points))
 
-def _limits(glide: Glide, task: RelaxTask) -> driver.Limits:
-    relative = 1e-7 if task.tol.dtype == jnp.float64 else 1e-3
-    tol = jnp.where(task.tol == DEFAULT_TOL, relative * glide.scales.force, task.tol)
-    return driver.Limits(tol, task.max_steps)
+    def _observe(self, point: Point) -> dict[str, Array]:
+        system, speeds = self.task.system, jnp.abs(point.gradient)
+        return {
+            "positions": self.glide.positions(point.x),
+            "energy": point.energy
+            + load_energy(system.positions, system.burgers, self.task.stress),
+            "max_force": jnp.where(point.is_finite, largest(speeds), jnp.nan),
+            "mean_speed": speeds.sum() / jnp.maximum(self.glide.free.sum(dtype=speeds.dtype), 1),
+        }

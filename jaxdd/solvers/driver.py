@@ -53,6 +53,8 @@ def begin(solver: Solver, problem: Problem, x: Array, limits: Limits, places: in
 
 def advance(solver: Solver, problem: Problem, limits: Limits, state: State, budget: Array) -> State:
     """Up to `budget` more steps. Where the pauses fall has no effect on the result."""
+    if len(state.point.x) == 0:
+        return state._replace(status=count(Status.CONVERGED))
     pause = state.steps + jnp.minimum(budget, limits.max_steps - state.steps)
 
     def running(state: State) -> Array:
@@ -103,7 +105,7 @@ def _step(solver: Solver, problem: Problem, limits: Limits, state: State) -> Sta
 
 def _at_rounding_floor(problem: Problem, point: Point, tol: Array) -> Array:
     """Whether every force above `tol` is one that the least possible move would overturn."""
-    floor = jnp.diagonal(problem.preconditioner(point.x)) * problem.resolution(point.x)
+    floor = jnp.diagonal(problem.metric(point.x)) * problem.resolution(point.x)
     return jnp.all(jnp.abs(point.gradient) <= jnp.maximum(tol, floor))
 
 

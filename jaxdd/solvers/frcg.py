@@ -41,7 +41,7 @@ class FRCG(Solver):
     def _step(self, problem: Problem, point: Point, memory: _Memory) -> Step:
         old, direction = point.gradient, memory.direction
         alpha = -memory.compliance * dot(old, direction) / dot(direction, direction)
-        new, _, evaluations = line_search(problem, point, direction, alpha, self.c1, self.c2)
+        new, evaluations = line_search(problem, point, direction, alpha, self.c1, self.c2)
 
         gradient, move = new.gradient, new.x - point.x
         square, curvature = dot(gradient, gradient), dot(move, gradient - old)

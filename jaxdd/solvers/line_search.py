@@ -28,18 +28,13 @@ class _Search(NamedTuple):
     done: Array
 
 
-class Found(NamedTuple):
-    point: Point
-    alpha: Array
-    evaluations: Array
-
-
 def line_search(
     problem: Problem, start: Point, direction: Array, alpha: Array | float, c1: float, c2: float
-) -> Found:
+) -> tuple[Point, Array]:
     """Search from `start`, trying `alpha` first and going no farther than the problem allows.
 
-    If no step meets the conditions, the result is the lowest point found, which may be `start`.
+    Returns a point and the evaluations spent. If no step meets the conditions, it is the lowest
+    point found, which may be `start`.
     """
     slope0 = dot(start.gradient, direction)
     alpha_max = problem.max_move(start.x) / largest(direction)
@@ -74,8 +69,7 @@ def line_search(
         done=~(slope0 < 0),
     )
     last = lax.while_loop(lambda s: ~s.done & (s.trials < _MAX_TRIALS), attempt, first)
-    taken = largest(last.best.x - start.x) / largest(direction)
-    return Found(last.best, taken, last.trials)
+    return last.best, last.trials
 
 
 def _secant(a: _End, b: _End) -> Array:

@@ -6,14 +6,15 @@ from jax.scipy.linalg import solve_triangular
 
 
 def factorise(matrix: Array) -> Array:
-    """The lower Cholesky factor; all NaN if the matrix is not positive definite."""
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    """The upper Cholesky factor; NaN if the matrix is not positive definite."""
+    # LAPACK stores by columns, so these transposes spare copies instead of making them.
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
 
 
 def is_definite(factor: Array) -> Array:
-    return jnp.isfinite(jnp.diagonal(factor)).all()
+    return jnp.isfinite(factor[-1, -1])
 
 
 def solve(factor: Array, right: Array) -> Array:
-    half = solve_triangular(factor, right, lower=True)
-    return solve_triangular(factor, half, lower=True, trans="T")
+    half = solve_triangular(factor.T, right, lower=True)
+    return solve_triangular(factor.T, half, lower=True, trans="T")

@@ -9,14 +9,36 @@ from jaxdd.solvers import linear
 from jaxdd.solvers.line_search import line_search
 from jaxdd.solvers.problem import Point, Problem, Solver, Step
 
+_DAMPING_RATIO = 3
+
+
+def least_damping(like: Array) -> float:
+    """Enough to keep a stable Hessian definite along zero modes and next to very stiff pairs."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.4
+
+
+def damped_hessian(problem: Problem, x: Array, damping: Array) -> tuple[Array, Array]:
+    """The factor of (H + λP)/(1 + λ), and λ: `damping` lowered one notch, then raised until definite.
+
+    Damping with the problem's metric P, not the identity, keeps one unstable close pair from
+    freezing everything else.
+    """
+    hessian, metric = problem.hessian(x), problem.metric(x)
+
+    def raised(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        damping = jnp.maximum(_DAMPING_RATIO * state[1], least_damping(x))
+        return linear.factorise((hessian + damping * metric) / (1 + damping)), damping
+
+    return lax.while_loop(
+        lambda state: ~linear.is_definite(state[0]) & (state[1] < 1e8),
+        raised,
+        (jnp.full_like(hessian, jnp.nan), damping / _DAMPING_RATIO**2),
+    )
+
 
 @dataclass(frozen=True)
 class Newton(Solver):
-    """Newton's method on the exact Hessian, damped until it leads downhill.
-
-    The damping is a multiple of the preconditioner, not of the identity, so that one unstable
-    close pair does not freeze everything else.
-    """
+    """Newton's method on the exact Hessian, damped until it leads downhill, with a line search."""
 
     _leaves_saddles = True
 
@@ -24,20 +46,7 @@ class Newton(Solver):
         return jnp.ones((), point.x.dtype)
 
     def _step(self, problem: Problem, point: Point, damping: Array) -> Step:
-        hessian, metric = problem.hessian(point.x), problem.preconditioner(point.x)
-
-        def more_damped(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            damping = 4 * state[0]
-            return damping, linear.factorise(hessian + damping * metric)
-
-        damping, factor = lax.while_loop(
-            lambda state: ~linear.is_definite(state[1]) & (state[0] < 1e8),
-            more_damped,
-            (damping / 4, jnp.full_like(hessian, jnp.nan)),
-        )
+        factor, damping = damped_hessian(problem, point.x, damping)
         direction = -linear.solve(factor, point.gradient)
-        new, alpha, evaluations = line_search(problem, point, direction, 1.0, c1=1e-4, c2=0.9)
-        # The floor keeps the matrix definite along a zero mode.
-        floor = jnp.finfo(damping.dtype).eps ** 0.4
-        damping = jnp.clip(damping * jnp.where(alpha > 0.5, 0.25, 2), floor, 1e4)
+        new, evaluations = line_search(problem, point, direction, 1.0, c1=1e-4, c2=0.9)
         return Step(new, damping, evaluations)

@@ -10,81 +10,66 @@ from jaxdd.base.checks import whole_number
 from jaxdd.base.control import when
 from jaxdd.solvers import linear
 from jaxdd.solvers.line_search import line_search
+from jaxdd.solvers.newton import damped_hessian
 from jaxdd.solvers.problem import Point, Problem, Solver, Step, count, dot
 
 
 class _Memory(NamedTuple):
-    moves: Array  # (memory, N), a ring; Nocedal's s
-    changes: Array  # of the gradient; Nocedal's y
-    weights: Array  # 1/(s·y), or 0 for an unused place
+    pairs: Array  # (memory, 2, N): each move s and its change of gradient y, over √(s·y)
+    used: Array
     factor: Array
-    steps: Array
+    damping: Array
 
 
 @dataclass(frozen=True)
 class PLBFGS(Solver):
-    """L-BFGS, preconditioned with the stiffness of close pairs. The default of `relax`.
+    """L-BFGS, preconditioned with the damped Hessian. The default of `relax`.
 
     Args:
-        memory: how many past steps shape the search direction.
-        refresh: the preconditioner is built and factorised once in this many steps.
+        memory: after this many steps it forgets them and factorises a new preconditioner.
     """
 
     memory: int = 10
-    refresh: int = 10
     _leaves_saddles = True
 
     def __post_init__(self) -> None:
-        self._set(
-            memory=whole_number("memory", self.memory, least=1),
-            refresh=whole_number("refresh", self.refresh, least=1),
-        )
+        self._set(memory=whole_number("memory", self.memory, least=1))
 
     def _start(self, problem: Problem, point: Point) -> _Memory:
         n, dtype = len(point.x), point.x.dtype
-        past = jnp.zeros((self.memory, n), dtype)
-        return _Memory(
-            past, past, jnp.zeros(self.memory, dtype), jnp.zeros((n, n), dtype), count(0)
-        )
+        pairs, factor = jnp.zeros((self.memory, 2, n), dtype), jnp.zeros((n, n), dtype)
+        return _Memory(pairs, count(0), factor, jnp.ones((), dtype))
 
     def _step(self, problem: Problem, point: Point, memory: _Memory) -> Step:
-        factor = when(
-            memory.steps % self.refresh == 0,
-            lambda: linear.factorise(problem.preconditioner(point.x)),
-            memory.factor,
+        factor, damping = when(
+            memory.used == 0,
+            lambda: damped_hessian(problem, point.x, memory.damping),
+            (memory.factor, memory.damping),
         )
-        memory = memory._replace(factor=factor)
-        direction = -self._inverse_hessian_times(memory, point.gradient)
-        new, _, evaluations = line_search(problem, point, direction, 1.0, c1=1e-4, c2=0.9)
+        direction = -_two_loops(memory.pairs, memory.used, factor, point.gradient)
+        new, evaluations = line_search(problem, point, direction, 1.0, c1=1e-4, c2=0.9)
 
         move, change = new.x - point.x, new.gradient - point.gradient
-        curvature, place = dot(move, change), memory.steps % self.memory
-        weights = memory.weights.at[place].set(jnp.where(curvature > 0, 1 / curvature, 0))
-        moved = jnp.any(move != 0)
-        memory = _Memory(
-            moves=memory.moves.at[place].set(move),
-            changes=memory.changes.at[place].set(change),
-            # After a failed search, forget everything and build a new preconditioner.
-            weights=jnp.where(moved & jnp.isfinite(weights), weights, 0),
-            factor=factor,
-            steps=jnp.where(moved, memory.steps + 1, 0),
-        )
-        return Step(new, memory, evaluations)
+        curvature = dot(move, change)
+        pair = jnp.where(curvature > 0, jnp.stack([move, change]) / jnp.sqrt(curvature), 0)
+        # A search that went nowhere also calls for a new preconditioner.
+        used = jnp.where(curvature == 0, 0, (memory.used + 1) % self.memory)
+        pairs = lax.dynamic_update_index_in_dim(memory.pairs, pair, memory.used, 0)
+        return Step(new, _Memory(pairs, used, factor, damping), evaluations)
 
-    def _inverse_hessian_times(self, memory: _Memory, vector: Array) -> Array:
-        """The two-loop recursion of Nocedal (1980)."""
-        newest_first = (memory.steps - 1 - jnp.arange(self.memory)) % self.memory
-        past = (memory.moves, memory.changes, memory.weights)
-        past = tuple(part[newest_first] for part in past)
 
-        def remove(q: Array, entry: tuple[Array, ...]) -> tuple[Array, Array]:
-            s, y, weight = entry
-            alpha = weight * dot(s, q)
-            return q - alpha * y, alpha
+def _two_loops(pairs: Array, used: Array, factor: Array, vector: Array) -> Array:
+    """The inverse Hessian times a vector, by the recursion of Nocedal (1980)."""
 
-        def restore(r: Array, entry: tuple[Array, ...]) -> tuple[Array, None]:
-            s, y, weight, alpha = entry
-            return r + (alpha - weight * dot(y, r)) * s, None
+    def remove(back: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (q, alphas), k = state, used - 1 - back
+        s, y = pairs[k]
+        alpha = dot(s, q)
+        return q - alpha * y, lax.dynamic_update_index_in_dim(alphas, alpha, k, 0)
 
-        q, alphas = lax.scan(remove, vector, past)
-        return lax.scan(restore, linear.solve(memory.factor, q), (*past, alphas), reverse=True)[0]
+    def restore(k: Array, r: Array) -> Array:
+        s, y = pairs[k]
+        return r + (alphas[k] - dot(y, r)) * s
+
+    q, alphas = lax.fori_loop(count(0), used, remove, (vector, jnp.zeros(len(pairs), vector.dtype)))
+    return lax.fori_loop(count(0), used, restore, linear.solve(factor, q))

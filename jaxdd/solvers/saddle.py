@@ -6,6 +6,7 @@ from jax import Array, lax
 from jaxdd.base.control import when
 from jaxdd.base.trees import select
 from jaxdd.solvers import linear
+from jaxdd.solvers.newton import least_damping
 from jaxdd.solvers.problem import Point, Problem, count, largest
 
 _MAX_CUTS = 20
@@ -13,9 +14,7 @@ _MAX_CUTS = 20
 
 def leave_saddle(problem: Problem, point: Point) -> tuple[Point, Array]:
     """A lower point along the most unstable mode, or `point` at a minimum; and the evaluations."""
-    # The margin covers zero modes, and rounding next to very stiff pairs.
-    margin = jnp.finfo(point.x.dtype).eps ** 0.4
-    matrix = problem.hessian(point.x) + margin * problem.preconditioner(point.x)
+    matrix = problem.hessian(point.x) + least_damping(point.x) * problem.metric(point.x)
     unstable = ~linear.is_definite(linear.factorise(matrix))
     return when(unstable, lambda: _descend(problem, point, matrix), (point, count(0)))
 

@@ -1,0 +1,3 @@
+from jaxdd.cli.main import main
+
+main()

@@ -1,0 +1,56 @@
+"""`jaxdd relax`."""
+
+import time
+from typing import Annotated
+
+import typer
+
+from jaxdd.cli import options, report
+from jaxdd.cli.output import Output
+from jaxdd.cli.start import Start
+from jaxdd.runs import relax as library
+from jaxdd.solvers.methods import METHODS, solver_for
+
+
+def relax(
+    file: options.File = None,
+    method: Annotated[str, typer.Option(help=f"{', '.join(METHODS)}.")] = "plbfgs",
+    stress: options.Stress = "0",
+    tol: Annotated[
+        float | None,
+        typer.Option(help="Largest glide force left. Default: 1e-7 √density.", show_default=False),
+    ] = None,
+    max_steps: options.MaxSteps = 10_000,
+    history: Annotated[int, typer.Option(help="Store this many evenly spaced steps.")] = 0,
+    random: options.Random = None,
+    members: options.Members = None,
+    seed: options.Seed = None,
+    cell: options.CellName = None,
+    lx: options.Lx = None,
+    ly: options.Ly = None,
+    images: options.Images = None,
+    slip: options.Slip = None,
+    core: options.Core = None,
+    out: options.Out = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Relax a system or an ensemble to stable states, and store the result and a picture."""
+    solver, load = solver_for(method), options.parse_stress(stress)
+    system = Start(file, random, members, seed, cell, lx, ly, images, slip, core).build()
+    output = Output("relax", out, overwrite, system)
+    report.announce(system, file)
+
+    began = time.perf_counter()
+    result = library.relax(system, solver, load, tol, max_steps, history=history, progress=True)
+    columns = {
+        "energy": result.energy,
+        "largest force": result.max_force,
+        "steps": result.steps,
+        "force evaluations": result.force_evaluations,
+    }
+    report.print_summary(result, columns, time.perf_counter() - began)
+
+    from jaxdd.plot.overview import relaxation_overview  # matplotlib is slow to import
+
+    output.save(result, lambda: relaxation_overview(result, report.length_unit(system)))
+    report.exit_unless(result.converged, "did not converge")

@@ -1,0 +1,121 @@
+"""Our own files: a system or a result as NetCDF-4. docs/files.md describes the layout."""
+
+import json
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxdd.model.cells import CELLS
+from jaxdd.model.system import System
+from jaxdd.simulate.results import History, Outcome, Relaxation
+from jaxdd.solvers.status import WORDS, Status
+
+FORMAT_VERSION = 1
+
+_KINDS: dict[str, type[Outcome]] = {"relaxation": Relaxation}
+_VECTORS = ("dislocation", "axis")
+# The dimensions after `member`, for the variables that have any.
+_DIMENSIONS = {
+    "positions": _VECTORS,
+    "burgers": _VECTORS,
+    "pinned": _VECTORS[:1],
+    "start_positions": _VECTORS,
+    "stress": ("row", "column"),
+    "history_positions": ("record", *_VECTORS),
+}
+
+
+def to_dataset(content: System | Outcome) -> xr.Dataset:
+    system = content if isinstance(content, System) else content.system
+    cell = system.cell
+    arrays = {name: getattr(system, name) for name in ("positions", "burgers", "pinned", "core")}
+    arrays |= {name: getattr(cell, name) for name in cell._leaves}
+    attributes = {
+        "format": "jaxdd",
+        "format_version": FORMAT_VERSION,
+        "kind": _name_of(content, _KINDS) or "system",
+        "cell": _name_of(cell, CELLS),
+        **{name: getattr(cell, name) for name in cell._static},
+        **_origin_attributes(system),
+        **{f"{name}_version": version(name) for name in ("jaxdd", "jax", "jaxlib", "numpy")},
+        "python_version": platform.python_version(),
+    }
+    if isinstance(content, Outcome):
+        attributes |= {name: getattr(content, name) for name in content._static}
+        arrays |= {name: getattr(content, name) for name in _plain_fields(type(content))}
+        arrays |= {"status": content.status, "status_code": content._status}
+        if (history := getattr(content, "history", None)) is not None:
+            arrays |= {f"history_{name}": getattr(history, name) for name in history._leaves}
+    members = () if system.members is None else ("member",)
+    variables = {name: (members + _dimensions(name), np.asarray(a)) for name, a in arrays.items()}
+    return xr.Dataset(variables, coords={"axis": ["x", "y"]}, attrs=attributes)
+
+
+def from_dataset(data: xr.Dataset) -> System | Outcome:
+    def array(name: str) -> np.ndarray:
+        return data[name].transpose(..., *_dimensions(name)).values
+
+    cell_type = CELLS[data.attrs["cell"]]
+    options = {name: data.attrs[name] for name in cell_type._static}
+    cell = cell_type(**{name: array(name) for name in cell_type._leaves}, **options)
+    system = System(array("positions"), array("burgers"), cell, array("core"), array("pinned"))
+    system = system._with(_origin=json.loads(data.attrs.get("origin", "null")))
+    if data.attrs["kind"] == "system":
+        return system
+
+    kind = _KINDS[data.attrs["kind"]]
+    if not np.isin(array("status_code"), list(WORDS)).all():
+        raise ValueError(f"a status_code is not one of 0 to {max(Status)}")
+    fields: dict[str, Any] = {name: array(name) for name in _plain_fields(kind)}
+    fields |= {"_status": array("status_code"), "history": None}
+    if "history_steps" in data:
+        fields["history"] = History._of(**{n: array(f"history_{n}") for n in History._leaves})
+    settings = {name: data.attrs[name] for name in kind._static}
+    return kind._of(system=system, **jax.device_put(fields), **settings)
+
+
+def write_netcdf(path: Path, content: System | Outcome) -> None:
+    # Built in memory, since HDF5 does not survive a full disk.
+    path.write_bytes(to_dataset(content).to_netcdf(engine="h5netcdf"))
+
+
+def read_netcdf(path: Path) -> System | Outcome:
+    with path.open("rb") as file:
+        try:
+            data = xr.load_dataset(file, engine="h5netcdf")
+        except (OSError, ValueError, KeyError, RuntimeError) as error:
+            raise ValueError(f"{path} is not a NetCDF-4 file, or is damaged.") from error
+    if data.attrs.get("format") != "jaxdd":
+        raise ValueError(f"{path} is a NetCDF file, but not one of jaxdd.")
+    try:
+        if (found := data.attrs["format_version"]) > FORMAT_VERSION:
+            raise ValueError(f"it has format version {found}, which needs a newer jaxdd")
+        return from_dataset(data)
+    except KeyError as error:
+        raise ValueError(f"{path} cannot be read: {error} is missing or unknown.") from error
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path} cannot be read: {str(error).rstrip('.')}.") from error
+
+
+def _dimensions(name: str) -> tuple[str, ...]:
+    return _DIMENSIONS.get(name, ("record",) if name.startswith("history_") else ())
+
+
+def _plain_fields(kind: type[Outcome]) -> list[str]:
+    return [name for name in kind._leaves if name not in ("system", "history", "_status")]
+
+
+def _name_of(value: object, names: dict[str, Any]) -> str | None:
+    return next((name for name, kind in names.items() if type(value) is kind), None)
+
+
+def _origin_attributes(system: System) -> dict[str, Any]:
+    if system._origin is None:
+        return {}
+    seed = {"seed": system._origin["seed"]} if "seed" in system._origin else {}
+    return {"origin": json.dumps(system._origin), **seed}

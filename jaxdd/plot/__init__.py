@@ -1,0 +1,1 @@
+"""Figures. Each function draws on the Axes that it is given."""
