@@ -43,4 +43,10 @@ periodic_gradient = jax.jit(jax.grad(periodic_energy))
 
 @jax.jit
 def relax(x: Array, y: Array, sign: Array, core: float, tol: float) -> Array:
-    return jaxopt.BFGS(periodic_energy, tol=tol, maxiter=500).run(x, y, sign, core).params
+    """Stops on the largest force, as jaxdd does; jaxopt's own test, on the norm, is stricter."""
+    solver = jaxopt.BFGS(periodic_energy)
+    return jax.lax.while_loop(
+        lambda step: (jnp.abs(step.state.grad).max() > tol) & (step.state.iter_num < 500),
+        lambda step: solver.update(*step, y, sign, core),
+        jaxopt.OptStep(x, solver.init_state(x, y, sign, core)),
+    ).params

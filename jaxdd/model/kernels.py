@@ -64,7 +64,7 @@ def image_sum(core: Array, lx: Array, ly: Array, images: int) -> Kernel:
                 return total.plus(infinite(core)(y - cell[1] * ly)(x - cell[0] * lx)), None
 
             zero = jnp.zeros_like(x + y)
-            return lax.scan(add, Tensor(zero, zero, zero), cells)[0]
+            return lax.scan(add, Tensor(zero, zero, zero), jnp.asarray(cells))[0]
 
         return profile
 

@@ -132,7 +132,7 @@ class Pairs:
         starts = self._starts()
         count = len(jax.eval_shape(margins, starts[0]))
         zeros = [jnp.zeros(2 * self.padded, fields[0].dtype)] * count
-        seconds, firsts = lax.scan(visit, zeros, starts)
+        seconds, firsts = lax.scan(visit, zeros, jnp.asarray(starts))
         return [
             (first.ravel(), second[: self.padded] + second[self.padded :])
             for first, second in zip(firsts, seconds, strict=True)

@@ -78,10 +78,13 @@ class System(Frozen):
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some of the constructor's arguments changed."""
-        kept = {name: getattr(self, name) for name in ("positions", "burgers", "cell", "core")}
+        kept: dict[str, Any] = {
+            name: getattr(self, name) for name in ("positions", "burgers", "cell", "core")
+        }
         same_rows = np.shape(changes.get("positions", self.positions)) == self.positions.shape
         unpinned = not same_rows and not is_traced(self._pinned) and not np.any(self._pinned)
-        return type(self)(**(kept | {"pinned": None if unpinned else self._pinned} | changes))
+        kept["pinned"] = None if unpinned else self._pinned
+        return type(self)(**(kept | changes))
 
     def __getitem__(self, index: Any) -> Self:
         return pick_members(self, self.members, index)
@@ -90,7 +93,7 @@ class System(Frozen):
         return (self[member] for member in range(count_members(self, self.members)))
 
     def __repr__(self) -> str:
-        shape = getattr(self.positions, "shape", ())
+        shape: tuple[int, ...] = getattr(self.positions, "shape", ())
         if len(shape) < 2:
             return "System(…)"
         size = f"{shape[-2]} dislocations"

@@ -46,10 +46,10 @@ def run_on_cores(job: Job, tasks: Any, deliver: Deliver) -> None:
         while (member := queue.next()) is not None:
             task = take(tasks, member)
             slip = slip_of(task.system)
-            state, fresh = blank(slip), np.True_
+            state, fresh = blank(slip), True
             while not queue.stopped.is_set():
                 state, ended, result = _run_chunk(job, slip, task, state, fresh, budget)
-                fresh = np.False_
+                fresh = False
                 if ended:
                     deliver(member, jax.device_get(result))
                     break

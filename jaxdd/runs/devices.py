@@ -1,8 +1,8 @@
 """Ensembles on accelerators: vmapped lanes on every local device.
 
 Between chunks of steps, lanes whose member has ended take the next one, so a hard member holds
-up only its own lane. The number of lanes does not depend on the size of the ensemble; a member
-therefore always runs the same compiled code.
+up only its own lane. Neither the number of lanes nor a member's lane depends on the size of the
+ensemble, so a member always meets the same rounding.
 """
 
 from functools import partial
@@ -47,7 +47,7 @@ def run_on_devices(job: Job, tasks: Any, deliver: Deliver) -> None:
         members = [member for member, kind in enumerate(slips) if kind is slip]
         lanes = count_lanes(job, slip, take(tasks, members[0]), memory)
         share = min(lanes, -(-len(members) // len(devices)))
-        queue = Queue(members)
+        queue = Queue(members, lanes)
         work = partial(_work, job, slip, tasks, queue, deliver, lanes, share)
         run_workers([partial(work, device) for device in devices], queue)
 
@@ -67,8 +67,8 @@ def _work(
     states = jax.device_put(blank_state(job, slip, take(tasks, 0), (lanes,)), device)
     while not queue.stopped.is_set():
         fresh = np.zeros(lanes, bool)
-        for lane in np.flatnonzero(~busy[:share]):
-            if (member := queue.next()) is not None:
+        for lane in np.flatnonzero(~busy):
+            if busy.sum() < share and (member := queue.next(lane)) is not None:
                 members[lane], fresh[lane], busy[lane] = member, True, True
         if not busy.any():
             return

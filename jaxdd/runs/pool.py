@@ -10,15 +10,17 @@ Deliver = Callable[[int, Any], None]
 
 
 class Queue:
-    """The members that have not been started, and a signal to give up."""
+    """The members that have not been started, each waiting for its own lane, and a signal to give up."""
 
-    def __init__(self, members: Iterable[int]) -> None:
-        self._waiting = deque(members)
+    def __init__(self, members: Iterable[int], lanes: int = 1) -> None:
+        self._waiting: list[deque[int]] = [deque() for _ in range(lanes)]
+        for member in members:
+            self._waiting[member % lanes].append(member)
         self.stopped = threading.Event()
 
-    def next(self) -> int | None:
+    def next(self, lane: int = 0) -> int | None:
         try:
-            return None if self.stopped.is_set() else self._waiting.popleft()
+            return None if self.stopped.is_set() else self._waiting[lane].popleft()
         except IndexError:
             return None
 

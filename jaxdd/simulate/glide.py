@@ -52,7 +52,7 @@ class Glide:
         return self._elastic.glide_hessian(self._frame_positions(x), self._along)
 
     def metric(self, x: Array) -> Array:
-        """The Hessian of the pairs that are stiffer than the density, made positive, plus the density.
+        """The Hessian of pairs stiffer than the density, made positive, plus the density.
 
         A rigid shift is one of its eigenvectors, so steps conserve the mean glide distance.
         """

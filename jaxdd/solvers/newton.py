@@ -18,7 +18,7 @@ def least_damping(like: Array) -> float:
 
 
 def damped_hessian(problem: Problem, x: Array, damping: Array) -> tuple[Array, Array]:
-    """The factor of (H + λP)/(1 + λ), and λ: `damping` lowered one notch, then raised until definite.
+    """The factor of (H + λP)/(1 + λ), and λ: one notch below `damping`, or more if it must.
 
     Damping with the problem's metric P, not the identity, keeps one unstable close pair from
     freezing everything else.

@@ -1,0 +1,127 @@
+"""Measure the figures of docs/performance.md. Run it with nothing else running.
+
+    scripts/run python scripts/benchmark.py [SECTION ...]
+
+Each measurement runs in a fresh process, on Linux pinned to the stated number of cores.
+Compilation is reported apart. On a machine with a GPU, JAX uses it.
+"""
+
+import argparse
+import json
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+README_COMMAND = "relax --random 100 --members 64"
+
+
+def spawn(cores: int, *arguments: str, cwd: str | None = None) -> str:
+    def pin() -> None:
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+
+    return subprocess.check_output(
+        [sys.executable, *arguments],
+        preexec_fn=pin if hasattr(os, "sched_setaffinity") else None,
+        cwd=cwd,
+        text=True,
+    )
+
+
+def measure(name: str, cores: int = 1, **arguments: Any) -> Any:
+    """The result of one function of measurements.py."""
+    script = str(Path(__file__).with_name("measurements.py"))
+    return json.loads(spawn(cores, script, name, json.dumps(arguments)).splitlines()[-1])
+
+
+def forces(options: argparse.Namespace) -> None:
+    """Glide forces on one core, single slip, against plain JAX."""
+    for n, periodic in (4096, False), (1024, True):
+        found = measure("forces", n=n, periodic=periodic)
+        ours, plain = found["jaxdd"], found["plain"]
+        print(
+            f"N = {n}, {'doubly periodic' if periodic else 'infinite'}: "
+            f"{1e3 * ours['run']:.1f} ms against {1e3 * plain['run']:.0f} ms, "
+            f"{plain['run'] / ours['run']:.1f}× faster; "
+            f"compilation {ours['compile']:.1f} s against {plain['compile']:.1f} s"
+        )
+
+
+def relax(options: argparse.Namespace) -> None:
+    """Relaxation to 1e-8 on one core, doubly periodic, N = 100, against plain JAX."""
+    found = measure("relax", starts=8)
+    starts = found["starts"]
+    both = [start for start in starts if start["plain_converged"] and start["converged"]]
+    print(
+        f"of {len(starts)} starts, jaxdd converged on {sum(s['converged'] for s in starts)}, "
+        f"plain JAX on {sum(s['plain_converged'] for s in starts)}; "
+        f"compilation {found['compile']:.1f} s against {found['plain_compile']:.1f} s"
+    )
+    if both:
+        ours, plain = (statistics.median(s[key] for s in both) for key in ("time", "plain_time"))
+        ratios = sorted(start["plain_time"] / start["time"] for start in both)
+        print(
+            f"where both did: median {1e3 * ours:.0f} ms against {plain:.2f} s; median ratio "
+            f"{statistics.median(ratios):.0f}×, from {ratios[0]:.0f}× to {ratios[-1]:.0f}×"
+        )
+
+
+def ensemble(options: argparse.Namespace) -> None:
+    """256 members of N = 100, on one core and on two."""
+    best = {1: float("inf"), 2: float("inf")}
+    for cores in 1, 2, 1, 2:
+        best[cores] = min(best[cores], measure("ensemble", cores, members=256)["run"])
+    print(f"{best[1]:.1f} s on one core, {best[2]:.1f} s on two: {best[1] / best[2]:.2f}×")
+
+
+def methods(options: argparse.Namespace) -> None:
+    """Each method on 8 doubly periodic systems of N = 100, one core, up to 30,000 steps."""
+    from jaxdd.solvers.methods import METHODS
+
+    for method in METHODS:
+        found = measure("ensemble", members=8, method=method, max_steps=30_000)
+        print(
+            f"{method}: {found['converged']} converged, median {found['evaluations']:.0f} force "
+            f"evaluations, {found['run'] / 8:.3g} s a member; compilation {found['compile']:.0f} s"
+        )
+
+
+def memory(options: argparse.Namespace) -> None:
+    """Peak memory of a whole process that computes doubly periodic forces at N = 16,384."""
+    print(f"{measure('memory', n=16_384) / 1e6:.0f} MB")
+
+
+def command(options: argparse.Namespace) -> None:
+    """The README's first command as a whole process, on two cores."""
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.perf_counter()
+        spawn(2, "-m", "jaxdd", *README_COMMAND.split(), cwd=folder)
+        print(f"jaxdd {README_COMMAND}: {time.perf_counter() - began:.1f} s")
+
+
+SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
+    section.__name__: section for section in (forces, relax, ensemble, memory, command, methods)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    print(f"Python {platform.python_version()}, {measure('machine')}")
+    for name in options.sections or SECTIONS:
+        print(f"\n{SECTIONS[name].__doc__}", flush=True)
+        SECTIONS[name](options)
+
+
+if __name__ == "__main__":
+    main()

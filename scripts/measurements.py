@@ -1,0 +1,102 @@
+"""The measurements behind benchmark.py, which runs each in a process of its own."""
+
+import json
+import platform
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import plain_jax
+
+import jaxdd as dd
+
+
+def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    value = jax.block_until_ready(call())
+    return time.perf_counter() - began, value
+
+
+def race(calls: dict[str, Callable[[], Any]], rounds: int) -> dict[str, dict[str, float]]:
+    """Median times, taken in turns so that a slow spell of the machine hits all alike."""
+    first = {name: timed(call)[0] for name, call in calls.items()}
+    laps = [{name: timed(call)[0] for name, call in calls.items()} for _ in range(rounds)]
+    runs = {name: statistics.median(lap[name] for lap in laps) for name in calls}
+    return {name: {"run": run, "compile": first[name] - run} for name, run in runs.items()}
+
+
+def plain_arguments(system: dd.System, side: float) -> tuple[Any, ...]:
+    x, y = system.positions.T / side
+    return x, y, system.burgers[:, 0], float(system.core) / side
+
+
+def machine() -> str:
+    devices = jax.local_devices()
+    return f"JAX {jax.__version__}, {platform.machine()}, {len(devices)} × {devices[0].device_kind}"
+
+
+def forces(n: int, periodic: bool) -> Any:
+    system = dd.random_system(n, None if periodic else dd.Infinite())
+    side = 10 * n**0.5
+    gradient = plain_jax.periodic_gradient if periodic else plain_jax.infinite_gradient
+    calls = {
+        "jaxdd": partial(dd.glide_forces, system),
+        "plain": partial(gradient, *plain_arguments(system, side)),
+    }
+    times = race(calls, rounds=21)
+    expected = -calls["plain"]() * system.burgers[:, 0] / side
+    np.testing.assert_allclose(calls["jaxdd"](), expected, atol=1e-10)
+    return times
+
+
+def relax(starts: int) -> Any:
+    systems, side, tol = dd.random_ensemble(starts, 100), 100.0, 1e-8
+    found: dict[str, Any] = {
+        "compile": timed(partial(dd.relax, systems[0], max_steps=0))[0],
+        "plain_compile": timed(partial(plain_jax.relax, *plain_arguments(systems[0], side), 1e9))[
+            0
+        ],
+        "starts": [],
+    }
+    for system in systems:
+        arguments, ours = plain_arguments(system, side), partial(dd.relax, system, tol=tol)
+        before = [timed(ours)[0] for _ in range(3)]
+        plain_time, x = timed(partial(plain_jax.relax, *arguments, tol * side))
+        left = np.abs(plain_jax.periodic_gradient(x, *arguments[1:])).max() / side
+        start = {
+            "time": statistics.median(before + [timed(ours)[0] for _ in range(3)]),
+            "converged": bool(ours().converged),
+            "plain_time": plain_time,
+            "plain_converged": bool(left <= tol),
+        }
+        found["starts"].append(start)
+    return found
+
+
+def ensemble(members: int, method: str = "plbfgs", max_steps: int = 10_000) -> Any:
+    systems = dd.random_ensemble(members, 100)
+    compile_time = timed(partial(dd.relax, systems[:1], method, max_steps=0))[0]
+    run, result = timed(partial(dd.relax, systems, method, max_steps=max_steps))
+    return {
+        "compile": compile_time,
+        "run": run,
+        "converged": int(result.converged.sum()),
+        "evaluations": float(np.median(result.force_evaluations)),
+    }
+
+
+def memory(n: int) -> int:
+    import resource
+
+    dd.forces(dd.random_system(n)).block_until_ready()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](**json.loads(sys.argv[2]))))

@@ -1,0 +1,160 @@
+"""Every method, on a dislocation system and on plain functions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import peach_koehler
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from systems import random
+
+import jaxdd as dd
+from jaxdd.solvers import driver, recorder
+from jaxdd.solvers.line_search import line_search
+from jaxdd.solvers.problem import Point, Problem
+from jaxdd.solvers.status import Status
+
+
+def slow(*methods):
+    return [pytest.param(method, marks=pytest.mark.slow) for method in methods]
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        "plbfgs",
+        "frcg",
+        "bpg",
+        *slow("newton", dd.BPG("quartic"), dd.BPG(barzilai_borwein="long"), dd.BPG(d=0)),
+    ],
+    ids=str,
+)
+def test_minimisers_descend_and_conserve_the_mean_glide_distance(method):
+    for seed in range(3):
+        start = random(seed, core=1.0)
+        result = dd.relax(start, method, stress=0.001, history=10_001)
+        assert result.converged
+        assert peach_koehler.max_force(result.system, 0.001) < 1.001e-8
+        history = result.history
+        assert_array_equal(np.unique(history.steps), np.arange(result.steps + 1))
+        assert np.diff(history.energy).max() < 1e-13
+        assert_allclose(history.positions.mean(1) - start.positions.mean(0), 0, atol=1e-9)
+
+    first, last = (np.abs(peach_koehler.glide_forces(s, 0.001)) for s in (start, result.system))
+    assert_allclose(history.mean_speed[::10_000], [first.mean(), last.mean()], atol=1e-12)
+    assert_array_equal(history.positions[-1], result.system.positions)
+    assert history.energy[-1] == pytest.approx(float(result.energy), abs=1e-13)
+
+
+@pytest.mark.parametrize(
+    "method", slow("rkf45", "jaxopt-bfgs", "jaxopt-lbfgs", "jaxopt-cg", "optax-lbfgs")
+)
+def test_other_methods_meet_the_same_test(method):
+    result = dd.relax(random(core=2.0), method, tol=1e-7, max_steps=50_000)
+    assert result.converged
+    assert peach_koehler.max_force(result.system) == pytest.approx(
+        float(result.max_force), abs=1e-12
+    )
+    assert result.max_force <= 1e-7
+    assert result.force_evaluations > result.steps
+    assert dd.relax(random(), method, max_steps=2).status == "out of steps"
+
+
+def plain_problem(energy, max_move=10.0):
+    return Problem(
+        evaluate=lambda x: Point(x, *jax.value_and_grad(energy)(x)),
+        hessian=jax.hessian(energy),
+        metric=lambda x: jnp.eye(len(x)),
+        max_move=lambda x: jnp.asarray(max_move),
+        resolution=lambda x: 1e-16 * (1 + jnp.abs(x)),
+        ran_away=lambda x: jnp.bool_(False),
+        length=jnp.asarray(1.0),
+        stiffness=jnp.asarray(1.0),
+        energy_noise=jnp.asarray(1e-15),
+    )
+
+
+def run(solver, energy, x, steps, budget=10**6):
+    problem, limits = plain_problem(energy), driver.Limits(1e-9, steps)
+    state = jax.jit(lambda x: driver.begin(solver, problem, x, limits, 0))(np.asarray(x, float))
+    advance = jax.jit(lambda state: driver.advance(solver, problem, limits, state, budget))
+    while not driver.is_finished(state):
+        state = advance(state)
+    return state
+
+
+def valley(x):
+    return (1 - x[0]) ** 2 + 5 * (x[1] - x[0] ** 2) ** 2
+
+
+@pytest.mark.parametrize(
+    "method",
+    [dd.Newton(), dd.FRCG(restarts=False), dd.RKF45(), dd.BPG("quartic", d=1), "optax-lbfgs"],
+    ids=str,
+)
+def test_a_curved_valley(method):
+    state = run(dd.solvers.methods.solver_for(method), valley, [-1.2, 1], 20_000, budget=7)
+    assert state.status == Status.CONVERGED
+    assert_allclose(state.point.x, [1, 1], atol=1e-7)
+
+
+def test_pauses_do_not_change_the_result():
+    whole, paused = (run(dd.PLBFGS(), valley, [-1.2, 1], 100, budget) for budget in (100, 3))
+    assert_array_equal(paused.point.x, whole.point.x)
+    assert paused.steps == whole.steps > 3
+
+
+def test_frcg_is_linear_conjugate_gradients_on_a_quadratic():
+    stiffness = np.array([1.0, 3, 10, 30])
+    solver = dd.FRCG(restarts=False, c1=1e-12, c2=1e-11)
+    state = run(solver, lambda x: stiffness @ x**2 / 2, np.ones(4), 4)
+    assert_allclose(state.point.x, 0, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "d"), [("quadratic", None), ("quartic", None), ("quartic", -1), ("quartic", 0.4)]
+)
+def test_a_bpg_step_solves_the_papers_subproblem(kernel, d):
+    solver, problem, alpha = dd.BPG(kernel, c=np.pi, d=d), plain_problem(valley), 0.05
+    x = jnp.array([0.7, 1.1])
+    step = jax.jit(lambda x: solver._step(problem, problem.evaluate(x), jnp.asarray(alpha)))(x)
+
+    def g(z):
+        return np.pi * z @ z if d is None else (1 + d) / 2 * valley(z)
+
+    def h(z):
+        return np.pi * (z @ z + (kernel == "quartic") * (z @ z) ** 2 / 4)
+
+    def subproblem(z):
+        linear = (jax.grad(valley)(x) - jax.grad(g)(x)) @ (z - x)
+        return g(z) + linear + (h(z) - h(x) - jax.grad(h)(x) @ (z - x)) / alpha
+
+    allowed = 1e-12 if d in (None, -1) else 1e-2  # an implicit step is solved to 0.1% of itself
+    assert_allclose(jax.grad(subproblem)(step.point.x), 0, atol=allowed)
+
+
+def test_line_search_meets_the_strong_wolfe_conditions_from_any_first_trial():
+    def energy(x):
+        return jnp.log(1e-4 + (x[0] - 1) ** 2)
+
+    problem = plain_problem(energy)
+    start = problem.evaluate(jnp.zeros(1))
+    search = jax.jit(lambda alpha: line_search(problem, start, jnp.ones(1), alpha, 1e-4, 0.1)[0])
+    for alpha in np.geomspace(1e-9, 1e9, 19):
+        end = search(alpha)
+        assert end.energy <= start.energy + 1e-4 * start.gradient @ end.x
+        assert abs(end.gradient) <= 0.1 * abs(start.gradient)
+
+
+@pytest.mark.parametrize("places", [1, 4, 7])
+def test_a_record_of_any_run_is_evenly_spaced_and_at_least_half_full(places):
+    note, record = jax.jit(recorder.note), recorder.empty_record(places, jnp.zeros(()))
+    in_order = jax.jit(recorder.in_order)
+    for last in range(70):
+        record = note(record, jnp.int32(last), float(last**2))
+        steps, squares = in_order(record, jnp.int32(last), jnp.asarray(float(last**2)))
+        kept = np.unique(steps)
+        assert (steps[0], steps[-1], len(steps)) == (0, last, places + 1)
+        assert_array_equal(squares, np.sort(steps) ** 2)
+        assert len(set(np.diff(kept[:-1]))) <= 1
+        assert len(kept) >= min(last + 1, (places + 1) // 2)
