@@ -73,11 +73,16 @@ def relax(options: argparse.Namespace) -> None:
 
 
 def ensemble(options: argparse.Namespace) -> None:
-    """256 members of N = 100, on one core and on two."""
-    best = {1: float("inf"), 2: float("inf")}
-    for cores in 1, 2, 1, 2:
-        best[cores] = min(best[cores], measure("ensemble", cores, members=256)["run"])
-    print(f"{best[1]:.1f} s on one core, {best[2]:.1f} s on two: {best[1] / best[2]:.2f}×")
+    """An ensemble of 128 members of N = 100, on one core and on two, six times in turns."""
+    found = measure("scaling", cores=2, members=128, rounds=6)
+    one, two = found["1"], found["2"]
+    print(f"{one:.2f} s on one core, {two:.2f} s on two: {one / two:.2f}×")
+
+
+def throughput(options: argparse.Namespace) -> None:
+    """1024 members of N = 100, on every core or every GPU."""
+    found = measure("ensemble", cores=os.cpu_count() or 1, members=1024)
+    print(f"{1024 / found['run']:.0f} members a second; compilation {found['compile']:.0f} s")
 
 
 def methods(options: argparse.Namespace) -> None:
@@ -106,7 +111,8 @@ def command(options: argparse.Namespace) -> None:
 
 
 SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
-    section.__name__: section for section in (forces, relax, ensemble, memory, command, methods)
+    section.__name__: section
+    for section in (forces, relax, ensemble, throughput, memory, command, methods)
 }
 
 

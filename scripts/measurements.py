@@ -1,6 +1,8 @@
 """The measurements behind benchmark.py, which runs each in a process of its own."""
 
+import contextlib
 import json
+import os
 import platform
 import statistics
 import sys
@@ -25,7 +27,11 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
 def race(calls: dict[str, Callable[[], Any]], rounds: int) -> dict[str, dict[str, float]]:
     """Median times, taken in turns so that a slow spell of the machine hits all alike."""
     first = {name: timed(call)[0] for name, call in calls.items()}
-    laps = [{name: timed(call)[0] for name, call in calls.items()} for _ in range(rounds)]
+    # The second of two calls: the first may still pay for freeing its rival's memory.
+    laps = [
+        {name: [timed(call)[0], timed(call)[0]][1] for name, call in calls.items()}
+        for _ in range(rounds)
+    ]
     runs = {name: statistics.median(lap[name] for lap in laps) for name in calls}
     return {name: {"run": run, "compile": first[name] - run} for name, run in runs.items()}
 
@@ -88,6 +94,19 @@ def ensemble(members: int, method: str = "plbfgs", max_steps: int = 10_000) -> A
         "converged": int(result.converged.sum()),
         "evaluations": float(np.median(result.force_evaluations)),
     }
+
+
+def scaling(members: int, rounds: int) -> dict[int, float]:
+    """Mean times on one core and on two. Linux only."""
+    systems, cores = dd.random_ensemble(members, 100), sorted(os.sched_getaffinity(0))
+    dd.relax(systems)
+    times = {1: 0.0, 2: 0.0}
+    for count in [1, 2] * rounds:
+        for thread in os.listdir("/proc/self/task"):
+            with contextlib.suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread), cores[:count])
+        times[count] += timed(partial(dd.relax, systems))[0] / rounds
+    return times
 
 
 def memory(n: int) -> int:

@@ -96,5 +96,5 @@ def test_the_installed_command(tmp_path):
     command = [Path(sys.executable).with_name("jaxdd"), "relax", "--random", "many"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 2
-    assert "many" in done.stderr
+    assert "--random" in done.stderr
     assert "Traceback" not in done.stderr

@@ -2,7 +2,6 @@
 
 import itertools
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -32,11 +31,13 @@ class Output:
             if path.exists() and not overwrite:
                 raise ValueError(f"{path} exists; choose another --out, or add --overwrite.")
 
-    def save(self, result: Outcome, draw: Callable[[], Any]) -> None:
+    def save(self, result: Outcome, unit: str) -> None:
+        from jaxdd.plot.overview import overview  # matplotlib is slow to import
+
         result_path, picture_path = _files(self._out or new_folder(self._command))
         write(result_path, result)
         print(f"Result:  {result_path}")
-        save_figure(picture_path, draw())
+        save_figure(picture_path, overview(result, unit))
         print(f"Picture: {picture_path}")
 
 

@@ -49,8 +49,5 @@ def relax(
         "force evaluations": result.force_evaluations,
     }
     report.print_summary(result, columns, time.perf_counter() - began)
-
-    from jaxdd.plot.overview import relaxation_overview  # matplotlib is slow to import
-
-    output.save(result, lambda: relaxation_overview(result, report.length_unit(system)))
+    output.save(result, report.length_unit(system))
     report.exit_unless(result.converged, "did not converge")

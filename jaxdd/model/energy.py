@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxdd.base.compiling import tuned_jit
 from jaxdd.base.control import map_members
 from jaxdd.model.interaction import Interaction
 from jaxdd.model.load import load_energy, stress_tensor
@@ -43,7 +44,7 @@ def _evaluate(quantity: Quantity, system: System, stress: Any) -> Array:
     return _compiled(quantity, slip_of(system), system, stress_tensor(stress, system))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(tuned_jit, statics=2)
 def _compiled(quantity: Quantity, slip: Slip, system: System, stress: Array) -> Array:
     if system.members is None:
         return quantity(slip, system, stress)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.model.kernels import Kernel, Tensor
-from jaxdd.model.pairs import Pairs, Tile
+from jaxdd.model.pairs import Pairs, Term, Tile
 from jaxdd.model.slip import Slip, to_kernel_frame
 from jaxdd.model.system import System
 
@@ -44,6 +44,7 @@ class Interaction:
         self.axes = (slip.value,) if gliding and slip is not Slip.ANY else (0, 1)
         self.positions = to_kernel_frame(system, system.positions)
         self.burgers = to_kernel_frame(system, system.burgers)
+        self._weights = None if slip is Slip.ANY else self.burgers[:, slip.value]
         self.pairs = Pairs(len(self.positions))
         self._kernel = kernel or system.cell._kernel(system.core)
         self._at_height = self._kernel
@@ -53,7 +54,10 @@ class Interaction:
             profile = self._kernel(heights.difference)
             self._at_height = lambda y: profile
 
-    def _term(self, derive: Derive) -> Callable[..., tuple[Array, ...]]:
+    def _fields(self, positions: Array) -> list[Array]:
+        return [*positions.T, *self.burgers.T]
+
+    def _term(self, derive: Derive) -> Term:
         def term(x: Tile, y: Tile, bx: Tile, by: Tile) -> tuple[Array, ...]:
             def pair_energy(x: Array, y: Array) -> Array:
                 return self._contract(self._at_height(y)(x), bx, by)
@@ -63,10 +67,9 @@ class Interaction:
         return term
 
     def _contract(self, w: Tensor, bx: Tile, by: Tile) -> Array:
-        if self.slip is Slip.ALONG_ROWS:
-            return bx.product * w.xx
-        if self.slip is Slip.ACROSS_ROWS:
-            return by.product * w.yy
+        """b·W·c; in single slip, without the factor b·c that `_weights` hold."""
+        if self.slip is not Slip.ANY:
+            return w.xx if self.slip is Slip.ALONG_ROWS else w.yy
         mixed = bx.first * by.second + by.first * bx.second
         return bx.product * w.xx + mixed * w.xy + by.product * w.yy
 
@@ -76,7 +79,9 @@ class Interaction:
         def derive(w: PairFunction, x: Array, y: Array) -> tuple[Array, ...]:
             return w(x, y), *(partial_derivative(w, axis)(x, y) for axis in self.axes)
 
-        energies, *slopes = self.pairs.sums(self._term(derive), *positions.T, *self.burgers.T)
+        energies, *slopes = self.pairs.sums(
+            self._term(derive), self._fields(positions), self._weights
+        )
         parts = dict(zip(self.axes, (slope.first - slope.second for slope in slopes), strict=True))
         zero = jnp.zeros(len(positions), positions.dtype)
         return energies.first.sum(), jnp.stack([parts.get(0, zero), parts.get(1, zero)], axis=1)
@@ -89,7 +94,7 @@ class Interaction:
             partners = (bx.second, by.second), (bx.first, by.first)
             return tuple(p * cx + q * cy for cx, cy in partners for p, q in (w[:2], w[1:]))
 
-        x1, y1, x2, y2 = self.pairs.sums(term, *self.positions.T, *self.burgers.T)
+        x1, y1, x2, y2 = self.pairs.sums(term, self._fields(self.positions))
         return jnp.stack([x1.first + x2.second, y1.first + y2.second], axis=1)
 
     def glide_hessian(
@@ -104,11 +109,17 @@ class Interaction:
         """
         components = [(p, q) for p in self.axes for q in self.axes if p <= q]
 
-        def derive(w: PairFunction, x: Array, y: Array) -> tuple[Array, ...]:
-            second = [partial_derivative(partial_derivative(w, p), q)(x, y) for p, q in components]
-            return tuple(adjust(second))
+        def second_derivatives(w: PairFunction, x: Array, y: Array) -> tuple[Array, ...]:
+            return tuple(
+                partial_derivative(partial_derivative(w, p), q)(x, y) for p, q in components
+            )
 
-        matrices = self.pairs.matrices(self._term(derive), *positions.T, *self.burgers.T)
+        def term(x: Tile, y: Tile, *burgers: Tile) -> tuple[Array, ...]:
+            weight = 1 if self.slip is Slip.ANY else burgers[self.slip.value].product
+            parts = self._term(second_derivatives)(x, y, *burgers)
+            return tuple(adjust([weight * part for part in parts]))
+
+        matrices = self.pairs.matrices(term, self._fields(positions))
         coupling = diagonal = jnp.zeros((), positions.dtype)
         ones = jnp.ones(len(positions), positions.dtype)
         for (p, q), stiffness in zip(components, matrices, strict=True):

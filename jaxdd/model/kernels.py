@@ -44,7 +44,7 @@ def infinite(core: Array) -> Kernel:
         ya2 = y * y + core * core
 
         def profile(x: Array) -> Tensor:
-            rho2 = x * x + ya2
+            rho2 = jnp.square(x) + ya2
             isotropic, inverse = -0.5 * log(rho2), reciprocal(rho2)
             return Tensor(isotropic - y * y * inverse, x * y * inverse, isotropic - x * x * inverse)
 

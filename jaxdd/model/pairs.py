@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxdd.base.control import on_cpu
 
 Value = TypeVar("Value")
+Term = Callable[..., tuple[Array, ...]]
 
 
 class Tile(NamedTuple):
@@ -49,24 +50,23 @@ class Pairs:
     def __init__(self, n: int) -> None:
         self.n = n
         self.one_tile = n <= (300 if on_cpu() else 2048)
-        self.rows = 4 if self.one_tile else 16 if on_cpu() else 256
+        self.rows = 8 if self.one_tile else 16 if on_cpu() else 256
         self.blocks = -(-n // self.rows) | 1
         self.padded = self.blocks * self.rows
         self.window = (self.blocks + 1) // 2 * self.rows
 
-    def sums(self, term: Callable[..., tuple[Array, ...]], *fields: Array) -> list[Sums]:
+    def sums(self, term: Term, fields: Sequence[Array], weights: Array | None = None) -> list[Sums]:
+        """Each per-pair array, times the `weights` of both dislocations, summed."""
         if self.one_tile:
-            totals = [
-                self._gather(*_margins(v)) for v in self._values(term, self.whole_tiles(fields))
-            ]
+            totals = [self._gather(*_margins(v)) for v in self._whole_values(term, fields, weights)]
         else:
-            totals = self._scan_sums(term, fields)
+            totals = self._scan_sums(term, fields, weights)
         return [Sums(first[: self.n], second[: self.n]) for first, second in totals]
 
-    def matrices(self, term: Callable[..., tuple[Array, ...]], *fields: Array) -> list[Array]:
+    def matrices(self, term: Term, fields: Sequence[Array]) -> list[Array]:
         """Each per-pair array as a symmetric (n, n) matrix with a zero diagonal."""
         if self.one_tile:
-            tiles = [v.transpose(1, 0, 2) for v in self._values(term, self.whole_tiles(fields))]
+            tiles = [v.transpose(1, 0, 2) for v in self._whole_values(term, fields, None)]
         else:
             rings = [self._ring(field) for field in fields]
             tiles = lax.map(
@@ -91,11 +91,21 @@ class Pairs:
         windows = [self._ring(field)[places] for field in fields]
         return [Tile(window[:, : self.rows].T[:, :, None], window[None]) for window in windows]
 
+    def _whole_values(
+        self, term: Term, fields: Sequence[Array], weights: Array | None
+    ) -> list[Array]:
+        if weights is None:
+            return self._values(term, self.whole_tiles(fields))
+        return self._values(
+            lambda weight, *tiles: tuple(weight.product * value for value in term(*tiles)),
+            self.whole_tiles([weights, *fields]),
+        )
+
     def _block_tiles(self, rings: list[Array], start: Array) -> list[Tile]:
         windows = [lax.dynamic_slice_in_dim(ring, start, self.window) for ring in rings]
         return [Tile(window[: self.rows, None, None], window[None, None]) for window in windows]
 
-    def _values(self, term: Callable[..., tuple[Array, ...]], tiles: list[Tile]) -> list[Array]:
+    def _values(self, term: Term, tiles: list[Tile]) -> list[Array]:
         def compute(tiles: list[Tile]) -> list[Array]:
             shape = (self.rows, 1, self.window)
             is_pair = lax.broadcasted_iota(int, shape, 2) > lax.broadcasted_iota(int, shape, 0)
@@ -111,14 +121,23 @@ class Pairs:
         return first.T.ravel(), overlapping.sum(0).ravel()
 
     def _scan_sums(
-        self, term: Callable[..., tuple[Array, ...]], fields: tuple[Array, ...]
+        self, term: Term, fields: Sequence[Array], weights: Array | None
     ) -> list[tuple[Array, Array]]:
         rings = [self._ring(field) for field in fields]
+        weight_ring = rings[0] if weights is None else self._ring(weights)
 
         # Recomputing the tiles keeps reverse-mode derivatives within O(N) memory too.
         @jax.checkpoint
         def margins(start: Array) -> list[tuple[Array, Array]]:
-            return [_margins(v) for v in self._values(term, self._block_tiles(rings, start))]
+            # Here the weights cost nothing: the sums are products with a vector anyway.
+            weight = (
+                None
+                if weights is None
+                else lax.dynamic_slice_in_dim(weight_ring, start, self.window)
+            )
+            return [
+                _margins(v, weight) for v in self._values(term, self._block_tiles(rings, start))
+            ]
 
         def visit(seconds: list[Array], start: Array) -> tuple[list[Array], list[Array]]:
             parts = margins(start)
@@ -139,15 +158,16 @@ class Pairs:
         ]
 
 
-def _margins(values: Array) -> tuple[Array, Array]:
+def _margins(values: Array, weight: Array | None = None) -> tuple[Array, Array]:
     """Sums over the window, (rows, blocks), and over the rows, (blocks, window).
 
-    On CPUs, a product with a vector of ones is several times faster than `sum`.
+    On CPUs, a product with a vector is several times faster than `sum`.
     """
     rows, blocks, window = values.shape
-    first = jnp.dot(values.reshape(-1, window), jnp.ones(window, values.dtype), precision="highest")
-    second = jnp.dot(jnp.ones(rows, values.dtype), values.reshape(rows, -1), precision="highest")
-    return first.reshape(rows, blocks), second.reshape(blocks, window)
+    weight = jnp.ones(window, values.dtype) if weight is None else weight
+    first = jnp.dot(values.reshape(-1, window), weight, precision="highest").reshape(rows, blocks)
+    second = jnp.dot(weight[:rows], values.reshape(rows, -1), precision="highest")
+    return weight[:rows, None] * first, weight[None] * second.reshape(blocks, window)
 
 
 def _fenced(compute: Callable[[Any], Value], operands: Any) -> Value:

@@ -1,5 +1,7 @@
 """The one picture that a command leaves beside its result."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -10,7 +12,7 @@ from jaxdd.plot.style import COLOURS
 from jaxdd.simulate.results import Relaxation
 
 
-def relaxation_overview(result: Relaxation, unit: str) -> Figure:
+def overview(result: Any, unit: str) -> Figure:
     """The start and the end of one member; for an ensemble, also everyone's final energy."""
     several = (result.system.members or 1) > 1
     figure = Figure(figsize=(13 if several else 9, 4.8), layout="constrained")

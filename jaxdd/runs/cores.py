@@ -12,12 +12,13 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from jaxdd.base.compiling import tuned_jit
 from jaxdd.base.trees import take
 from jaxdd.model.slip import Slip, slip_of
 from jaxdd.runs.pool import Deliver, Queue, run_workers
 from jaxdd.simulate.job import Job, blank_state, run_chunk
 
-_run_chunk = jax.jit(run_chunk, static_argnums=(0, 1))
+_run_chunk = tuned_jit(run_chunk, statics=2, one_thread=True)
 
 
 def available_cores() -> int:

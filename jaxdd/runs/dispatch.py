@@ -6,7 +6,8 @@ from typing import Any
 import jax
 
 from jaxdd.base import control
-from jaxdd.base.trees import is_traced, stack
+from jaxdd.base.compiling import is_tracing
+from jaxdd.base.trees import stack
 from jaxdd.model.slip import Slip, slip_of, with_known_slip
 from jaxdd.runs.cores import run_on_cores
 from jaxdd.runs.devices import run_on_devices
@@ -16,8 +17,7 @@ from jaxdd.simulate.job import Job, run_to_end
 
 def run(job: Job, task: Any, progress: bool) -> Any:
     """The result of `task`. For an ensemble, each of its leaves has a leading member axis."""
-    # Inside a caller's jit, even concrete input can only be traced.
-    if is_traced(task, jax.device_put(0)):
+    if is_tracing(task):
         return _run_traced(job, slip_of(task.system), task)
 
     members = task.system.members

@@ -10,7 +10,7 @@ Deliver = Callable[[int, Any], None]
 
 
 class Queue:
-    """The members that have not been started, each waiting for its own lane, and a signal to give up."""
+    """The members that wait, each for its own lane, and a signal to give up."""
 
     def __init__(self, members: Iterable[int], lanes: int = 1) -> None:
         self._waiting: list[deque[int]] = [deque() for _ in range(lanes)]
