@@ -86,15 +86,33 @@ def throughput(options: argparse.Namespace) -> None:
 
 
 def methods(options: argparse.Namespace) -> None:
-    """Each method on 8 doubly periodic systems of N = 100, one core, up to 30,000 steps."""
+    """The methods on 4 doubly periodic systems of N = 100, one core, up to 20,000 steps."""
     from jaxdd.solvers.methods import METHODS
 
-    for method in METHODS:
-        found = measure("ensemble", members=8, method=method, max_steps=30_000)
+    for method in [name for name in METHODS if name not in ("rk4", "implicit")]:
+        found = measure("ensemble", members=4, method=method, max_steps=20_000)
         print(
             f"{method}: {found['converged']} converged, median {found['evaluations']:.0f} force "
-            f"evaluations, {found['run'] / 8:.3g} s a member; compilation {found['compile']:.0f} s"
+            f"evaluations, {found['run'] / 4:.3g} s a member; compilation {found['compile']:.0f} s"
         )
+
+
+def flow(options: argparse.Namespace) -> None:
+    """Flow relaxation of the reference starts on one core, against 2D4 and our RKF45."""
+    binary = options.peer and str(options.peer.resolve())
+    for name in "n100-a", "n64-a", "n64-b":
+        found = measure("flow", name=name, binary=binary, rkf_steps=60_000 * (name == "n100-a"))
+        seconds, error, status = found["ours"]
+        print(
+            f"{name}: {status} in {seconds:.3f} s, error {error:.2e}; compilation {found['compile']:.0f} s"
+        )
+        for label, key in ("2D4", "peer"), ("RKF45", "rkf45"):
+            if key in found:
+                other, error, *status = found[key]
+                print(
+                    f"  {label}: {other:.1f} s, {other / seconds:.0f}× as long, error {error:.2e}",
+                    *status,
+                )
 
 
 def memory(options: argparse.Namespace) -> None:
@@ -112,14 +130,17 @@ def command(options: argparse.Namespace) -> None:
 
 SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
     section.__name__: section
-    for section in (forces, relax, ensemble, throughput, memory, command, methods)
+    for section in (forces, relax, flow, ensemble, throughput, memory, command, methods)
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
+    parser.add_argument("--2d4", dest="peer", type=Path, help="a 2D4 binary, for the flow section")
     options = parser.parse_args()
+    if options.peer and not os.access(options.peer, os.X_OK):
+        parser.error(f"{options.peer} is not a program")
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"

@@ -5,10 +5,13 @@ import json
 import os
 import platform
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -107,6 +110,34 @@ def scaling(members: int, rounds: int) -> dict[int, float]:
                 os.sched_setaffinity(int(thread), cores[:count])
         times[count] += timed(partial(dd.relax, systems))[0] / rounds
     return times
+
+
+def flow(name: str, binary: str | None, rkf_steps: int) -> Any:
+    """Flow relaxation of a reference start; errors are from the reference end, in cells."""
+    folder = Path(__file__).resolve().parents[1] / "tests" / "data" / "flow"
+    start_file = folder / f"{name}.start.dconf"
+    start, end = dd.read(start_file), dd.read(folder / f"{name}.end.dconf")
+
+    def error(system: dd.System) -> float:
+        difference = np.asarray(system.positions - end.positions)
+        return float(np.abs(difference - difference.round()).max())
+
+    ours = partial(dd.relax, start, "rosenbrock")
+    found: dict[str, Any] = {"compile": timed(partial(ours, max_steps=0))[0]}
+    times = [timed(ours)[0] for _ in range(3)]
+    if binary:
+        with tempfile.TemporaryDirectory() as scratch:
+            files = ["-I", str(start_file), "-O", "end.dconf", "-L", "log.txt"]
+            command = [binary, *files, "-t", "1e4"]
+            run = partial(subprocess.run, command, cwd=scratch, check=True, capture_output=True)
+            found["peer"] = [timed(run)[0], error(dd.read(Path(scratch, "end.dconf")))]
+    times += [timed(ours)[0] for _ in range(3)]
+    found["ours"] = [statistics.median(times), error(ours().system), ours().status]
+    if rkf_steps:
+        dd.relax(start, "rkf45", max_steps=0)
+        seconds, result = timed(partial(dd.relax, start, "rkf45", max_steps=rkf_steps))
+        found["rkf45"] = [seconds, error(result.system), result.status]
+    return found
 
 
 def memory(n: int) -> int:

@@ -98,3 +98,49 @@ def test_the_installed_command(tmp_path):
     assert done.returncode == 2
     assert "--random" in done.stderr
     assert "Traceback" not in done.stderr
+
+
+def test_evolve(jaxdd):
+    code, out, _ = jaxdd("evolve --random 16 --t-end 100 --times 0.1:100:201:log --out a")
+    assert (code, "reached the time" in out) == (0, True)
+    np.testing.assert_allclose(dd.read_result("a").time, np.geomspace(0.1, 100, 201))
+
+
+def test_deform(jaxdd):
+    code, out, _ = jaxdd("deform --random 16 --members 2 --out a")
+    assert (code, "events" in out) == (0, True)
+    expected = dd.deform(dd.random_ensemble(2, SLOTS, BOX), dd.QuasiStatic())
+    assert_same(dd.read_result("a"), expected)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("evolve --random 4", "can never stop"),
+        ("evolve --random 4 --t-end -1", "t_end must be zero or positive"),
+        ("evolve --random 4 --t-end 1 --times 0:1:5:log", "must be positive"),
+        ("deform --random 4 --protocol ramp --until-strain 1", "needs --rate"),
+        ("deform --random 4 --protocol ramp --rate 0 --until-strain 1", "rate must not be zero"),
+        ("deform --random 4 --rate 1", "--rate does not go with --protocol quasi-static"),
+        ("compare --methods frcg,cg", "Unknown method 'cg'"),
+        ("compare --cases 4", "the known ones are 1, 2, 3"),
+    ],
+)
+def test_bad_arguments_of_the_other_commands(arguments, message, jaxdd, tmp_path):
+    code, _, err = jaxdd(arguments)
+    assert (code, message in err) == (2, True)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_compare(jaxdd):
+    code, out, _ = jaxdd("compare --cases 2 --methods frcg,rosenbrock --out a")
+    assert (code, "rosenbrock" in out) == (0, True)
+    assert sorted(p.name for p in Path("a").glob("*.png")) == [
+        "case2-loading.png",
+        "case2-relaxation.png",
+    ]
+    assert dd.read_result("a/case2-frcg-relaxation.nc").converged.all()
+    np.testing.assert_allclose(
+        dd.read_result("a/case2-rosenbrock-loading.nc").end_strain, 0.01, rtol=1e-6
+    )

@@ -52,6 +52,20 @@ def positive(name: str, value: Any, *, or_zero: bool = False, per_member: bool =
     return array if array.ndim else float(array)
 
 
+def finite(name: str, value: Any) -> Any:
+    array = real_array(name, value)
+    if array.ndim or not (is_traced(array) or np.isfinite(array)):
+        raise ValueError(f"{name} must be a finite number, but is {value!r:.60}.")
+    return array if is_traced(array) else float(array)
+
+
+def nonzero(name: str, value: Any) -> Any:
+    number = finite(name, value)
+    if not is_traced(number) and number == 0:
+        raise ValueError(f"{name} must not be zero.")
+    return number
+
+
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
     if isinstance(value, np.ndarray | Array) and value.ndim == 0 and not is_traced(value):
         value = value.item()

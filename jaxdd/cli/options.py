@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 from jaxdd.model.cells import CELLS
@@ -30,6 +31,20 @@ Core = Annotated[float | None, _in("Start", "Core width. Default: 0.1, or 1e-7 f
 
 Stress = Annotated[str, typer.Option(help="Applied stress: σxy, or σxx,σxy,σyy.")]
 MaxSteps = Annotated[int, typer.Option(help="Give up after this many steps.")]
+Mobility = Annotated[float, typer.Option(help="Speed per unit glide force.")]
+UntilStrain = Annotated[float | None, _in("End", "End at this plastic strain, of either sign.")]
+UntilSpeed = Annotated[float | None, _in("End", "End when the mean speed has fallen to this.")]
+UntilTime = Annotated[float | None, _in("End", "End at this time.", "--until-time", "--t-end")]
+UntilStress = Annotated[float | None, _in("End", "End at this stress.")]
+Times = Annotated[
+    str | None,
+    _in("Output", "Save at these times: 1,5,20 or FIRST:LAST:COUNT or FIRST:LAST:COUNT:log."),
+]
+
+
+def setting(text: str) -> Any:
+    return _in("Protocol", text)
+
 
 Out = Annotated[
     Path | None,
@@ -52,3 +67,15 @@ def parse_stress(text: str, option: str = "--stress") -> Any:
         case [xx, xy, yy]:
             return [[xx, xy], [xy, yy]]
     raise ValueError(f"{option} takes σxy or σxx,σxy,σyy, with decimal points, but got {text!r}.")
+
+
+def parse_times(text: str | None) -> Any:
+    if text is None or ":" not in text:
+        return text if text is None else numbers("--times", text)
+    logarithmic = text.endswith(":log")
+    match numbers("--times", text.removesuffix(":log").replace(":", ",")):
+        case [first, last, count] if count.is_integer() and 1 <= count <= 10**6:
+            if logarithmic and not min(first, last) > 0:
+                raise ValueError("Logarithmic --times must be positive.")
+            return (np.geomspace if logarithmic else np.linspace)(first, last, int(count))
+    raise ValueError(f"--times takes FIRST:LAST:COUNT, with at most a million, but got {text!r}.")

@@ -18,18 +18,14 @@ class Output:
         self._command, self._out = command, out
         if out is not None:
             self._check(out, overwrite, system)
-        _check_writable(Path("runs", "new") if out is None else _files(out)[0])
+        check_writable(Path("runs", "new") if out is None else _files(out)[0])
 
     @staticmethod
     def _check(out: Path, overwrite: bool, system: System) -> None:
         result, picture = _files(out)
         if result.suffix.lower() == ".dconf":
             check_fits_dconf(system)
-        for path in (result, picture):
-            if path.is_dir():
-                raise ValueError(f"{path} is a folder; choose another --out.")
-            if path.exists() and not overwrite:
-                raise ValueError(f"{path} exists; choose another --out, or add --overwrite.")
+        check_free([result, picture], overwrite)
 
     def save(self, result: Outcome, unit: str) -> None:
         from jaxdd.plot.overview import overview  # matplotlib is slow to import
@@ -39,6 +35,14 @@ class Output:
         print(f"Result:  {result_path}")
         save_figure(picture_path, overview(result, unit))
         print(f"Picture: {picture_path}")
+
+
+def check_free(paths: list[Path], overwrite: bool) -> None:
+    for path in paths:
+        if path.is_dir():
+            raise ValueError(f"{path} is a folder; choose another --out.")
+        if path.exists() and not overwrite:
+            raise ValueError(f"{path} exists; choose another --out, or add --overwrite.")
 
 
 def save_figure(path: Path, figure: Any) -> None:
@@ -66,7 +70,7 @@ def _files(out: Path) -> tuple[Path, Path]:
     return out / RESULT_FILE, out / PICTURE_FILE
 
 
-def _check_writable(path: Path) -> None:
+def check_writable(path: Path) -> None:
     folder = next(parent for parent in path.absolute().parents if parent.exists())
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise ValueError(f"Cannot write {path}: {folder} is not a folder that you may write to.")

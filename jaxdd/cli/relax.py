@@ -7,13 +7,14 @@ import typer
 
 from jaxdd.cli import options, report
 from jaxdd.cli.output import Output
-from jaxdd.cli.start import Start
+from jaxdd.cli.start import Start, with_start
 from jaxdd.runs import relax as library
 from jaxdd.solvers.methods import METHODS, solver_for
 
 
+@with_start
 def relax(
-    file: options.File = None,
+    start: Start,
     method: Annotated[str, typer.Option(help=f"{', '.join(METHODS)}.")] = "plbfgs",
     stress: options.Stress = "0",
     tol: Annotated[
@@ -22,23 +23,14 @@ def relax(
     ] = None,
     max_steps: options.MaxSteps = 10_000,
     history: Annotated[int, typer.Option(help="Store this many evenly spaced steps.")] = 0,
-    random: options.Random = None,
-    members: options.Members = None,
-    seed: options.Seed = None,
-    cell: options.CellName = None,
-    lx: options.Lx = None,
-    ly: options.Ly = None,
-    images: options.Images = None,
-    slip: options.Slip = None,
-    core: options.Core = None,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Relax a system or an ensemble to stable states, and store the result and a picture."""
     solver, load = solver_for(method), options.parse_stress(stress)
-    system = Start(file, random, members, seed, cell, lx, ly, images, slip, core).build()
+    system = start.build()
     output = Output("relax", out, overwrite, system)
-    report.announce(system, file)
+    report.announce(system, start.file)
 
     began = time.perf_counter()
     result = library.relax(system, solver, load, tol, max_steps, history=history, progress=True)

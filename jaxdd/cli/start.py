@@ -1,10 +1,13 @@
 """The system that a command starts from."""
 
-from dataclasses import dataclass
-from pathlib import Path
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import wraps
+from typing import Any
 
 from jaxdd.base.checks import one_of, positive, whole_number
-from jaxdd.cli.options import numbers
+from jaxdd.cli import options
 from jaxdd.io.files import read
 from jaxdd.model.cells import CELLS, ImageSum
 from jaxdd.model.random import default_side, random_ensemble, random_system
@@ -15,16 +18,16 @@ from jaxdd.model.system import DEFAULT_CORE, System
 class Start:
     """The options as they were given; None for those that were not."""
 
-    file: Path | None
-    random: int | None
-    members: int | None
-    seed: int | None
-    cell: str | None
-    lx: float | None
-    ly: float | None
-    images: int | None
-    slip: str | None
-    core: float | None
+    file: options.File = None
+    random: options.Random = None
+    members: options.Members = None
+    seed: options.Seed = None
+    cell: options.CellName = None
+    lx: options.Lx = None
+    ly: options.Ly = None
+    images: options.Images = None
+    slip: options.Slip = None
+    core: options.Core = None
 
     def build(self) -> System:
         if (self.file is None) == (self.random is None):
@@ -51,10 +54,26 @@ class Start:
                 raise ValueError("--images goes with --cell image-sum.")
             arguments["images"] = self.images
         cell, seed = kind(**arguments), self.seed or 0
-        degrees = [0.0] if self.slip is None else numbers("--slip", self.slip)
+        degrees = [0.0] if self.slip is None else options.numbers("--slip", self.slip)
         core, box = DEFAULT_CORE if self.core is None else self.core, (sides["lx"], sides["ly"])
         if self.members is None:
             return random_system(n, cell, seed, slip_degrees=degrees, core=core, box=box)
         return random_ensemble(
             self.members, n, cell, seed, slip_degrees=degrees, core=core, box=box
         )
+
+
+def with_start(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives a command, whose first parameter is a `Start`, all the options of one."""
+
+    @wraps(command)
+    def with_options(**given: Any) -> None:
+        command(Start(**{field.name: given.pop(field.name) for field in fields(Start)}), **given)
+
+    own = list(inspect.signature(command).parameters.values())[1:]
+    parameters = [*inspect.signature(Start).parameters.values(), *own]
+    vars(with_options)["__signature__"] = inspect.Signature(parameters)
+    with_options.__annotations__ = {
+        parameter.name: parameter.annotation for parameter in parameters
+    }
+    return with_options

@@ -10,24 +10,30 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jaxdd.base.trees import Frozen
 from jaxdd.model.cells import CELLS
 from jaxdd.model.system import System
-from jaxdd.simulate.results import History, Outcome, Relaxation
+from jaxdd.simulate.results import Events, Evolution, History, Outcome, Relaxation
 from jaxdd.solvers.status import WORDS, Status
 
 FORMAT_VERSION = 1
 
-_KINDS: dict[str, type[Outcome]] = {"relaxation": Relaxation}
-_VECTORS = ("dislocation", "axis")
+_KINDS: dict[str, type[Outcome]] = {"relaxation": Relaxation, "evolution": Evolution}
+# Optional parts of a result, whose fields are stored with the part's name in front.
+_PARTS: dict[str, type[Frozen]] = {"history": History, "events": Events}
+_RENAMED = {"_status": "status_code", "positions": "saved_positions"}
+
+_VECTORS, _TENSOR = ("dislocation", "axis"), ("row", "column")
 # The dimensions after `member`, for the variables that have any.
-_DIMENSIONS = {
-    "positions": _VECTORS,
-    "burgers": _VECTORS,
-    "pinned": _VECTORS[:1],
-    "start_positions": _VECTORS,
-    "stress": ("row", "column"),
-    "history_positions": ("record", *_VECTORS),
+_DIMENSIONS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("positions", "burgers", "start_positions"), _VECTORS),
+    "pinned": ("dislocation",),
+    **dict.fromkeys(("stress", "direction", "bias"), _TENSOR),
+    **{f"history_{name}": ("record",) for name in History._leaves},
+    **{f"events_{name}": ("event",) for name in Events._leaves if name != "count"},
+    **dict.fromkeys(("history_positions", "saved_positions"), ("record", *_VECTORS)),
 }
+_CURVES = ("time", "stress", "strain", "energy", "mean_speed")
 
 
 def to_dataset(content: System | Outcome) -> xr.Dataset:
@@ -47,18 +53,17 @@ def to_dataset(content: System | Outcome) -> xr.Dataset:
     }
     if isinstance(content, Outcome):
         attributes |= {name: getattr(content, name) for name in content._static}
-        arrays |= {name: getattr(content, name) for name in _plain_fields(type(content))}
-        arrays |= {"status": content.status, "status_code": content._status}
-        if (history := getattr(content, "history", None)) is not None:
-            arrays |= {f"history_{name}": getattr(history, name) for name in history._leaves}
+        arrays |= {"status": content.status, **_result_arrays(content)}
     members = () if system.members is None else ("member",)
-    variables = {name: (members + _dimensions(name), np.asarray(a)) for name, a in arrays.items()}
+    variables = {
+        name: (members + _dimensions(name, attributes), np.asarray(a)) for name, a in arrays.items()
+    }
     return xr.Dataset(variables, coords={"axis": ["x", "y"]}, attrs=attributes)
 
 
 def from_dataset(data: xr.Dataset) -> System | Outcome:
     def array(name: str) -> np.ndarray:
-        return data[name].transpose(..., *_dimensions(name)).values
+        return data[name].transpose(..., *_dimensions(name, data.attrs)).values
 
     cell_type = CELLS[data.attrs["cell"]]
     options = {name: data.attrs[name] for name in cell_type._static}
@@ -71,10 +76,17 @@ def from_dataset(data: xr.Dataset) -> System | Outcome:
     kind = _KINDS[data.attrs["kind"]]
     if not np.isin(array("status_code"), list(WORDS)).all():
         raise ValueError(f"a status_code is not one of 0 to {max(Status)}")
-    fields: dict[str, Any] = {name: array(name) for name in _plain_fields(kind)}
-    fields |= {"_status": array("status_code"), "history": None}
-    if "history_steps" in data:
-        fields["history"] = History._of(**{n: array(f"history_{n}") for n in History._leaves})
+    fields: dict[str, Any] = {}
+    for name in kind._leaves[1:]:
+        if part := _PARTS.get(name):
+            stored = f"{name}_{part._leaves[0]}" in data
+            fields[name] = (
+                part._of(**{n: array(f"{name}_{n}") for n in part._leaves}) if stored else None
+            )
+        elif name == "positions" and _RENAMED[name] not in data:
+            fields[name] = None
+        else:
+            fields[name] = array(_RENAMED.get(name, name))
     settings = {name: data.attrs[name] for name in kind._static}
     return kind._of(system=system, **jax.device_put(fields), **settings)
 
@@ -102,12 +114,20 @@ def read_netcdf(path: Path) -> System | Outcome:
         raise ValueError(f"{path} cannot be read: {str(error).rstrip('.')}.") from error
 
 
-def _dimensions(name: str) -> tuple[str, ...]:
-    return _DIMENSIONS.get(name, ("record",) if name.startswith("history_") else ())
+def _dimensions(name: str, attributes: dict[str, Any]) -> tuple[str, ...]:
+    is_curve = attributes["kind"] == "evolution" and name in _CURVES
+    return ("record",) if is_curve else _DIMENSIONS.get(name, ())
 
 
-def _plain_fields(kind: type[Outcome]) -> list[str]:
-    return [name for name in kind._leaves if name not in ("system", "history", "_status")]
+def _result_arrays(result: Outcome) -> dict[str, Any]:
+    arrays = {}
+    for name in result._leaves[1:]:  # the first is the system
+        value = getattr(result, name)
+        if isinstance(value, Frozen):
+            arrays |= {f"{name}_{field}": getattr(value, field) for field in value._leaves}
+        elif value is not None:
+            arrays[_RENAMED.get(name, name)] = value
+    return arrays
 
 
 def _name_of(value: object, names: dict[str, Any]) -> str | None:

@@ -12,6 +12,7 @@ class Scales(NamedTuple):
     spacing: Array  # 1/√density
     size: Array  # the longest side of the cell, or of the dislocations where it is open
     energy: Array  # the mean b²
+    area: Array
 
     @property
     def force(self) -> Array:
@@ -38,7 +39,8 @@ def scales_of(system: System) -> Scales:
     size = jnp.maximum(jnp.maximum(*reach), system.core)
     width, height = (size if side is None else side for side in sides)
     strength = jnp.sum(system.burgers**2) / n
-    return Scales(jnp.sqrt(width * height / n), size, jnp.where(strength == 0, 1, strength))
+    area = width * height
+    return Scales(jnp.sqrt(area / n), size, jnp.where(strength == 0, 1, strength), area)
 
 
 def _extent(coordinates: Array, present: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxdd.simulate.job import Job, run_to_end
 def run(job: Job, task: Any, progress: bool) -> Any:
     """The result of `task`. For an ensemble, each of its leaves has a leading member axis."""
     if is_tracing(task):
-        return _run_traced(job, slip_of(task.system), task)
+        return _run_traced(job, slip_of(task.system), _undifferentiated(task))
 
     members = task.system.members
     tasks = jax.device_get(task)
@@ -33,6 +33,17 @@ def run(job: Job, task: Any, progress: bool) -> Any:
         (run_on_cores if control.on_cpu() else run_on_devices)(job, tasks, deliver)
     result = jax.device_put(results[0] if members is None else stack(results))
     return result._with(system=result.system._with(_origin=task.system._origin))
+
+
+@jax.custom_jvp
+def _undifferentiated(task: Any) -> Any:
+    return task
+
+
+@_undifferentiated.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    # Forward mode would run through the loops and give a plausible but wrong derivative.
+    raise NotImplementedError("relax, evolve and deform cannot be differentiated.")
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -13,6 +13,7 @@ from jaxdd.model.load import load_energy
 from jaxdd.model.scales import Scales, is_present, scales_of
 from jaxdd.model.slip import Slip, to_kernel_frame
 from jaxdd.model.system import System, glide_directions
+from jaxdd.solvers.linear import shifted
 from jaxdd.solvers.problem import Point, Problem, dot
 
 MAX_MOVE = 0.3  # mean spacings in one step
@@ -30,6 +31,11 @@ class Glide:
         self._along = to_kernel_frame(system, self.directions)
         self._elastic = Interaction(system, slip, gliding=True)
         self._near = Interaction(system, slip, gliding=True, kernel=_nearest_image(system))
+        self.default_tol = (1e-7 if system.core.dtype == jnp.float64 else 1e-3) * self.scales.force
+        # Several loops call these; jit lets them share one trace.
+        self.evaluate = jax.jit(self._evaluate)
+        self.hessian = jax.jit(self._hessian)
+        self.metric = jax.jit(self._metric)
         self._eps = jnp.finfo(system.core.dtype).eps
 
     def positions(self, x: Array) -> Array:
@@ -43,15 +49,15 @@ class Glide:
         gradient = jax.grad(load_energy)(self.system.positions, self.system.burgers, stress)
         return -_project(gradient, self.directions)
 
-    def evaluate(self, x: Array, load: Array) -> Point:
+    def _evaluate(self, x: Array, load: Array) -> Point:
         """The energy counts the load's work from x = 0, which keeps its rounding small."""
         energy, gradient = self._elastic.energy_and_gradient(self._frame_positions(x))
         return Point(x, energy - dot(load, x), _project(gradient, self._along) - load)
 
-    def hessian(self, x: Array) -> Array:
+    def _hessian(self, x: Array) -> Array:
         return self._elastic.glide_hessian(self._frame_positions(x), self._along)
 
-    def metric(self, x: Array) -> Array:
+    def _metric(self, x: Array) -> Array:
         """The Hessian of pairs stiffer than the density, made positive, plus the density.
 
         A rigid shift is one of its eigenvectors, so steps conserve the mean glide distance.
@@ -64,8 +70,11 @@ class Glide:
             return [jnp.where(size > stiffness, part, 0) for part in absolute]
 
         matrix = self._near.glide_hessian(self._frame_positions(x), self._along, stiff_part)
-        # Next to a very stiff pair, rounding would swallow the density.
-        return matrix + jnp.diag(jnp.maximum(stiffness, 16 * self._eps * jnp.diagonal(matrix)))
+        return shifted(matrix, stiffness)
+
+    def mean_speed(self, velocity: Array) -> Array:
+        """Over the free dislocations."""
+        return jnp.abs(velocity).sum() / jnp.maximum(self.free.sum(dtype=velocity.dtype), 1)
 
     def _scales_at(self, x: Array) -> Scales:
         if all(side is not None for side in self.system.cell._sides()):
@@ -101,12 +110,11 @@ class Glide:
         )
         return 8 * self._eps * (elastic + jnp.abs(load).sum() * scales.size)
 
-    def problem(self, stress: Array) -> Problem:
-        load = self.load(stress)
+    def problem(self, load: Array) -> Problem:
         return Problem(
-            evaluate=jax.jit(lambda x: self.evaluate(x, load)),
-            hessian=jax.jit(self.hessian),
-            metric=jax.jit(self.metric),
+            evaluate=lambda x: self.evaluate(x, load),
+            hessian=self.hessian,
+            metric=self.metric,
             max_move=self.max_move,
             resolution=self.resolution,
             ran_away=lambda x: self.ran_away(x, load),

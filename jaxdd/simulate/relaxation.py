@@ -41,9 +41,8 @@ class _RelaxRun(Run):
     def __init__(self, job: RelaxJob, slip: Slip, task: RelaxTask) -> None:
         self.job, self.task = job, task
         self.glide = Glide(task.system, slip)
-        self.problem = self.glide.problem(task.stress)
-        relative = 1e-7 if task.tol.dtype == jnp.float64 else 1e-3
-        tol = jnp.where(task.tol == DEFAULT_TOL, relative * self.glide.scales.force, task.tol)
+        self.problem = self.glide.problem(self.glide.load(task.stress))
+        tol = jnp.where(task.tol == DEFAULT_TOL, self.glide.default_tol, task.tol)
         self.limits = driver.Limits(tol, task.max_steps)
 
     def begin(self) -> driver.State:
@@ -87,5 +86,5 @@ class _RelaxRun(Run):
             "energy": point.energy
             + load_energy(system.positions, system.burgers, self.task.stress),
             "max_force": jnp.where(point.is_finite, largest(speeds), jnp.nan),
-            "mean_speed": speeds.sum() / jnp.maximum(self.glide.free.sum(dtype=speeds.dtype), 1),
+            "mean_speed": self.glide.mean_speed(speeds),
         }

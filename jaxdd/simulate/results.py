@@ -1,9 +1,11 @@
-"""What a relaxation returns."""
+"""What runs return."""
 
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -100,3 +102,87 @@ class Relaxation(Outcome):
 
     def __repr__(self) -> str:
         return self._summary("energy", "max_force", "steps")
+
+
+class Events(Frozen):
+    """The avalanches of a quasi-static run that came to rest, in order.
+
+    Attributes:
+        count: how many there are. In an ensemble, the arrays are padded with zeros beyond it.
+        stress: at which each one ran.
+        strain_before: the strain when it began.
+        strain: the strain that it added.
+        energy: what it dissipated.
+    """
+
+    count: Array
+    stress: Array
+    strain_before: Array
+    strain: Array
+    energy: Array
+    _leaves = ("count", "stress", "strain_before", "strain", "energy")
+
+    def _trimmed(self) -> Self:
+        most = int(np.max(self.count))
+        columns = {name: np.asarray(getattr(self, name))[..., :most] for name in self._leaves[1:]}
+        return self._with(**jax.device_put(columns))
+
+    def __repr__(self) -> str:
+        return f"Events(count={describe(self.count)})"
+
+
+class Evolution(Outcome):
+    """The result of `evolve` and `deform`. For an ensemble, `result[i]` is that of one member.
+
+    Attributes:
+        system: the final state, with unwrapped positions.
+        start_positions: where the dislocations began.
+        time, stress, strain, energy, mean_speed: the curves. They have the length that was asked
+            for; the final state is repeated to fill them.
+        positions: along the curves, if they were kept.
+        end_time, end_stress, end_strain: at the final state.
+        events: the `Events` of a quasi-static run.
+        finished, status: whether the run reached an end that was asked for, and why it ended.
+        steps, force_evaluations: the work done.
+        method, protocol, direction, bias, area, mobility, max_steps: the settings. The applied
+            tensor is bias + stress·direction.
+    """
+
+    start_positions: Array
+    time: Array
+    stress: Array
+    strain: Array
+    energy: Array
+    mean_speed: Array
+    positions: Array | None
+    end_time: Array
+    end_stress: Array
+    end_strain: Array
+    events: Events | None
+    steps: Array
+    force_evaluations: Array
+    direction: Array
+    bias: Array
+    area: Array
+    mobility: Array
+    max_steps: Array
+    method: str
+    protocol: str
+    _leaves = (
+        *("system", "start_positions", "time", "stress", "strain", "energy", "mean_speed"),
+        *("positions", "end_time", "end_stress", "end_strain", "events", "_status", "steps"),
+        *("force_evaluations", "direction", "bias", "area", "mobility", "max_steps"),
+    )
+    _static = ("method", "protocol")
+
+    @property
+    def finished(self) -> Array:
+        return (self._status >= int(Status.REACHED_TIME)) & (self._status <= int(Status.AT_REST))
+
+    @property
+    def flow_stress(self) -> Array:
+        """The stress at which the motion became endless; NaN if it did not."""
+        return jnp.where(self._status == int(Status.UNBOUNDED), self.end_stress, jnp.nan)
+
+    def __repr__(self) -> str:
+        return self._summary("end_time", "end_stress", "end_strain", "steps")

@@ -10,7 +10,7 @@ from jaxdd.base.trees import select
 from jaxdd.solvers.problem import Point, Problem, Solver, count, largest
 from jaxdd.solvers.recorder import Record, empty_record, note
 from jaxdd.solvers.saddle import leave_saddle
-from jaxdd.solvers.status import Status
+from jaxdd.solvers.status import Status, first_that_holds
 
 _FORCE_FREE = -2  # a status inside the loop: converged, unless it turns out to be a saddle
 _MAX_FAILURES = 3  # steps in a row that go nowhere
@@ -131,16 +131,13 @@ def _judged(
     """The state with its status, noted in its record."""
     point, steps_left = state.point, state.steps < limits.max_steps
     force_free = largest(point.gradient) <= limits.tol
-    verdicts = [
+    status = first_that_holds(
         (~point.is_finite, Status.NOT_FINITE),
         (problem.ran_away(point.x), Status.UNBOUNDED),
         (force_free & steps_left & solver._leaves_saddles, _FORCE_FREE),
         (force_free, Status.CONVERGED),
         (stalled, Status.STALLED),
         (~steps_left, Status.OUT_OF_STEPS),
-    ]
-    status = count(Status.RUNNING)
-    for holds, verdict in reversed(verdicts):
-        status = jnp.where(holds, count(verdict), status)
+    )
     record = state.record and note(state.record, state.steps, (point, state.evaluations))
     return state._replace(status=status, record=record)

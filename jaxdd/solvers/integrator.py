@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,20 +11,25 @@ from jaxdd.base.checks import positive
 from jaxdd.base.trees import select
 from jaxdd.solvers.problem import Point, Problem, Solver, Step, count, largest
 
-_MAX_REJECTIONS = 50
-
-# Near rest, an error that is small against the spacing is still large against the motion, and
-# would keep stiff pairs rattling. So it must also be this small against the step's own move.
-_ERROR_PER_MOVE = 0.02
+_MAX_ATTEMPTS = 60
 
 
 @dataclass(frozen=True)
 class Flow:
-    """dx/dt = velocity(t, x)."""
+    """dx/dt = velocity(t, x), a gradient flow."""
 
     velocity: Callable[[Array, Array], Array]
-    length: Array
+    relaxation: Callable[[Array], Array]  # −∂velocity/∂x, a symmetric matrix
+    drift: Callable[[Array], Array]  # ∂velocity/∂t, as a function of t
     resolution: Callable[[Array], Array]
+    length: Array
+    rate: Array  # of relaxation, between entries a typical length apart
+
+
+class Moment(NamedTuple):
+    t: Array
+    x: Array
+    velocity: Array
 
 
 class Attempt(NamedTuple):
@@ -34,51 +39,141 @@ class Attempt(NamedTuple):
 
 
 class Advance(NamedTuple):
-    move: Array
-    dt: Array
+    end: Moment
     next_dt: Array
     accepted: Array
     evaluations: Array
-    rejections: Array
+    attempts: Array
+
+
+# For a step from one moment to another: 1 or more to allow it, else the fraction to try instead.
+Veto = Callable[[Moment, Moment], Array]
+# From a moment and a time step to the move and its force evaluations.
+PlainStep = Callable[[Moment, Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
 class Integrator(Solver):
-    """A method that follows the gradient flow."""
+    """A method that follows the flow, with error control unless `dt` fixes its step."""
 
     step_error: float = 1e-6
-    _error_order: ClassVar[int]  # the error estimate goes as dt to this power
+    dt: float | None = None
+
+    # Near rest, an error that is small against the spacing is still large against the motion,
+    # and keeps stiff pairs rattling. So it must also be this small against the step's own move.
+    _error_per_move: ClassVar[float] = 0.02
 
     def __post_init__(self) -> None:
-        self._set(step_error=positive("step_error", self.step_error))
-
-    def _attempt(self, flow: Flow, t: Array, x: Array, velocity: Array, dt: Array) -> Attempt:
-        raise NotImplementedError
-
-    def _advance(self, flow: Flow, t: Array, x: Array, velocity: Array, dt: Array) -> Advance:
-        """One step of at most `dt`, shortened until its error is small enough."""
-
-        def retry(last: Advance) -> Advance:
-            dt = last.next_dt
-            move, error, evaluations = self._attempt(flow, t, x, velocity, dt)
-            allowed = jnp.minimum(self.step_error * flow.length, _ERROR_PER_MOVE * largest(move))
-            excess = largest(error / (allowed + flow.resolution(x)))
-            excess = jnp.where(jnp.isfinite(move + error).all(), excess, jnp.inf)
-            growth = jnp.clip(0.9 * excess ** (-1 / self._error_order), 0.2, 5.0)
-            evaluations += last.evaluations
-            return Advance(move, dt, dt * growth, excess <= 1, evaluations, last.rejections + 1)
-
-        first = Advance(jnp.zeros_like(x), dt, dt, jnp.bool_(False), count(0), count(-1))
-        return lax.while_loop(
-            lambda a: ~a.accepted & (a.rejections < _MAX_REJECTIONS), retry, first
+        self._set(
+            step_error=positive("step_error", self.step_error),
+            dt=None if self.dt is None else positive("dt", self.dt),
         )
 
+    def _error_order(self) -> int:
+        """The error estimate goes as the step to this power."""
+        raise NotImplementedError
+
+    def _prepare(self, flow: Flow, now: Moment) -> Any:
+        """What all attempts from one moment share."""
+        return None
+
+    def _attempt(self, flow: Flow, now: Moment, prepared: Any, dt: Array) -> Attempt:
+        raise NotImplementedError
+
+    def _with_error(self, step: PlainStep, flow: Flow, now: Moment, dt: Array) -> Attempt:
+        """The attempt of a method that has no error estimate of its own."""
+        if self.dt is None:
+            return _by_doubling(step, self._error_order() - 1, flow, now, dt)
+        move, evaluations = step(now, dt)
+        return Attempt(move, jnp.zeros_like(move), evaluations)
+
+    def _allowed_error(self, flow: Flow, prepared: Any, move: Array) -> Array:
+        return jnp.minimum(self.step_error * flow.length, self._error_per_move * largest(move))
+
+    def _first_dt(self, rate: Array) -> Array:
+        return 1e-3 / rate if self.dt is None else jnp.full_like(rate, self.dt)
+
+    def _advance(self, flow: Flow, now: Moment, dt: Array, until: Any, veto: Veto) -> Advance:
+        """One step, no farther than `until`, shortened until its error and `veto` allow it.
+
+        If nothing is accepted, the flow ends where it is.
+        """
+        prepared = self._prepare(flow, now)
+
+        def retry(last: Advance) -> Advance:
+            # The slack keeps rounding from leaving a sliver of time.
+            lands = now.t + last.next_dt * (1 + 1e-6) >= until
+            dt = jnp.where(lands, until - now.t, last.next_dt)
+            move, error, evaluations = self._attempt(flow, now, prepared, dt)
+            t, x = jnp.where(lands, until, now.t + dt), now.x + move
+            end = Moment(t, x, flow.velocity(t, x))
+            finite = jnp.isfinite(move + error + end.velocity).all()
+            fraction = jnp.where(finite, veto(now, end), 1)
+            if self.dt is None:
+                allowed = self._allowed_error(flow, prepared, move) + flow.resolution(now.x)
+                excess = jnp.where(finite, largest(error / allowed), jnp.inf)
+                good = excess <= 1
+                next_dt = dt * jnp.clip(0.9 * excess ** (-1 / self._error_order()), 0.2, 5.0)
+                # A step that was cut short to land says nothing against the longer one.
+                next_dt = jnp.where(lands & good, jnp.maximum(next_dt, last.next_dt), next_dt)
+                attempts = last.attempts + 1
+            else:
+                good, next_dt = finite, jnp.full_like(dt, self.dt)
+                attempts = jnp.where(finite, last.attempts + 1, _MAX_ATTEMPTS)
+            next_dt = jnp.where(fraction < 1, jnp.minimum(next_dt, fraction * dt), next_dt)
+            evaluations += last.evaluations + 1
+            return Advance(end, next_dt, good & (fraction >= 1), evaluations, attempts)
+
+        first = Advance(now, dt, jnp.bool_(False), count(0), count(0))
+        last = lax.while_loop(lambda a: ~a.accepted & (a.attempts < _MAX_ATTEMPTS), retry, first)
+        return last._replace(end=select(last.accepted, last.end, now))
+
     def _start(self, problem: Problem, point: Point) -> Array:
-        return 1e-3 / problem.stiffness
+        return self._first_dt(problem.stiffness)
 
     def _step(self, problem: Problem, point: Point, dt: Array) -> Step:
-        flow = Flow(lambda t, x: -problem.evaluate(x).gradient, problem.length, problem.resolution)
-        dt = jnp.minimum(dt, problem.max_move(point.x) / largest(point.gradient))
-        advance = self._advance(flow, jnp.zeros_like(dt), point.x, -point.gradient, dt)
-        new = select(advance.accepted, problem.evaluate(point.x + advance.move), point)
-        return Step(new, advance.next_dt, advance.evaluations + 1)
+        now = Moment(jnp.zeros_like(dt), point.x, -point.gradient)
+        advance = self._advance(flow_of(problem), now, dt, jnp.inf, within(problem.max_move(now.x)))
+        x = advance.end.x
+        # A fixed step that blew up is not to be mistaken for a stall.
+        lost = ~advance.accepted & (self.dt is not None)
+        energy = jnp.where(lost, jnp.nan, problem.evaluate(x).energy)
+        return Step(Point(x, energy, -advance.end.velocity), advance.next_dt, advance.evaluations)
+
+
+def flow_of(problem: Problem) -> Flow:
+    """The problem's gradient flow, with a mobility of 1."""
+    return Flow(
+        velocity=lambda t, x: -problem.evaluate(x).gradient,
+        relaxation=problem.hessian,
+        drift=jnp.zeros_like,
+        resolution=problem.resolution,
+        length=problem.length,
+        rate=problem.stiffness,
+    )
+
+
+def within(distance: Array) -> Veto:
+    """Forbids a step in which any entry moves farther than `distance`."""
+
+    def veto(now: Moment, end: Moment) -> Array:
+        moved = largest(end.x - now.x)
+        return jnp.where(moved > distance, 0.8 * distance / moved, 1)
+
+    return veto
+
+
+def _by_doubling(step: PlainStep, order: int, flow: Flow, now: Moment, dt: Array) -> Attempt:
+    """Two half steps, with the error that one whole step reveals."""
+
+    def part(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The whole step, the first half and the second half, in a loop to compile them once.
+        moves, evaluations = state
+        t, x = now.t + dt / 2, now.x + moves[1]
+        start = lax.cond(k == 2, lambda: Moment(t, x, flow.velocity(t, x)), lambda: now)
+        move, cost = step(start, jnp.where(k == 0, dt, dt / 2))
+        return moves.at[k].set(move), evaluations + cost
+
+    moves, evaluations = lax.fori_loop(0, 3, part, (jnp.zeros((3, len(now.x)), dt.dtype), count(1)))
+    halves = moves[1] + moves[2]
+    return Attempt(halves, (halves - moves[0]) / (2**order - 1), evaluations)

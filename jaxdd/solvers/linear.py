@@ -18,3 +18,9 @@ def is_definite(factor: Array) -> Array:
 def solve(factor: Array, right: Array) -> Array:
     half = solve_triangular(factor.T, right, lower=True)
     return solve_triangular(factor.T, half, lower=True, trans="T")
+
+
+def shifted(matrix: Array, shift: Array) -> Array:
+    """matrix + shift·I. Next to a very stiff pair, no less is added than rounding would swallow."""
+    least = 16 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(matrix))
+    return matrix + jnp.diag(jnp.maximum(shift, least))

@@ -4,26 +4,44 @@ from jaxdd.base.checks import one_of
 from jaxdd.solvers.baselines import Jaxopt, OptaxLBFGS
 from jaxdd.solvers.bpg import BPG
 from jaxdd.solvers.frcg import FRCG
+from jaxdd.solvers.implicit import Implicit
+from jaxdd.solvers.integrator import Integrator
 from jaxdd.solvers.newton import Newton
 from jaxdd.solvers.plbfgs import PLBFGS
 from jaxdd.solvers.problem import Solver
-from jaxdd.solvers.runge_kutta import RKF45
+from jaxdd.solvers.rosenbrock import Rosenbrock
+from jaxdd.solvers.runge_kutta import RK4, RKF45
 
 METHODS: dict[str, Solver] = {
     "plbfgs": PLBFGS(),
     "frcg": FRCG(),
     "bpg": BPG(),
     "newton": Newton(),
+    "rosenbrock": Rosenbrock(),
     "rkf45": RKF45(),
+    "rk4": RK4(),
+    "implicit": Implicit(),
     "jaxopt-bfgs": Jaxopt("BFGS"),
     "jaxopt-lbfgs": Jaxopt("LBFGS"),
     "jaxopt-cg": Jaxopt("NonlinearCG"),
     "optax-lbfgs": OptaxLBFGS(),
 }
+INTEGRATORS = [name for name, solver in METHODS.items() if isinstance(solver, Integrator)]
 
 
 def solver_for(method: str | Solver) -> Solver:
     return method if isinstance(method, Solver) else METHODS[one_of("method", method, METHODS)]
+
+
+def integrator_for(method: str | Solver) -> Solver:
+    is_known = method in METHODS if isinstance(method, str) else isinstance(method, Solver)
+    if isinstance(method, Integrator) or method in INTEGRATORS:
+        return solver_for(method)
+    if is_known:
+        raise ValueError(
+            f"{method} is a minimiser, which has no time; use one of {', '.join(INTEGRATORS)}."
+        )
+    return solver_for(one_of("method", method, INTEGRATORS))
 
 
 def name_of(solver: Solver) -> str:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdd.solvers.integrator import Attempt, Flow, Integrator
+from jaxdd.solvers.integrator import Attempt, Flow, Integrator, Moment
 from jaxdd.solvers.problem import count, dot
 
 _FEHLBERG = (
@@ -19,13 +19,13 @@ _FEHLBERG = (
 )
 _FIFTH_ORDER = np.array([16 / 135, 0, 6656 / 12825, 28561 / 56430, -9 / 50, 2 / 55])
 _FOURTH_ORDER = np.array([25 / 216, 0, 1408 / 2565, 2197 / 4104, -1 / 5, 0])
+_CLASSICAL = ((1 / 2,), (0, 1 / 2), (0, 0, 1))
+_SIMPSON = np.array([1, 2, 2, 1]) / 6
 
 
-def _stages(
-    tableau: Sequence[Sequence[float]], flow: Flow, t: Array, x: Array, velocity: Array, dt: Array
-) -> Array:
+def _stages(tableau: Sequence[Sequence[float]], flow: Flow, now: Moment, dt: Array) -> Array:
     """The velocity at each stage. A loop, so that the forces are compiled once."""
-    size = len(tableau) + 1
+    (t, x, velocity), size = now, len(tableau) + 1
     rows = jnp.asarray([[*row] + [0] * (size - len(row)) for row in tableau], x.dtype)
 
     def stage(k: Array, stages: Array) -> Array:
@@ -41,11 +41,33 @@ class RKF45(Integrator):
 
     Args:
         step_error: the error allowed in one step, in mean spacings.
+        dt: a fixed step, in place of error control.
     """
 
-    _error_order = 5
+    def _error_order(self) -> int:
+        return 5
 
-    def _attempt(self, flow: Flow, t: Array, x: Array, velocity: Array, dt: Array) -> Attempt:
-        weights = jnp.asarray([_FIFTH_ORDER, _FIFTH_ORDER - _FOURTH_ORDER], x.dtype)
-        move, error = dt * dot(weights, _stages(_FEHLBERG, flow, t, x, velocity, dt))
+    def _attempt(self, flow: Flow, now: Moment, prepared: None, dt: Array) -> Attempt:
+        weights = jnp.asarray([_FIFTH_ORDER, _FIFTH_ORDER - _FOURTH_ORDER], dt.dtype)
+        move, error = dt * dot(weights, _stages(_FEHLBERG, flow, now, dt))
         return Attempt(move, error, count(len(_FEHLBERG)))
+
+
+@dataclass(frozen=True)
+class RK4(Integrator):
+    """The classical Runge–Kutta method, with error control by step doubling.
+
+    Args:
+        step_error: the error allowed in one step, in mean spacings.
+        dt: a fixed step, in place of error control.
+    """
+
+    def _error_order(self) -> int:
+        return 5
+
+    def _attempt(self, flow: Flow, now: Moment, prepared: None, dt: Array) -> Attempt:
+        def step(start: Moment, dt: Array) -> tuple[Array, Array]:
+            stages = _stages(_CLASSICAL, flow, start, dt)
+            return dt * dot(jnp.asarray(_SIMPSON, dt.dtype), stages), count(len(_CLASSICAL))
+
+        return self._with_error(step, flow, now, dt)

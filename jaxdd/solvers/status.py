@@ -1,6 +1,10 @@
 """Why a run ended."""
 
 from enum import IntEnum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
 
 
 class Status(IntEnum):
@@ -12,6 +16,11 @@ class Status(IntEnum):
     STALLED = 2
     UNBOUNDED = 3
     NOT_FINITE = 4
+    REACHED_TIME = 5
+    REACHED_STRAIN = 6
+    REACHED_STRESS = 7
+    AT_REST = 8
+    OUT_OF_EVENTS = 9
 
 
 WORDS = {
@@ -20,4 +29,17 @@ WORDS = {
     Status.STALLED: "stalled at rounding",
     Status.UNBOUNDED: "spreading or flowing without bound",
     Status.NOT_FINITE: "not finite",
+    Status.REACHED_TIME: "reached the time",
+    Status.REACHED_STRAIN: "reached the strain",
+    Status.REACHED_STRESS: "reached the stress",
+    Status.AT_REST: "came to rest",
+    Status.OUT_OF_EVENTS: "out of room for events",
 }
+
+
+def first_that_holds(*verdicts: tuple[Any, Any]) -> Array:
+    """The status of the first (condition, status) whose condition is true; else RUNNING."""
+    status = jnp.int32(Status.RUNNING)
+    for holds, verdict in reversed(verdicts):
+        status = jnp.where(holds, jnp.int32(verdict), status)
+    return status

@@ -1,0 +1,45 @@
+"""The figures of Huang and Dai, for any set of methods."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxdd.plot.style import COLOURS, draw_lines
+from jaxdd.runs.paper import STRAIN, Trial
+
+
+def relaxation_figure(case: int, trials: Mapping[str, Trial]) -> Figure:
+    """Energy, error and mean speed of member 0, against steps, force evaluations and time."""
+    figure = Figure(figsize=(12, 9), layout="constrained")
+    axes = figure.subplots(3, 3, sharex="col", sharey="row")
+    for k, (name, trial) in enumerate(trials.items()):
+        history = trial.relaxation[0].history
+        assert history is not None
+        positions, cost = np.asarray(history.positions), np.asarray(history.force_evaluations)
+        error = np.linalg.norm(positions - positions[-1], axis=-1).mean(axis=-1)
+        curves = history.energy, np.where(error > 0, error, np.nan), history.mean_speed
+        for row, y in zip(axes, curves, strict=True):
+            efforts = np.asarray(history.steps) + 1, cost, cost * trial.seconds_per_evaluation
+            for ax, x in zip(row, efforts, strict=True):
+                draw_lines(ax, x, y, COLOURS[k % len(COLOURS)], name)
+    for ax, label in zip(axes[-1], ("step + 1", "force evaluations", "wall time (s)"), strict=True):
+        ax.set(xlabel=label, xscale="log")
+    axes[0, 0].set(ylabel="energy (Db²)")
+    axes[1, 0].set(ylabel="mean distance from the final state (b)", yscale="log")
+    axes[2, 0].set(ylabel="mean speed (bD/B)", yscale="log")
+    axes[0, -1].legend()
+    figure.suptitle(f"Case {case}: relaxation of member 0")
+    return figure
+
+
+def loading_figure(case: int, trials: Mapping[str, Trial]) -> Figure:
+    figure = Figure(figsize=(6.5, 4.8), layout="constrained")
+    ax = figure.subplots()
+    for k, (name, trial) in enumerate(trials.items()):
+        draw_lines(ax, trial.loading.strain, trial.loading.stress, COLOURS[k % len(COLOURS)], name)
+    ax.set(xlabel="plastic shear strain γ", ylabel="σxy (D)", xlim=(None, STRAIN))
+    ax.set_xlim(left=-0.02 * STRAIN)
+    ax.set_title(f"Case {case}: loading (member 0 in full, the others faint)")
+    ax.legend()
+    return figure

@@ -1,0 +1,192 @@
+"""`evolve` and `deform`: their arguments, checked once."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdd.base.checks import per_member, positive, real_array, step_limit, whole_number
+from jaxdd.base.compiling import is_tracing
+from jaxdd.base.trees import is_traced
+from jaxdd.model.load import load_energy, stress_tensor
+from jaxdd.model.system import System, check_system
+from jaxdd.runs.dispatch import run
+from jaxdd.simulate.loading import DEFAULT_AREA, LoadJob, LoadRun, LoadTask
+from jaxdd.simulate.protocols import Creep, Protocol, QuasiStatic, Steps, TimedProtocol
+from jaxdd.simulate.quasistatic import QuasiStaticRun
+from jaxdd.simulate.results import Evolution
+from jaxdd.simulate.stepped import SteppedRun
+from jaxdd.simulate.timed import TimedRun
+from jaxdd.solvers.methods import integrator_for, solver_for
+from jaxdd.solvers.problem import Solver
+
+
+def evolve(
+    system: System,
+    t_end: Any = None,
+    method: str | Solver = "rosenbrock",
+    stress: Any = 0.0,
+    *,
+    until_speed: Any = None,
+    until_strain: Any = None,
+    mobility: Any = 1.0,
+    times: Any = None,
+    history: int = 256,
+    keep_positions: bool = True,
+    area: Any = None,
+    max_steps: Any = 100_000,
+    progress: bool = False,
+) -> Evolution:
+    """Follow the dynamics under a constant stress, until the first of the ends that are given.
+
+    Args:
+        system: a system or an ensemble.
+        t_end: end at this time.
+        method: "rosenbrock", "rkf45", "rk4" or "implicit", or such a solver object.
+        stress: σxy, or a 2×2 tensor. The result's `stress` is its σxy, and its `strain` the
+            engineering shear strain 2εxy.
+        until_speed: end when the mean speed has fallen to this.
+        until_strain: end when the strain, of either sign, has reached this.
+        mobility, times, history, keep_positions, area, max_steps, progress: as for `deform`.
+    """
+    if t_end is None and until_speed is None and until_strain is None:
+        raise ValueError("This run can never stop; give it t_end, until_speed or until_strain.")
+    tensor = stress_tensor(stress, check_system(system))
+    protocol = Creep(0.0, until_time=1.0, until_speed=until_speed, until_strain=until_strain)._with(
+        stress=tensor[..., 0, 1],
+        until_time=math.inf if t_end is None else positive("t_end", t_end, or_zero=True),
+    )
+    task = _task(system, protocol, 1.0, mobility, times, area, max_steps)
+    task = task._replace(bias=tensor * np.eye(2, dtype=tensor.dtype))
+    return _run(protocol, task, TimedRun, integrator_for(method), history, keep_positions, progress)
+
+
+def deform(
+    system: System,
+    protocol: Protocol,
+    method: str | Solver | None = None,
+    direction: Any = 1.0,
+    *,
+    mobility: Any = 1.0,
+    times: Any = None,
+    history: int = 256,
+    keep_positions: bool = False,
+    area: Any = None,
+    max_steps: Any = 100_000,
+    progress: bool = False,
+) -> Evolution:
+    """Load a system or an ensemble. Nothing is raised if a run ends early: read its `status`.
+
+    Args:
+        system: a system or an ensemble.
+        protocol: `Creep`, `Ramp`, `Cyclic`, `Spring`, `StressFunction`, `Steps` or `QuasiStatic`.
+        method: an integrator, "rosenbrock" by default; for `Steps`, any method of `relax`,
+            "plbfgs" by default.
+        direction: the applied stress is the protocol's τ times this 2×2 tensor; by default σxy.
+            The strain is the plastic strain that does work with τ, direction : ε.
+        mobility: speed per unit glide force.
+        times: save the curves at exactly these rising times, such as `np.geomspace(1, 1e4, 50)`.
+        history: without `times`, save at most this many evenly spaced steps.
+        keep_positions: save the positions along with the curves.
+        area: what the strain is averaged over. By default the cell; where that is open, the
+            square that the dislocations cover at the start.
+        max_steps: give up after this many steps in all.
+        progress: show a progress bar.
+    """
+    if not isinstance(protocol, Protocol):
+        raise TypeError(f"protocol must be one such as Ramp(...), but is {protocol!r:.60}.")
+    if times is not None and not isinstance(protocol, TimedProtocol):
+        raise ValueError(
+            f"{type(protocol).__name__} has no time, so give history instead of times."
+        )
+    task = _task(check_system(system), protocol, direction, mobility, times, area, max_steps)
+    kind: type[LoadRun] = QuasiStaticRun if isinstance(protocol, QuasiStatic) else TimedRun
+    if isinstance(protocol, Steps):
+        kind, solver = SteppedRun, solver_for("plbfgs" if method is None else method)
+    else:
+        solver = integrator_for("rosenbrock" if method is None else method)
+    return _run(protocol, task, kind, solver, history, keep_positions, progress)
+
+
+def _task(
+    system: System,
+    protocol: Protocol,
+    direction: Any,
+    mobility: Any,
+    times: Any,
+    area: Any,
+    max_steps: Any,
+) -> LoadTask:
+    members, dtype = system.positions.shape[:-2], system.positions.dtype
+    times = _checked_times(times, protocol)
+    area = DEFAULT_AREA if area is None else positive("area", area, per_member=True)
+    return LoadTask(
+        system=system,
+        protocol=jax.tree.map(lambda leaf: per_member("protocol", leaf, dtype, members), protocol),
+        direction=stress_tensor(direction, system, "direction"),
+        bias=stress_tensor(0.0, system),
+        area=per_member("area", area, dtype, members),
+        mobility=per_member(
+            "mobility", positive("mobility", mobility, per_member=True), dtype, members
+        ),
+        times=per_member("times", times, dtype, members, times.shape),
+        max_steps=per_member("max_steps", step_limit(max_steps), jnp.int32, members),
+    )
+
+
+def _run(
+    protocol: Protocol,
+    task: LoadTask,
+    kind: type[LoadRun],
+    solver: Solver,
+    history: int,
+    keep_positions: bool,
+    progress: bool,
+) -> Evolution:
+    history = 0 if task.times.size else whole_number("history", history, least=2)
+    if task.system.positions.shape[-2] == 0:
+        raise ValueError("system has no dislocations, so there is nothing to move.")
+    job = LoadJob(kind, solver, history, bool(keep_positions))
+    if is_tracing(task):
+        return run(job, task, progress)
+    _check_that_it_can_stop(jax.device_get(task))
+    result = run(job, task, progress)
+    events = result.events and result.events._trimmed()
+    return result._with(protocol=repr(protocol), events=events)
+
+
+def _checked_times(times: Any, protocol: Protocol) -> Any:
+    if times is None:
+        return np.zeros(0)
+    times = real_array("times", times)
+    if times.ndim != 1 or len(times) == 0:
+        raise ValueError(f"times must be a list of one time or more, but has shape {times.shape}.")
+    if is_traced(times, protocol.until_time):
+        return times
+    if not (np.isfinite(times).all() and times[0] >= 0 and np.all(np.diff(times) > 0)):
+        raise ValueError("times must be finite and rising, and cannot be negative.")
+    if times[-1] > protocol.until_time * (1 + 1e-9):
+        raise ValueError(f"times go on to {times[-1]}, but the run ends at {protocol.until_time}.")
+    return np.minimum(times, protocol.until_time)
+
+
+def _check_that_it_can_stop(task: LoadTask) -> None:
+    """A strain, or a flow stress, is never reached if the load pushes on nothing that can move."""
+    protocol, system = task.protocol, task.system
+    if not np.any(task.direction, axis=(-2, -1)).all():
+        raise ValueError("direction is zero, so there is no load.")
+    ends = [protocol.until_time, protocol.until_stress, protocol.until_speed]
+    if np.isfinite(ends).any():
+        return
+    gradient = jnp.vectorize(jax.grad(load_energy), signature="(n,2),(n,2),(2,2)->(n,2)")
+    pull = np.sum(
+        jax.jit(gradient)(system.positions, system.burgers, task.direction) * system.burgers, -1
+    )
+    scale = np.sum(system.burgers**2, -1) * np.abs(task.direction).max()
+    if not np.any(~(np.abs(pull) <= 1e-6 * scale) & ~system.pinned):
+        raise ValueError(
+            "This run can never stop: its stress direction exerts no glide force on any free "
+            "dislocation, so nothing is strained."
+        )

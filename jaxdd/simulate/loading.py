@@ -1,0 +1,110 @@
+"""What all runs under a changing load share: the load, the strain, and the curves they return."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdd.base.control import when
+from jaxdd.model.load import load_energy
+from jaxdd.model.slip import Slip
+from jaxdd.model.system import System
+from jaxdd.simulate.glide import Glide
+from jaxdd.simulate.job import Job, Run
+from jaxdd.simulate.results import Events, Evolution
+from jaxdd.solvers.methods import name_of
+from jaxdd.solvers.problem import Solver, dot
+
+DEFAULT_AREA = 0.0  # stands for the system's own
+
+
+class LoadTask(NamedTuple):
+    """The applied stress is bias + τ·direction, with τ from the protocol."""
+
+    system: System
+    protocol: Any
+    direction: Array
+    bias: Array
+    area: Array
+    mobility: Array
+    times: Array
+    max_steps: Array
+
+
+@dataclass(frozen=True)
+class LoadJob(Job):
+    run: type["LoadRun"]
+    solver: Solver
+    history: int  # how many steps to keep; 0 if the task has times instead
+    keep_positions: bool
+
+    def apply(self, slip: Slip, task: LoadTask) -> Run:
+        return self.run(self, slip, task)
+
+
+class Sample(NamedTuple):
+    """One point of the curves."""
+
+    time: Array
+    x: Array
+    stress: Array
+    strain: Array
+    mean_speed: Array
+
+
+class LoadRun(Run):
+    def __init__(self, job: LoadJob, slip: Slip, task: LoadTask) -> None:
+        self.job, self.task, self.protocol = job, task, task.protocol
+        self.glide = Glide(task.system, slip)
+        self.pull = self.glide.load(task.direction)
+        self.area = jnp.where(task.area == DEFAULT_AREA, self.glide.scales.area, task.area)
+        self.zero = jnp.zeros_like(task.area)
+        self._bias = self.glide.load(task.bias)
+
+    def load(self, stress: Array) -> Array:
+        return self._bias + stress * self.pull
+
+    def strain(self, x: Array) -> Array:
+        """The plastic strain that does work with τ: direction : ε."""
+        return dot(self.pull, x) / self.area
+
+    def evolution(
+        self, state: Any, end: Sample, curves: Sample, events: Events | None
+    ) -> Evolution:
+        """The result, from a state with a status, steps and evaluations."""
+        task, system = self.task, self.task.system
+
+        def energy(sample: Sample) -> Array:
+            tensor = task.bias + sample.stress * task.direction
+            at_start = load_energy(system.positions, system.burgers, tensor)
+            return self.glide.evaluate(sample.x, self.load(sample.stress)).energy + at_start
+
+        return Evolution._of(
+            system=system._with(positions=self.glide.positions(end.x)),
+            start_positions=system.positions,
+            time=curves.time,
+            stress=curves.stress,
+            strain=curves.strain,
+            # Only the last chunk's result is read, and the energies cost many steps' worth.
+            energy=when(
+                state.status >= 0, lambda: lax.map(energy, curves), jnp.zeros_like(curves.time)
+            ),
+            mean_speed=curves.mean_speed,
+            positions=jax.vmap(self.glide.positions)(curves.x) if self.job.keep_positions else None,
+            end_time=end.time,
+            end_stress=end.stress,
+            end_strain=end.strain,
+            events=events,
+            _status=state.status,
+            steps=state.steps,
+            force_evaluations=state.evaluations,
+            direction=task.direction,
+            bias=task.bias,
+            area=self.area,
+            mobility=task.mobility,
+            max_steps=task.max_steps,
+            method=name_of(self.job.solver),
+            protocol=type(self.protocol).__name__,
+        )

@@ -1,0 +1,281 @@
+"""Loading protocols: how the stress goes, and when the run ends.
+
+The stress of a protocol is a number τ; the applied tensor is τ times the direction of `deform`.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdd.base.checks import finite, nonzero, positive, whole_number
+from jaxdd.base.trees import Frozen, is_traced
+
+_ENDS = ("until_time", "until_stress", "until_strain", "until_speed")
+
+
+class Protocol(Frozen):
+    """What all protocols share. An end that was not asked for is infinitely far off."""
+
+    until_time: Any
+    until_stress: Any
+    until_strain: Any
+    until_speed: Any
+    _numbers: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        cls._leaves = cls._numbers + _ENDS
+        super().__init_subclass__()
+
+    def _set(self, ends: dict[str, Any], **settings: Any) -> None:
+        """`ends` are all that this protocol accepts; at least one must be given."""
+        if all(value is None for value in ends.values()):
+            name, choices = type(self).__name__, " or ".join(ends)
+            raise ValueError(f"This {name} can never stop; give it {choices}.")
+        vars(self).update(dict.fromkeys(_ENDS, math.inf), until_speed=-math.inf, **settings)
+        for name, value in ends.items():
+            if value is not None:
+                check = nonzero if name == "until_stress" else positive
+                vars(self)[name] = check(name, value)
+
+    def _check_heading(self, name: str) -> None:
+        heading, end = getattr(self, name), self.until_stress
+        if not is_traced(heading, end) and math.isfinite(end) and heading * end < 0:
+            raise ValueError(f"A {name} of {heading} can never reach until_stress={end}.")
+
+    def __repr__(self) -> str:
+        values = {name: getattr(self, name) for name in self._leaves + self._static}
+        shown = (
+            f"{name}={getattr(value, '__name__', value)}"
+            for name, value in values.items()
+            if not (isinstance(value, float) and math.isinf(value))
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class TimedProtocol(Protocol):
+    """A protocol under which the dynamics is integrated in time."""
+
+    # A clock drives the stress. It stands still while the mean speed is above this.
+    pause_above: Any = math.inf
+
+    def _stress(self, clock: Array) -> Array:
+        """τ at zero strain."""
+        raise NotImplementedError
+
+    def _stiffness(self) -> Any:
+        """−dτ/d(strain)."""
+        return 0.0
+
+    def _longest_step(self) -> Any:
+        """Short enough that no feature of the stress falls between two steps."""
+        return math.inf
+
+    def _clock_at_end(self) -> Any:
+        """When `until_stress` is reached."""
+        return math.inf
+
+
+class Creep(TimedProtocol):
+    """A constant stress, until a time, a strain (of either sign) or a mean speed is reached."""
+
+    stress: Any
+    _numbers = ("stress",)
+
+    def __init__(
+        self,
+        stress: Any,
+        *,
+        until_time: Any = None,
+        until_strain: Any = None,
+        until_speed: Any = None,
+    ) -> None:
+        ends = {"until_time": until_time, "until_strain": until_strain, "until_speed": until_speed}
+        self._set(ends, stress=finite("stress", stress))
+
+    def _stress(self, clock: Array) -> Array:
+        return self.stress + jnp.zeros_like(clock)
+
+
+class Ramp(TimedProtocol):
+    """τ = rate·t. With `pause_above` it is Huang and Dai's ramp, which waits for fast motion.
+
+    The ramp then stands still while the mean speed of the free dislocations is above that value.
+    """
+
+    rate: Any
+    _numbers = ("rate", "pause_above")
+
+    def __init__(
+        self,
+        rate: Any,
+        *,
+        pause_above: Any = None,
+        until_stress: Any = None,
+        until_strain: Any = None,
+        until_time: Any = None,
+    ) -> None:
+        self._set(
+            {"until_stress": until_stress, "until_strain": until_strain, "until_time": until_time},
+            rate=nonzero("rate", rate),
+            pause_above=math.inf if pause_above is None else positive("pause_above", pause_above),
+        )
+        self._check_heading("rate")
+
+    def _stress(self, clock: Array) -> Array:
+        return self.rate * clock
+
+    def _clock_at_end(self) -> Any:
+        return jnp.abs(self.until_stress / self.rate)
+
+
+class Cyclic(TimedProtocol):
+    """τ = mean + amplitude·sin(2πt/period), for a number of cycles."""
+
+    amplitude: Any
+    period: Any
+    mean: Any
+    _numbers = ("amplitude", "period", "mean")
+
+    def __init__(
+        self,
+        amplitude: Any,
+        period: Any,
+        cycles: Any = 1,
+        *,
+        mean: Any = 0.0,
+        until_strain: Any = None,
+    ) -> None:
+        period = positive("period", period)
+        self._set(
+            {"until_time": positive("cycles", cycles) * period, "until_strain": until_strain},
+            amplitude=finite("amplitude", amplitude),
+            period=period,
+            mean=finite("mean", mean),
+        )
+
+    def _stress(self, clock: Array) -> Array:
+        return self.mean + self.amplitude * jnp.sin(2 * math.pi * clock / self.period)
+
+    def _longest_step(self) -> Any:
+        return self.period / 32
+
+
+class Spring(TimedProtocol):
+    """Strain control: τ = stiffness·(rate·t − plastic strain); rate·t is the total strain."""
+
+    stiffness: Any
+    rate: Any
+    _numbers = ("stiffness", "rate")
+
+    def __init__(
+        self, stiffness: Any, rate: Any, *, until_strain: Any = None, until_time: Any = None
+    ) -> None:
+        self._set(
+            {"until_strain": until_strain, "until_time": until_time},
+            stiffness=positive("stiffness", stiffness),
+            rate=nonzero("rate", rate),
+        )
+
+    def _stress(self, clock: Array) -> Array:
+        return self.stiffness * self.rate * clock
+
+    def _stiffness(self) -> Any:
+        return self.stiffness
+
+
+class StressFunction(TimedProtocol):
+    """τ = function(t), written with `jax.numpy`.
+
+    No time step is longer than `longest_step`, by default a hundredth of the run. A pulse that
+    is shorter than that could be missed.
+    """
+
+    function: Callable[[Array], Any]
+    longest_step: Any
+    _numbers = ("longest_step",)
+    _static = ("function",)
+
+    def __init__(
+        self,
+        function: Callable[[Array], Any],
+        until_time: Any,
+        *,
+        until_strain: Any = None,
+        longest_step: Any = None,
+    ) -> None:
+        until_time = positive("until_time", until_time)
+        longest_step = until_time / 100 if longest_step is None else longest_step
+        try:
+            shape = jax.eval_shape(lambda t: jnp.asarray(function(t)), 0.0).shape
+        except TypeError as error:
+            raise TypeError(
+                "function must map a traced time to a stress; use jax.numpy, and jnp.where for if."
+            ) from error
+        if shape:
+            raise ValueError(f"function must return one number, but returns shape {shape}.")
+        self._set(
+            {"until_time": until_time, "until_strain": until_strain},
+            function=function,
+            longest_step=positive("longest_step", longest_step),
+        )
+
+    def _stress(self, clock: Array) -> Array:
+        return jnp.asarray(self.function(clock), clock.dtype)
+
+    def _longest_step(self) -> Any:
+        return self.longest_step
+
+
+class Steps(Protocol):
+    """Raise the stress by `step` and relax, again and again, with any method of `relax`.
+
+    It first relaxes at zero stress, and measures the strain from there. `tol` is that of `relax`.
+    """
+
+    step: Any
+    tol: Any
+    _numbers = ("step", "tol")
+
+    def __init__(
+        self, step: Any, *, until_stress: Any = None, until_strain: Any = None, tol: Any = None
+    ) -> None:
+        self._set(
+            {"until_stress": until_stress, "until_strain": until_strain},
+            step=nonzero("step", step),
+            tol=math.inf if tol is None else positive("tol", tol),
+        )
+        self._check_heading("step")
+
+
+class QuasiStatic(Protocol):
+    """The limit of an infinitely slow ramp, up to the flow stress unless an end comes first.
+
+    It follows the stable state to the stress where that ends, found within the relative `tol`,
+    lets the avalanche run by the true dynamics, and goes on. It first relaxes at zero stress,
+    and measures the strain from there. A negative `until_stress` loads the other way.
+    """
+
+    tol: Any
+    max_events: int
+    _numbers = ("tol",)
+    _static = ("max_events",)
+
+    def __init__(
+        self,
+        *,
+        until_stress: Any = None,
+        until_strain: Any = None,
+        tol: Any = 1e-6,
+        max_events: int = 1000,
+    ) -> None:
+        self._set(
+            {"until_stress": until_stress, "until_strain": until_strain, "tol": tol},
+            max_events=whole_number("max_events", max_events, least=1),
+        )
+        if not is_traced(tol) and not np.finfo(float).eps ** 0.7 < positive("tol", tol) < 1:
+            raise ValueError(f"tol must lie between 1e-10 and 1, but is {tol}.")

@@ -1,0 +1,211 @@
+"""The quasi-static limit: along the stable branch to its end, then down by the true flow."""
+
+from typing import NamedTuple, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdd.base.control import when
+from jaxdd.simulate.loading import LoadRun, Sample
+from jaxdd.simulate.results import Events, Evolution
+from jaxdd.solvers.branch import Settled, next_increment, settle
+from jaxdd.solvers.integrator import Integrator, Moment, flow_of, within
+from jaxdd.solvers.problem import count, largest
+from jaxdd.solvers.recorder import Record, empty_record, in_order, note
+from jaxdd.solvers.status import Status, first_that_holds
+
+# All in mean spacings.
+_BRANCH_MOVE = 0.02  # the longest predicted move along a branch
+_SLOW_MOVE = 1e-3  # after a shorter step of the flow, look for a minimum within this distance
+_NUDGE = 1e-9  # breaks a symmetry that would hold the flow on a saddle
+
+
+class _Rest(NamedTuple):
+    """The last stable state."""
+
+    x: Array
+    load: Array  # |τ|
+    tangent: Array
+
+
+class _State(NamedTuple):
+    rest: _Rest
+    increment: Array  # of the load, to be tried next
+    flowing: Array
+    now: Moment  # of the avalanche
+    dt: Array
+    origin: Array  # of the strain
+    points: Array  # stable states so far
+    record: Record
+    events: Array  # rows of stress, strain before, strain step, dissipated energy
+    event_count: Array
+    status: Array
+    steps: Array
+    evaluations: Array
+
+
+class QuasiStaticRun(LoadRun):
+    def begin(self) -> _State:
+        x, zero = jnp.zeros_like(self.pull), self.zero
+        state = _State(
+            rest=_Rest(x, zero, x),
+            increment=zero,
+            flowing=jnp.bool_(True),
+            now=Moment(zero, x, x),
+            dt=zero,
+            origin=zero,
+            points=count(0),
+            record=empty_record(self.job.history - 1, Sample(zero, x, zero, zero, zero)),
+            events=jnp.zeros((self.protocol.max_events, 4), zero.dtype),
+            event_count=count(0),
+            status=count(Status.RUNNING),
+            steps=count(0),
+            evaluations=count(0),
+        )
+        return self._judged(self._set_off(state, zero), stuck=jnp.bool_(False))
+
+    def advance(self, state: _State, budget: Array) -> tuple[_State, Array]:
+        first = state.steps
+        state = lax.while_loop(
+            lambda s: (s.status == Status.RUNNING) & (s.steps - first < budget), self._step, state
+        )
+        return state, state.status >= 0
+
+    def result(self, state: _State) -> Evolution:
+        end = self._sample(state)
+        last = jnp.where(state.flowing, state.points, state.points - 1)
+        stress, before, strain, energy = state.events.T
+        events = Events._of(
+            count=state.event_count,
+            stress=stress,
+            strain_before=before,
+            strain=strain,
+            energy=energy,
+        )
+        return self.evolution(state, end, in_order(state.record, last, end)[1], events)
+
+    @property
+    def _sign(self) -> Array:
+        return jnp.sign(self.protocol.until_stress)
+
+    def _forces(self, load: Array) -> Array:
+        return self.load(self._sign * load)
+
+    def _precision(self, load: Array) -> Array:
+        """How closely the end of a branch is located."""
+        scales = self.glide.scales
+        least = 1e-3 * jnp.sqrt(scales.stiffness) / jnp.abs(self.task.direction).max()
+        return jnp.maximum(self.protocol.tol, 8 * jnp.finfo(load.dtype).eps) * jnp.maximum(
+            load, least
+        )
+
+    def _trial_load(self, state: _State) -> Array:
+        return jnp.minimum(state.rest.load + state.increment, jnp.abs(self.protocol.until_stress))
+
+    def _sample(self, state: _State) -> Sample:
+        x = jnp.where(state.flowing, state.now.x, state.rest.x)
+        load = jnp.where(state.flowing, self._trial_load(state), state.rest.load)
+        speed = self.task.mobility * self.glide.mean_speed(state.now.velocity) * state.flowing
+        return Sample(self.zero, x, self._sign * load, self.strain(x) - state.origin, speed)
+
+    def _step(self, state: _State) -> _State:
+        load, spacing = self._trial_load(state), self.glide.scales.spacing
+        problem = self.glide.problem(self._forces(load))
+
+        def flow() -> tuple[_State, Array]:
+            veto = within(problem.max_move(state.now.x))
+            solver = cast(Integrator, self.job.solver)
+            advance = solver._advance(flow_of(problem), state.now, state.dt, jnp.inf, veto)
+            evaluations = state.evaluations + advance.evaluations
+            moved_on = state._replace(now=advance.end, dt=advance.next_dt, evaluations=evaluations)
+            return moved_on, ~advance.accepted
+
+        before = state.now.x
+        state, stuck = when(state.flowing, flow, (state, jnp.bool_(False)))
+        predicted = (load - state.rest.load) * state.rest.tangent
+        guess = jnp.where(state.flowing, state.now.x, state.rest.x + predicted)
+        # A correction that rivals the prediction may have crossed over to another branch.
+        reach = jnp.where(state.flowing, _SLOW_MOVE * spacing, largest(predicted) / 2)
+        look = ~state.flowing | (largest(state.now.x - before) < _SLOW_MOVE * spacing)
+        nothing = Settled(guess, guess, self.zero, jnp.bool_(False), jnp.bool_(True), count(0))
+        found = when(look, lambda: settle(problem, self._sign * self.pull, guess, reach), nothing)
+        state = state._replace(
+            steps=state.steps + 1, evaluations=state.evaluations + found.evaluations
+        )
+
+        missed = state._replace(increment=jnp.where(state.flowing, 1, 0.4) * state.increment)
+        state = when(found.found, lambda: self._at_rest(state, found, load), missed)
+        state = self._judged(state, stuck)
+        precision = self._precision(state.rest.load)
+        ended = (
+            (state.status == Status.RUNNING) & ~state.flowing & (state.increment < precision / 4)
+        )
+        return when(ended, lambda: self._set_off(state, precision), state)
+
+    def _set_off(self, state: _State, increment: Array) -> _State:
+        """Start the flow just past the end of the branch."""
+        state = state._replace(increment=increment)
+        pattern = np.sin(np.arange(len(self.pull)) ** 2 + 1.0).astype(self.zero.dtype)
+        x = state.rest.x + _NUDGE * self.glide.scales.spacing * pattern * self.glide.free
+        velocity = -self.glide.evaluate(x, self._forces(self._trial_load(state))).gradient
+        return state._replace(
+            flowing=jnp.bool_(True),
+            now=Moment(self.zero, x, velocity),
+            dt=cast(Integrator, self.job.solver)._first_dt(self.glide.scales.stiffness),
+            evaluations=state.evaluations + 1,
+        )
+
+    def _at_rest(self, state: _State, found: Settled, load: Array) -> _State:
+        state = when(
+            state.flowing & (state.points > 0), lambda: self._log_event(state, found.x, load), state
+        )
+        longest = _BRANCH_MOVE * self.glide.scales.spacing / largest(found.tangent)
+        # Without this, a system that nothing strains would take one infinite step.
+        longest = jnp.minimum(longest, self._precision(load) / self.protocol.tol * 1e3)
+        growing = next_increment(load - state.rest.load, state.rest.tangent, found.tangent)
+        increment = jnp.where(state.flowing, longest / 8, jnp.minimum(growing, longest))
+        state = state._replace(
+            rest=_Rest(found.x, load, found.tangent),
+            increment=increment,
+            flowing=jnp.bool_(False),
+            origin=jnp.where(state.points == 0, self.strain(found.x), state.origin),
+        )
+        record = note(state.record, state.points, self._sample(state))
+        return state._replace(record=record, points=state.points + 1)
+
+    def _log_event(self, state: _State, x: Array, load: Array) -> _State:
+        forces, start = self._forces(load), state.rest.x
+        before, after = lax.map(
+            lambda x: self.glide.evaluate(x, forces).energy, jnp.stack([start, x])
+        )
+        row = [
+            self._sign * load,
+            self.strain(start) - state.origin,
+            self.strain(x - start),
+            before - after,
+        ]
+        # A branch can also turn too sharply to be followed; nothing is dissipated there.
+        real = before - after > 100 * self.glide.energy_noise(forces)
+        place = jnp.where(real, state.event_count, len(state.events))
+        return state._replace(
+            events=state.events.at[place].set(jnp.stack(row), mode="drop"),
+            event_count=state.event_count + real,
+            evaluations=state.evaluations + 2,
+        )
+
+    def _judged(self, state: _State, stuck: Array) -> _State:
+        sample, protocol, resting = self._sample(state), self.protocol, ~state.flowing
+        # Each avalanche has the whole distance to itself before it counts as endless.
+        glide_since_rest = state.now.x - state.rest.x
+        endless = self.glide.ran_away(glide_since_rest, self.load(sample.stress))
+        status = first_that_holds(
+            (~jnp.isfinite(state.now.velocity).all(), Status.NOT_FINITE),
+            (resting & (jnp.abs(sample.strain) >= protocol.until_strain), Status.REACHED_STRAIN),
+            (resting & (state.rest.load >= jnp.abs(protocol.until_stress)), Status.REACHED_STRESS),
+            (state.flowing & endless, Status.UNBOUNDED),
+            (state.event_count >= len(state.events), Status.OUT_OF_EVENTS),
+            (state.flowing & stuck, Status.STALLED),
+            (state.steps >= self.task.max_steps, Status.OUT_OF_STEPS),
+        )
+        return state._replace(status=status)

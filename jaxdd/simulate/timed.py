@@ -1,0 +1,189 @@
+"""The dynamics in time, under a timed protocol."""
+
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdd.base.trees import select
+from jaxdd.simulate.loading import LoadRun, Sample
+from jaxdd.simulate.protocols import Creep
+from jaxdd.simulate.results import Evolution
+from jaxdd.solvers.integrator import Flow, Integrator, Moment
+from jaxdd.solvers.problem import count, largest
+from jaxdd.solvers.recorder import empty_record, in_order, note
+from jaxdd.solvers.status import Status, first_that_holds
+
+_PAUSE_BAND = 0.1  # a paused ramp switches within this fraction of its threshold speed
+_SPEED_PRECISION = 1e-3
+_STEPS_BEFORE_FORECAST = 1000
+
+
+class _State(NamedTuple):
+    now: Moment
+    waited: Array  # time for which the protocol's clock stood still
+    dt: Array
+    status: Array
+    steps: Array
+    evaluations: Array
+    saved: Array  # how many of the task's times have passed
+    record: Any
+
+
+class TimedRun(LoadRun):
+    def begin(self) -> _State:
+        x, zero = jnp.zeros_like(self.pull), self.zero
+        now = Moment(zero, x, self._velocity(zero, x))
+        like, times = self._sample(now, zero), len(self.task.times)
+        record = empty_record(self.job.history - 1 if self.job.history else times, like)
+        dt = self._solver._first_dt(self._rate)
+        state = _State(now, zero, dt, count(Status.RUNNING), count(0), count(1), count(0), record)
+        return self._judged(state, stuck=jnp.bool_(False))
+
+    def advance(self, state: _State, budget: Array) -> tuple[_State, Array]:
+        first = state.steps
+        if len(self.pull):
+            state = lax.while_loop(
+                lambda s: (s.status == Status.RUNNING) & (s.steps - first < budget),
+                self._step,
+                state,
+            )
+        return state, state.status >= 0
+
+    def result(self, state: _State) -> Evolution:
+        end = self._sample(state.now, state.waited)
+        if self.job.history:
+            curves = in_order(state.record, state.steps, end)[1]
+        else:
+            reached = jnp.arange(len(self.task.times)) < state.saved
+            curves = jax.vmap(select, (0, 0, None))(reached, state.record.entries, end)
+        return self.evolution(state, end, curves, None)
+
+    @property
+    def _solver(self) -> Integrator:
+        return cast(Integrator, self.job.solver)
+
+    @property
+    def _rate(self) -> Array:
+        return self.task.mobility * self.glide.scales.stiffness
+
+    def _stress(self, clock: Array, x: Array) -> Array:
+        return self.protocol._stress(clock) - self.protocol._stiffness() * self.strain(x)
+
+    def _velocity(self, clock: Array, x: Array) -> Array:
+        gradient = self.glide.evaluate(x, self.load(self._stress(clock, x))).gradient
+        return -self.task.mobility * gradient
+
+    def _sample(self, now: Moment, waited: Array) -> Sample:
+        stress, speed = self._stress(now.t - waited, now.x), self.glide.mean_speed(now.velocity)
+        return Sample(now.t, now.x, stress, self.strain(now.x), speed)
+
+    def _step(self, state: _State) -> _State:
+        now, protocol, mobility = state.now, self.protocol, self.task.mobility
+        paused = self.glide.mean_speed(now.velocity) > protocol.pause_above
+
+        def clock(t: Array) -> Array:
+            return jnp.where(paused, now.t, t) - state.waited
+
+        def relaxation(x: Array) -> Array:
+            spring = protocol._stiffness() / self.area * jnp.outer(self.pull, self.pull)
+            return mobility * (self.glide.hessian(x) + spring)
+
+        flow = Flow(
+            velocity=lambda t, x: self._velocity(clock(t), x),
+            relaxation=relaxation,
+            drift=lambda t: (
+                mobility * self.pull * jax.grad(lambda t: protocol._stress(clock(t)))(t)
+            ),
+            resolution=self.glide.resolution,
+            length=self.glide.scales.spacing,
+            rate=self._rate,
+        )
+        next_time = jnp.append(self.task.times, jnp.inf)[state.saved]
+        top = jnp.where(paused, jnp.inf, state.waited + protocol._clock_at_end())
+        until = jnp.minimum(jnp.minimum(protocol.until_time, next_time), top)
+        dt = jnp.minimum(state.dt, protocol._longest_step())
+        advance = self._solver._advance(flow, now, dt, until, self._veto)
+        state = state._replace(
+            now=advance.end,
+            waited=state.waited + jnp.where(paused, advance.end.t - now.t, 0),
+            dt=advance.next_dt,
+            steps=state.steps + 1,
+            evaluations=state.evaluations + advance.evaluations,
+        )
+        return self._judged(state, stuck=~advance.accepted)
+
+    def _veto(self, now: Moment, end: Moment) -> Array:
+        """Shortens a step that overshoots the last strain or speed, or the pausing speed."""
+        protocol = self.protocol
+        strains = jnp.abs(self.strain(now.x)), jnp.abs(self.strain(end.x))
+        speeds = self.glide.mean_speed(now.velocity), self.glide.mean_speed(end.velocity)
+        strain_precision = jnp.finfo(now.t.dtype).eps ** 0.4
+        fraction = jnp.minimum(
+            _fraction_until(protocol.until_strain, *strains, strain_precision),
+            jnp.minimum(
+                _fraction_until(protocol.until_speed, *speeds, _SPEED_PRECISION),
+                _fraction_until(protocol.pause_above, *speeds, _PAUSE_BAND),
+            ),
+        )
+        # A run that waits for rest must look up now and then, to notice that none is coming.
+        moved, farthest = largest(end.x - now.x), self.glide.scales.size + largest(now.x)
+        return jnp.minimum(fraction, jnp.where(moved > farthest, farthest / moved / 2, 1))
+
+    def _judged(self, state: _State, stuck: Array) -> _State:
+        protocol, now, task = self.protocol, state.now, self.task
+        sample = self._sample(now, state.waited)
+        timeless = jnp.isinf(protocol.until_time)
+        is_creep = isinstance(protocol, Creep)
+        # With a speed to wait for, that is the user's own test of rest.
+        still = largest(now.velocity) <= task.mobility * self.glide.default_tol
+        still &= is_creep & timeless & jnp.isinf(protocol.until_speed)
+        blown_up = stuck & (self._solver.dt is not None)
+        status = first_that_holds(
+            (~jnp.isfinite(now.velocity).all() | blown_up, Status.NOT_FINITE),
+            (jnp.abs(sample.strain) >= protocol.until_strain, Status.REACHED_STRAIN),
+            (now.t >= state.waited + protocol._clock_at_end(), Status.REACHED_STRESS),
+            ((sample.mean_speed <= protocol.until_speed) | still, Status.AT_REST),
+            (now.t >= protocol.until_time, Status.REACHED_TIME),
+            (self._is_endless(state, sample), Status.UNBOUNDED),
+            (stuck, Status.STALLED),
+            (state.steps >= task.max_steps, Status.OUT_OF_STEPS),
+        )
+        if self.job.history:
+            return state._replace(status=status, record=note(state.record, state.steps, sample))
+        entries = jax.tree.map(
+            lambda column, value: column.at[state.saved].set(value, mode="drop"),
+            state.record.entries,
+            sample,
+        )
+        saved = state.saved + (now.t >= jnp.append(task.times, jnp.inf)[state.saved])
+        return state._replace(
+            status=status, saved=saved, record=state.record._replace(entries=entries)
+        )
+
+    def _is_endless(self, state: _State, sample: Sample) -> Array:
+        """Whether dislocations have run away, and the run's own end is not within its steps."""
+        protocol = self.protocol
+        progress = jnp.maximum(
+            jnp.maximum(
+                sample.time / protocol.until_time, jnp.abs(sample.strain) / protocol.until_strain
+            ),
+            (sample.time - state.waited) / protocol._clock_at_end(),
+        )
+        waits_for_rest = (progress == 0) | (sample.mean_speed > protocol.pause_above)
+        waits_for_rest &= jnp.isinf(protocol.until_time) & jnp.isinf(protocol.until_strain)
+        # Spreading slows down to any speed; only the load can keep the motion up.
+        load = self.load(sample.stress)
+        waits_for_rest &= self.task.mobility * self.glide.mean_speed(load) > protocol.until_speed
+        too_slow = state.steps > progress * self.task.max_steps
+        too_slow &= state.steps >= jnp.minimum(_STEPS_BEFORE_FORECAST, self.task.max_steps)
+        return self.glide.ran_away(sample.x, load) & (waits_for_rest | too_slow)
+
+
+def _fraction_until(target: Any, before: Array, after: Array, precision: Any) -> Array:
+    """The part of a step that would end just past `target`; 1 unless it went too far past."""
+    band = precision * target * jnp.sign(after - before)
+    crossed = (before <= target) != (after <= target)
+    too_far = jnp.isfinite(target) & crossed & (jnp.abs(after - target) > jnp.abs(band))
+    return jnp.where(too_far, jnp.minimum((target + band / 2 - before) / (after - before), 0.99), 1)

@@ -1,0 +1,62 @@
+"""The d-weighted implicit scheme of Huang and Dai."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdd.base.checks import between
+from jaxdd.solvers import linear
+from jaxdd.solvers.integrator import Attempt, Flow, Integrator, Moment
+from jaxdd.solvers.problem import count
+
+
+@dataclass(frozen=True)
+class Implicit(Integrator):
+    """Δx = dt·((1 − d)/2 · v(x) + (1 + d)/2 · v(x + Δx)), with error control by step doubling.
+
+    Args:
+        step_error: the error allowed in one step, in mean spacings.
+        dt: a fixed step, in place of error control.
+        d: −1 is forward Euler, 0 the trapezoid rule (the only one of second order) and 1 backward
+            Euler. Stiff pairs are damped for d > 0.
+    """
+
+    step_error: float = 1e-5
+    d: float = 0.1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(d=between("d", self.d, -1, 1))
+
+    def _error_order(self) -> int:
+        return 3 if self.d == 0 else 2
+
+    def _prepare(self, flow: Flow, now: Moment) -> Array:
+        return flow.relaxation(now.x)
+
+    def _attempt(self, flow: Flow, now: Moment, relaxation: Array, dt: Array) -> Attempt:
+        return self._with_error(partial(self._solve, flow, relaxation), flow, now, dt)
+
+    def _solve(self, flow: Flow, relaxation: Array, now: Moment, dt: Array) -> tuple[Array, Array]:
+        """Newton's method with a fixed matrix; NaN if it does not converge."""
+        weight = (1 + self.d) / 2
+        factor = linear.factorise(linear.shifted(weight * relaxation, 1 / dt))
+        # With error control, a shorter step is cheaper than many iterations.
+        precision, most = (1e-3, 8) if self.dt is None else (1e-9, 100)
+
+        def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            move, _, iterations = state
+            mean = (1 - weight) * now.velocity + weight * flow.velocity(now.t + dt, now.x + move)
+            correction = linear.solve(factor, mean - move / dt)
+            size = jnp.minimum(jnp.abs(move).max(), 10 * self.step_error * flow.length)
+            solved = jnp.all(jnp.abs(correction) <= precision * size + flow.resolution(now.x))
+            return move + correction, solved, iterations + 1
+
+        move, solved, iterations = lax.while_loop(
+            lambda state: ~state[1] & (state[2] < most) & jnp.isfinite(state[0]).all(),
+            improve,
+            (jnp.zeros_like(now.x), jnp.bool_(False), count(0)),
+        )
+        return jnp.where(solved, move, jnp.nan), iterations

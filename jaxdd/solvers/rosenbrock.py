@@ -1,0 +1,52 @@
+"""A stiff integrator: RODAS3 of Sandu et al. (1997), L-stable and of third order."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdd.solvers import linear
+from jaxdd.solvers.integrator import Attempt, Flow, Integrator, Moment
+from jaxdd.solvers.problem import count
+
+_GAMMA = 0.5
+_ERROR_PER_GAP = 0.02
+
+
+@dataclass(frozen=True)
+class Rosenbrock(Integrator):
+    """Linearly implicit steps, which close dipoles do not shorten. The default of `evolve`.
+
+    Args:
+        step_error: the error allowed in one step, in mean spacings.
+        dt: a fixed step, in place of error control.
+    """
+
+    step_error: float = 1e-4
+
+    def _error_order(self) -> int:
+        return 3
+
+    def _prepare(self, flow: Flow, now: Moment) -> Array:
+        return flow.relaxation(now.x)
+
+    def _allowed_error(self, flow: Flow, relaxation: Array, move: Array) -> Array:
+        # Stiffness goes as 1/gap², so this keeps a close pair from jumping past each other.
+        gap = jnp.sqrt(flow.rate / jnp.abs(jnp.diagonal(relaxation)))
+        return flow.length * jnp.minimum(self.step_error, _ERROR_PER_GAP * gap)
+
+    def _attempt(self, flow: Flow, now: Moment, relaxation: Array, dt: Array) -> Attempt:
+        # A step too long for an unstable mode has no Cholesky factor, and so is rejected.
+        factor = linear.factorise(linear.shifted(relaxation, 1 / (_GAMMA * dt)))
+        drift = dt * flow.drift(now.t)
+        k1 = linear.solve(factor, now.velocity + 0.5 * drift)
+        k2 = linear.solve(factor, now.velocity + 4 * k1 / dt + 1.5 * drift)
+
+        def late_stage(earlier: Array, _: None) -> tuple[Array, Array]:
+            # The third stage and the fourth differ only in whether the third is known.
+            velocity = flow.velocity(now.t + dt, now.x + 2 * k1 + earlier)
+            k = linear.solve(factor, velocity + (k1 - k2 - 8 / 3 * earlier) / dt)
+            return k, k
+
+        k3, k4 = lax.scan(late_stage, jnp.zeros_like(k1), length=2)[1]
+        return Attempt(2 * k1 + k3 + k4, k4, count(2))
