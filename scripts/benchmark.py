@@ -34,7 +34,7 @@ def spawn(cores: int, *arguments: str, cwd: str | None = None) -> str:
     )
 
 
-def measure(name: str, cores: int = 1, **arguments: Any) -> Any:
+def measure(name: str, /, cores: int = 1, **arguments: Any) -> Any:
     """The result of one function of measurements.py."""
     script = str(Path(__file__).with_name("measurements.py"))
     return json.loads(spawn(cores, script, name, json.dumps(arguments)).splitlines()[-1])
@@ -104,7 +104,8 @@ def flow(options: argparse.Namespace) -> None:
         found = measure("flow", name=name, binary=binary, rkf_steps=60_000 * (name == "n100-a"))
         seconds, error, status = found["ours"]
         print(
-            f"{name}: {status} in {seconds:.3f} s, error {error:.2e}; compilation {found['compile']:.0f} s"
+            f"{name}: {status} in {seconds:.3f} s, error {error:.2e}; "
+            f"compilation {found['compile']:.0f} s"
         )
         for label, key in ("2D4", "peer"), ("RKF45", "rkf45"):
             if key in found:

@@ -113,25 +113,32 @@ def scaling(members: int, rounds: int) -> dict[int, float]:
 
 
 def flow(name: str, binary: str | None, rkf_steps: int) -> Any:
-    """Flow relaxation of a reference start; errors are from the reference end, in cells."""
+    """Flow relaxation of a reference start; errors are from its exact end, in cells.
+
+    The reference end is good to 4e-6 only. So it is polished by Newton's method, and shifted to
+    the mean position of the start, which the flow conserves.
+    """
     folder = Path(__file__).resolve().parents[1] / "tests" / "data" / "flow"
     start_file = folder / f"{name}.start.dconf"
     start, end = dd.read(start_file), dd.read(folder / f"{name}.end.dconf")
+    end = dd.relax(end, "newton", tol=1e-9).system
+    total_glide = np.sum(np.asarray(end.positions - start.positions), axis=0)
+    exact = end.positions - (total_glide - total_glide.round()) / len(end.positions)
 
     def error(system: dd.System) -> float:
-        difference = np.asarray(system.positions - end.positions)
+        difference = np.asarray(system.positions - exact)
         return float(np.abs(difference - difference.round()).max())
 
     ours = partial(dd.relax, start, "rosenbrock")
     found: dict[str, Any] = {"compile": timed(partial(ours, max_steps=0))[0]}
-    times = [timed(ours)[0] for _ in range(3)]
+    times = [timed(ours)[0] for _ in range(10)]
     if binary:
         with tempfile.TemporaryDirectory() as scratch:
             files = ["-I", str(start_file), "-O", "end.dconf", "-L", "log.txt"]
             command = [binary, *files, "-t", "1e4"]
             run = partial(subprocess.run, command, cwd=scratch, check=True, capture_output=True)
             found["peer"] = [timed(run)[0], error(dd.read(Path(scratch, "end.dconf")))]
-    times += [timed(ours)[0] for _ in range(3)]
+    times += [timed(ours)[0] for _ in range(10)]
     found["ours"] = [statistics.median(times), error(ours().system), ours().status]
     if rkf_steps:
         dd.relax(start, "rkf45", max_steps=0)

@@ -25,6 +25,7 @@ def test_default_settings_reach_the_reference_states(name, data):
     start, end = (dd.read(data / f"flow/{name}.{which}.dconf") for which in ("start", "end"))
     relaxed = dd.relax(start, "rosenbrock")
     assert relaxed.converged
+    assert_allclose(relaxed.energy, dd.energy(relaxed.system), atol=1e-10)
     for result in relaxed, dd.evolve(start, 1e4):
         difference = np.asarray(result.system.positions - end.positions)
         assert np.abs(difference - difference.round()).max() < 2e-5

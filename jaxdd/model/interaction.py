@@ -126,5 +126,6 @@ class Interaction:
             weight = jnp.outer(directions[:, p], directions[:, q])
             weight = weight if p == q else weight + weight.T
             coupling += weight * stiffness
-            diagonal += jnp.diagonal(weight) * jnp.dot(stiffness, ones, precision="highest")
-        return jnp.diag(diagonal) - coupling
+            own = directions[:, p] * directions[:, q] * (1 if p == q else 2)
+            diagonal += own * jnp.dot(stiffness, ones, precision="highest")
+        return jnp.where(jnp.eye(len(positions), dtype=bool), diagonal[None], -coupling)

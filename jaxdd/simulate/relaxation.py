@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxdd.base.control import when
 from jaxdd.model.load import load_energy
 from jaxdd.model.slip import Slip
 from jaxdd.model.system import System
@@ -55,7 +56,7 @@ class _RelaxRun(Run):
         return state, driver.is_finished(state)
 
     def result(self, state: driver.State) -> Relaxation:
-        task, end = self.task, self._observe(state.point)
+        task, end = self.task, self._observe(self._exact(state.point))
         return Relaxation._of(
             system=task.system._with(positions=end["positions"]),
             start_positions=task.system.positions,
@@ -77,7 +78,15 @@ class _RelaxRun(Run):
         steps, (points, cost) = in_order(
             state.record, state.steps, (state.point, state.evaluations)
         )
+        if self.job.solver._estimates_energy:
+            # Only the last chunk's result is read.
+            points = when(driver.is_finished(state), lambda: lax.map(self._exact, points), points)
         return History._of(steps=steps, force_evaluations=cost, **jax.vmap(self._observe)(points))
+
+    def _exact(self, point: Point) -> Point:
+        if not self.job.solver._estimates_energy or len(point.x) == 0:
+            return point
+        return point._replace(energy=self.problem.evaluate(point.x).energy)
 
     def _observe(self, point: Point) -> dict[str, Array]:
         system, speeds = self.task.system, jnp.abs(point.gradient)

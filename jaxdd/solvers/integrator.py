@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxdd.base.checks import positive
 from jaxdd.base.trees import select
-from jaxdd.solvers.problem import Point, Problem, Solver, Step, count, largest
+from jaxdd.solvers.problem import Point, Problem, Solver, Step, count, dot, largest
 
 _MAX_ATTEMPTS = 60
 
@@ -58,6 +58,7 @@ class Integrator(Solver):
 
     step_error: float = 1e-6
     dt: float | None = None
+    _estimates_energy = True
 
     # Near rest, an error that is small against the spacing is still large against the motion,
     # and keeps stiff pairs rattling. So it must also be this small against the step's own move.
@@ -113,7 +114,9 @@ class Integrator(Solver):
                 allowed = self._allowed_error(flow, prepared, move) + flow.resolution(now.x)
                 excess = jnp.where(finite, largest(error / allowed), jnp.inf)
                 good = excess <= 1
-                next_dt = dt * jnp.clip(0.9 * excess ** (-1 / self._error_order()), 0.2, 5.0)
+                # Right after a rejection the motion is speeding up, so the next step is shorter.
+                most = jnp.where(last.attempts == 0, 3.0, 0.8).astype(dt.dtype)
+                next_dt = dt * jnp.clip(0.9 * excess ** (-1 / self._error_order()), 0.2, most)
                 # A step that was cut short to land says nothing against the longer one.
                 next_dt = jnp.where(lands & good, jnp.maximum(next_dt, last.next_dt), next_dt)
                 attempts = last.attempts + 1
@@ -134,11 +137,13 @@ class Integrator(Solver):
     def _step(self, problem: Problem, point: Point, dt: Array) -> Step:
         now = Moment(jnp.zeros_like(dt), point.x, -point.gradient)
         advance = self._advance(flow_of(problem), now, dt, jnp.inf, within(problem.max_move(now.x)))
-        x = advance.end.x
+        x, gradient = advance.end.x, -advance.end.velocity
+        # The flow needs no energies, so the trapezoid rule does for judging progress.
+        energy = point.energy + dot(point.gradient + gradient, x - point.x) / 2
         # A fixed step that blew up is not to be mistaken for a stall.
         lost = ~advance.accepted & (self.dt is not None)
-        energy = jnp.where(lost, jnp.nan, problem.evaluate(x).energy)
-        return Step(Point(x, energy, -advance.end.velocity), advance.next_dt, advance.evaluations)
+        new = Point(x, jnp.where(lost, jnp.nan, energy), gradient)
+        return Step(new, advance.next_dt, advance.evaluations)
 
 
 def flow_of(problem: Problem) -> Flow:

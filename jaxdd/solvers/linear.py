@@ -22,5 +22,5 @@ def solve(factor: Array, right: Array) -> Array:
 
 def shifted(matrix: Array, shift: Array) -> Array:
     """matrix + shift·I. Next to a very stiff pair, no less is added than rounding would swallow."""
-    least = 16 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(matrix))
-    return matrix + jnp.diag(jnp.maximum(shift, least))
+    least = 16 * jnp.finfo(matrix.dtype).eps * jnp.abs(matrix)
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + jnp.maximum(shift, least), matrix)

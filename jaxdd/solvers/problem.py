@@ -45,6 +45,8 @@ class Solver:
 
     # Whether the driver should check the end state for a saddle, and go on downhill from it.
     _leaves_saddles: ClassVar[bool] = False
+    # Whether the energies of its points are only estimates, not fit to be reported.
+    _estimates_energy: ClassVar[bool] = False
 
     def _start(self, problem: Problem, point: Point) -> Any:
         """The memory that the first step begins with."""

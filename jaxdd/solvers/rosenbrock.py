@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdd.solvers import linear
 from jaxdd.solvers.integrator import Attempt, Flow, Integrator, Moment
 from jaxdd.solvers.problem import count
 
 _GAMMA = 0.5
-_ERROR_PER_GAP = 0.02
+_ERROR_PER_GAP = 0.05
 
 
 @dataclass(frozen=True)
@@ -41,12 +41,8 @@ class Rosenbrock(Integrator):
         drift = dt * flow.drift(now.t)
         k1 = linear.solve(factor, now.velocity + 0.5 * drift)
         k2 = linear.solve(factor, now.velocity + 4 * k1 / dt + 1.5 * drift)
-
-        def late_stage(earlier: Array, _: None) -> tuple[Array, Array]:
-            # The third stage and the fourth differ only in whether the third is known.
-            velocity = flow.velocity(now.t + dt, now.x + 2 * k1 + earlier)
-            k = linear.solve(factor, velocity + (k1 - k2 - 8 / 3 * earlier) / dt)
-            return k, k
-
-        k3, k4 = lax.scan(late_stage, jnp.zeros_like(k1), length=2)[1]
+        later = now.t + dt
+        k3 = linear.solve(factor, flow.velocity(later, now.x + 2 * k1) + (k1 - k2) / dt)
+        velocity = flow.velocity(later, now.x + 2 * k1 + k3)
+        k4 = linear.solve(factor, velocity + (k1 - k2 - 8 / 3 * k3) / dt)
         return Attempt(2 * k1 + k3 + k4, k4, count(2))
