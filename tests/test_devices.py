@@ -80,6 +80,25 @@ def test_lanes_lower_for_cuda(method, n, degrees, monkeypatch):
     assert "callback" not in text
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "protocol",
+    [
+        dd.QuasiStatic(),
+        dd.Ramp(1e-4, pause_above=1e-3, until_stress=1),
+        dd.Steps(1e-3, until_stress=1),
+    ],
+    ids=lambda protocol: type(protocol).__name__,
+)
+def test_loading_in_lanes(protocol, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(devices, "_MAX_LANES", 2)
+    heights = np.array([3.0, 5.0, 7.0])
+    dipoles = dd.System([[[h, h], [0, 0]] for h in heights], [[1, 0], [-1, 0]], core=1e-5)
+    result = dd.deform(dipoles, protocol)
+    np.testing.assert_allclose(result.flow_stress, 1 / (4 * heights), atol=1.01e-3)
+
+
 def test_lanes_are_sized_to_memory():
     system = random()
     lanes = partial(devices.count_lanes, RelaxJob(dd.PLBFGS(), 0), slip_of(system), task_of(system))

@@ -57,6 +57,12 @@ def test_compiled_code_tells_single_from_multiple_slip():
         assert_allclose(compiled(system), peach_koehler.glide_forces(system), atol=1e-12)
 
 
+def test_a_concrete_system_inside_a_callers_jit():
+    system = dd.random_system(6, dd.Infinite())
+    forces = jax.jit(lambda: dd.glide_forces(system))()
+    assert_allclose(forces, peach_koehler.glide_forces(system), atol=1e-12)
+
+
 def test_second_derivatives_keep_their_digits_with_a_narrow_core():
     system = dd.random_system(6, dd.Infinite(), core=1e-7, box=1.0)
     hessian = jax.jacrev(jax.grad(lambda r: dd.energy(system.replace(positions=r))))

@@ -17,7 +17,7 @@ from jaxdd.runs import dynamics
 from jaxdd.runs.relax import relax
 from jaxdd.simulate.protocols import Creep, Cyclic, Protocol, QuasiStatic, Ramp, Spring, Steps
 from jaxdd.simulate.results import Evolution
-from jaxdd.solvers.methods import INTEGRATORS
+from jaxdd.solvers.methods import INTEGRATORS, integrator_for
 
 PROTOCOLS: dict[str, type[Protocol]] = {
     "quasi-static": QuasiStatic,
@@ -103,6 +103,7 @@ def deform(
     report.announce(system, start.file)
     began = time.perf_counter()
     if relax_first and not isinstance(loading, QuasiStatic | Steps):  # those do so themselves
+        integrator_for(method or "rosenbrock")  # a wrong name should not wait for the relaxation
         system = _at_rest(system)
     result = dynamics.deform(
         system,

@@ -120,7 +120,7 @@ def _dimensions(name: str, attributes: dict[str, Any]) -> tuple[str, ...]:
 
 
 def _result_arrays(result: Outcome) -> dict[str, Any]:
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name in result._leaves[1:]:  # the first is the system
         value = getattr(result, name)
         if isinstance(value, Frozen):

@@ -145,7 +145,7 @@ CELLS: dict[str, type[Cell]] = {
 }
 
 
-def check_cell(cell: Any) -> Cell:
-    if not isinstance(cell, tuple(CELLS.values())):
+def check_cell(cell: object) -> Cell:
+    if not isinstance(cell, Cell):
         raise TypeError(f"cell must be a cell such as PeriodicXY(100, 100), but is {cell!r:.60}.")
     return cell

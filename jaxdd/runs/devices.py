@@ -67,7 +67,7 @@ def _work(
     states = jax.device_put(blank_state(job, slip, take(tasks, 0), (lanes,)), device)
     while not queue.stopped.is_set():
         fresh = np.zeros(lanes, bool)
-        for lane in np.flatnonzero(~busy):
+        for lane in np.flatnonzero(~busy).tolist():
             if busy.sum() < share and (member := queue.next(lane)) is not None:
                 members[lane], fresh[lane], busy[lane] = member, True, True
         if not busy.any():

@@ -22,6 +22,8 @@ from jaxdd.simulate.timed import TimedRun
 from jaxdd.solvers.methods import integrator_for, solver_for
 from jaxdd.solvers.problem import Solver
 
+_load_gradient = jax.jit(jnp.vectorize(jax.grad(load_energy), signature="(n,2),(n,2),(2,2)->(n,2)"))
+
 
 def evolve(
     system: System,
@@ -180,10 +182,8 @@ def _check_that_it_can_stop(task: LoadTask) -> None:
     ends = [protocol.until_time, protocol.until_stress, protocol.until_speed]
     if np.isfinite(ends).any():
         return
-    gradient = jnp.vectorize(jax.grad(load_energy), signature="(n,2),(n,2),(2,2)->(n,2)")
-    pull = np.sum(
-        jax.jit(gradient)(system.positions, system.burgers, task.direction) * system.burgers, -1
-    )
+    gradient = _load_gradient(system.positions, system.burgers, task.direction)
+    pull = np.sum(np.asarray(gradient) * system.burgers, axis=-1)
     scale = np.sum(system.burgers**2, -1) * np.abs(task.direction).max()
     if not np.any(~(np.abs(pull) <= 1e-6 * scale) & ~system.pinned):
         raise ValueError(

@@ -21,5 +21,5 @@ def progress_bar(members: int, shown: bool) -> Iterator[Callable[[], None]]:
         progress.TimeElapsedColumn(),
         console=Console(stderr=True),
     ) as bar:
-        task = bar.add_task("Compiling and starting", total=members)
+        task = bar.add_task("Compiling, then running", total=members)
         yield lambda: bar.update(task, advance=1, description="Members done")

@@ -1,5 +1,6 @@
 """What all runs under a changing load share: the load, the strain, and the curves they return."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from jaxdd.simulate.job import Job, Run
 from jaxdd.simulate.results import Events, Evolution
 from jaxdd.solvers.methods import name_of
 from jaxdd.solvers.problem import Solver, dot
+from jaxdd.solvers.status import Status
 
 DEFAULT_AREA = 0.0  # stands for the system's own
 
@@ -52,6 +54,14 @@ class Sample(NamedTuple):
     stress: Array
     strain: Array
     mean_speed: Array
+
+
+def steps_within(budget: Array, step: Callable[[Any], Any], state: Any) -> Any:
+    """Up to `budget` steps of a state that has a status and counts its steps."""
+    first = state.steps
+    return lax.while_loop(
+        lambda now: (now.status == Status.RUNNING) & (now.steps - first < budget), step, state
+    )
 
 
 class LoadRun(Run):

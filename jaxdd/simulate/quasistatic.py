@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdd.base.control import when
-from jaxdd.simulate.loading import LoadRun, Sample
+from jaxdd.simulate.loading import LoadRun, Sample, steps_within
 from jaxdd.simulate.results import Events, Evolution
 from jaxdd.solvers.branch import Settled, next_increment, settle
 from jaxdd.solvers.integrator import Integrator, Moment, flow_of, within
@@ -66,10 +66,7 @@ class QuasiStaticRun(LoadRun):
         return self._judged(self._set_off(state, zero), stuck=jnp.bool_(False))
 
     def advance(self, state: _State, budget: Array) -> tuple[_State, Array]:
-        first = state.steps
-        state = lax.while_loop(
-            lambda s: (s.status == Status.RUNNING) & (s.steps - first < budget), self._step, state
-        )
+        state = steps_within(budget, self._step, state)
         return state, state.status >= 0
 
     def result(self, state: _State) -> Evolution:

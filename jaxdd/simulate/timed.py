@@ -4,10 +4,10 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdd.base.trees import select
-from jaxdd.simulate.loading import LoadRun, Sample
+from jaxdd.simulate.loading import LoadRun, Sample, steps_within
 from jaxdd.simulate.protocols import Creep
 from jaxdd.simulate.results import Evolution
 from jaxdd.solvers.integrator import Flow, Integrator, Moment
@@ -42,13 +42,7 @@ class TimedRun(LoadRun):
         return self._judged(state, stuck=jnp.bool_(False))
 
     def advance(self, state: _State, budget: Array) -> tuple[_State, Array]:
-        first = state.steps
-        if len(self.pull):
-            state = lax.while_loop(
-                lambda s: (s.status == Status.RUNNING) & (s.steps - first < budget),
-                self._step,
-                state,
-            )
+        state = steps_within(budget, self._step, state)
         return state, state.status >= 0
 
     def result(self, state: _State) -> Evolution:
