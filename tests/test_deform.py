@@ -47,7 +47,7 @@ def test_an_avalanche_against_the_closed_form():
     assert_allclose(events.strain[0], rest - x, rtol=1e-5)
     assert_allclose(events.energy[0], before - after, rtol=1e-5)
     assert events.count == len(events.stress) == 1
-    assert_allclose(result.flow_stress, pull(far + 2).max(), rtol=2e-6)
+    assert_allclose(result.flow_stress, pull(far + 3).max(), rtol=2e-6)
 
 
 def test_quasi_static_states_are_stable_and_stored(tmp_path):

@@ -1,5 +1,6 @@
 """Our own files: a system or a result as NetCDF-4. docs/files.md describes the layout."""
 
+import io
 import json
 import platform
 from importlib.metadata import version
@@ -93,7 +94,9 @@ def from_dataset(data: xr.Dataset) -> System | Outcome:
 
 def write_netcdf(path: Path, content: System | Outcome) -> None:
     # Built in memory, since HDF5 does not survive a full disk.
-    path.write_bytes(to_dataset(content).to_netcdf(engine="h5netcdf"))
+    buffer: Any = io.BytesIO()
+    to_dataset(content).to_netcdf(buffer, engine="h5netcdf")
+    path.write_bytes(buffer.getvalue())
 
 
 def read_netcdf(path: Path) -> System | Outcome:

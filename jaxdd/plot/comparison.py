@@ -19,10 +19,12 @@ def relaxation_figure(case: int, trials: Mapping[str, Trial]) -> Figure:
         positions, cost = np.asarray(history.positions), np.asarray(history.force_evaluations)
         error = np.linalg.norm(positions - positions[-1], axis=-1).mean(axis=-1)
         curves = history.energy, np.where(error > 0, error, np.nan), history.mean_speed
+        # Without this, an unfinished run would seem to converge to its own last step.
+        label = name if trial.relaxation.converged[0] else f"{name} ({trial.relaxation.status[0]})"
         for row, y in zip(axes, curves, strict=True):
             efforts = np.asarray(history.steps) + 1, cost, cost * trial.seconds_per_evaluation
             for ax, x in zip(row, efforts, strict=True):
-                draw_lines(ax, x, y, COLOURS[k % len(COLOURS)], name)
+                draw_lines(ax, x, y, COLOURS[k % len(COLOURS)], label)
     for ax, label in zip(axes[-1], ("step + 1", "force evaluations", "wall time (s)"), strict=True):
         ax.set(xlabel=label, xscale="log")
     axes[0, 0].set(ylabel="energy (Db²)")
@@ -38,8 +40,7 @@ def loading_figure(case: int, trials: Mapping[str, Trial]) -> Figure:
     ax = figure.subplots()
     for k, (name, trial) in enumerate(trials.items()):
         draw_lines(ax, trial.loading.strain, trial.loading.stress, COLOURS[k % len(COLOURS)], name)
-    ax.set(xlabel="plastic shear strain γ", ylabel="σxy (D)", xlim=(None, STRAIN))
-    ax.set_xlim(left=-0.02 * STRAIN)
+    ax.set(xlabel="plastic shear strain γ", ylabel="σxy (D)", xlim=(-0.02 * STRAIN, STRAIN))
     ax.set_title(f"Case {case}: loading (member 0 in full, the others faint)")
     ax.legend()
     return figure

@@ -39,6 +39,7 @@ def _draw_curves(ax: Axes, result: Evolution) -> None:
     if np.ptp(np.asarray(result.stress), axis=-1).any():
         draw_lines(ax, result.strain, result.stress, COLOURS[0])
         ax.set(xlabel="plastic strain", ylabel="stress (D)", title="Stress against strain")
+        ax.locator_params(axis="x", nbins=5)
     else:
         draw_lines(ax, result.time, result.mean_speed, COLOURS[0])
         ax.set(xlabel="time (B/D)", ylabel="mean speed (bD/B)", title="Mean speed against time")
