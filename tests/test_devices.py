@@ -82,21 +82,23 @@ def test_lanes_lower_for_cuda(method, n, degrees, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "protocol",
+    ("protocol", "least", "most"),
     [
-        dd.QuasiStatic(),
-        dd.Ramp(1e-4, pause_above=1e-3, until_stress=1),
-        dd.Steps(1e-3, until_stress=1),
+        (dd.QuasiStatic(), -1e-7, 1e-7),
+        # The ramp stops for good once the excess stress alone gives the pausing speed.
+        (dd.Ramp(1e-4, pause_above=1e-3, until_stress=1), 0.9e-3, 1.1e-3),
+        (dd.Steps(1e-3, until_stress=1), -1e-9, 1e-3 + 1e-9),
     ],
-    ids=lambda protocol: type(protocol).__name__,
+    ids=["quasi-static", "ramp", "steps"],
 )
-def test_loading_in_lanes(protocol, monkeypatch):
+def test_loading_in_lanes(protocol, least, most, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(devices, "_MAX_LANES", 2)
     heights = np.array([3.0, 5.0, 7.0])
     dipoles = dd.System([[[h, h], [0, 0]] for h in heights], [[1, 0], [-1, 0]], core=1e-5)
     result = dd.deform(dipoles, protocol)
-    np.testing.assert_allclose(result.flow_stress, 1 / (4 * heights), atol=1.01e-3)
+    excess = result.flow_stress - 1 / (4 * heights)
+    assert np.all((least <= excess) & (excess <= most))
 
 
 def test_lanes_are_sized_to_memory():

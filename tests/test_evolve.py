@@ -123,6 +123,12 @@ def test_ends_at_a_mean_speed():
     )
 
 
+def test_spreading_is_followed_for_as_long_as_it_can_end():
+    slow = run(like_pair(), until_speed=1e-12)
+    assert slow.status == "came to rest"
+    assert separation(slow.system)[0] == pytest.approx(1e12, rel=2e-3)
+
+
 def test_strain_stays_right_after_many_cell_crossings():
     result = run(padded([[1, 2]], [-1]), stress=0.5, until_strain=250.0)
     assert result.status == "reached the strain"

@@ -56,9 +56,9 @@ def test_other_methods_meet_the_same_test(method):
     results = dd.relax(starts, method, tol=1e-7, max_steps=limit)
     assert results.converged.sum() >= (2 if method == "jaxopt-bfgs" else 4)
     for result in results:
-        force = peach_koehler.max_force(result.system)
-        assert force == pytest.approx(float(result.max_force), abs=1e-12)
-        assert result.converged == (force <= 1e-7)
+        force = np.abs(dd.glide_forces(result.system)).max()
+        assert force == pytest.approx(float(result.max_force), abs=1e-13)
+        assert result.converged == (peach_koehler.max_force(result.system) <= 1e-7)
         assert result.force_evaluations > result.steps
     assert dd.relax(random(), method, max_steps=2).status == "out of steps"
 

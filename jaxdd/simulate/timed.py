@@ -170,8 +170,11 @@ class TimedRun(LoadRun):
         # Spreading slows down to any speed; only the load can keep the motion up.
         load = self.load(sample.stress)
         waits_for_rest &= self.task.mobility * self.glide.mean_speed(load) > protocol.until_speed
-        too_slow = state.steps > progress * self.task.max_steps
-        too_slow &= state.steps >= jnp.minimum(_STEPS_BEFORE_FORECAST, self.task.max_steps)
+        # Out of reach at the pace so far, and also if the steps kept growing with the time.
+        left = self.task.max_steps - state.steps
+        too_slow = (progress > 0) & (state.steps > progress * self.task.max_steps)
+        too_slow &= -jnp.log(progress) * sample.time / state.dt > left
+        too_slow = (too_slow & (state.steps >= _STEPS_BEFORE_FORECAST)) | (left <= 0)
         return self.glide.ran_away(sample.x, load) & (waits_for_rest | too_slow)
 
 
