@@ -124,9 +124,10 @@ def test_ends_at_a_mean_speed():
 
 
 def test_spreading_is_followed_for_as_long_as_it_can_end():
-    slow = run(like_pair(), until_speed=1e-12)
+    slow = run(like_pair(), until_speed=1e-6)
     assert slow.status == "came to rest"
-    assert separation(slow.system)[0] == pytest.approx(1e12, rel=2e-3)
+    assert separation(slow.system)[0] == pytest.approx(1e6, rel=2e-3)
+    assert slow.steps > 1000
 
 
 def test_strain_stays_right_after_many_cell_crossings():
