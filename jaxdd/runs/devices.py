@@ -76,7 +76,7 @@ def _work(
             loaded = jax.device_put(take(tasks, members), device)
         budgets = np.where(busy, _CHUNK_STEPS, 0).astype(np.int32)
         states, ended, results = run_lanes(job, slip, loaded, states, fresh, budgets)
-        done = np.flatnonzero(busy & np.asarray(ended))
+        done = np.flatnonzero(busy & np.asarray(ended)).tolist()
         results = jax.device_get(results) if len(done) else None
         for lane in done:
             deliver(int(members[lane]), jax.tree.map(np.array, take(results, lane)))
