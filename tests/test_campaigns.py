@@ -1,11 +1,14 @@
 """Run folders, settings files and clusters."""
 
 import csv
+import errno
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -15,7 +18,7 @@ from systems import BOX, SLOTS, assert_same, full_disk, random
 
 import jaxdd as dd
 from jaxdd.io import run_folder
-from jaxdd.runs import campaign, cores, limits
+from jaxdd.runs import campaign, cores, limits, lock
 from jaxdd.runs.relax import plan_relaxation
 
 START = dd.random_ensemble(5, SLOTS, BOX, seed=3)
@@ -105,7 +108,7 @@ def test_other_settings_are_refused_by_name(other, message, tmp_path):
 
 def test_a_second_writer_and_a_foreign_result_are_refused(tmp_path):
     writing = campaign.Campaign(tmp_path / "a", plan_relaxation(START))
-    with writing, pytest.raises(OSError, match="Another process is writing"):
+    with writing, pytest.raises(OSError, match=r"Another process is writing.*\.lock"):
         dd.relax(START, folder=tmp_path / "a")
     dd.write(tmp_path / "b/result.nc", START)
     with pytest.raises(ValueError, match="not of this run"):
@@ -200,56 +203,17 @@ def test_one_long_member_survives_sigkill(tmp_path):
     assert_same(dd.read_result(tmp_path), dd.relax(random(), "rkf45", tol=0, max_steps=60_000))
 
 
-@pytest.mark.slow
-def test_the_command_keeps_its_programs_and_survives_a_spoilt_cache(tmp_path):
-    environment = os.environ | {"JAXDD_CACHE_DIR": str(tmp_path / "cache"), "JAX_LOG_COMPILES": "1"}
-    del environment["JAX_COMPILATION_CACHE_DIR"]
+def test_without_flock_a_dead_runs_lock_expires(tmp_path, monkeypatch):
+    def missing(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
 
-    def compiles(seed):
-        line = f"-m jaxdd relax --random 16 --seed {seed} --out {seed}".split()
-        done = subprocess.run(
-            [sys.executable, *line], cwd=tmp_path, env=environment, capture_output=True
-        )
-        assert_same(dd.read_result(tmp_path / str(seed)), dd.relax(random(seed)))
-        assert (tmp_path / f"{seed}/result.png").read_bytes().startswith(b"\x89PNG")
-        return b"run_chunk" in done.stderr
-
-    assert [compiles(0), compiles(1)] == [True, False]
-    for entry in (tmp_path / "cache").iterdir():
-        entry.write_bytes(entry.read_bytes()[:-9])
-    assert compiles(2)
-
-
-@pytest.fixture
-def cluster():
-    from distributed import LocalCluster
-
-    with LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    ) as local:
-        yield local
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings(
-    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
-)
-def test_a_cluster_that_loses_a_worker_gives_the_same_numbers(cluster, tmp_path):
-    from distributed import Client
-
-    with Client(cluster) as client:
-        workers = client.run(os.getpid)
-        line = f"relax --random 16 --members 1000 --scheduler {cluster.scheduler_address}"
-        with started(line, tmp_path) as process:
-            wait_until(lambda: len(run_folder.finished_members(tmp_path)) >= 200, process)
-            os.kill(next(iter(workers.values())), signal.SIGKILL)
-            assert len(run_folder.finished_members(tmp_path)) < 1000
-            output = process.communicate()[0]
-        assert process.returncode == 0, output
-        assert_same(dd.read_result(tmp_path), dd.relax(dd.random_ensemble(1000, SLOTS, BOX)))
-
-        def trap(system):
-            return 0.5 * ((system.positions[:, 0] - np.array([5.0])) ** 2).sum()
-
-        lone = dd.System([[0.0, 0.0]], [[1.0, 0.0]])
-        assert_same(dd.relax(lone, mechanisms=trap, client=client), dd.relax(lone, mechanisms=trap))
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", missing)
+    monkeypatch.setattr(lock, "_LEASE_SECONDS", 2.0)
+    with campaign.Campaign(tmp_path, plan_relaxation(START)):
+        claim = (tmp_path / ".lease").read_text()
+        with ThreadPoolExecutor(1) as other, pytest.raises(OSError, match=r"holds .*\.lease"):
+            other.submit(lock.locked, tmp_path).result()
+    # As a job on another node leaves it when it is killed.
+    assert socket.gethostname() in claim
+    (tmp_path / ".lease").write_text(claim.replace(socket.gethostname(), "node17"))
+    assert dd.relax(START, folder=tmp_path).converged.all()

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from collections import Counter
 from functools import partial
 from pathlib import Path
 
@@ -10,13 +11,18 @@ import jax
 import numpy as np
 import peach_koehler
 import pytest
-from systems import assert_same, random, together
+from lanes import counting, on_lanes, work_of
+from numpy.testing import assert_allclose
+from systems import random, together
 
 import jaxdd as dd
+from jaxdd.base import surroundings
+from jaxdd.cli.main import main
 from jaxdd.model.slip import slip_of
-from jaxdd.runs import devices
+from jaxdd.runs import device_check, devices
 from jaxdd.simulate.job import blank_state
 from jaxdd.simulate.relaxation import RelaxJob, RelaxTask
+from jaxdd.solvers.plbfgs import PLBFGS
 
 
 def task_of(system):
@@ -46,9 +52,16 @@ def check_lanes():
     np.testing.assert_array_equal(result.start_positions, positions)
     for member in result[3:]:
         assert peach_koehler.max_force(member.system) <= member.tol + 1e-12
-    assert_same(dd.relax(start[:2]), result[:2])
-    assert_same(dd.relax(start[6:]), result[6:])
-    assert_same(dd.relax(start[0]), result[0])
+    # Fewer members get fewer lanes, which may round otherwise.
+    for some in slice(6, None), 0:
+        used.clear()
+        assert_allclose(dd.relax(start[some]).energy, result.energy[some], rtol=1e-9)
+    assert len(used) == 1
+
+    used.clear()
+    with jax.default_device(jax.local_devices()[-1]), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(surroundings, "platform", lambda: "gpu")
+        assert dd.relax(start[3:]).energy.devices() == used == {jax.local_devices()[-1]}
 
 
 @pytest.mark.parametrize("count", [1, pytest.param(3, marks=pytest.mark.slow)])
@@ -108,3 +121,113 @@ def test_lanes_are_sized_to_memory():
     assert 1 < lanes(10**7) < lanes(10**8) < lanes(10**12) == 1024
     with_history = RelaxJob(dd.PLBFGS(), 10_000)
     assert devices.count_lanes(with_history, slip_of(system), task_of(system), 10**8) < 10
+
+
+@pytest.mark.parametrize(("members", "lanes"), [(1, 1), (5, 6), (16, 16), (17, 24), (900, 838)])
+def test_lanes_are_sized_to_the_work(members, lanes, monkeypatch):
+    def refuse(job, slip, tasks, states, fresh, budgets):
+        raise LookupError(len(budgets), np.count_nonzero(budgets))
+
+    monkeypatch.setattr(devices, "run_lanes", refuse)
+    monkeypatch.setattr(devices, "device_memory", lambda: 10**11)
+    start = dd.System(np.zeros((members, 100, 2)), np.tile([1, 0], (100, 1)))
+    with on_lanes(1024), pytest.raises(LookupError) as caught:
+        dd.relax(start)
+    assert caught.value.args == (lanes, min(members, lanes))
+
+
+# No other test has these sizes, so no program is shared with one that does not count.
+def counted_start(members):
+    return dd.random_ensemble(members, 14, dd.PeriodicX(37), core=0.5)
+
+
+def test_idle_and_refilled_lanes_add_no_work(monkeypatch):
+    monkeypatch.setattr(PLBFGS, "_step", counting("steps", PLBFGS._step))
+    monkeypatch.setattr(devices, "_CHUNK_STEPS", 13)
+    start = counted_start(64)
+    with on_lanes(16, count_work=True):
+        (_, full), (_, idle), (result, refilled) = (
+            work_of(dd.relax, start[:members]) for members in (16, 13, 64)
+        )
+    assert result.converged.sum() > 60
+    assert full["factorisations"] > 0
+    assert idle <= full
+    for kind in "factorisations", "hessians":
+        assert refilled[kind] / refilled["steps"] <= 1.5 * full[kind] / full["steps"]
+
+
+RUNS = {
+    **{
+        method: partial(dd.relax, method=method, max_steps=120)
+        for method in ("newton", "frcg", dd.BPG(d=0), "rosenbrock", "implicit")
+    },
+    "ramp": lambda start: dd.deform(start, dd.Ramp(1e-4, until_stress=0.01), history=8),
+    "steps": lambda start: dd.deform(start, dd.Steps(2e-3, until_stress=0.01), history=8),
+    "quasi-static": lambda start: dd.deform(
+        start, dd.QuasiStatic(until_stress=0.01), mechanisms=dd.Annihilation(1.5), history=8
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RUNS, ids=str)
+def test_no_solver_or_protocol_works_for_an_idle_or_failed_lane(name):
+    """Eight copies of one member need just what they need with fewer copies."""
+    copies = counted_start(1)[[0] * 8]
+    spoilt = copies.replace(positions=copies.positions.at[0].set(np.nan))
+    with on_lanes(8, count_work=True):
+        full, idle, failed = (work_of(RUNS[name], s)[1] for s in (copies, copies[:7], spoilt))
+    assert full["forces"] > 20
+    assert idle == full
+    # The failed member has curves of its own, and may take one step to fail.
+    assert failed <= full + Counter(forces=80, factorisations=70, hessians=2)
+
+
+def test_the_callers_precision_reaches_the_threads():
+    with jax.enable_x64(False):
+        narrow = dd.System([[3.0, 2], [0, 0]], [[1, 0], [-1, 0]])
+        assert dd.relax(narrow, "frcg").energy.dtype == np.float32
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            start = random()
+            result = dd.relax(start)
+            assert result.system.positions.dtype == np.float64
+            assert peach_koehler.max_force(result.system) < 1e-8
+        for function in dd.relax, dd.forces:
+            with pytest.raises(ValueError, match="would cut to float32"):
+                function(start)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+
+
+def test_the_cpu_as_default_device_takes_the_path_of_cpus(monkeypatch):
+    monkeypatch.setattr(devices, "run_lanes", None)
+    with on_lanes(16), jax.default_device("cpu"):
+        assert dd.relax(random()).converged
+
+
+def check_device(*options):
+    with pytest.raises(SystemExit) as stop:
+        main(["check", "--device", *options])
+    return stop.value.code
+
+
+def test_the_device_check_needs_a_device(capsys):
+    assert check_device() == 2
+    assert "no device to compare" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_device_check_passes_and_can_fail(capsys, monkeypatch):
+    with on_lanes(8):
+        assert check_device("--random", "16", "--members", "12") == 0
+        report = capsys.readouterr().out
+        assert (report.count(" ok "), report.count("members/s")) == (9, 2)
+
+        def faulty(system):
+            return dd.forces(system) * (1 if surroundings.on_cpu() else 1 + 1e-7)
+
+        monkeypatch.setattr(device_check, "forces", faulty)
+        assert check_device("--random", "16", "--members", "12") == 3
+        assert "FAILED 4 of these" in capsys.readouterr().out

@@ -140,3 +140,12 @@ def test_float32_stays_float32():
 )
 def test_elementary_functions_are_good_to_the_last_digits(ours, exact, x):
     assert_allclose(jax.jit(ours)(x), exact(x), rtol=1e-15)
+
+
+def test_more_images_than_can_be_summed_are_refused(tmp_path):
+    system = dd.random_system(4, dd.ImageSum(20, 20, images=100_000))
+    for function in dd.forces, dd.relax, lambda system: dd.stress_field(system, [0, 0]):
+        with pytest.raises(ValueError, match="images must be at most 10000"):
+            function(system)
+    dd.write(tmp_path / "start.nc", system)
+    assert dd.read(tmp_path / "start.nc").cell == system.cell

@@ -8,12 +8,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from systems import dipole, together
 
 import jaxdd as dd
 from jaxdd.model.ewald.oblong import resolution_of, with_shape
 from jaxdd.model.slip import slip_of
 from jaxdd.runs.relax import plan_relaxation
 from jaxdd.simulate import glide
+from jaxdd.simulate.equilibrium import Conditions, equilibrium
 from jaxdd.simulate.job import run_to_end
 from jaxdd.solvers import linear
 from jaxdd.solvers.operator import Operator
@@ -95,10 +97,33 @@ def test_a_long_cell_gets_a_long_mesh_and_keeps_the_accuracy(aspect):
 
 
 @slow
+def test_jit_and_vmap_change_no_force_or_stiffness_at_any_aspect_ratio():
+    systems = [dd.random_system(400, dd.PeriodicXY(200 / r, 200 * r)) for r in (1, 1.6, 4, 20, 300)]
+    move = np.random.default_rng(0).normal(size=(400, 2))
+
+    @jax.jit
+    def with_slope(system):
+        return jax.jvp(
+            lambda r: dd.forces(system.replace(positions=r)), (system.positions,), (move,)
+        )
+
+    for system in systems:
+        found, expected = with_slope(system), with_slope(direct(system))
+        assert_allclose(found, expected, rtol=1e-7, atol=1e-7)
+    mixed = together(*systems[::4])
+    assert_allclose(jax.vmap(dd.forces)(mixed), dd.forces(direct(mixed)), atol=1e-8)
+
+
+@slow
 def test_a_cell_too_thin_for_the_mesh_gives_no_wrong_forces():
     system = dd.random_system(400, dd.PeriodicXY(2.0, 20_000.0))
     assert force_error(system) < system.cell.accuracy
-    assert np.isnan(jax.jit(dd.forces)(system)).all()
+    assert_allclose(jax.jit(dd.forces)(system), dd.forces(system), atol=1e-10)
+    slopes = jax.jit(jax.grad(dd.energy))(system)
+    for found, expected in zip(
+        *map(jax.tree.leaves, (slopes, jax.grad(dd.energy)(system))), strict=True
+    ):
+        assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
     with pytest.raises(ValueError, match="too thin for the Ewald sum"):
         dd.forces(meshed(40, 0.5, 20_000.0))
 
@@ -190,6 +215,19 @@ def test_relaxation_modes_and_gradients_without_matrices(no_matrices):
 
     expected = np.linalg.pinv(hessian, rcond=1e-9, hermitian=True).sum()
     assert_allclose(jax.grad(swept)(0.0), expected, rtol=1e-5)
+
+
+def test_a_failed_solve_gives_no_plausible_derivative(monkeypatch):
+    monkeypatch.setattr(glide, "MOST_WITH_MATRICES", 0)
+    saddle = dipole(0.0, 3.0, cell=dd.Infinite())
+
+    def glide_distances(stress):
+        conditions = Conditions(saddle, stress * (1 - np.eye(2)), ())
+        return equilibrium(slip_of(saddle), conditions, jnp.zeros(16), None)
+
+    pull_back = jax.jit(lambda weights: jax.vjp(glide_distances, 0.0)[1](weights)[0])
+    assert np.isnan(pull_back(np.eye(16)[0]))
+    assert pull_back(np.zeros(16)) == 0
 
 
 @slow

@@ -10,7 +10,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 
 from jaxdd.base import program_cache
-from jaxdd.base.control import on_cpu
+from jaxdd.base.surroundings import on_cpu
 from jaxdd.base.trees import is_traced
 
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # has no effect without AVX-512

@@ -1,7 +1,13 @@
-"""Branches and maps that stay cheap on CPUs, on GPUs and under `vmap`."""
+"""Branches, loops and maps that stay cheap on CPUs, on GPUs and under `vmap`.
+
+Under `vmap`, JAX runs a branch or a turn of a loop for all members if any needs it, and discards
+the rest. `when` and `while_loop` know whose results will be discarded, and never work or wait for
+those members in the branches and loops inside.
+"""
 
 import math
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -10,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdd.base.surroundings import on_cpu
 from jaxdd.base.trees import Tree, select, take
 
 _BRANCHING = 32
 
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+# While code is traced: whether its result counts for this member.
+_is_needed: ContextVar[Any] = ContextVar("is_needed", default=None)
 
 
 @jax.custom_batching.custom_vmap
@@ -42,13 +48,45 @@ def _in_this_member(flag: Array) -> Array:
 _in_this_member.def_vmap(lambda size, batched, flags: (flags, batched[0]))
 
 
+def _if_needed(condition: Array) -> Array:
+    is_needed = _is_needed.get()
+    return condition if is_needed is None else condition & is_needed
+
+
+def needed_if(condition: Array, compute: Callable[[], Tree]) -> Tree:
+    """`compute()`, whose result is read only for members for which the condition holds."""
+    token = _is_needed.set(condition)
+    try:
+        return compute()
+    finally:
+        _is_needed.reset(token)
+
+
+def in_any_needed_member(flag: Array) -> Array:
+    return in_any_member(_if_needed(flag))
+
+
 def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute()` if the condition holds, else `otherwise`; skipped when no member needs it."""
-    return lax.cond(
-        in_any_member(condition),
-        lambda: select(_in_this_member(condition), compute(), otherwise),
-        lambda: otherwise,
-    )
+    condition = _if_needed(condition)
+
+    def computed() -> Tree:
+        holds = _in_this_member(condition)
+        return select(holds, needed_if(holds, compute), otherwise)
+
+    return lax.cond(in_any_member(condition), computed, lambda: otherwise)
+
+
+def while_loop(goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], first: Tree) -> Tree:
+    """As `lax.while_loop`."""
+
+    def condition(carry: Tree) -> Array:
+        return _if_needed(goes_on(carry))
+
+    def turn(carry: Tree) -> Tree:
+        return needed_if(_in_this_member(condition(carry)), lambda: step(carry))
+
+    return lax.while_loop(condition, turn, first)
 
 
 def map_rows(function: Callable[[Any], Tree], rows: Any, width: int) -> Tree:

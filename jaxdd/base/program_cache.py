@@ -12,7 +12,7 @@ import pickle
 import platform
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,6 +20,8 @@ from typing import Any, TypeVar
 import jax
 import jaxlib
 import numpy as np
+
+from jaxdd.base.surroundings import usable_devices
 
 Value = TypeVar("Value")
 
@@ -58,7 +60,7 @@ def _surroundings() -> str:
         )
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
-    return repr((code, processor, settings, versions, jax.config.values["jax_enable_x64"]))
+    return repr((code, processor, settings, versions))
 
 
 def key_of(statics: Any, arguments: Any) -> str | None:
@@ -66,7 +68,10 @@ def key_of(statics: Any, arguments: Any) -> str | None:
     if folder() is None:
         return None
     leaves, structure = jax.tree.flatten(arguments)
-    key = repr((statics, structure, [repr(jax.typeof(leaf)) for leaf in leaves]))
+    if any(getattr(leaf, "committed", False) for leaf in leaves):  # to a device of their own
+        return None
+    shapes = [repr(jax.typeof(leaf)) for leaf in leaves]
+    key = repr((statics, structure, shapes, sorted(jax.config.values.items())))
     # An address in the key would match nothing in another process.
     return None if any(word in key for word in (*_USERS_CODE, " at 0x")) else key
 
@@ -106,8 +111,21 @@ def remembered_program(key: str, compile_it: Callable[[], Any]) -> Any:
         if b"lapack" in code:
             # JAX links LAPACK when it lowers a call of it, and a stored program is not lowered.
             jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
-        return serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=jax.devices()[:1]
-        )
+        with _without_false_alarms():
+            return serialize_executable.deserialize_and_load(
+                code, inputs, outputs, execution_devices=usable_devices()[:1]
+            )
 
     return remembered(key, compile_it, serialize_executable.serialize, load)
+
+
+@contextlib.contextmanager
+def _without_false_alarms() -> Iterator[None]:
+    """XLA takes two tuning hints for processor features, and warns of SIGILL (JAX issue 38445)."""
+    from jaxlib.utils import absl_set_min_log_level
+
+    absl_set_min_log_level(3)
+    try:
+        yield
+    finally:
+        absl_set_min_log_level(int(os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1")))

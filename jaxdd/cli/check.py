@@ -1,5 +1,9 @@
 """`jaxdd check`."""
 
+from typing import Annotated
+
+import typer
+
 from jaxdd.cli import options
 from jaxdd.cli.declare import Given, command
 from jaxdd.cli.start import Start
@@ -7,9 +11,20 @@ from jaxdd.cli.start import Start
 
 @command
 def check(
-    given: Given, start: Start, stress: options.Stress = "0", mechanism: options.Mechanisms = None
+    given: Given,
+    start: Start,
+    stress: options.Stress = "0",
+    mechanism: options.Mechanisms = None,
+    device: Annotated[
+        bool,
+        typer.Option("--device", help="Compare the GPU with the CPU. Takes --random, --members."),
+    ] = False,
 ) -> None:
-    """Check the forces against analytic ones and finite differences."""
+    """Check the forces against analytic ones and finite differences, or a GPU against the CPU."""
+    if device:
+        if others := sorted(given.chosen - {"device", "random", "members"}):
+            raise ValueError(f"--device takes only --random and --members, but got {others[0]}.")
+        return _check_device(start.random, start.members)
     from jaxdd.analysis.check import check_forces
     from jaxdd.base.trees import take
     from jaxdd.cli import parsing, report
@@ -24,3 +39,27 @@ def check(
         print(found if system.members is None else f"Member {number}: {found}")
         passed.append(found.passed)
     report.exit_unless(passed, "failed the check")
+
+
+def _check_device(n: int | None, members: int | None) -> None:
+    import jax
+
+    from jaxdd import __version__
+    from jaxdd.base.checks import whole_number
+    from jaxdd.cli.report import EXIT_UNFINISHED
+    from jaxdd.runs.device_check import compare_with_cpu, describe_devices
+
+    n = whole_number("--random", 100 if n is None else n, least=2)
+    members = whole_number("--members", 1024 if members is None else members, least=2)
+    print(f"jaxdd {__version__}, JAX {jax.__version__}: {describe_devices()}.")
+    print(f"{members} members of {n} dislocations. Most of the wait is compilation.", flush=True)
+    failed = 0
+    for found in compare_with_cpu(n, members):
+        verdict = f"{'ok' if found.passed else 'FAILED'} (limit {found.limit or 0:g})"
+        line = f"{found.what:56}{found.value:9.3g} {found.unit:10}"
+        print(line.rstrip() if found.limit is None else line + verdict, flush=True)
+        failed += not found.passed
+    if failed:
+        print(f"The device FAILED {failed} of these checks; use JAX_PLATFORMS=cpu for now.")
+        raise typer.Exit(EXIT_UNFINISHED)
+    print("The device agrees with the CPU.")

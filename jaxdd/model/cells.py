@@ -14,6 +14,7 @@ from jaxdd.model.kernels import Kernel
 from jaxdd.model.lattice import lattice
 
 _MOST_SUMMED_DIRECTLY = 300
+_MOST_IMAGES = 10_000  # 4·10⁸ cells, at which one force already takes minutes
 
 
 class Cell(Frozen):
@@ -54,6 +55,9 @@ class Cell(Frozen):
                         f"The {name} must be less than half the period {describe(period)}, "
                         f"but is {describe(length)}."
                     )
+
+    def _check_summable(self) -> None:
+        """Raise if its energy cannot be computed."""
 
     def _swaps_axes(self) -> Any:
         """Whether the kernel wants x and y exchanged, so that its rows lie along x."""
@@ -198,7 +202,11 @@ class ImageSum(Cell):
         self._set_lengths(lx=lx, ly=ly)
         vars(self)["images"] = whole_number("images", images, least=0)
 
+    def _check_summable(self) -> None:
+        whole_number("images", self.images, least=0, most=_MOST_IMAGES)
+
     def _kernel(self, core: Array) -> Kernel:
+        self._check_summable()
         return kernels.image_sum(core, self.lx, self.ly, self.images)
 
 

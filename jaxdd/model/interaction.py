@@ -5,11 +5,13 @@ out of the forces.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxdd.base.trees import Tree
 from jaxdd.model.ewald.total import EwaldSum
 from jaxdd.model.kernels import Kernel
 from jaxdd.model.pair_energy import PairFunction, contract, partial_derivative
@@ -81,9 +83,21 @@ class Interaction:
 
     def energy_and_gradient(self, positions: Array) -> tuple[Array, Array]:
         """The energy, and its (N, 2) gradient. Compiled code computes only what is used."""
-        if self._fast:
-            return self._fast.energy_and_gradient(positions, self.burgers)
+        return self._by_either_sum(
+            lambda fast: fast.energy_and_gradient(positions, self.burgers),
+            lambda: self._directly(positions),
+        )
 
+    def _by_either_sum(
+        self, by_ewald: Callable[[EwaldSum], Tree], directly: Callable[[], Tree]
+    ) -> Tree:
+        if (fast := self._fast) is None:
+            return directly()
+        if fast.is_unfit is None:
+            return by_ewald(fast)
+        return lax.cond(fast.is_unfit, directly, lambda: by_ewald(fast))
+
+    def _directly(self, positions: Array) -> tuple[Array, Array]:
         def derive(w: PairFunction, x: Array, y: Array) -> tuple[Array, ...]:
             return w(x, y), *(partial_derivative(w, axis)(x, y) for axis in self.axes)
 
@@ -108,15 +122,20 @@ class Interaction:
 
     def hessian_at(self, positions: Array) -> Callable[[Array], Array]:
         """The Hessian's product with (N, 2) moves, in O(N) memory."""
-        if self._fast:
-            return self._fast.hessian_at(positions, self.burgers)
-        return lambda moves: jax.jvp(self.energy_and_gradient, (positions,), (moves,))[1][1]
+        times: Any = self._fast and self._fast.hessian_at(positions, self.burgers)
+        return lambda moves: self._by_either_sum(
+            lambda _: times(moves), lambda: jax.jvp(self._directly, (positions,), (moves,))[1][1]
+        )
 
     def burgers_gradient(self) -> Array:
         """∂E/∂b, (N, 2): the energy b·W·c is linear in each Burgers vector."""
-        if fast := self._fast:
+
+        def by_ewald(fast: EwaldSum) -> Array:
             return jax.grad(lambda b: fast.energy_and_gradient(self.positions, b)[0])(self.burgers)
 
+        return self._by_either_sum(by_ewald, self._direct_burgers_gradient)
+
+    def _direct_burgers_gradient(self) -> Array:
         def term(x: Tile, y: Tile, bx: Tile, by: Tile) -> tuple[Array, ...]:
             w = self.kernel(y.difference)(x.difference)
             partners = (bx.second, by.second), (bx.first, by.first)

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxdd.model.elementary import cospi, expm1, log, reciprocal, sinpi
@@ -55,16 +54,16 @@ def infinite(core: Array) -> Kernel:
 
 def image_sum(core: Array, lx: Array, ly: Array, images: int) -> Kernel:
     """The infinite medium, summed over a square of (2·images + 1)² cells."""
-    span = range(-images, images + 1)
-    cells = np.array([(m, n) for m in span for n in span], core.dtype)
+    side = 2 * images + 1
 
     def at_height(y: Array) -> Profile:
         def profile(x: Array) -> Tensor:
-            def add(total: Tensor, cell: Array) -> tuple[Tensor, None]:
-                return total.plus(infinite(core)(y - cell[1] * ly)(x - cell[0] * lx)), None
+            def add(cell: Array, total: Tensor) -> Tensor:
+                m, n = ((k - images).astype(core.dtype) for k in jnp.divmod(cell, side))
+                return total.plus(infinite(core)(y - n * ly)(x - m * lx))
 
             zero = jnp.zeros_like(x + y)
-            return lax.scan(add, Tensor(zero, zero, zero), jnp.asarray(cells))[0]
+            return lax.fori_loop(0, side**2, add, Tensor(zero, zero, zero))
 
         return profile
 

@@ -158,6 +158,7 @@ def listed(mechanisms: Any) -> list[Any]:
 
 def bind(mechanisms: Any, system: System) -> tuple[Mechanism, ...]:
     """A user's `mechanisms`, ready to go with the system into compiled code."""
+    system.cell._check_summable()
     return tuple(
         item._bound_to(system) if isinstance(item, Mechanism) else UserTerm(item, system)
         for item in listed(mechanisms)

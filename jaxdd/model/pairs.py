@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdd.base.control import fenced, on_cpu
+from jaxdd.base.control import fenced
+from jaxdd.base.surroundings import on_cpu
 
 Term = Callable[..., tuple[Array, ...]]
 

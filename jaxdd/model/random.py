@@ -107,8 +107,8 @@ def _burgers(n: int, degrees: Any) -> Any:
         raise ValueError("slip_degrees must be a list of one or more finite angles.")
     angle = xp.deg2rad(degrees.reshape(-1)[np.arange(n) // 2 % degrees.size])
     direction = xp.stack([xp.cos(angle), xp.sin(angle)], axis=1)
-    if xp is np:
-        direction = np.where(np.abs(direction) < 1e-15, 0, direction)  # exact at right angles
+    rounding = xp.where(xp.abs(direction) < 1e-15, direction, 0)  # exact at right angles
+    direction -= rounding if xp is np else jax.lax.stop_gradient(rounding)
     return direction * (-1.0) ** np.arange(n)[:, None]
 
 

@@ -128,6 +128,11 @@ def check_system(system: object) -> System:
     if not isinstance(system, System):
         hint = "; pass its .system" if hasattr(system, "system") else ""
         raise TypeError(f"system must be a System, but is a {type(system).__name__}{hint}.")
+    if system.core.dtype == np.float64 and not jax.enable_x64.value:
+        raise ValueError(
+            "The system is in float64, which JAX has turned off here and would cut to float32; "
+            "work within jax.enable_x64(True), or build the system from float32 positions."
+        )
     return system
 
 

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
-import filelock
 import jax
 import numpy as np
 
@@ -20,11 +19,12 @@ from jaxdd.io.dataset import write_summary
 from jaxdd.io.layout import to_stored
 from jaxdd.io.run_folder import MANIFEST, MEMBERS, RESULT, SUMMARY
 from jaxdd.runs.dispatch import run_members
+from jaxdd.runs.lock import locked
 from jaxdd.runs.manifest import differences, manifest_of
 from jaxdd.runs.plan import Plan
 from jaxdd.runs.pool import Leaves, Store
 
-_CHECKPOINTS, _LOCK = "checkpoints", ".lock"
+_CHECKPOINTS = "checkpoints"
 
 
 class Campaign:
@@ -58,7 +58,7 @@ class Campaign:
         if not self._is_unfinished_twin():
             return False
         try:
-            _locked(self.folder).release()
+            locked(self.folder).release()
         except OSError:
             return False
         return True
@@ -73,7 +73,7 @@ class Campaign:
 
     def __enter__(self) -> Self:
         self.folder.mkdir(parents=True, exist_ok=True)
-        self._lock = _locked(self.folder)
+        self._lock = locked(self.folder)
         try:
             self._claim()
         except BaseException:
@@ -140,18 +140,6 @@ class Campaign:
                 shutil.rmtree(path)
             else:
                 path.unlink(missing_ok=True)
-
-
-def _locked(folder: Path) -> filelock.BaseFileLock:
-    """The operating system lifts this lock when its process dies, however it dies."""
-    lock = filelock.FileLock(folder / _LOCK)
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise BlockingIOError(
-            f"Another process is writing to {folder}; wait for it, or choose another folder."
-        ) from None
-    return lock
 
 
 class _FolderStore(Store):

@@ -5,132 +5,139 @@ unfinished states. Only the caller writes files, so no shared disk is needed, an
 dies costs one slice.
 """
 
-import threading
+import math
+import pickle
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any
 
 import jax
-import numpy as np
 
 import jaxdd
-from jaxdd.base import control
-from jaxdd.base.trees import take
-from jaxdd.runs.cores import run_on_cores
-from jaxdd.runs.devices import count_lanes, device_memory, run_on_devices
-from jaxdd.runs.limits import members_at_once
-from jaxdd.runs.pool import Leaves, Store, Work
-from jaxdd.simulate.job import slip_of_task
+from jaxdd.runs.pool import Leaves, Work
+from jaxdd.runs.slices import Report, Slice
 
 _MOST_ON_A_CORE = 8
+_MOST_FOR_A_LANE = 4
 _MOST_DEATHS = 3  # of slices that Dask itself has given up on
-
-
-class _Slice(Store):
-    """A piece of work that travels to a worker and back. Dask does not look inside it."""
-
-    def __init__(self, work: Work, rows: list[int], states: dict[int, Leaves]) -> None:
-        self.job, self.tasks, self.rows = work.job, take(work.tasks, np.array(rows)), rows
-        self.seconds, self.states = work.store.checkpoint_seconds, states
-        self.results, self.versions = {}, _versions()
-
-    def deliver(self, member: int, result: Any) -> None:
-        self.results[member] = result
-        self.states.pop(member, None)
-
-    def saved_state(self, member: int) -> Leaves | None:
-        # The clock starts with the first member, so that every slice gets somewhere.
-        if self._timer.ident is None:
-            self._timer.start()
-        return self.states.get(member)
-
-    def wants_state(self, member: int, stopping: bool) -> bool:
-        return stopping
-
-    def save_state(self, member: int, leaves: Leaves) -> None:
-        self.states[member] = leaves
-
-    def run(self) -> tuple[dict[int, Any], dict[int, Leaves], int]:
-        """On a worker: results, states, and how many members it would like at once."""
-        dtype, first = self.tasks.system.positions.dtype, take(self.tasks, 0)
-        if jax.dtypes.canonicalize_dtype(dtype) != dtype:
-            raise ValueError("A worker has float64 turned off; unset JAX_ENABLE_X64 there.")
-        if _versions() != self.versions:
-            raise ValueError(f"A worker has {_versions()}, but this process has {self.versions}.")
-        members_at_once(self.job, first)
-        # Dask itself gives each of a worker's threads a slice.
-        work = Work(self.job, self.tasks, range(len(self.rows)), self, self.rows, most_at_once=1)
-        self._timer = threading.Timer(self.seconds, work.stopped.set)
-        try:
-            (run_on_cores if control.on_cpu() else run_on_devices)(work)
-        finally:
-            self._timer.cancel()
-        if control.on_cpu():
-            return self.results, self.states, 0
-        lanes = count_lanes(self.job, slip_of_task(first), first, device_memory())
-        return self.results, self.states, 4 * lanes
-
-
-def _versions() -> str:
-    return f"jaxdd {jaxdd.__version__} and JAX {jax.__version__}"
-
-
-def _run_slice(piece: _Slice) -> Any:
-    return piece.run()
 
 
 def run_on_cluster(work: Work, client: Any) -> None:
     with connected(client) as client, client.as_current():
-        running: dict[Any, list[int]] = {}
+        foreman = _Foreman(work, client)
         try:
-            _share_out(work, client, running)
+            foreman.run()
         finally:
-            for future in running:
+            for future in foreman.running:
                 future.release()
 
 
-def _share_out(work: Work, client: Any, running: dict[Any, list[int]]) -> None:
-    import distributed
+class _Foreman:
+    """Shares out the members among the workers that there are, each by its size."""
 
-    waiting, deaths, on_a_device = deque(work.rows), Counter[int](), 0
-    paused: dict[int, Leaves] = {}
+    def __init__(self, work: Work, client: Any) -> None:
+        self._work, self._client, self._waiting = work, client, deque(work.rows)
+        self.running: dict[Any, tuple[str | None, list[int]]] = {}  # where, and which rows
+        self._lanes: dict[str, int] = {}
+        self._paused: dict[int, Leaves] = {}
+        self._deaths, self._unfinished = Counter[int](), len(work.rows)
 
-    def state_of(row: int) -> Leaves | None:
-        saved = work.store.saved_state(row)
-        return paused.get(row, saved)
+    def run(self) -> None:
+        import distributed
 
-    while waiting or running:
-        room = 2 * max(sum(client.nthreads().values()), 1)
-        while waiting and len(running) < room:
-            size = on_a_device or np.clip(len(waiting) // room, 1, _MOST_ON_A_CORE)
-            rows = [waiting.popleft() for _ in range(min(size, len(waiting)))]
-            states = {row: state for row in rows if (state := state_of(row)) is not None}
-            running[client.submit(_run_slice, _Slice(work, rows, states), pure=False)] = rows
-        try:
-            done = distributed.wait(list(running), 1, "FIRST_COMPLETED").done
-        except TimeoutError:
-            continue
-        for future in done:
-            rows = running.pop(future)
+        while self._unfinished:
+            self._share_out()
             try:
-                results, states, on_a_device = future.result()
-            except distributed.KilledWorker as error:
-                results, states = {}, {}
-                deaths.update(rows)
-                if deaths[rows[0]] >= _MOST_DEATHS:
-                    raise ConnectionError(
-                        f"Workers keep dying on member {rows[0]}; do they have enough memory?"
-                    ) from error
-            for row, result in results.items():
-                work.store.deliver(row, result)
-                paused.pop(row, None)
-            for row, state in states.items():
-                paused[row] = state
-                if work.store.wants_state(row, stopping=True):
-                    work.store.save_state(row, state)
-            waiting.extendleft(row for row in reversed(rows) if row not in results)
+                done = distributed.wait(list(self.running), 1, "FIRST_COMPLETED").done
+            except TimeoutError:
+                continue
+            for future in done:
+                self._collect(future)
+
+    def _share_out(self) -> None:
+        threads = self._client.nthreads()
+        busy = Counter(worker for worker, _ in self.running.values())
+        if not threads and not self.running:
+            self._submit(None, 0)  # an adaptive cluster starts workers only for tasks
+        for worker, count in threads.items():
+            if worker not in self._lanes:
+                if not busy[worker]:
+                    self._submit(worker, 0)
+                continue
+            # Cores get a slice in reserve. Devices get none, since all would share them.
+            for _ in range((1 if self._lanes[worker] else 2 * count) - busy[worker]):
+                if self._waiting:
+                    self._submit(worker, self._share(worker, threads))
+
+    def _share(self, worker: str, threads: dict[str, int]) -> int:
+        lanes = self._lanes[worker]
+        if not lanes:
+            return min(max(len(self._waiting) // (2 * sum(threads.values())), 1), _MOST_ON_A_CORE)
+        # A worker that has not answered yet is taken to be like this one.
+        everywhere = sum(self._lanes.get(other, lanes) or threads[other] for other in threads)
+        return min(math.ceil(self._unfinished * lanes / everywhere), _MOST_FOR_A_LANE * lanes)
+
+    def _submit(self, worker: str | None, size: int) -> None:
+        import cloudpickle
+        import dask
+
+        rows = [self._waiting.popleft() for _ in range(min(size, len(self._waiting)))]
+        states = {row: self._paused.get(row, self._work.store.saved_state(row)) for row in rows}
+        piece = Slice(self._work, rows, {row: state for row, state in states.items() if state})
+        place = {} if worker is None else {"workers": [worker], "allow_other_workers": True}
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": 2**62}):
+            future = self._client.submit(_errand(), cloudpickle.dumps(piece), pure=False, **place)
+        self.running[future] = worker, rows
+
+    def _collect(self, future: Any) -> None:
+        import distributed
+
+        (worker, rows), store = self.running.pop(future), self._work.store
+        try:
+            report = pickle.loads(future.result())
+        except distributed.KilledWorker as error:
+            report, first = Report({}, {}, 0), (rows or self._work.rows)[0]
+            self._deaths.update(rows or [first])
+            if self._deaths[first] >= _MOST_DEATHS:
+                raise ConnectionError(
+                    f"Workers keep dying on member {first}; do they have enough memory?"
+                ) from error
+        else:
+            if worker is not None:
+                self._lanes[worker] = report.lanes
+        for row, result in report.results.items():
+            store.deliver(row, result)
+            self._paused.pop(row, None)
+        for row, state in report.states.items():
+            self._paused[row] = state
+            if store.wants_state(row, stopping=True):
+                store.save_state(row, state)
+        self._unfinished -= len(report.results)
+        self._waiting.extendleft(row for row in reversed(rows) if row not in report.results)
+
+
+def _errand() -> Callable[[bytes], bytes]:
+    """What a worker does with a slice.
+
+    The scheduler unpickles each task. A local function travels as code, and the slice as bytes,
+    so the scheduler needs neither jaxdd nor JAX.
+    """
+    versions = f"jaxdd {jaxdd.__version__} and JAX {jax.__version__}"
+
+    def jaxdd_slice(piece: bytes) -> bytes:
+        from importlib import import_module
+
+        try:
+            ours, theirs = (import_module(name).__version__ for name in ("jaxdd", "jax"))
+        except ImportError as error:
+            raise ValueError(f"A worker lacks {error.name}; it needs {versions}.") from None
+        if (there := f"jaxdd {ours} and JAX {theirs}") != versions:
+            raise ValueError(f"A worker has {there}, but this process has {versions}.")
+        return import_module("cloudpickle").dumps(pickle.loads(piece).run())
+
+    return jaxdd_slice
 
 
 @contextmanager

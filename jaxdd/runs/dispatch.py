@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxdd.base import control
+from jaxdd.base.surroundings import on_cpu
 from jaxdd.base.trees import stack
 from jaxdd.runs.cluster import run_on_cluster
 from jaxdd.runs.cores import run_on_cores
@@ -28,7 +28,7 @@ def run_members(
             run_on_cluster(work, client)
         else:
             work.most_at_once = members_at_once(job, task)
-            (run_on_cores if control.on_cpu() else run_on_devices)(work)
+            (run_on_cores if on_cpu() else run_on_devices)(work)
 
 
 def run_in_memory(job: Job, task: Any, client: Any = None, progress: bool = False) -> Any:

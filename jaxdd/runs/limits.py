@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxdd.base import control
 from jaxdd.base.memory import available_memory, in_words, require_memory
+from jaxdd.base.surroundings import on_cpu
 from jaxdd.mechanisms.climb import Climb
 from jaxdd.model.mechanism import of_kind
 from jaxdd.runs.devices import device_memory
@@ -35,7 +35,7 @@ def members_at_once(job: Job, task: Any) -> int:
     need = working_memory(job, task)
     if need < _SMALL:
         return 2**30
-    free = available_memory() - _COMPILER if control.on_cpu() else device_memory()
+    free = available_memory() - _COMPILER if on_cpu() else device_memory()
     if need > free:
         fits = n = task.system.positions.shape[-2]
         while fits and working_memory(job, task, fits) > free:

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdd.base.surroundings import current_contexts, run_within
 from jaxdd.simulate.job import Job
 
 Leaves = list[np.ndarray]
@@ -75,17 +76,14 @@ def _kinds(leaves: Sequence[Any]) -> list[tuple[Any, Any]]:
 
 
 class Queue:
-    """The rows that wait, each for its own lane."""
+    """The rows that wait."""
 
-    def __init__(self, work: Work, rows: Iterable[int], lanes: int = 1) -> None:
-        self._waiting: list[deque[int]] = [deque() for _ in range(lanes)]
-        for row in rows:
-            self._waiting[work.member(row) % lanes].append(row)
-        self._stopped = work.stopped
+    def __init__(self, work: Work, rows: Iterable[int]) -> None:
+        self._waiting, self._stopped = deque(rows), work.stopped
 
-    def next(self, lane: int = 0) -> int | None:
+    def next(self) -> int | None:
         try:
-            return None if self._stopped.is_set() else self._waiting[lane].popleft()
+            return None if self._stopped.is_set() else self._waiting.popleft()
         except IndexError:
             return None
 
@@ -102,10 +100,10 @@ def run_workers(workers: Sequence[Callable[[], None]], stopped: threading.Event)
     heard while it compiles.
     """
     pool = ThreadPoolExecutor(max(len(workers), 1), thread_name_prefix="jaxdd")
-    futures = []
+    futures, contexts = [], current_contexts()
     try:
         for worker in workers:
-            futures.append(pool.submit(worker))
+            futures.append(pool.submit(run_within, contexts, worker))
         while (ended := wait(futures, 0.5, FIRST_EXCEPTION)).not_done:
             for future in ended.done:
                 future.result()

@@ -6,8 +6,9 @@ Between two annihilations it is an ordinary `QuasiStaticRun`, on the slots as th
 from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdd.base.control import while_loop
 from jaxdd.mechanisms.annihilation import Annihilation
 from jaxdd.model.mechanism import one_of_kind
 from jaxdd.simulate.loading import Slots, steps_within
@@ -62,7 +63,7 @@ class AnnihilatingRun(QuasiStaticRun):
             state = self._after(*carry)
             return state, self._next_reaction(state)
 
-        state, _ = lax.while_loop(
+        state, _ = while_loop(
             lambda carry: carry[1].is_due & carry[0].loading.flowing,
             react,
             (state, self._next_reaction(state)),

@@ -86,8 +86,7 @@ def _follow(
         return jax.jvp(partial(conditions.gradient, slip), (x,), (vector,))[1]
 
     def solve(_: Any, right: Array) -> Array:
-        solution = linear.solve(factor, without_shift(glide, x, right))
-        # Without a factor the caller spoils the result, but a masked member must give zero.
-        return jnp.where(jnp.isfinite(solution), solution, right)
+        # A solve that fails gives NaN, but a member that the loss leaves out must give zero.
+        return jnp.where(right.any(), linear.solve(factor, without_shift(glide, x, right)), 0)
 
     return x, lax.custom_linear_solve(hessian_times, push, solve, symmetric=True)

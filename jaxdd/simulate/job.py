@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxdd.base import program_cache
 from jaxdd.base.closures import shapes_of
-from jaxdd.base.control import when
+from jaxdd.base.control import needed_if, when
 from jaxdd.base.trees import is_traced
 from jaxdd.mechanisms.sources import Sources
 from jaxdd.model.mechanism import of_kind
@@ -84,6 +84,13 @@ def run_chunk(
     run = job.apply(slip, task)
     state, ended = run.advance(when(fresh, run.begin, state), budget)
     return state, ended, run.result(state)
+
+
+def run_lane(
+    job: Job, slip: Slip, task: Any, state: Any, fresh: Array, budget: Array
+) -> tuple[Any, Array, Any]:
+    """As `run_chunk`, for `vmap`. A lane with no budget is idle, and causes no work."""
+    return needed_if(budget > 0, lambda: run_chunk(job, slip, task, state, fresh, budget))
 
 
 def slip_of_task(task: Any) -> Slip:

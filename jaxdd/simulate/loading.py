@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdd.base.control import when
+from jaxdd.base.control import when, while_loop
 from jaxdd.mechanisms.climb import Climb
 from jaxdd.mechanisms.sources import Sources
 from jaxdd.model.load import load_energy
@@ -103,7 +103,7 @@ class Sample(NamedTuple):
 def steps_within(budget: Array, step: Callable[[Any], Any], state: Any) -> Any:
     """Up to `budget` steps of a state that has a status and counts its steps."""
     first = state.steps
-    return lax.while_loop(
+    return while_loop(
         lambda now: (now.status == Status.RUNNING) & (now.steps - first < budget), step, state
     )
 

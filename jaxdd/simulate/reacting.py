@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdd.base.control import when
+from jaxdd.base.control import when, while_loop
 from jaxdd.base.trees import select
 from jaxdd.mechanisms.annihilation import Annihilation
 from jaxdd.mechanisms.sources import Sources
@@ -83,7 +83,7 @@ class ReactingRun(TimedRun):
             state = self._after(*carry)
             return state, self._next_reaction(state)
 
-        state, left = lax.while_loop(
+        state, left = while_loop(
             lambda carry: carry[1].is_due & carry[1].is_possible & self._has_room(*carry),
             react,
             (state, self._next_reaction(state)),

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdd.base.control import when
+from jaxdd.base.control import when, while_loop
 from jaxdd.base.trees import select
 from jaxdd.simulate.loading import LoadRun, Sample
 from jaxdd.simulate.results import Evolution
@@ -13,6 +13,9 @@ from jaxdd.solvers import driver
 from jaxdd.solvers.problem import Problem, count
 from jaxdd.solvers.recorder import Record, empty_record, in_order, note
 from jaxdd.solvers.status import Status, first_that_holds
+
+# Under vmap, a member whose level is done waits no longer than this for the others.
+_STEPS_IN_A_TURN = 10
 
 
 class _State(NamedTuple):
@@ -42,7 +45,7 @@ class SteppedRun(LoadRun):
                 self._problem(state.level),
                 self._limits(state.steps),
                 state.relaxation,
-                budget,
+                jnp.minimum(budget, _STEPS_IN_A_TURN),
             )
             budget -= jnp.maximum(relaxation.steps - state.relaxation.steps, 1)
             state = state._replace(relaxation=relaxation)
@@ -50,7 +53,7 @@ class SteppedRun(LoadRun):
                 driver.is_finished(relaxation), lambda: self._next_level(state), state
             ), budget
 
-        state, _ = lax.while_loop(
+        state, _ = while_loop(
             lambda carry: (carry[0].status == Status.RUNNING) & (carry[1] > 0),
             work,
             (state, budget),

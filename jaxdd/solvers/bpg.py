@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdd.base.checks import between, one_of, positive
+from jaxdd.base.control import while_loop
 from jaxdd.base.trees import select
 from jaxdd.solvers import linear
 from jaxdd.solvers.problem import Point, Problem, Solver, Step, count, dot, largest, lowered
@@ -81,7 +82,7 @@ class BPG(Solver):
         first = _Backtracking(
             jnp.minimum(alpha, 0.99 * longest), point, jnp.bool_(False), count(0), count(0)
         )
-        last = lax.while_loop(lambda s: ~s.accepted & (s.cuts < _MAX_CUTS), attempt, first)
+        last = while_loop(lambda s: ~s.accepted & (s.cuts < _MAX_CUTS), attempt, first)
         new = select(last.accepted, last.point, point)
         return Step(new, self._barzilai_borwein(problem, point, new), last.evaluations)
 
@@ -146,9 +147,7 @@ class BPG(Solver):
             hopeful = jnp.isfinite(remaining).all() & (steps < _NEWTON_STEPS)
             return hopeful & ((steps == 0) | ~solved(z, remaining))
 
-        z, remaining, steps = lax.while_loop(
-            unfinished, improve, (point, correction(point), count(0))
-        )
+        z, remaining, steps = while_loop(unfinished, improve, (point, correction(point), count(0)))
         return z, solved(z, remaining), steps
 
 

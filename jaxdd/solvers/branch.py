@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdd.base.control import while_loop
 from jaxdd.solvers import linear
 from jaxdd.solvers.newton import least_damping
 from jaxdd.solvers.problem import Problem, count, largest
@@ -42,7 +43,7 @@ def settle(problem: Problem, pull: Array, x: Array, reach: Array) -> Settled:
 
     no = jnp.bool_(False)
     first = Settled(x, jnp.zeros_like(x), jnp.full_like(reach, jnp.inf), no, no, count(0))
-    return lax.while_loop(lambda s: ~s.found & ~s.failed, improve, first)
+    return while_loop(lambda s: ~s.found & ~s.failed, improve, first)
 
 
 def next_increment(increment: Array, old_tangent: Array, tangent: Array) -> Array:

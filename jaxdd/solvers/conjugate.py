@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdd.base.control import while_loop
 from jaxdd.solvers.problem import count, dot
 
 
@@ -51,7 +52,7 @@ def conjugate_gradients(
         )
 
     zeros, one, no = jnp.zeros_like(right), jnp.ones((), right.dtype), jnp.bool_(False)
-    return lax.while_loop(
+    return while_loop(
         lambda it: ~it.converged & ~it.unstable & (it.iterations < max_iterations),
         improve,
         Iterate(zeros, right, zeros, zeros, one, one, count(0), no, no),

@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdd.base.control import when
+from jaxdd.base.control import in_any_needed_member, when, while_loop
 from jaxdd.base.trees import select
 from jaxdd.solvers import linear
 from jaxdd.solvers.problem import Point, Problem, Solver, count, largest
@@ -59,10 +59,17 @@ def advance(solver: Solver, problem: Problem, limits: Limits, state: State, budg
     pause = state.steps + jnp.minimum(budget, limits.max_steps - state.steps)
 
     def running(state: State) -> Array:
-        return (state.status == Status.RUNNING) & (state.steps < pause)
+        # Under vmap all members pause together, which keeps their cycles in step.
+        is_running = state.status == Status.RUNNING
+        return is_running & ~in_any_needed_member(is_running & (state.steps >= pause))
+
+    def may_step(state: State) -> Array:
+        # One that would begin a cycle waits for the others, and they share its cost.
+        is_running, begins = running(state), jnp.bool_(solver._begins_cycle(state.memory))
+        return is_running & ~(begins & in_any_needed_member(is_running & ~begins))
 
     def descend(state: State) -> State:
-        return lax.while_loop(running, lambda s: _step(solver, problem, limits, s), state)
+        return while_loop(may_step, lambda s: _step(solver, problem, limits, s), state)
 
     def descend_and_check(state: State) -> State:
         state = descend(state)
@@ -71,9 +78,7 @@ def advance(solver: Solver, problem: Problem, limits: Limits, state: State, budg
 
     if not solver._leaves_saddles:
         return descend(state)
-    return lax.while_loop(
-        lambda s: running(s) | (s.status == _FORCE_FREE), descend_and_check, state
-    )
+    return while_loop(lambda s: running(s) | (s.status == _FORCE_FREE), descend_and_check, state)
 
 
 def is_finished(state: State) -> Array:

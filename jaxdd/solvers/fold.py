@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdd.base.control import while_loop
 from jaxdd.solvers import linear
 from jaxdd.solvers.problem import count, dot
 
@@ -70,4 +71,4 @@ def locate_fold(
 
     zero = jnp.zeros_like(speed)
     first = _Search(start._replace(found=jnp.bool_(False)), zero, zero, zero, count(0))
-    return lax.while_loop(unfinished, improve, first).fold
+    return while_loop(unfinished, improve, first).fold

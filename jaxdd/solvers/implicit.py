@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from functools import partial
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdd.base.checks import between
+from jaxdd.base.control import while_loop
 from jaxdd.solvers.integrator import Attempt, Flow, Integrator, Linearised, Moment
 from jaxdd.solvers.problem import count
 from jaxdd.solvers.rosenbrock import Rosenbrock
@@ -59,7 +60,7 @@ class Implicit(Integrator):
             solved = jnp.all(jnp.abs(correction) <= precision * size + flow.resolution(now.x))
             return move + correction, solved, iterations + 1
 
-        move, solved, iterations = lax.while_loop(
+        move, solved, iterations = while_loop(
             lambda state: ~state[1] & (state[2] < most) & jnp.isfinite(state[0]).all(),
             improve,
             (jnp.zeros_like(now.x), jnp.bool_(False), count(0)),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdd.base.checks import positive
+from jaxdd.base.control import while_loop
 from jaxdd.base.trees import select
 from jaxdd.solvers import linear
 from jaxdd.solvers.problem import Point, Problem, Solver, Step, count, dot, largest
@@ -169,7 +170,7 @@ class Integrator(Solver):
             return Advance(end, next_dt, good & (fraction >= 1), evaluations, attempts)
 
         first = Advance(now, dt, jnp.bool_(False), count(0), count(0))
-        last = lax.while_loop(lambda a: ~a.accepted & (a.attempts < _MAX_ATTEMPTS), retry, first)
+        last = while_loop(lambda a: ~a.accepted & (a.attempts < _MAX_ATTEMPTS), retry, first)
         return last._replace(end=select(last.accepted, last.end, now))
 
     def _start(self, problem: Problem, point: Point) -> Array:

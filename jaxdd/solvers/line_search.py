@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdd.base.control import while_loop
 from jaxdd.base.trees import select
 from jaxdd.solvers.problem import Point, Problem, count, dot, largest, lowered
 
@@ -68,7 +69,7 @@ def line_search(
         trials=count(0),
         done=~(slope0 < 0),
     )
-    last = lax.while_loop(lambda s: ~s.done & (s.trials < _MAX_TRIALS), attempt, first)
+    last = while_loop(lambda s: ~s.done & (s.trials < _MAX_TRIALS), attempt, first)
     return last.best, last.trials
 
 

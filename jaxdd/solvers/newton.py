@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxdd.base.control import while_loop
 from jaxdd.solvers import linear
 from jaxdd.solvers.line_search import line_search
 from jaxdd.solvers.problem import Point, Problem, Solver, Step
@@ -29,7 +30,7 @@ def damped_hessian(problem: Problem, x: Array, damping: Array) -> tuple[Array, A
         damping = jnp.maximum(_DAMPING_RATIO * state[1], least_damping(x))
         return linear.factorise((hessian + damping * metric) / (1 + damping)), damping
 
-    return lax.while_loop(
+    return while_loop(
         lambda state: ~linear.is_definite(state[0]) & (state[1] < 1e8),
         raised,
         (jnp.full_like(hessian, jnp.nan), damping / _DAMPING_RATIO**2),

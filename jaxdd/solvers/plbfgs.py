@@ -55,13 +55,16 @@ class PLBFGS(Solver):
         ring, recursion = jnp.zeros((room, n), dtype), jnp.zeros((room, room), dtype)
         return _Memory(ring, ring, recursion, count(0), factor, jnp.ones((), dtype))
 
+    def _begins_cycle(self, memory: _Memory) -> Array:
+        return memory.used % self.memory == 0
+
     def _step(self, problem: Problem, point: Point, memory: _Memory) -> Step:
         def renewed() -> tuple[Any, Array]:
             if problem.is_dense:
                 return damped_hessian(problem, point.x, memory.damping)
             return linear.factorise(problem.metric(point.x)), memory.damping
 
-        is_due = memory.used % self.memory == 0
+        is_due = self._begins_cycle(memory)
         factor, damping = when(is_due, renewed, (memory.factor, memory.damping))
         direction = -_inverse_hessian_times(memory, factor, point.gradient)
         if problem.zero_mode is not None:

@@ -70,6 +70,10 @@ class Solver:
         """One step. If there is no way forward, it returns `point` itself."""
         raise NotImplementedError
 
+    def _begins_cycle(self, memory: Any) -> Any:
+        """Whether its next step does the costly work that some steps after it will share."""
+        return False
+
     def _set(self, **options: Any) -> None:
         """Store options as their checks returned them: plain, hashable numbers."""
         vars(self).update(options)

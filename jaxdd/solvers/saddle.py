@@ -1,9 +1,9 @@
 """Telling a saddle from a minimum, and leaving it."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdd.base.control import when
+from jaxdd.base.control import when, while_loop
 from jaxdd.base.trees import select
 from jaxdd.solvers import linear
 from jaxdd.solvers.newton import least_damping
@@ -35,7 +35,7 @@ def _descend(problem: Problem, point: Point, mode: Array) -> tuple[Point, Array]
         scale = jnp.where(cuts % 2, -1, 1) * 0.4 ** cuts.astype(mode.dtype)
         return problem.evaluate(point.x + scale * mode), cuts + 1
 
-    trial, cuts = lax.while_loop(
+    trial, cuts = while_loop(
         lambda state: ~is_lower(state[0]) & (state[1] < _MAX_CUTS), attempt, (point, count(0))
     )
     return select(is_lower(trial), trial, point), cuts

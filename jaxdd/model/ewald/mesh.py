@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdd.base.control import on_cpu
+from jaxdd.base.surroundings import on_cpu
 from jaxdd.model.elementary import polynomial
 from jaxdd.model.ewald.split import Resolution, long_range
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdd.base.control import bounded_fold, fenced, on_cpu
+from jaxdd.base.control import bounded_fold, fenced
 from jaxdd.base.derivatives import sparse_jvp, varied_leaves
+from jaxdd.base.surroundings import on_cpu
 from jaxdd.model.ewald.split import Resolution, short_range
 from jaxdd.model.ewald.strips import BLOCK, Strips, block_pairs
 from jaxdd.model.pair_energy import contract, partial_derivative

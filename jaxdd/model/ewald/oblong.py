@@ -5,6 +5,7 @@ systems with different sides could not be stacked.
 """
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,7 +23,8 @@ _FINEST_IN_FLOAT32 = 1e-5
 class _Oblong(PeriodicXY):
     aspect: float  # at most the long side over the short one
     sum_used: str
-    _static = (*PeriodicXY._static, "aspect", "sum_used")
+    is_unknown: bool  # the sides are traced, so only the compiled code can tell if the mesh fits
+    _static = (*PeriodicXY._static, "aspect", "sum_used", "is_unknown")
 
     def _sum_for(self, n: int) -> str:
         return self.sum_used
@@ -43,7 +45,7 @@ def with_shape(system: System) -> System:
     # Under a derivative alone, this gives the values.
     sides = [lax.stop_gradient(s) if is_traced(s) else s for s in system.cell._sides()]
     if is_traced(sides):
-        return system
+        return _shaped(system, 1.0, "ewald", is_unknown=True)
     lx, ly = jax.device_get(sides)
     aspects = np.maximum(lx / ly, ly / lx)
     if not math.sqrt(2) <= aspects.max() < math.inf:
@@ -54,7 +56,8 @@ def with_shape(system: System) -> System:
     resolution = resolution_of(meshed)
     is_too_thin = aspects.max() * resolution.cutoff >= MOST_IMAGES
     is_narrower_than_a_spacing = aspects.max() > system.positions.shape[-2]
-    if vars(system.cell)["summation"] == "auto" and (is_too_thin or is_narrower_than_a_spacing):
+    is_unfit = is_too_thin or is_narrower_than_a_spacing or outgrows(resolution, aspects.max())
+    if vars(system.cell)["summation"] == "auto" and is_unfit:
         return _shaped(system, 1.0, "direct")
     if is_too_thin:
         raise ValueError(
@@ -69,8 +72,18 @@ def without_shape(system: System) -> System:
     return system._with(cell=PeriodicXY._of(**_fields(system))) if is_oblong else system
 
 
-def _shaped(system: System, aspect: float, sum_used: str) -> System:
-    return system._with(cell=_Oblong._of(**_fields(system), aspect=aspect, sum_used=sum_used))
+def outgrows(resolution: Resolution, aspect: Any) -> Any:
+    """Whether a cell is so much longer than its mesh that the close pairs outnumber all pairs."""
+    return aspect * resolution.cutoff**2 > 0.5
+
+
+def has_unknown_shape(system: System) -> bool:
+    return isinstance(system.cell, _Oblong) and system.cell.is_unknown
+
+
+def _shaped(system: System, aspect: float, sum_used: str, is_unknown: bool = False) -> System:
+    shape = {"aspect": aspect, "sum_used": sum_used, "is_unknown": is_unknown}
+    return system._with(cell=_Oblong._of(**_fields(system), **shape))
 
 
 def _fields(system: System) -> dict[str, object]:

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdd.base.control import in_any_member
 from jaxdd.model import kernels
 from jaxdd.model.ewald.mesh import Mesh
 from jaxdd.model.ewald.near import Blocks, Form, near_sum
-from jaxdd.model.ewald.oblong import MOST_IMAGES, resolution_of
+from jaxdd.model.ewald.oblong import MOST_IMAGES, has_unknown_shape, outgrows, resolution_of
 from jaxdd.model.ewald.split import short_range
 from jaxdd.model.ewald.strips import Strips, sort_into_strips
 from jaxdd.model.slip import Slip, to_kernel_frame
@@ -27,9 +28,10 @@ class EwaldSum:
             Form(resolution, slip, axes),
             to_kernel_frame(system, jnp.stack(cell._sides())),
         )
-        cutoff = self._sides[1] * resolution.cutoff
-        # Only traced sides get here with a cell that is too thin. NaN spreads to every result.
-        self._cutoff = cutoff * jnp.where(cutoff < MOST_IMAGES * self._sides[0], 1, jnp.nan)
+        self.is_unfit: Array | None = None  # if that is not known before the code runs
+        if has_unknown_shape(system):
+            self.is_unfit = in_any_member(outgrows(resolution, self._sides[1] / self._sides[0]))
+        self._cutoff = self._sides[1] * resolution.cutoff
         alpha = math.sqrt(resolution.z_max) / self._cutoff
         components = (0, 1) if slip is Slip.ANY else (slip.value,)
         self._mesh = Mesh(resolution, self._sides, alpha, self._core, components)

@@ -1,0 +1,40 @@
+"""The path that GPUs take, on the CPU, with its work counted."""
+
+from collections import Counter
+from contextlib import contextmanager
+
+import jax
+import pytest
+
+from jaxdd.runs import devices
+from jaxdd.simulate.glide import Glide
+from jaxdd.solvers import linear
+
+WORK = Counter()  # calls, each of which serves all lanes
+
+
+def counting(name, function):
+    def counted(*arguments):
+        jax.debug.callback(lambda: WORK.update([name]))
+        return function(*arguments)
+
+    return counted
+
+
+@contextmanager
+def on_lanes(most, count_work=False):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        patch.setattr(devices, "_MAX_LANES", most)
+        if count_work:
+            patch.setattr(linear, "factorise", counting("factorisations", linear.factorise))
+            patch.setattr(Glide, "_evaluate", counting("forces", Glide._evaluate))
+            patch.setattr(Glide, "_hessian", counting("hessians", Glide._hessian))
+        yield
+
+
+def work_of(run, *arguments, **options):
+    WORK.clear()
+    result = run(*arguments, **options)
+    jax.effects_barrier()
+    return result, Counter(WORK)
