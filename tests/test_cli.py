@@ -1,5 +1,7 @@
 """The command line."""
 
+import io
+import json
 import shlex
 import subprocess
 import sys
@@ -13,7 +15,7 @@ from systems import BOX, SLOTS, assert_same, random
 
 import jaxdd as dd
 from jaxdd.cli import options
-from jaxdd.cli.main import main
+from jaxdd.cli.main import app, main
 from jaxdd.io.formats import FORMATS
 from jaxdd.mechanisms.kinds import MECHANISMS
 from jaxdd.model.cells import CELLS
@@ -211,6 +213,85 @@ def test_a_scripts_settings_yield_to_options(jaxdd):
     _, out, _ = jaxdd("relax a.m --method plbfgs --out a --no-picture")
     assert "From the script: --stress 0.0,0.001,0.0" in out
     assert_same(dd.read_result("a"), dd.relax(random(), stress=1e-3))
+
+
+def test_an_open_scripts_box_is_the_area_of_the_strain(jaxdd):
+    dd.write("a.m", random().replace(cell=dd.Infinite()))
+    Path("a.m").write_text(Path("a.m").read_text() + "xBound = 100; yBound = 50;")
+    command = "evolve a.m --t-end 1 --times 0:1:201 --no-picture"
+    assert "From the script: --area 5000" in jaxdd(f"{command} --out a")[1]
+    jaxdd(f"{command} --area 10 --out b")
+    a, b = dd.read_result("a"), dd.read_result("b")
+    swept = np.sum((a.system.positions - a.start_positions) * a.system.burgers)
+    np.testing.assert_allclose([a.end_strain, b.end_strain], [swept / 5000, swept / 10])
+
+    # Release 0.1 left the area to its default.
+    manifest = json.loads(Path("a/run.json").read_text())
+    manifest["settings"]["area"] = "the default"
+    Path("a/run.json").write_text(json.dumps(manifest))
+    Path("a/result.nc").unlink()
+    code, out, _ = jaxdd(f"{command} --out a")
+    assert (code, "Resuming a" in out) == (0, True)
+    assert dd.read_result("a").area < 40**2
+
+
+def test_units_last_through_a_run(jaxdd):
+    positions, burgers = np.asarray(random().positions), np.asarray(random().burgers)
+    rows, header = np.hstack([positions / 4000, burgers / 4]), "x (um),y (um),bx (nm),by (nm)"
+    np.savetxt("a.csv", rows, delimiter=",", header=header, comments="")
+    code, out, _ = jaxdd("relax a.csv --lx 0.01 --out run --no-picture")
+    assert (code, "b = 0.25 nm; the core is 0.1 b = 0.025 nm" in out) == (0, True)
+    assert jaxdd("convert run b.csv")[0] == 0
+    assert Path("b.csv").read_text("utf-8").startswith("x (µm),y (µm),bx (nm),by (nm),")
+    table = np.loadtxt(
+        "b.csv", delimiter=",", skiprows=1, usecols=(0, 1, 2, 3, 6), encoding="utf-8"
+    )
+    np.testing.assert_array_equal(table[:, 2:], np.column_stack([burgers / 4, [0.01] * SLOTS]))
+    assert peach_koehler.max_force(random().replace(positions=table[:, :2] * 4000)) < 1.001e-8
+
+    # One side is the file's, and the other the user's.
+    assert jaxdd("convert b.csv in/a.csv --ly 0.02 --lx 0.03")[0] == 0
+    assert jaxdd("convert in c.nc --ly 0.005")[0] == 0
+    np.testing.assert_allclose(np.ravel(dd.read("c.nc").cell._sides()), [120, 20])
+    assert jaxdd("convert c.nc c.csv --member 0")[0] == 0
+    assert Path("c.csv").read_text("utf-8").startswith("x (µm),")
+
+
+def test_points_are_stretched_with_their_dconf(jaxdd):
+    dd.write("a.dconf", random())
+    Path("sites.txt").write_text("0.25 -0.125\n")
+    rest = "--mechanism obstacles:file=sites.txt,strength=0.2 --max-steps 0 --no-picture"
+    assert (
+        "sites.txt: its unit cell is stretched"
+        in jaxdd(f"relax a.dconf --lx 200 {rest} --out a")[1]
+    )
+    jaxdd("relax --settings a/run.toml --no-picture --out b")
+    assert "leaves out the sites of Obstacles" in jaxdd("convert a a.xyz")[1]
+    jaxdd(f"relax a {rest} --out c")
+    for name in "abc":
+        assert dd.read_result(name).mechanisms[0].positions.tolist() == [[50, -25]]
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "cp437", "cp932", "latin-1", "ascii", "utf-8"])
+def test_output_in_any_encoding(encoding, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        stream = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
+        monkeypatch.setattr(sys, "stdout", stream)
+        monkeypatch.setattr(sys, "stderr", stream)
+        with pytest.raises(SystemExit) as stop:
+            main(list(arguments))
+        return stop.value.code, stream.buffer.getvalue().decode(encoding, "replace")
+
+    for command in app.registered_commands:
+        code, text = run(command.callback.__name__, "--help")
+        assert (code, "Usage" in text, "\\u" in text) == (0, True, False)
+    code, text = run("relax", "--random", "4", "--stress", "0,1")
+    assert (code, "σxx,σxy" in text or "sigma_xx,sigma_xy" in text) == (2, True)
+    dd.write("ő試.dconf", random())
+    code, text = run("relax", "ő試.dconf", "--lx", "40", "--out", "é試", "--no-picture")
+    assert (code, "stretched to 40" in text, "converged" in text) == (0, True, True)
 
 
 def test_help_lists_what_the_library_has_and_loads_no_jax():

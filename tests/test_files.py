@@ -73,7 +73,8 @@ def test_dconf_keeps_every_digit(data, tmp_path):
 
 
 def test_dconf_is_in_units_of_the_cell_and_wrapped(tmp_path):
-    dd.write(tmp_path / "a.dconf", dd.System([[130, 20], [0, 0]], [[-1, 0], [0, 0]], BOX))
+    with pytest.warns(UserWarning, match="net Burgers vector -1, so 2D4 will refuse it"):
+        dd.write(tmp_path / "a.dconf", dd.System([[130, 20], [0, 0]], [[-1, 0], [0, 0]], BOX))
     assert_allclose(np.loadtxt(tmp_path / "a.dconf"), [0.25, -0.5, -1])
 
 
@@ -140,6 +141,28 @@ def test_a_foreign_or_altered_netcdf_file_is_refused(spoil, message, tmp_path):
     spoil(xr.load_dataset(tmp_path / "a.nc")).to_netcdf(tmp_path / "b.nc")
     with pytest.raises(ValueError, match=message):
         dd.read(tmp_path / "b.nc")
+
+
+@pytest.mark.parametrize("name", ["history.nc", "mechanisms.nc", "noise.nc", "finished"])
+def test_every_variable_has_a_long_name_and_units(name, data, tmp_path):
+    result = dd.read_result(data / "version-1" / name)
+    dd.write(tmp_path / "a.nc", result)
+    stored = xr.load_dataset(tmp_path / "a.nc", decode_timedelta=True)
+    for source in result, data / "version-1" / name, data / "version-1/unfinished":
+        with dd.open_dataset(source) as opened:
+            for dataset in stored, opened:
+                for key, variable in dataset.data_vars.items():
+                    assert variable.attrs["long_name"]
+                    assert key == "status" or variable.attrs["units"]
+                    assert variable.dtype.kind not in "mM"
+    assert (stored.positions.units, stored.stress.units, stored.energy.units) == ("b", "D", "D b^2")
+    if name == "mechanisms.nc":
+        assert (stored.time.units, stored.mechanism1_time.units) == ("B/D", "B/D")
+        # E = strength·b·y/r² for a defect; an obstacle's is a stress.
+        assert (stored.mechanism2_strength.units, stored.mechanism3_strength.units) == (
+            "D b^2",
+            "D",
+        )
 
 
 def test_a_truncated_file_is_refused(tmp_path):

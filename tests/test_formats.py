@@ -119,15 +119,29 @@ def test_a_dconf_is_stretched_to_the_cell(tmp_path):
 
 
 def test_a_script(tmp_path):
-    system = read(tmp_path, "a.m", SCRIPT.replace("\n", "\r\n"))
+    with pytest.warns(UserWarning, match=r"area=5000\.\n.*stress=\[\[1.0, 3.0\], \[3.0, 2.0\]\]"):
+        system = read(tmp_path, "a.m", SCRIPT.replace("\n", "\r\n"))
     assert_same(system, dd.System(POSITIONS, BURGERS, dd.PeriodicX(100), 0.2))
-    assert system._origin["settings"] == {"rate": 3e-5, "stress": "1.0,3.0,2.0", "method": "rkf45"}
+    shared = {"rate": 3e-5, "stress": "1.0,3.0,2.0", "area": 5000}
+    assert system._origin["settings"] == shared | {"method": "rkf45"}
     (tmp_path / "b.m").write_text(SCRIPT.replace("ByRKF", "ByBPG"))
-    origin = dd.read(tmp_path)._origin
-    assert (list(origin["settings"]), "ignored method" in origin["assumed"][-1]) == (
-        ["rate", "stress"],
-        True,
-    )
+    with pytest.warns(UserWarning, match="ignored method"):
+        assert dd.read(tmp_path)._origin["settings"] == shared
+
+
+def test_a_scripts_box_and_its_period_in_y_alone(tmp_path):
+    def script(x, y):
+        box = f"xBound = 100; yBound = 50; xBoundtype = {x}; yBoundtype = {y};"
+        return f"{box} rn = [1 2 1 0 0 0 1];"
+
+    with pytest.warns(UserWarning, match="y alone, which 2dDDD runs as an infinite medium"):
+        assert read(tmp_path, "a.m", script(1, 0)).cell == dd.PeriodicY(50)
+    assert read(tmp_path, "a.m", script(1, 1), cell=BOX)._origin["settings"] == {}
+    with pytest.warns(UserWarning, match="averages the strain over that box.*area=5000"):
+        system = read(tmp_path, "a.m", script(1, 1))
+    dd.write(tmp_path / "a.nc", system)
+    dd.write(tmp_path / "b.m", dd.read(tmp_path / "a.nc"))
+    assert "xBound = 100.0;\nxBoundtype = 1;\nyBound = 50.0;" in (tmp_path / "b.m").read_text()
 
 
 @pytest.mark.parametrize(
@@ -158,6 +172,32 @@ def test_pylabdd_arrays(tmp_path):
     for name in "a.npz", "b.npz":
         with pytest.raises(ValueError, match="plain arrays"):
             dd.read(tmp_path / name)
+
+
+def test_a_pylabdd_object_keeps_its_pins_and_its_units(tmp_path):
+    """These are attributes of a real `Dislocations`, which has no `Nm`."""
+    source = SimpleNamespace(Ntot=2, Nmob=1, b0=0.25, bc="pbc", lx=10.0, ly=10.0)
+    source.xpos, source.ypos = np.array([0.375, 7.5]), [-0.5625, 0.00025]
+    source.bx, source.by = np.array(BURGERS, float).T
+    expected = EXPECTED.replace(cell=BOX, pinned=[False, True])
+    assert_same(dd.read(source), expected)
+    dd.write(tmp_path / "a.npz", dd.read(source))
+    with np.load(tmp_path / "a.npz") as arrays:
+        for name in "xpos", "ypos", "bx", "by", "b0", "lx", "Nmob":
+            assert_array_equal(arrays[name], getattr(source, name))
+    assert_same(dd.read(tmp_path / "a.npz"), expected)
+    with pytest.warns(UserWarning, match="ignored its box"):
+        assert dd.read(vars(source) | {"bc": "fixed"}).cell == dd.Infinite()
+    with pytest.warns(UserWarning, match="has no b0"):
+        assert dd.read(vars(source) | {"b0": None}).cell == dd.PeriodicXY(10, 10)
+    with pytest.raises(ValueError, match=r"Nmob of .* must be at least 0"):
+        dd.read(vars(source) | {"Nmob": -1})
+
+
+def test_an_npz_as_release_0_1_wrote_it(tmp_path):
+    arrays = dict(zip(("xpos", "ypos", "bx", "by"), np.hstack([POSITIONS, BURGERS]).T, strict=True))
+    np.savez(tmp_path / "a.npz", b0=1.0, Nm=np.int64(1), **arrays)
+    assert_same(dd.read(tmp_path / "a.npz"), EXPECTED.replace(pinned=[False, True]))
 
 
 @given(
@@ -208,6 +248,27 @@ def test_extended_xyz(tmp_path):
         dd.read(tmp_path / "a.xyz")
 
 
+def test_the_xyz_box_of_a_dconf_lies_around_the_origin(tmp_path):
+    def header(system):
+        dd.write(tmp_path / "a.xyz", system)
+        return (tmp_path / "a.xyz").read_text().splitlines()[1]
+
+    system = read(tmp_path, "a.dconf", "0.1 0.2 1\n0.3 0.4 -1\n", cell=dd.PeriodicXY(8, 2))
+    assert 'Lattice="8.0 0 0 0 2.0 0 0 0 1" Origin="-4.0 -1.0 0"' in header(system)
+    # A changed system no longer knows its file.
+    assert 'Origin="-4.0 -1.0 0"' in header(system.replace(positions=-system.positions))
+    assert "Origin" not in header(dd.random_system(16, BOX))
+
+
+def test_an_xyz_trajectory_leaves_the_key_stress_to_ase(data, tmp_path):
+    result = dd.read_result(data / "version-1/mechanisms.nc")
+    for name in "a.xyz", "a.csv":
+        with pytest.warns(UserWarning, match="sites of Sources and PointDefects and Obstacles"):
+            dd.write(tmp_path / name, result)
+    lines = [line for line in (tmp_path / "a.xyz").read_text().splitlines() if "time=" in line]
+    assert [line.split()[-1] for line in lines] == ["applied_stress=0.02"] * 3
+
+
 def test_points(tmp_path):
     dd.write_points(tmp_path / "a.txt", POSITIONS)
     assert_array_equal(np.loadtxt(tmp_path / "a.txt"), POSITIONS)
@@ -227,6 +288,38 @@ def test_a_folder_is_an_ensemble_in_natural_order(tmp_path):
     (tmp_path / "t.dconf").write_text("0 0 1")
     with pytest.raises(ValueError, match=r"t\.dconf has the cell PeriodicXY"):
         dd.read(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["0", "4e-05", "0.075", "0.25", "0.5", "2", "10", "1.5e+03", "1e+06"],
+        ["t_-0.5_a", "t_-0.25_a", "t_0.125_a", "t_0.5_a"],
+        ["run-2-9", "run-2-10", "run-10-1"],
+        ["2024.1.9", "2024.1.10", "2024.10.1"],
+        ["s1.1", "s1.2", "s1.10"],
+    ],
+)
+def test_snapshots_come_in_order_of_time(names, tmp_path):
+    for number, name in enumerate(names):
+        (tmp_path / f"{name}.dconf").write_text(f"{number} 0 1")
+    assert dd.read(tmp_path).positions[:, 0, 0].tolist() == list(range(len(names)))
+
+
+def test_a_folder_gives_one_short_warning(tmp_path):
+    for number in range(30):
+        (tmp_path / f"{number}.csv").write_text(f"x,y,b,v,w{number}\n1,2,1,0,0")
+    with pytest.warns(UserWarning, match="ignored the columns") as caught:
+        dd.read(tmp_path)
+    assert (len(caught), caught[0].filename) == (1, __file__)
+    assert str(caught[0].message).splitlines()[10:] == ["and 20 more"]
+
+
+def test_a_file_left_out_of_a_folder_is_named(tmp_path):
+    for name in "a.csv", "b.cvs":
+        (tmp_path / name).write_text(CLEAN)
+    with pytest.warns(UserWarning, match=r"left out b\.cvs"):
+        assert dd.read(tmp_path).members == 1
 
 
 def test_what_cannot_fit_is_refused_with_what_would(tmp_path, monkeypatch):

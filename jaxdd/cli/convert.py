@@ -7,7 +7,7 @@ import typer
 
 from jaxdd.cli import options
 from jaxdd.cli.declare import command
-from jaxdd.cli.start import Source
+from jaxdd.cli.start import Source, print_notes
 
 
 @command
@@ -28,9 +28,9 @@ def convert(
         raise ValueError("Give the file to read and the file to write.")
     from jaxdd.cli.output import check_free, check_writable
     from jaxdd.io.dataset import write_summary
-    from jaxdd.io.files import write
+    from jaxdd.io.files import write_noting
     from jaxdd.io.formats import format_of
-    from jaxdd.io.points import read_points, write_points
+    from jaxdd.io.points import read_points_noting, write_points
 
     check_free([target], overwrite)
     check_writable(target)
@@ -39,10 +39,12 @@ def convert(
     if to == "summary":
         write_summary(target, source.file)
     elif to == "points":
-        write_points(target, read_points(source.file))
+        points, notes = read_points_noting(source.file, None)
+        print_notes(notes)
+        write_points(target, points)
     else:
         chosen = format_of(target, to)
-        write(target, pick(content_of(source), member), format=to)
+        print_notes(write_noting(target, pick(content_of(source), member), to))
         if chosen.loses:
             print(f"{target} does not keep {chosen.loses}.")
     print(f"Written: {target}")
@@ -58,7 +60,13 @@ def content_of(source: Source) -> Any:
 
 
 def pick(content: Any, member: int | None) -> Any:
-    members = getattr(content, "system", content).members
+    from jaxdd.io.frame import frame_of, with_frame
+
+    system = getattr(content, "system", content)
+    members = system.members
     if member is not None and not 0 <= member < (members or 1):
         raise ValueError(f"--member must be from 0 to {(members or 1) - 1}, but is {member}.")
-    return content if member is None or members is None else content[member]
+    if member is None or members is None:
+        return content
+    picked = with_frame(system[member], frame_of(system))
+    return picked if content is system else content[member]._with(system=picked)

@@ -24,7 +24,7 @@ class Given:
         """Those of --mechanism. Their tables replace the option, for the stored settings."""
         from jaxdd.cli.mechanisms import mechanism_of, table_of
 
-        tables = [table_of(text) for text in self.values.pop("mechanism") or ()]
+        tables = [table_of(text, system) for text in self.values.pop("mechanism") or ()]
         self.values["mechanisms"] = tables or None
         return [mechanism_of(table, number, system) for number, table in enumerate(tables)]
 

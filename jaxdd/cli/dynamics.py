@@ -100,10 +100,12 @@ def evolve(
     from jaxdd.runs.load_plan import constant_load
 
     system = start.system
-    stress, mobility = given.with_script(system, stress=stress, mobility=motion.mobility)
+    stress, mobility, area = given.with_script(
+        system, stress=stress, mobility=motion.mobility, area=motion.area
+    )
     ends = until_time, until_speed, until_strain
     protocol, bias = constant_load(system, parse_stress(stress), *ends)
-    plan = replace(motion, mobility=mobility).plan(
+    plan = replace(motion, mobility=mobility, area=area).plan(
         system,
         protocol,
         method,
@@ -125,12 +127,12 @@ def deform(
     method: Annotated[
         str | None, typer.Option(help="Default: rosenbrock; for steps, plbfgs.", show_default=False)
     ] = None,
-    direction: Annotated[str, typer.Option(help="Stress direction: σxy, or σxx,σxy,σyy.")] = "1",
+    direction: Annotated[str, typer.Option(help="Stress direction: xy, or xx,xy,yy.")] = "1",
     relax_first: Annotated[bool, typer.Option(help="Begin at rest under zero stress.")] = True,
     keep_positions: options.KeepPositions = False,
     mechanism: options.Mechanisms = None,
 ) -> None:
-    """Load a system or an ensemble, for its stress–strain curves."""
+    """Load a system or an ensemble, for its stress-strain curves."""
     from jaxdd.cli.execute import Execution
     from jaxdd.cli.parsing import parse_stress
     from jaxdd.model.mechanism import Term, of_kind
@@ -139,10 +141,12 @@ def deform(
 
     system, ramp = start.system, {"rate": loading.rate, "pause_above": loading.pause_above}
     ramp = ramp if loading.protocol == "ramp" else {}
-    mobility, *from_script = given.with_script(system, mobility=motion.mobility, **ramp)
+    mobility, area, *from_script = given.with_script(
+        system, mobility=motion.mobility, area=motion.area, **ramp
+    )
     protocol = replace(loading, **dict(zip(ramp, from_script, strict=True))).build()
     tensor, mechanisms = parse_stress(direction, "--direction"), given.mechanisms(system)
-    plan = replace(motion, mobility=mobility).plan(
+    plan = replace(motion, mobility=mobility, area=area).plan(
         system,
         protocol,
         method,

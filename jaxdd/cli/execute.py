@@ -17,16 +17,17 @@ from jaxdd.cli.declare import Given
 from jaxdd.cli.destination import Destination
 from jaxdd.cli.output import check_free, check_writable, new_folder
 from jaxdd.cli.settings import settings_text
-from jaxdd.cli.start import Start
+from jaxdd.cli.start import Start, print_notes
 from jaxdd.io import run_folder
 from jaxdd.io.atomic import write_text
 from jaxdd.io.dataset import summary_of
-from jaxdd.io.files import read, write
+from jaxdd.io.files import read, write, write_noting
 from jaxdd.io.formats import ENDINGS, format_of
 from jaxdd.runs.campaign import Campaign
 from jaxdd.runs.cluster import connected
 from jaxdd.runs.limits import members_at_once
 from jaxdd.runs.plan import Plan, run
+from jaxdd.simulate.loading import DEFAULT_AREA
 
 _SETTINGS, _START, _PICTURE, _REST = "run.toml", "start.nc", "result.png", "rest"
 _MOST_DRAWN, _NUMBERS_DRAWN = 256, 10**6
@@ -70,9 +71,10 @@ class Execution:
             typer.echo(f"{path} has appeared meanwhile, and is kept.", err=True)
             path = path.with_stem(f"{path.stem}-{os.getpid()}")
             picture, settings = path.with_suffix(".png"), path.with_suffix(".run.toml")
-        write(path, result)
+        notes = write_noting(path, result, None)
         write_text(settings, self._settings(None))
         print(f"Result:  {path}")
+        print_notes(notes)
         if loses := format_of(path, None).loses:
             print(f"It does not keep {loses}.")
         if self.destination.picture:
@@ -117,12 +119,23 @@ class Execution:
             more_settings={"relax_first": self.rest is not None},
             more_names=(_SETTINGS, _START, _PICTURE, _REST),
         )
-        if out is not None:
-            return campaign(out)
-        for folder in sorted(Path("runs").glob(f"{self.given.command}-*"), reverse=True):
-            if not (folder / run_folder.RESULT).exists() and campaign(folder).can_resume():
-                return campaign(folder)
-        return campaign(new_folder(self.given.command))
+        earlier = sorted(Path("runs").glob(f"{self.given.command}-*"), reverse=True)
+        for folder in earlier if out is None else [out]:
+            for plan in () if (folder / run_folder.RESULT).exists() else self._plans():
+                if (found := campaign(folder, plan=plan)).can_resume():
+                    if plan is not self.plan:
+                        print(f"{folder} began without the script's --area, and goes on so.")
+                    self.plan = plan
+                    return found
+        return campaign(new_folder(self.given.command) if out is None else out)
+
+    def _plans(self) -> list[Plan]:
+        """Ours; and what release 0.1, which took no area from a script, made of this command."""
+        task = self.plan.task
+        if self.given.values.get("area") is None or "area" in self.given.chosen:
+            return [self.plan]
+        task = task._replace(area=task.area * 0 + DEFAULT_AREA)
+        return [self.plan, self.plan._replace(task=task)]
 
     def _store_settings(self, folder: Path) -> None:
         if (folder / _SETTINGS).exists():

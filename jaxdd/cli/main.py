@@ -15,6 +15,7 @@ from jaxdd.cli.convert import convert
 from jaxdd.cli.dynamics import deform, evolve
 from jaxdd.cli.plot import plot
 from jaxdd.cli.relax import relax
+from jaxdd.cli.terminal import spell_out_missing_signs
 
 _EXIT_ERROR, _EXIT_INTERRUPTED = 2, 130
 
@@ -40,6 +41,7 @@ def _program(
 
 
 def main(arguments: list[str] | None = None) -> None:
+    spell_out_missing_signs()
     # The list of commands needs no panels, and loading them would double the wait for it.
     lists_commands = (sys.argv[1:] if arguments is None else arguments) in ([], ["--help"])
     app.rich_markup_mode = None if lists_commands else "rich"

@@ -11,7 +11,9 @@ import numpy as np
 
 from jaxdd.base.checks import one_of, whole_number
 from jaxdd.base.memory import require_memory
-from jaxdd.io.points import read_points
+from jaxdd.cli.start import print_notes
+from jaxdd.io.nesting import from_json, from_toml
+from jaxdd.io.points import read_points_noting
 from jaxdd.mechanisms.kinds import MECHANISMS
 from jaxdd.model.mechanism import Mechanism
 from jaxdd.model.scales import is_present
@@ -20,22 +22,9 @@ from jaxdd.model.system import System
 _PLACINGS = ("positions", "file", "count")
 
 
-def table_of(text: str) -> dict[str, Any]:
+def table_of(text: str, system: System) -> dict[str, Any]:
     """With a file's points in place of its name, so that stored settings stand alone."""
-    if text.startswith("{"):  # from a settings file
-        table = json.loads(text)
-    else:
-        kind, _, rest = text.partition(":")
-        quoted = re.sub(
-            r"\bfile\s*=\s*([^,'\"]+)", lambda m: f"file={json.dumps(m[1].strip())}", rest
-        )
-        try:
-            table = {"kind": kind.strip()} | tomllib.loads(f"table = {{{quoted}}}")["table"]
-        except tomllib.TOMLDecodeError:
-            raise ValueError(
-                "--mechanism takes kind:key=value,key=value, as in annihilation:distance=2, but "
-                f"got {text!r}."
-            ) from None
+    table = _parsed(text)
     if "kind" not in table:
         raise ValueError(f"Each mechanism needs a kind, one of {', '.join(MECHANISMS)}.")
     table = {key.replace("-", "_"): value for key, value in table.items()}
@@ -52,8 +41,26 @@ def table_of(text: str) -> dict[str, Any]:
         if parameter.default is parameter.empty and name not in (*table, "positions"):
             raise ValueError(f"{kind} needs its {name}.")
     if "file" in table:
-        table["positions"] = read_points(Path(table.pop("file"))).tolist()
+        points, notes = read_points_noting(Path(table.pop("file")), system)
+        print_notes(notes)
+        table["positions"] = points.tolist()
     return table
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    kind, _, rest = text.partition(":")
+    quoted = re.sub(r"\bfile\s*=\s*([^,'\"]+)", lambda m: f"file={json.dumps(m[1].strip())}", rest)
+    try:
+        if text.startswith("{"):  # from a settings file
+            return from_json(text)
+        return {"kind": kind.strip()} | from_toml(f"table = {{{quoted}}}")["table"]
+    except (tomllib.TOMLDecodeError, json.JSONDecodeError):
+        raise ValueError(
+            "--mechanism takes kind:key=value,key=value, as in annihilation:distance=2, but "
+            f"got {text!r:.200}."
+        ) from None
+    except ValueError as error:
+        raise ValueError(f"--mechanism {text!r:.40} cannot be read: {error}.") from None
 
 
 def mechanism_of(table: dict[str, Any], number: int, system: System) -> Mechanism:

@@ -49,7 +49,7 @@ Mechanisms = Annotated[
         show_default=False,
     ),
 ]
-Stress = Annotated[str, typer.Option(help="Applied stress: σxy, or σxx,σxy,σyy.")]
+Stress = Annotated[str, typer.Option(help="Applied stress: its xy component, or xx,xy,yy.")]
 MaxSteps = Annotated[int, typer.Option(help="Give up after this many steps.")]
 Mobility = Annotated[float, typer.Option(help="Speed per unit glide force.")]
 Area = Annotated[float | None, _in("Output", "Average the strain over this. Default: the cell.")]

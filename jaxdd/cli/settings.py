@@ -3,7 +3,6 @@
 import difflib
 import inspect
 import json
-import tomllib
 import typing
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any
 
 import tomli_w
 
+from jaxdd.io.nesting import from_toml
 from jaxdd.io.text import read_text
 
 _ALIASES = {"t_end": "until_time", "mechanisms": "mechanism"}
@@ -28,9 +28,10 @@ def read_settings(
     path: Path, command: str, options: Mapping[str, inspect.Parameter]
 ) -> dict[str, Any]:
     """The values as the command line would give them. Paths count from the file's folder."""
+    text = read_text(path)
     try:
-        table = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
+        table = from_toml(text)
+    except ValueError as error:
         raise ValueError(f"{path} is not valid TOML: {error}.") from None
     settings = {}
     for key, value in table.items():

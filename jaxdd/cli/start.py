@@ -1,5 +1,6 @@
 """The system that a command starts from."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -7,10 +8,16 @@ from typing import TYPE_CHECKING, Any
 from jaxdd.cli import options
 
 if TYPE_CHECKING:
+    from jaxdd.io.notes import Note
     from jaxdd.model.system import System
 
 RANDOM_ONLY = ("random", "members", "seed", "slip")
 _CELL_OPTIONS = {"images": "image-sum", "summation": "periodic-xy", "accuracy": "periodic-xy"}
+
+
+def print_notes(notes: Iterable["Note"]) -> None:
+    for note in notes:
+        print(f"{note.text}.")
 
 
 @dataclass(frozen=True)
@@ -37,13 +44,12 @@ class Source:
         cell = None
         if self.changes_cell:
             try:
-                usual = read_noting(self.file, None, self.core, self.format).cell
+                usual = read_noting(self.file, None, self.core, self.format, converts=False)[0].cell
             except ValueError:  # such as files with different cells; other faults come up again
                 usual = None
             cell = self._cell(usual, *(usual._sides() if usual else (None, None)))
-        system = read_noting(self.file, cell, self.core, self.format)
-        for note in (system._origin or {})["assumed"]:
-            print(f"{note}.")
+        system, notes = read_noting(self.file, cell, self.core, self.format)
+        print_notes(notes)
         return system
 
     @property

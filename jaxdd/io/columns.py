@@ -7,14 +7,29 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxdd.io.text import Row, read_text, separator_of, split_cells, split_comment, to_number
+from jaxdd.io.decimals import check_decimal_marks
+from jaxdd.io.header import (
+    header_cells,
+    is_row_of_units,
+    names_x_and_y,
+    read_header,
+    with_row_of_units,
+)
+from jaxdd.io.notes import Note, convention, listed
+from jaxdd.io.rows import Table, ignored_columns, row_of_units, rows_below, wrong_width
+from jaxdd.io.text import (
+    SIGNS,
+    Row,
+    count_cells,
+    read_text,
+    separator_of,
+    split_cells,
+    split_comment,
+    to_number,
+)
+from jaxdd.io.workbook import is_workbook, read_workbook
 
-UNSURE_TITLE = "has no header; took"
 _MOST_ABOVE = 100  # lines above a header
-_ALIASES = {"xpos": "x", "ypos": "y", "posx": "x", "posy": "y", "sign": "b", "theta": "angle"}
-_NOTES = {"note", "notes", "comment", "comments", "remark", "remarks", "label", "name"}
-_UNIT = re.compile(r"(.*?)\s*(?:[(\[](.*)[)\]]|/\s*(\S+))?", re.DOTALL)
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _BROKEN = re.compile(
     r"[+-]?(nan(\(.*\))?|inf|infinity|1\.#.*)|n/?a|null|none|#.*|\*+|", re.IGNORECASE
 )
@@ -27,7 +42,7 @@ class Columns:
     units: dict[str, str]
     rows: list[Row]
     has_header: bool
-    notes: list[str]
+    notes: list[Note]
 
     def __contains__(self, name: str) -> bool:
         return name in self.names
@@ -38,6 +53,19 @@ class Columns:
         column = self.names.index(name)
         return np.array([row.number(column, name) for row in self.rows])
 
+    def signed(self, name: str) -> np.ndarray:
+        """Numbers, or bare signs for ±1."""
+        column = self.names.index(name)
+        signs = [SIGNS.get(text) for text in self.texts(name)]
+        if 1 not in signs and None in signs:
+            cause = f"{name} is a dash among numbers, which may mean none; write -1 for the sign"
+            self.refuse(np.array([sign is not None for sign in signs]), cause)
+        pairs = zip(signs, self.rows, strict=True)
+        return np.array([sign or row.number(column, name) for sign, row in pairs], float)
+
+    def points(self) -> np.ndarray:
+        return np.column_stack([self.numbers("x"), self.numbers("y")])
+
     def texts(self, name: str) -> list[str]:
         column = self.names.index(name)
         return [row.cells[column] for row in self.rows]
@@ -47,82 +75,79 @@ class Columns:
         if np.any(wrong):
             raise self.rows[int(np.argmax(wrong))].error(cause)
 
-    def note_unused(self, known: Collection[str]) -> None:
-        if unused := [name for name in self.names if name not in known]:
-            self.notes.append(f"ignored the columns {', '.join(map(repr, unused))}")
 
-
-def read_columns(path: Path, layouts: Mapping[int, Sequence[str]], things: str) -> Columns:
+def read_columns(
+    path: Path, layouts: Mapping[int, Sequence[str]], things: str, used: Collection[str]
+) -> Columns:
     """Without a header, the first row's width picks the names from `layouts`."""
-    lines = [split_comment(line) for line in read_text(path).split("\n")]
-    header, first, notes = _find_header(path, lines)
-    rows = list(_rows(path, lines, first, header))
+    lines, notes = read_workbook(path) if is_workbook(path) else (read_text(path).split("\n"), [])
+    header, separator, first = _find_header(path, lines, notes)
+    units: dict[str, str] = {}
+    if header is None:
+        rows = list(_bare_rows(path, lines, first))
+        if rows and len(rows[0].cells) not in layouts:
+            raise rows[0].error(_expected(layouts, len(rows[0].cells)))
+        names = list(layouts[len(rows[0].cells)]) if rows else []
+        for row in rows:
+            if len(row.cells) != len(names):
+                raise wrong_width(row, names)
+    else:
+        names, units, guesses = read_header(header, used)
+        table, first = Table(header, separator, names, used), header.line
+        if below := row_of_units(table, lines):
+            units, first = with_row_of_units(units, names, below), below.line
+        rows = rows_below(table, lines, first, notes)
+        notes += guesses + ignored_columns(table, rows)
     if not rows:
         raise ValueError(f"{path} holds no {things}.")
-    units: dict[str, str] = {}
-    if header is not None:
-        names = [_name(cell)[0] for cell in header.cells]
-        units = {name: unit for name, unit in map(_name, header.cells) if unit}
-        for name in names:
-            if name and names.count(name) > 1:
-                raise header.error(f"there are two columns named {name}")
-    elif len(rows[0].cells) in layouts:
-        names = list(layouts[len(rows[0].cells)])
-    else:
-        raise rows[0].error(_expected(layouts, len(rows[0].cells)))
-    separator = header and separator_of(lines[header.line - 1][0])
-    rows = [_complete(row, names, separator) for row in rows]
-    _check_decimal_marks(rows, separator)
+    notes += check_decimal_marks(rows, names, used, separator)
     return Columns(path, names, units, rows, header is not None, notes)
 
 
-def _name(cell: str) -> tuple[str, str]:
-    """The plain name in a header's cell, and its unit."""
-    parts = _UNIT.fullmatch(cell.strip("'"))
-    assert parts is not None
-    name = re.sub(r"[\s_.-]", "", parts[1].casefold())
-    return _ALIASES.get(name, name), (parts[2] or parts[3] or "").strip()
-
-
-def _header_cells(text: str) -> list[str] | None:
-    """The cells of a line that names x and y."""
-    separator = separator_of(text)
-    if separator == " ":
-        text = re.sub(r"\s+(?=[(\[])", "", text)
-    cells = split_cells(text, separator)
-    return cells if {"x", "y"} <= {_name(cell)[0] for cell in cells} else None
-
-
-def _find_header(path: Path, lines: list[tuple[str, str]]) -> tuple[Row | None, int, list[str]]:
-    """The header, the index of the first line of numbers, and notes on what stands above."""
+def _find_header(path: Path, lines: list[str], notes: list[Note]) -> tuple[Row | None, str, int]:
+    """The header; its separator, or that of the first row; and the index of that row."""
     header, commented, titles = None, None, []
-    named_at = next(
-        (k for k, (text, _) in enumerate(lines[:_MOST_ABOVE]) if _header_cells(text)), 0
-    )
-    for index, (text, comment) in enumerate(lines):
+    separators: dict[int, str] = {}
+
+    def named(index: int, text: str) -> Row | None:
+        cells = header_cells(text)
+        if cells:
+            separators[index + 1] = separator_of(text)
+        return Row(path, index + 1, cells) if cells else None
+
+    def plain(index: int) -> Row | None:
+        text, line = split_comment(lines[index])[0], lines[index]
+        may_hold_mark = text.strip() and separator_of(line) != " "  # as in "No #,x,y"
+        return named(index, text) or (named(index, line) if may_hold_mark else None)
+
+    named_at = next((k for k in range(min(len(lines), _MOST_ABOVE)) if plain(k)), 0)
+    for index, (text, comment) in enumerate(map(split_comment, lines)):
         cells = split_cells(text, separator_of(text))
         if not cells:
-            named = _header_cells(comment)  # as numpy.savetxt writes it
-            commented = Row(path, index + 1, named) if named else commented
+            commented = named(index, comment) or commented  # as numpy.savetxt writes it
+        elif header is None and commented and is_row_of_units(cells, commented):
+            header = commented
+            break
         elif _is_data(cells, header is not None) and (
             index >= named_at or to_number(cells[0]) is not None
         ):
-            if header is None and commented and len(commented.cells) == len(cells):
+            widths = len(cells), count_cells(text, separator_of(text))
+            if header is None and commented and len(commented.cells) in widths:
                 header = commented
             break
         else:
             titles += [] if header is None else [header.line]
-            named = _header_cells(text)
-            header = Row(path, index + 1, named) if named else None
-            titles += [] if named else [index + 1]
+            header = plain(index)
+            titles += [] if header else [index + 1]
     else:
         index = len(lines)
-    numbers = ", ".join(map(str, titles))
-    if header is not None or not titles:
-        return header, index, [f"took line {numbers} for a title"] if titles else []
+    if header is not None:
+        notes += [convention(f"took line {listed(titles)} for a title")] * bool(titles)
+        return header, separators[header.line], index
     for title in titles if index < len(lines) else ():
-        _refuse_false_title(Row(path, title, []), lines[title - 1][0], len(cells))
-    return None, index, [f"{UNSURE_TITLE} line {numbers} for a title"]
+        _refuse_false_title(Row(path, title, []), split_comment(lines[title - 1])[0], len(cells))
+    notes += [Note(f"has no header; took line {listed(titles)} for a title")] * bool(titles)
+    return None, separator_of(text) if lines else " ", index
 
 
 def _refuse_false_title(place: Row, text: str, width: int) -> None:
@@ -139,60 +164,19 @@ def _refuse_false_title(place: Row, text: str, width: int) -> None:
 def _is_data(cells: list[str], below_header: bool) -> bool:
     numbers = [to_number(cell) is not None or bool(_BROKEN.fullmatch(cell)) for cell in cells]
     if below_header:
-        return any(numbers) or not {"x", "y"} <= {_name(cell)[0] for cell in cells}
+        return any(numbers) or not names_x_and_y(cells)
+    if names_x_and_y(cells):  # with more empty cells than names
+        return False
     return 2 * sum(numbers) > len(cells) or (len(cells) == 2 and numbers[0] and "." in cells[0])
 
 
-def _rows(
-    path: Path, lines: list[tuple[str, str]], first: int, header: Row | None
-) -> Iterator[Row]:
-    fixed = header and separator_of(lines[header.line - 1][0])
+def _bare_rows(path: Path, lines: list[str], first: int) -> Iterator[Row]:
     for index in range(first, len(lines)):
-        text = lines[index][0]
-        separator = fixed if fixed and fixed != " " and fixed in text else separator_of(text)
-        # Without a header over each, several tabs in a row only align the columns.
-        if separator == "\t" and (fixed != "\t" or (header and "" in header.cells[1:])):
-            separator = " "
-        if cells := split_cells(text, separator):
+        text = split_comment(lines[index])[0]
+        if cells := split_cells(text, separator_of(text).replace("\t", " ")):
             yield Row(path, index + 1, cells)
 
 
 def _expected(layouts: Mapping[int, Sequence[str]], found: int) -> str:
     options = [f"the {width} numbers {' '.join(names)}" for width, names in layouts.items()]
     return f"expected {' or '.join(options)}, or a header that names x and y; found {found} values"
-
-
-def _complete(row: Row, names: list[str], separator: str | None) -> Row:
-    """`separator` is that of the header, if there is one."""
-    found, has_header = len(row.cells), separator is not None
-    if found == len(names):
-        return row
-    # Only cells of text may be left empty at the end of a row; spaces cannot show which is.
-    if separator not in (None, " ") and found < len(names) and set(names[found:]) <= _NOTES:
-        return row._replace(cells=row.cells + [""] * (len(names) - found))
-    if found > len(names) or not has_header:
-        raise row.error(f"expected the {len(names)} values {' '.join(names)}, but found {found}")
-    raise row.error(f"{names[found]} is missing; expected {len(names)} values, but found {found}")
-
-
-def _check_decimal_marks(rows: list[Row], separator: str | None) -> None:
-    """Beside a decimal comma, 1.234 may be a thousand and more; and the other way round."""
-    numbers = [(row, cell) for row in rows for cell in row.cells if "," in cell or "." in cell]
-    numbers = [(row, cell) for row, cell in numbers if to_number(cell) is not None]
-    commas = [(row, cell) for row, cell in numbers if "," in cell]
-    if commas and all(_THOUSANDS.fullmatch(cell) for _, cell in commas):
-        row, cell = commas[0]
-        column = row.cells.index(cell)
-        if separator == "," or any("," not in other.cells[column] for other in rows):
-            raise row.error(
-                f"{cell} is ambiguous, since its comma may part thousands; save the file with "
-                "decimal points and no thousands separator"
-            )
-    if len({"," in cell for _, cell in numbers}) == 2:
-        sure = {"," in cell for _, cell in numbers if not _THOUSANDS.fullmatch(cell)}
-        for row, cell in numbers:
-            if _THOUSANDS.fullmatch(cell) and sure != {"," in cell}:
-                raise row.error(
-                    f"{cell} is ambiguous, since the file has both decimal points and decimal "
-                    "commas; save it with one of them and no thousands separator"
-                )

@@ -1,7 +1,6 @@
 """Results as xarray datasets, finished or not, and their summaries."""
 
 import csv
-import json
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +10,9 @@ import numpy as np
 from jaxdd.base.memory import require_memory
 from jaxdd.io import run_folder
 from jaxdd.io.atomic import replacing
+from jaxdd.io.labels import labels_of
 from jaxdd.io.layout import Stored, to_stored
+from jaxdd.io.nesting import json_attribute
 from jaxdd.io.netcdf import opened, with_status
 from jaxdd.io.text import as_text
 from jaxdd.simulate.results import Outcome
@@ -31,6 +32,13 @@ def open_dataset(source: str | os.PathLike[str] | Outcome) -> "xarray.Dataset":
     A file, or a finished run, is read only as far as it is used. An unfinished run gives the
     members that are done; the coordinate `member` has their numbers.
     """
+    data = _dataset(source)
+    for name, variable in data.variables.items():  # a file of release 0.1 has no labels
+        variable.attrs = labels_of(str(name), data.attrs) | variable.attrs
+    return data
+
+
+def _dataset(source: Any) -> "xarray.Dataset":
     import xarray
 
     stored, members = _in_memory(source, None)
@@ -71,16 +79,25 @@ def summary_of(source: Any) -> dict[str, np.ndarray]:
                 raise ValueError("it holds a system, but no result to summarise")
             names = [name for name in _SUMMARY if name in file.variables]
             names = [name for name in names if set(file[name].dimensions) <= {"member"}]
-            arrays, origin = {name: file[name][...] for name in names}, file.attrs.get("origin")
+            arrays, files = {name: file[name][...] for name in names}, _files(file.attrs)
     else:
-        arrays, origin = with_status(stored.arrays), stored.attributes.get("origin")
+        try:
+            arrays, files = with_status(stored.arrays), _files(stored.attributes)
+        except ValueError as error:
+            raise ValueError(f"{source} cannot be read: {error}.") from None
         arrays = {n: arrays[n] for n in _SUMMARY if n in arrays and not stored.dimensions.get(n)}
     arrays = {name: np.atleast_1d(array) for name, array in arrays.items()}
     numbers = np.arange(len(arrays.get("status", ()))) if members is None else members
     columns = {"member": numbers}
-    if files := json.loads(origin or "{}").get("files"):
-        columns["file"] = np.array([as_text(files[number]) for number in numbers])
+    if len(files) > numbers.max(initial=0):
+        columns["file"] = np.array([as_text(str(files[number])) for number in numbers])
     return columns | arrays
+
+
+def _files(attributes: Any) -> list[Any]:
+    """Those that the members were read from."""
+    files = (json_attribute("origin", attributes.get("origin"), dict) or {}).get("files")
+    return files if isinstance(files, list) else []
 
 
 def _in_memory(source: Any, names: set[str] | None) -> tuple[Stored | Path, np.ndarray | None]:

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxdd.io.columns import read_columns
+from jaxdd.io.frame import Frame
+from jaxdd.io.notes import Note, convention
 from jaxdd.io.reading import Reading, cannot_hold, present_rows, refuse_unless
-from jaxdd.io.table import points_in
 from jaxdd.model.cells import Cell, PeriodicXY
 from jaxdd.model.system import System
 
@@ -18,27 +19,34 @@ _COLUMNS = ("x", "y", "b")
 
 def read_dconf(path: Path, cell: Cell | None, core: Any) -> Reading:
     """The file's unit cell is stretched to the user's `cell`, if that has a size."""
-    columns = read_columns(path, {3: _COLUMNS}, "dislocations")
-    if sorted(columns.names) != sorted(_COLUMNS):
+    columns = read_columns(path, {3: _COLUMNS}, "dislocations", (*_COLUMNS, "sign"))
+    sign = "sign" if "sign" in columns else "b"
+    if sorted(columns.names) != sorted(["x", "y", sign]):
         raise ValueError(f"{path} must have the columns x, y and b, but has {columns.names}.")
-    positions, signs = points_in(columns), columns.numbers("b")
+    positions, signs = columns.points(), columns.signed(sign)
     columns.refuse(np.abs(signs) != 1, "b must be 1 or -1")
     notes, sides = columns.notes, [1.0]
+    if units := {columns.units[name] for name in "xy" if name in columns.units}:
+        note = f"ignored the unit {' and '.join(sorted(units))}, since a .dconf is in cells"
+        notes.append(Note(f"{note}; to convert it, give the format table"))
     if cell is None:
-        notes.append("names no cell; taking the periodic unit cell")
+        notes.append(convention("names no cell; taking the periodic unit cell"))
     elif known := [side for side in cell._sides() if side is not None]:
         if any(np.ndim(side) for side in known):
             raise ValueError(
                 f"{path} holds one system, so its cell takes one number for each side."
             )
         sides = known
-        notes.append(f"its unit cell is stretched to {sides[0]:g} × {sides[-1]:g}")
+        notes.append(convention(f"its unit cell is stretched to {sides[0]:g} × {sides[-1]:g}"))
     narrow = SINGULAR_CORE * min(sides)
     if core is None:
-        notes.append(f"is meant for the singular field; taking the core {narrow:g}")
+        notes.append(convention(f"is meant for the singular field; taking the core {narrow:g}"))
     burgers = np.column_stack([signs, np.zeros(len(signs))])
-    positions *= [sides[0], sides[-1]]
-    return Reading(positions, burgers, None, PeriodicXY(1.0, 1.0), narrow, notes, is_explicit=False)
+    frame = Frame(scale=(float(sides[0]), float(sides[-1])), is_centred=True)
+    unit_cell, positions = PeriodicXY(1.0, 1.0), positions * frame.scale
+    return Reading(
+        positions, burgers, None, unit_cell, narrow, notes, is_explicit=False, frame=frame
+    )
 
 
 def check_fits_dconf(system: System) -> None:
@@ -48,6 +56,11 @@ def check_fits_dconf(system: System) -> None:
         raise cannot_hold(kind, f"the cell {cell}, which is not square and doubly periodic")
     if np.any(burgers[:, 1]) or not np.isin(burgers[:, 0], (-1, 0, 1)).all():
         raise cannot_hold(kind, "Burgers vectors other than (±1, 0)")
+
+
+def notes_on_dconf(system: System) -> list[Note]:
+    net = np.asarray(system.burgers)[:, 0].sum()
+    return [Note(f"has the net Burgers vector {net:+g}, so 2D4 will refuse it")] * bool(net)
 
 
 def write_dconf(path: Path, system: System) -> None:

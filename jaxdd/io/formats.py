@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxdd.base.checks import one_of
 from jaxdd.io import dconf, netcdf, pylabdd, rn, script, table, xyz
+from jaxdd.io.notes import Note
 from jaxdd.model.system import System
 
 
@@ -17,6 +18,7 @@ class Format(NamedTuple):
     write: Callable[[Path, Any], None]
     takes_results: bool = False
     loses: str = ""
+    notes_on: Callable[[System], list[Note]] = lambda system: []  # what its programs will say
 
 
 FORMATS = {
@@ -28,6 +30,7 @@ FORMATS = {
         dconf.write_dconf,
         False,
         "the core or the cell's size; positions are in units of the cell",
+        dconf.notes_on_dconf,
     ),
     "table": Format(
         (".csv", ".tsv", ".txt", ".dat"),
@@ -52,6 +55,7 @@ FORMATS = {
     "xyz": Format((".xyz", ".extxyz"), None, xyz.check_fits_xyz, xyz.write_xyz, True, "the core"),
 }
 ENDINGS = {ending: name for name, known in FORMATS.items() for ending in known.endings}
+SPREADSHEETS = (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
 _RN_NAME = re.compile(r"rn[^.]*|(rn.*|.*[-_]rn)\.(txt|dat)", re.IGNORECASE)
 
 
@@ -61,6 +65,8 @@ def name_by_ending(path: Path) -> str | None:
 
 def format_of(path: Path, name: str | None, otherwise: str | None = None) -> Format:
     name = name or name_by_ending(path) or otherwise
+    if name is None and path.suffix.lower() in SPREADSHEETS:
+        raise ValueError(f"{path}: workbooks are not written; use .csv, which spreadsheets open.")
     if name is None:
         raise ValueError(
             f"{path} has no known ending; give the format, or use one of {', '.join(ENDINGS)}."

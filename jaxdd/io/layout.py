@@ -11,6 +11,8 @@ import numpy as np
 
 import jaxdd
 from jaxdd.base.trees import Frozen
+from jaxdd.io.frame import frame_of
+from jaxdd.io.nesting import json_attribute
 from jaxdd.mechanisms.kinds import MECHANISMS
 from jaxdd.model.cells import CELLS, name_of_cell
 from jaxdd.model.mechanism import FunctionName, Mechanism
@@ -94,7 +96,9 @@ def system_from(attributes: Mapping[str, Any], fetch: Fetch) -> System:
     options = {name: attributes[name] for name in kind._static}
     cell = kind(**{name: array(name) for name in kind._leaves}, **options)
     system = System(array("positions"), array("burgers"), cell, array("core"), array("pinned"))
-    return system._with(_origin=json.loads(attributes.get("origin", "null")))
+    system = system._with(_origin=json_attribute("origin", attributes.get("origin"), dict))
+    frame_of(system)  # for its checks
+    return system
 
 
 def content_from(attributes: Mapping[str, Any], names: Any, fetch: Fetch) -> System | Outcome:
@@ -110,7 +114,7 @@ def content_from(attributes: Mapping[str, Any], names: Any, fetch: Fetch) -> Sys
     fields: dict[str, Any] = {}
     for name in kind._leaves[1:]:
         if name == "mechanisms":
-            described = enumerate(json.loads(attributes[name]))
+            described = enumerate(json_attribute(name, attributes[name], list))
             fields[name] = tuple(_mechanism(k, options, fetch) for k, options in described)
         elif part := _PARTS.get(name):
             stored = f"{name}_{part._leaves[0]}" in names
@@ -169,4 +173,5 @@ def _origin_attributes(system: System) -> dict[str, Any]:
     if system._origin is None:
         return {}
     seed = {"seed": system._origin["seed"]} if "seed" in system._origin else {}
-    return {"origin": json.dumps(system._origin), **seed}
+    b = {"burgers_length": length} if (length := frame_of(system).burgers_length) else {}
+    return {"origin": json.dumps(system._origin), **seed, **b}

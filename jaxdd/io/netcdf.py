@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxdd.base.memory import require_memory
+from jaxdd.io.labels import labels_of
 from jaxdd.io.layout import FORMAT_VERSION, Stored, content_from, system_from, to_stored
 from jaxdd.model.system import System
 from jaxdd.simulate.results import Outcome
@@ -87,6 +88,7 @@ def _write(target: Any, layout: Stored, members: int | None, batches: Iterable[A
         file.create_variable("axis", ("axis",), h5py.string_dtype())[:] = np.array(
             ["x", "y"], object
         )
+        file["axis"].attrs.update(labels_of("axis", layout.attributes))
         variables, done = {}, 0
         for batch in batches:
             place = ... if members is None else slice(done, done := done + len(batch["core"]))
@@ -94,6 +96,7 @@ def _write(target: Any, layout: Stored, members: int | None, batches: Iterable[A
                 if name not in variables:
                     dimensions = layout.dimensions.get(name, ())
                     variables[name] = _create(file, name, leading + dimensions, array)
+                    variables[name].attrs.update(labels_of(name, layout.attributes))
                 if array.size:
                     variables[name][place] = array.astype(
                         variables[name].dtype if array.dtype != object else object

@@ -8,13 +8,74 @@ import numpy as np
 
 from jaxdd.base.checks import real_array
 from jaxdd.io.atomic import replacing
-from jaxdd.io.columns import read_columns
-from jaxdd.io.table import points_in
+from jaxdd.io.columns import Columns, read_columns
+from jaxdd.io.frame import Frame, frame_of
+from jaxdd.io.notes import Note, convention, warn_caller
+from jaxdd.io.units import BURGERS
+from jaxdd.model.system import System, check_system
+
+_COLUMNS = ("x", "y")
 
 
-def read_points(path: str | os.PathLike[str]) -> np.ndarray:
-    """The (M, 2) points in a text file of `x y` rows, or in the columns x and y of a table."""
-    return points_in(read_columns(Path(path), {2: ("x", "y")}, "points"))
+def read_points(path: str | os.PathLike[str], *, system: System | None = None) -> np.ndarray:
+    """The (M, 2) points in a text file of `x y` rows, or in the columns x and y of a table.
+
+    With the `system` that `read` gave, they are stretched or converted as its positions were.
+    """
+    points, notes = read_points_noting(Path(path), system)
+    warn_caller(notes)
+    return points
+
+
+def read_points_noting(path: Path, system: System | None) -> tuple[np.ndarray, list[Note]]:
+    frame = Frame() if system is None else frame_of(check_system(system))
+    columns = read_columns(path, {2: _COLUMNS}, "points", _COLUMNS)
+    points = columns.points()
+    units = [columns.units[name] for name in _COLUMNS if name in columns.units]
+    scale = _by_units(columns, frame) if units else _as_system(columns, points, frame)
+    return points * scale, [note.about(path.name) for note in columns.notes]
+
+
+def _by_units(columns: Columns, frame: Frame) -> Any:
+    x, y = (columns.units.get(name) for name in _COLUMNS)
+    if x is None or y is None or (x != y and not frame.unit):
+        raise ValueError(
+            f"{columns.path} has x in {x or 'no unit'} but y in {y or 'no unit'}; use one unit."
+        )
+    if x == y == BURGERS:
+        return 1.0
+    if not frame.unit:
+        columns.notes.append(
+            Note(
+                f"lengths are in {x}, and are not converted; that takes a system that was read "
+                "from a table with units"
+            )
+        )
+        return 1.0
+    try:
+        factors = [frame.factor(x), frame.factor(y)]
+    except ValueError as error:
+        raise ValueError(f"{columns.path}: {error}.") from None
+    text = f"lengths are converted to units of {frame}"
+    columns.notes.append(convention(text))
+    return factors
+
+
+def _as_system(columns: Columns, points: np.ndarray, frame: Frame) -> Any:
+    """Bare numbers mean what they do in the system's own file."""
+    if frame.scale == (1, 1):
+        return 1.0
+    remedy = "if they are in b, put the header 'x (b) y (b)' above them"
+    if not frame.is_centred:
+        unit = frame.units.get("x", "the unit")
+        note = Note(f"names no unit; taking {unit}, as in the file of the system; {remedy}")
+    elif np.abs(points).max() <= 1:
+        note = convention("its unit cell is stretched to {:g} × {:g}".format(*frame.scale))
+    else:
+        columns.notes.append(Note("its points lie beyond the unit cell, so they are not stretched"))
+        return 1.0
+    columns.notes.append(note)
+    return frame.scale
 
 
 def write_points(path: str | os.PathLike[str], points: Any) -> None:

@@ -7,14 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxdd.base.checks import positive, real_array
+from jaxdd.base.checks import positive, real_array, whole_number
 from jaxdd.base.memory import require_memory
+from jaxdd.io.frame import Frame, frame_of
+from jaxdd.io.nesting import loading_arrays
+from jaxdd.io.notes import Note, convention
 from jaxdd.io.reading import Reading, cannot_hold, present_rows, refuse_unless
+from jaxdd.io.units import can_convert, ratio
 from jaxdd.model.cells import Infinite, PeriodicXY
 from jaxdd.model.system import System
 
 _ARRAYS = ("xpos", "ypos", "bx", "by")
-_NAMES = (*_ARRAYS, "b0", "lx", "ly", "bc", "Nm")
+_NAMES = (*_ARRAYS, "b0", "lx", "ly", "bc", "Nmob", "Nm")
 
 
 def is_pylabdd(source: object) -> bool:
@@ -35,27 +39,32 @@ def from_pylabdd(source: Any, name: str) -> Reading:
         row, column = np.argwhere(~np.isfinite(table))[0]
         raise ValueError(f"{name}: {_ARRAYS[column]}[{row}] is not finite.")
     b0 = positive(f"b0 of {name}", given.get("b0", 1.0))
-    notes = [
-        f"lengths are divided by b0 = {b0:g}" if "b0" in given else "has no b0; taking lengths in b"
-    ]
-    cell = None
-    if str(given.get("bc")) == "pbc":
+    notes = [convention(f"lengths are divided by b0 = {b0:g}")]
+    notes = notes if "b0" in given else [Note("has no b0; taking lengths in b")]
+    cell, boundary = None, np.asarray(given.get("bc", "")).astype(str).tolist()
+    if boundary == "pbc":
         cell = PeriodicXY(
             *(positive(f"{key} of {name}", given.get(key)) / b0 for key in ("lx", "ly"))
         )
-    pinned = np.arange(len(table)) >= given.get("Nm", len(table))  # the first Nm are mobile
-    return Reading(table[:, :2] / b0, table[:, 2:], pinned, cell, None, notes)
+    elif boundary or "lx" in given or "ly" in given:
+        notes.append(Note("ignored its box, since bc is not 'pbc'; no walls hold the dislocations"))
+    # An object has Nmob. Nm is the constructor's name for it, and that in our earlier files.
+    key = "Nmob" if "Nmob" in given else "Nm"
+    mobile = whole_number(f"{key} of {name}", given.get(key, len(table)), least=0)
+    pinned, frame = np.arange(len(table)) >= mobile, Frame(scale=(1 / b0, 1 / b0), b=b0)
+    return Reading(table[:, :2] / b0, table[:, 2:], pinned, cell, None, notes, frame=frame)
 
 
 def read_npz(path: Path) -> Reading:
+    refusal = f"{path} is not a .npz file of plain arrays, or is damaged."
     try:
         with zipfile.ZipFile(path) as archive:
             size = sum(entry.file_size for entry in archive.infolist())
         require_memory(4 * size, f"Reading {path}", size, "bytes of arrays")
-        with np.load(path, allow_pickle=False) as arrays:
+        with loading_arrays(refusal), np.load(path, allow_pickle=False) as arrays:
             given = {name: arrays[name] for name in _NAMES if name in arrays}
-    except (zipfile.BadZipFile, ValueError, EOFError) as error:
-        raise ValueError(f"{path} is not a .npz file of plain arrays, or is damaged.") from error
+    except zipfile.BadZipFile as error:
+        raise ValueError(refusal) from error
     return from_pylabdd(given, str(path))
 
 
@@ -66,11 +75,15 @@ def check_fits_npz(system: System) -> None:
 
 
 def write_npz(path: Path, system: System) -> None:
-    """With the pinned dislocations last, as pyLabDD wants them."""
+    """With the pinned dislocations last, as pyLabDD wants them, and in µm if b is known."""
+    frame = frame_of(system)
+    b0 = 1.0 if frame.unit else frame.b
+    if frame.burgers_length and can_convert(frame.unit, "µm"):
+        b0 = frame.b * ratio(frame.unit, "µm")
     pinned = np.asarray(system.pinned)[np.any(system.burgers, axis=1)]
     table = np.column_stack(present_rows(system))[np.argsort(pinned, kind="stable")]
-    arrays: dict[str, Any] = dict(zip(_ARRAYS, table.T, strict=True))
-    if isinstance(system.cell, PeriodicXY):
-        arrays |= {"bc": "pbc", "lx": float(system.cell.lx), "ly": float(system.cell.ly)}
+    arrays: dict[str, Any] = dict(zip(_ARRAYS, (table * [b0, b0, 1, 1]).T, strict=True))
+    if isinstance(cell := system.cell, PeriodicXY):
+        arrays |= {"bc": "pbc", "lx": float(cell.lx) * b0, "ly": float(cell.ly) * b0}
     with path.open("wb") as file:
-        np.savez(file, b0=1.0, Nm=np.sum(~pinned), **arrays)
+        np.savez(file, b0=b0, Nmob=np.sum(~pinned), Nm=np.sum(~pinned), **arrays)

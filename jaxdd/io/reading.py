@@ -1,12 +1,16 @@
 """What a file says of a system, and the defaults for what it does not."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxdd.base.checks import positive
+from jaxdd.io.frame import Frame, frame_of
+from jaxdd.io.notes import Note, convention
+from jaxdd.io.units import BURGERS, can_convert, ratio, tidy
 from jaxdd.model.cells import Cell, Infinite, describe
 from jaxdd.model.system import DEFAULT_CORE, System
 
@@ -18,39 +22,85 @@ class Reading:
     pinned: np.ndarray | None = None
     cell: Cell | None = None
     core: Any = None
-    notes: list[str] = field(default_factory=list)  # what was assumed or left aside
+    notes: list[Note] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)  # of a run, by the name of the option
     is_explicit: bool = True  # else its cell and core are conventions of the format
+    frame: Frame = field(default_factory=Frame)
+    # The positions, the cell and the core are in this unit, and so are the user's cell and core.
+    unit: str | None = None  # None if the file names none
 
     @classmethod
     def of(cls, system: System) -> "Reading":
         host: Any = jax.device_get(system)
-        return cls(host.positions, host.burgers, host._pinned != 0, host.cell, host.core)
+        arrays = host.positions, host.burgers, host._pinned != 0
+        return cls(*arrays, host.cell, host.core, frame=frame_of(system))
 
-    def system(self, cell: Cell | None, core: Any) -> tuple[System, list[str]]:
+    def with_b_of(self, other: Frame) -> "Reading":
+        """So that the members of an ensemble have one unit of length."""
+        own = self.frame
+        if not (own.burgers_length and other.burgers_length and can_convert(own.unit, other.unit)):
+            return self
+        growth = tidy(own.b * ratio(own.unit, other.unit) / other.b)
+        if self.unit in (None, BURGERS) and growth != 1:
+            return self
+        scale = own.scale[0] * growth, own.scale[1] * growth
+        frame = replace(own, b=other.b, unit=other.unit, scale=scale)
+        return replace(self, burgers=self.burgers * growth, frame=frame)
+
+    def system(self, cell: Cell | None, core: Any) -> tuple[System, list[Note]]:
         """With the user's cell and core where they are given, and the notes."""
-        notes = list(self.notes)
+        notes = self.notes + self._notes_on(cell, core)
+        given = [name for name, value in (("cell", cell), ("core", core)) if value is not None]
+        cell = next(each for each in (cell, self.cell, Infinite()) if each is not None)
+        core, positions = self.core if core is None else core, self.positions
+        if (factor := self.frame.factor(self.unit or BURGERS)) != 1:
+            cell = cell._with(**{name: getattr(cell, name) * factor for name in cell._leaves})
+            core = None if core is None else positive("core", core, per_member=True) * factor
+            positions = positions * factor
+        core = DEFAULT_CORE if core is None else core
+        system = System(positions, self.burgers, cell, core, self.pinned)
+        if self.unit is not None:
+            notes.append(self._note_on_units(system, given))
+        return system, notes
+
+    def _notes_on(self, cell: Cell | None, core: Any) -> list[Note]:
+        notes = []
         if cell is None and self.cell is None:
-            notes.append("names no cell; taking an infinite medium")
+            notes.append(convention("names no cell; taking an infinite medium"))
         if core is None and self.core is None:
-            notes.append(f"names no core; taking {DEFAULT_CORE}")
-        if (
-            self.is_explicit
-            and cell is not None
-            and self.cell is not None
-            and repr(cell) != repr(self.cell)
-        ):
-            notes.append(f"its cell {self.cell} is replaced")
-        if (
-            self.is_explicit
-            and core is not None
-            and self.core is not None
-            and describe(core) != describe(self.core)
-        ):
-            notes.append(f"its core {describe(self.core)} is replaced")
-        cell = next(given for given in (cell, self.cell, Infinite()) if given is not None)
-        core = next(given for given in (core, self.core, DEFAULT_CORE) if given is not None)
-        return System(self.positions, self.burgers, cell, core, self.pinned), notes
+            b, text = usual_length(self.burgers), f"names no core; taking {DEFAULT_CORE}"
+            if 0.5 <= b <= 2:
+                notes.append(convention(text + " b" * bool(self.frame.unit)))
+            else:
+                notes.append(
+                    Note(
+                        f"{text}, which is {DEFAULT_CORE / b:.3g} of its Burgers length {b:g}; "
+                        "give the core, or name the units in a header"
+                    )
+                )
+        if self.is_explicit:
+            if cell is not None and self.cell is not None and repr(cell) != repr(self.cell):
+                notes.append(convention(f"its cell {self.cell} is replaced"))
+            if core is not None and self.core is not None and describe(core) != describe(self.core):
+                notes.append(convention(f"its core {describe(self.core)} is replaced"))
+        return notes
+
+    def _note_on_units(self, system: System, given: list[str]) -> Note:
+        b, unit = self.frame.b, self.frame.unit
+        text = (
+            f"lengths are converted to units of {self.frame}; the core is "
+            f"{describe(system.core)} b = {describe(np.asarray(system.core) * b)} {unit}"
+        )
+        if given:
+            text += f"; took your {' and '.join(given)} in {self.unit}, the unit of x"
+        return Note(text)
+
+
+def usual_length(burgers: np.ndarray) -> float:
+    """The median of the Burgers lengths, or the lower of the two in the middle."""
+    lengths = np.hypot(burgers[..., 0], burgers[..., 1])
+    lengths = np.sort(lengths[lengths > 0])
+    return float(f"{lengths[(len(lengths) - 1) // 2]:.14g}") if len(lengths) else 1.0
 
 
 def padded(arrays: Sequence[np.ndarray]) -> np.ndarray:

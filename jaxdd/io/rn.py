@@ -6,12 +6,12 @@ import numpy as np
 
 from jaxdd.io.columns import read_columns
 from jaxdd.io.reading import Reading, present_rows, refuse_unless
-from jaxdd.io.table import RN_COLUMNS, dislocations_in
+from jaxdd.io.table import KNOWN, RN_COLUMNS, dislocations_in
 from jaxdd.model.system import System, orientations
 
 
 def read_rn(path: Path) -> Reading:
-    return dislocations_in(read_columns(path, {7: RN_COLUMNS}, "dislocations"))
+    return dislocations_in(read_columns(path, {7: RN_COLUMNS}, "dislocations", KNOWN))
 
 
 def check_fits_rn(system: System) -> None:

@@ -9,11 +9,13 @@ import numpy as np
 
 from jaxdd.io.atomic import replacing, write_text
 from jaxdd.io.layout import LOGS, Stored, content_from
+from jaxdd.io.nesting import from_json, loading_arrays
 from jaxdd.io.netcdf import check_version, read_netcdf, write_batches
 
 MANIFEST, RESULT, SUMMARY, MEMBERS = "run.json", "result.nc", "summary.csv", "members"
 _LAYOUT = "layout.json"
 _BATCH_BYTES = 2**23
+_TABLES = {MANIFEST: ("settings",), _LAYOUT: ("attributes", "dimensions")}
 
 
 def is_run(folder: Path) -> bool:
@@ -22,8 +24,11 @@ def is_run(folder: Path) -> bool:
 
 def read_json(path: Path) -> dict[str, Any]:
     try:
-        content = json.loads(path.read_bytes())
+        content = from_json(path.read_bytes())
         check_version(content["format_version"])
+        for key in _TABLES.get(path.name, ()):
+            if not isinstance(content.get(key), dict):
+                raise ValueError(f"it has no table of {key}")
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} cannot be read: {error}.") from error
     return content
@@ -70,10 +75,8 @@ def write_member(folder: Path, member: int, stored: Stored) -> None:
 
 def read_member(folder: Path, member: int) -> np.ndarray:
     path = _member_file(folder, member)
-    try:
+    with loading_arrays(f"{path} is damaged; delete it, and run again to redo it."):
         return np.load(path, allow_pickle=False, max_header_size=2**20)
-    except (ValueError, EOFError) as error:
-        raise ValueError(f"{path} is damaged; delete it, and run again to redo it.") from error
 
 
 def member_batches(folder: Path, members: Sequence[int]) -> Iterator[dict[str, np.ndarray]]:
@@ -111,7 +114,11 @@ def first_members(folder: Path, most: int) -> Any:
     members = read_json(folder / MANIFEST)["members"]
     arrays = joined(list(member_batches(folder, range(min(most, members or 1)))))
     arrays = arrays if members else _alone(arrays)
-    return content_from(read_layout(folder).attributes, arrays, lambda name, _: arrays[name])
+    attributes = read_layout(folder).attributes
+    try:
+        return content_from(attributes, arrays, lambda name, _: arrays[name])
+    except ValueError as error:
+        raise ValueError(f"{folder / MEMBERS / _LAYOUT} cannot be read: {error}.") from error
 
 
 def joined(batches: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:

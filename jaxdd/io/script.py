@@ -1,7 +1,7 @@
 """The input scripts of 2dDDD. They are parsed as a list of plain assignments, and never run."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxdd.io.columns import Columns
+from jaxdd.io.frame import Frame, frame_of
+from jaxdd.io.notes import Note, convention
 from jaxdd.io.reading import Reading, cannot_hold, present_rows, refuse_unless
 from jaxdd.io.rn import rn_lines
 from jaxdd.io.table import RN_COLUMNS, dislocations_in
@@ -32,7 +34,7 @@ _HARMLESS = ("clear", "clearvars", "clc", "close", "format")
 Values = dict[str, list[Row]]  # the rows of each name's last value
 
 
-def read_script(path: Path) -> Reading:
+def read_script(path: Path, given_cell: Cell | None) -> Reading:
     exact = dict(_assignments(path))
     # MATLAB tells a from A, so a name in another case counts only if the right one is missing.
     values = {name.lower(): rows for name, rows in exact.items() if name != "A"}
@@ -46,12 +48,60 @@ def read_script(path: Path) -> Reading:
             )
     reading = dislocations_in(Columns(path, list(RN_COLUMNS), {}, values["rn"], False, []))
     cell = _cell(path, values)
-    if isinstance(cell, PeriodicXY):
-        reading.notes.append("taking the exactly periodic cell; 2dDDD's own is the image sum")
+    notes = reading.notes
+    if isinstance(cell, PeriodicXY) and given_cell is None:
+        notes.append(convention("taking the exactly periodic cell; 2dDDD's own is the image sum"))
+    if isinstance(cell, PeriodicY) and not isinstance(given_cell, Infinite):
+        notes.append(
+            Note(
+                "is periodic in y alone, which 2dDDD runs as an infinite medium; to do the same, "
+                "give cell=Infinite() or --cell infinite"
+            )
+        )
     if "mu" in values and _number(values, "MU") != 1:
-        reading.notes.append("ignored MU; stresses are in units of D")
+        notes.append(Note("ignored MU; stresses are in units of D"))
     core = _positive(values, "a") if "a" in values else None
-    return replace(reading, cell=cell, core=core, settings=_settings(values))
+    frame, settings = Frame(box=_box(values)), _settings(values)
+    if area := box_area(frame, given_cell or cell or Infinite()):
+        settings["area"] = area
+        notes.append(Note(about_box(area)))
+    return replace(reading, cell=cell, core=core, settings=settings, frame=frame)
+
+
+def _box(values: Values) -> tuple[float, float] | None:
+    """An open side may be left out, or be anything."""
+    try:
+        return _positive(values, "xBound"), _positive(values, "yBound")
+    except (KeyError, ValueError):
+        return None
+
+
+def box_area(frame: Frame, cell: Cell) -> float | None:
+    """That of a script's box, where the cell leaves a side of it open."""
+    lx, ly = cell._sides()
+    if frame.box is None or (lx is not None and ly is not None) or np.ndim(lx) or np.ndim(ly):
+        return None
+    return float(frame.box[0] if lx is None else lx) * float(frame.box[1] if ly is None else ly)
+
+
+def about_box(area: float) -> str:
+    return (
+        "the cell is open, so the script's box is no part of it; 2dDDD averages the strain over "
+        f"that box, which takes area={area:.12g}"
+    )
+
+
+def notes_on_settings(settings: Mapping[str, Any]) -> list[Note]:
+    """For Python, where no command takes them; only those that change the physics."""
+    notes = []
+    xx, xy, yy = map(float, settings.get("stress", "0,0,0").split(","))
+    if xx or xy or yy:
+        notes.append(
+            Note(f"appliedStress is no part of a system; pass stress={[[xx, xy], [xy, yy]]}")
+        )
+    if (mobility := settings.get("mobility", 1)) != 1:
+        notes.append(Note(f"mob is no part of a system; pass mobility={mobility:g}"))
+    return notes
 
 
 def _statements(path: Path) -> Iterator[list[tuple[int, str]]]:
@@ -168,8 +218,9 @@ def write_script(path: Path, system: System) -> None:
     """The system, and a value for every setting that 2dDDD needs to run it."""
     sides, extent = system.cell._sides(), max(np.abs(present_rows(system)[0]).max(), 1)
     settings: dict[str, Any] = {"simName": "'jaxdd'", "a": float(system.core)}
-    for axis, side in zip("xy", sides, strict=True):
-        settings[f"{axis}Bound"] = float(extent if side is None else side)
+    box = frame_of(system).box or (extent, extent)
+    for axis, side, open_side in zip("xy", sides, box, strict=True):
+        settings[f"{axis}Bound"] = float(open_side if side is None else side)
         settings[f"{axis}Boundtype"] = int(side is None)
     settings |= {"appliedStress": [0] * 6, "integrator": "'CalcuByFRCG'", "MU": 1, "mob": 1}
     settings |= {"vfext": 3e-5, "vth": 1e-3, "dtSet": 0.5, "dtMax": 1, "conError": 5e-4}

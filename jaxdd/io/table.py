@@ -8,13 +8,18 @@ import jax
 import numpy as np
 
 from jaxdd.io.columns import Columns, read_columns
+from jaxdd.io.frame import Frame, frame_of
+from jaxdd.io.header import LENGTHS
+from jaxdd.io.lengths import frame_in
+from jaxdd.io.notes import Note, convention
 from jaxdd.io.reading import Reading, padded, refuse_unless
+from jaxdd.io.text import SIGNS
+from jaxdd.io.units import tidy
 from jaxdd.model.cells import CELLS, Cell, name_of_cell
 from jaxdd.model.system import System
 
 RN_COLUMNS = ("x", "y", "bx", "by", "bz", "nx", "ny")
-FREE_MOTION = "a zero normal asks for free motion"
-_KNOWN = {*RN_COLUMNS, "b", "angle", "pinned", "member", "cell", "lx", "ly", "images", "core"}
+KNOWN = {*RN_COLUMNS, *LENGTHS, "sign", "angle", "pinned", "member", "cell", "images"}
 _FLAGS = dict.fromkeys(("1", "1.0", "true", "yes"), True) | dict.fromkeys(
     ("0", "0.0", "false", "no"), False
 )
@@ -24,7 +29,7 @@ _SKEW = 1e-4  # what printing with few digits leaves of a right angle
 def read_table(path: Path) -> Reading:
     """Without a header, seven columns are an `rn` matrix."""
     layouts = {7: RN_COLUMNS, 3: ("x", "y", "b"), 2: ("x", "y")}
-    columns = read_columns(path, layouts, "dislocations")
+    columns = read_columns(path, layouts, "dislocations", KNOWN)
     if len(columns.names) == 2:
         raise columns.rows[0].error("x and y alone are points, such as defects, not dislocations")
     if len(columns.names) == 3 and not columns.has_header:
@@ -35,11 +40,16 @@ def read_table(path: Path) -> Reading:
 
 
 def dislocations_in(columns: Columns) -> Reading:
-    columns.note_unused(_KNOWN)
-    positions, burgers = points_in(columns), _burgers(columns)
+    positions, burgers, kind = columns.points(), _burgers(columns), _kind_of_cell(columns)
+    sides = {name: kind is not None and name in kind._leaves for name in ("lx", "ly")}
+    frame = frame_in(columns, burgers, sides)
+    if frame.unit:
+        positions[:, 1] *= _to_unit_of_x(frame, "y")
+        burgers /= [tidy(1 / frame.factor(frame.units[name])) for name in ("bx", "by")]
     _check_normals(columns, burgers)
     if empty := np.sum(~burgers.any(axis=1)):
-        columns.notes.append(f"{empty} rows have no Burgers vector; taking them as empty slots")
+        note = f"{empty} rows have no Burgers vector; taking them as empty slots"
+        columns.notes.append(Note(note))
     pinned = np.zeros(len(positions), bool)
     if "pinned" in columns:
         words = [word.lower().replace(",", ".") for word in columns.texts("pinned")]
@@ -52,29 +62,50 @@ def dislocations_in(columns: Columns) -> Reading:
     arrays = [padded([array[rows] for rows in members]) for array in (positions, burgers, pinned)]
     if "member" not in columns:
         arrays = [array[0] for array in arrays]
-    core = _length(columns, "core", members) if "core" in columns else None
-    return Reading(arrays[0], arrays[1], arrays[2], _cell(columns, members), core, columns.notes)
+
+    def length(name: str) -> Any:
+        return _length(columns, name, members) * _to_unit_of_x(frame, name)
+
+    cell = kind and kind(**{name: length(name) for name in kind._leaves}, **_options(columns, kind))
+    core = length("core") if "core" in columns else None
+    unit = frame.units.get("x")
+    return Reading(
+        arrays[0], arrays[1], arrays[2], cell, core, columns.notes, frame=frame, unit=unit
+    )
 
 
-def points_in(columns: Columns) -> np.ndarray:
-    x_unit, y_unit = columns.units.get("x"), columns.units.get("y")
-    if x_unit != y_unit:
-        raise ValueError(f"{columns.path} has x in {x_unit} but y in {y_unit}; use one unit.")
-    if x_unit not in (None, "b"):
-        columns.notes.append(f"lengths are in {x_unit}, and are not converted")
-    return np.column_stack([columns.numbers("x"), columns.numbers("y")])
+def _to_unit_of_x(frame: Frame, name: str) -> float:
+    return tidy(frame.factor(frame.units[name]) / frame.scale[0]) if frame.unit else 1.0
 
 
 def _burgers(columns: Columns) -> np.ndarray:
-    has = [name for name in ("bx", "by", "b", "angle") if name in columns]
+    has = [name for name in ("bx", "by", "b", "sign", "angle") if name in columns]
     columns.refuse(columns.numbers("bz", 0) != 0, "bz is not zero; jaxdd has no screw component")
     if has == ["bx", "by"]:
         return np.column_stack([columns.numbers("bx"), columns.numbers("by")])
-    if has not in (["b"], ["b", "angle"]):
+    if has[:1] not in (["b"], ["sign"]):
         raise ValueError(
             f"{columns.path} must have either the columns bx and by, or b with an optional angle, "
             f"but has {', '.join(columns.names)}."
         )
+    return _signed_lengths(columns)[:, None] * _directions(columns)
+
+
+def _signed_lengths(columns: Columns) -> np.ndarray:
+    if "b" not in columns:
+        columns.names[columns.names.index("sign")] = "b"
+        columns.units.update({"b": columns.units["sign"]} if "sign" in columns.units else {})
+    if "sign" not in columns:
+        if SIGNS.keys() & set(columns.texts("b")):
+            columns.units.pop("b", None)  # a bare sign is no length
+        return columns.signed("b")
+    signs, lengths = columns.signed("sign"), columns.numbers("b")
+    columns.refuse(np.abs(signs) != 1, "sign must be + or -, or 1 or -1")
+    columns.refuse(lengths < 0, "beside a column sign, b is a length and cannot be negative")
+    return signs * lengths
+
+
+def _directions(columns: Columns) -> np.ndarray:
     angle, unit = columns.numbers("angle", 0), columns.units.get("angle", "").lower()
     if not unit and angle.any():
         if np.abs(angle).max() <= 2 * np.pi and np.any(angle % 1):
@@ -82,12 +113,12 @@ def _burgers(columns: Columns) -> np.ndarray:
                 f"{columns.path}: the angles may be degrees or radians; name the column "
                 "'angle (deg)' or 'angle (rad)'."
             )
-        columns.notes.append("names no unit for the angle; taking degrees")
-    elif unit and not unit.startswith(("rad", "deg", "°", "â°")):
+        columns.notes.append(convention("names no unit for the angle; taking degrees"))
+    elif unit and not unit.startswith(("rad", "deg", "°")):
         raise ValueError(f"{columns.path}: the angle must be in deg or rad, but is in {unit}.")
     angle = angle if unit.startswith("rad") else np.radians(angle)
     direction = np.column_stack([np.cos(angle), np.sin(angle)])
-    return columns.numbers("b")[:, None] * np.where(np.abs(direction) < 1e-15, 0, direction)
+    return np.where(np.abs(direction) < 1e-15, 0, direction)
 
 
 def _check_normals(columns: Columns, burgers: np.ndarray) -> None:
@@ -103,8 +134,10 @@ def _check_normals(columns: Columns, burgers: np.ndarray) -> None:
     if free.any():
         line = columns.rows[int(np.argmax(free))].line
         columns.notes.append(
-            f"{FREE_MOTION} on {free.sum()} rows from line {line}; here they glide like all "
-            "others, unless the run has Climb"
+            Note(
+                f"a zero normal asks for free motion on {free.sum()} rows from line {line}; here "
+                "they glide like all others, unless the run has Climb"
+            )
         )
 
 
@@ -119,10 +152,12 @@ def _length(columns: Columns, name: str, members: list[np.ndarray]) -> Any:
     return values[[rows[0] for rows in members]] if "member" in columns else values[0]
 
 
-def _cell(columns: Columns, members: list[np.ndarray]) -> Cell | None:
+def _kind_of_cell(columns: Columns) -> Any:
+    of_cells = [name for name in ("lx", "ly", "images") if name in columns]
     if "cell" not in columns:
-        if "lx" in columns or "ly" in columns:
-            columns.notes.append("ignored lx and ly, since there is no column cell")
+        if of_cells:
+            note = f"ignored {' and '.join(of_cells)}, since there is no column cell"
+            columns.notes.append(Note(f"{note} with a name such as periodic-xy"))
         return None
     names = np.array([name.lower() for name in columns.texts("cell")])
     columns.refuse(~np.isin(names, list(CELLS)), f"cell must be one of {', '.join(CELLS)}")
@@ -131,10 +166,18 @@ def _cell(columns: Columns, members: list[np.ndarray]) -> Cell | None:
     for name in kind._leaves:
         if name not in columns:
             raise ValueError(f"{columns.path} has a {names[0]} cell, but no column {name}.")
-    arguments = {name: _length(columns, name, members) for name in kind._leaves}
-    if "images" in kind._static and "images" in columns:
-        arguments["images"] = columns.numbers("images")[0]
-    return kind(**arguments)
+    spare = [name for name in of_cells if name not in kind._leaves + kind._static]
+    if spare := [name for name in spare if any(columns.texts(name))]:
+        columns.notes.append(Note(f"ignored {' and '.join(spare)}, since the cell is {names[0]}"))
+    return kind
+
+
+def _options(columns: Columns, kind: type[Cell]) -> dict[str, Any]:
+    if "images" not in kind._static or "images" not in columns:
+        return {}
+    images = columns.numbers("images")
+    columns.refuse(images != images[0], "images differs from that of an earlier row")
+    return {"images": images[0]}
 
 
 def check_fits_table(system: System) -> None:
@@ -142,20 +185,29 @@ def check_fits_table(system: System) -> None:
 
 
 def write_table(path: Path, system: System) -> None:
-    """With columns for the cell and the core, so that it holds the whole system."""
-    system, cell = jax.device_get(system), system.cell
+    """The whole system, with its cell and its core, in the units that it was read in."""
+    frame, system, cell = frame_of(system), jax.device_get(system), system.cell
     numbered = system.members is not None
-    own = [name for name in cell._leaves + cell._static if name in _KNOWN]
+    own = [name for name in cell._leaves + cell._static if name in KNOWN]
+    names = ["member"] * numbered + ["x", "y", "bx", "by", "pinned", "cell", *own, "core"]
     delimiter = {".csv": ",", ".tsv": "\t"}.get(path.suffix.lower(), " ")
+    titles, factors = list(names), {}
+    for column, name in enumerate(names):
+        if frame.unit and name in LENGTHS:
+            like = name if name in frame.units else "x"
+            factors[column] = frame.factor(frame.units[like])
+            if like not in frame.unnamed:
+                titles[column] += " " * (delimiter != " ") + f"({frame.units[like]})"
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
-        writer.writerow(
-            ["member"] * numbered + ["x", "y", "bx", "by", "pinned", "cell", *own, "core"]
-        )
+        writer.writerow(titles)
         for number, member in enumerate(system if numbered else [system]):
             lengths = [np.asarray(getattr(member.cell, name)).item() for name in own]
             shared = [name_of_cell(cell), *lengths, float(member.core)]
             vectors = np.column_stack([member.positions, member.burgers]).tolist()
             for row, pinned in zip(vectors, member._pinned, strict=True):
                 if any(row[2:]):
-                    writer.writerow([number] * numbered + row + [int(pinned), *shared])
+                    cells = [number] * numbered + row + [int(pinned), *shared]
+                    for column, factor in factors.items():
+                        cells[column] = tidy(cells[column] / factor)
+                    writer.writerow(cells)

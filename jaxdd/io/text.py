@@ -17,6 +17,8 @@ _MARKS = (
 )
 _TO_PYTHON = str.maketrans(dict.fromkeys("−–‐‑‒", "-") | {"D": "e", "d": "e", ",": "."})
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+SIGNS = {"+": 1, "＋": 1} | dict.fromkeys("-−–‐‑‒－", -1)
+SIGNS |= {f"'{sign}": value for sign, value in SIGNS.items()}
 _QUOTED = re.compile(r'"[^"]*"')
 # A spreadsheet's #N/A, #NV, #¡VALOR! or ##### is a broken cell, and starts no comment.
 _BEGINS_WITH_ERROR = re.compile(r"\s*#[^\sa-z\d+.;,-]*[;,\t][\s;,]*[-−+.\d#]")
@@ -65,7 +67,7 @@ def read_text(path: Path) -> str:
             raise ValueError(
                 f"{path} is cut short or damaged: it is not whole {encoding}."
             ) from None
-        # Numbers are the same in every legacy code page, so the choice only affects comments.
+        # Numbers are the same in every legacy code page; a unit that comes out wrong is unknown.
         text = data.decode("cp1252", errors="replace")
     # DOS ends a file with Ctrl-Z; joined files have byte-order marks in the middle.
     text = re.sub("[\ufeff\u200b]", "", text.rstrip("\x1a"))
@@ -111,8 +113,13 @@ def split_cells(line: str, separator: str) -> list[str]:
     return cells
 
 
+def count_cells(line: str, separator: str) -> int:
+    """With the empty cells at the end, which spaces cannot show."""
+    return 0 if separator == " " else _QUOTED.sub("x", line).count(separator) + 1
+
+
 def _is_number(cell: str) -> bool:
-    return to_number(cell) is not None
+    return to_number(cell) is not None or cell in SIGNS
 
 
 def as_text(cell: str) -> str:

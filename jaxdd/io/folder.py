@@ -1,0 +1,112 @@
+"""A folder of files as an ensemble."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdd.base.memory import require_memory
+from jaxdd.io.formats import SPREADSHEETS, name_by_ending
+from jaxdd.io.frame import Frame
+from jaxdd.io.notes import Note, listed
+from jaxdd.io.reading import Reading, padded
+from jaxdd.model.cells import Cell
+from jaxdd.model.system import System
+
+_NO_DATA = (".png", ".pdf", ".md", ".toml", ".json", ".log", ".py", ".ipynb")
+_COUNTER = re.compile(r"([0-9]+)")
+# A hyphen between words or numbers is no minus, and 2024.01.15 is three counters.
+_NUMBER = re.compile(
+    r"((?:(?<![^_= ])-)?(?:(?<![0-9]\.)[0-9]++\.[0-9]++(?!\.[0-9])|[0-9]+)"
+    r"(?:[eE][-+]?[0-9]{1,3}(?![0-9]))?)"
+)
+
+
+def read_folder(
+    folder: Path, read: Callable[[Path], Reading], cell: Cell | None, core: Any, format: str | None
+) -> tuple[System, list[Note], dict[str, Any]]:
+    """One member from each file, with the notes and the origin; smaller ones get empty slots."""
+    entries = [path for path in folder.iterdir() if not path.name.startswith((".", "~$"))]
+    files = [path for path in entries if path.is_file() and _belongs(path, format)]
+    # Beside other files, a workbook is more likely a summary of them.
+    files = _in_order(files or [p for p in entries if p.suffix.lower() in SPREADSHEETS])
+    if not files:
+        raise ValueError(f"{folder} is no run folder, and holds no file with a known ending.")
+    size = sum(path.stat().st_size for path in files)
+    require_memory(8 * size, f"Reading {folder}", len(files), "such files")
+    members, settings = [], []
+    frames: list[Frame] = []
+    noted: dict[Note, list[str]] = {}
+    for path in files:
+        reading = read(path).with_b_of(frames[0] if frames else Frame())
+        system, assumed = reading.system(cell, core)
+        settings.append(reading.settings)
+        frames.append(reading.frame)
+        members.append(jax.device_get(system))
+        if system.members is not None:
+            raise ValueError(f"{path} holds an ensemble, but each file of a folder is one member.")
+        if len({jax.tree.structure(each) for each in (system, members[0])}) > 1:
+            raise ValueError(
+                f"{path} has the cell {system.cell}, but {files[0].name} has {members[0].cell}; "
+                "give one cell for all."
+            )
+        for note in assumed:
+            noted.setdefault(note, []).append(path.name)
+    ensemble = jax.tree.map(
+        lambda *leaves: padded(leaves) if leaves[0].ndim else np.stack(leaves), *members
+    )
+    notes = [
+        note.about(f"{names[0]}{f' and {len(names) - 1} more' * (len(names) > 1)}")
+        for note, names in noted.items()
+    ]
+    frame, own = _shared_frame(frames)
+    if others := sorted(set(entries) - set(files)):
+        may_be_data = any(path.is_file() and not _is_no_data(path) for path in others)
+        own.append(Note(f"left out {listed([path.name for path in others])}", may_be_data))
+    shared = {k: v for k, v in settings[0].items() if all(s.get(k) == v for s in settings)}
+    if unlike := sorted({name for each in settings for name in each} - shared.keys()):
+        own.append(Note(f"ignored {', '.join(unlike)}, in which the files differ"))
+    origin = {"files": [path.name for path in files], "settings": shared, **frame.stored()}
+    return ensemble.replace(), notes + [note.about(folder) for note in own], origin
+
+
+def _shared_frame(frames: list[Frame]) -> tuple[Frame, list[Note]]:
+    first = frames[0]
+    if all((each.b, each.unit) == (first.b, first.unit) for each in frames) and (
+        first.unit or all(each.scale == first.scale for each in frames)
+    ):
+        box = first.box if all(each.box == first.box for each in frames) else None
+        return replace(first, box=box, is_centred=all(each.is_centred for each in frames)), []
+    note = "the files differ in their units, so points and written files are in each one's own b"
+    return Frame(), [Note(note)]
+
+
+def _belongs(path: Path, format: str | None) -> bool:
+    name = name_by_ending(path)
+    if _is_no_data(path) or name == "xyz":
+        return False
+    return name is not None or format is not None
+
+
+def _is_no_data(path: Path) -> bool:
+    return path.stem.lower() in ("readme", "license") or path.suffix.lower() in _NO_DATA
+
+
+def _in_order(files: list[Path]) -> list[Path]:
+    """By the numbers in their names: run2 before run10, and 4e-05 before 0.075 before 0.5."""
+
+    def key(path: Path, number: re.Pattern[str]) -> tuple[Any, ...]:
+        parts = number.split(path.name)
+        return tuple(Decimal(part) if k % 2 else part for k, part in enumerate(parts))
+
+    # With both 1.1 and 1.10, and none like 0.5 or 1.05, the point parts two counters.
+    distinct = [len({key(path, number) for path in files}) for number in (_NUMBER, _COUNTER)]
+    has_twins = distinct[0] < distinct[1] and not any(
+        re.search(r"[0-9][eE][-+]?[0-9]|(?<![0-9])0\.[0-9]|\.0[0-9]", path.name) for path in files
+    )
+    return sorted(files, key=lambda path: (key(path, _COUNTER if has_twins else _NUMBER), path))

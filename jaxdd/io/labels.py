@@ -1,0 +1,82 @@
+"""The `long_name` and `units` of the NetCDF variables. docs/model.md defines b, D and B."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from jaxdd.io.nesting import from_json
+
+_LENGTH, _STRESS, _TIME, _NUMBER = "b", "D", "B/D", "1"
+_FORCE, _ENERGY, _SPEED, _MOBILITY = "D b", "D b^2", "D b/B", "1/B"
+_WORDS = ""  # text and flags have no unit
+
+_LABELS = {
+    "member": ("number of the member", _WORDS),
+    "axis": ("component", _WORDS),
+    "positions": ("position", _LENGTH),
+    "burgers": ("Burgers vector", _LENGTH),
+    "pinned": ("whether the dislocation is pinned", _NUMBER),
+    "core": ("core width", _LENGTH),
+    "lx": ("side of the cell along x", _LENGTH),
+    "ly": ("side of the cell along y", _LENGTH),
+    "start_positions": ("position at the start", _LENGTH),
+    "start_burgers": ("Burgers vector at the start", _LENGTH),
+    "saved_positions": ("position along the run", _LENGTH),
+    "saved_burgers": ("Burgers vector along the run", _LENGTH),
+    "status": ("why the run ended", _WORDS),
+    "status_code": ("why the run ended, as a number", _NUMBER),
+    "steps": ("steps taken", _NUMBER),
+    "max_steps": ("most steps allowed", _NUMBER),
+    "force_evaluations": ("force evaluations", _NUMBER),
+    "energy": ("energy per length of line", _ENERGY),
+    "max_force": ("largest glide force per length of line", _FORCE),
+    "tol": ("tolerance of the glide force", _FORCE),
+    "stress": ("applied stress", _STRESS),
+    "time": ("time", _TIME),
+    "strain": ("plastic strain", _NUMBER),
+    "mean_speed": ("mean speed", _SPEED),
+    "end_time": ("time at the end", _TIME),
+    "end_stress": ("applied stress at the end", _STRESS),
+    "end_strain": ("plastic strain at the end", _NUMBER),
+    "direction": ("direction of the applied stress", _NUMBER),
+    "bias": ("constant part of the applied stress", _STRESS),
+    "area": ("area that the strain is averaged over", "b^2"),
+    "mobility": ("glide mobility", _MOBILITY),
+    "events_count": ("number of avalanches", _NUMBER),
+    "events_stress": ("stress of the avalanche", _STRESS),
+    "events_strain_before": ("plastic strain before the avalanche", _NUMBER),
+    "events_strain": ("plastic strain of the avalanche", _NUMBER),
+    "events_energy": ("energy dissipated in the avalanche", _ENERGY),
+    "reactions_count": ("number of reactions", _NUMBER),
+    "reactions_time": ("time of the reaction", _TIME),
+    "reactions_stress": ("applied stress at the reaction", _STRESS),
+    "reactions_position": ("position of the reaction", _LENGTH),
+    "reactions_source": ("number of the source, or -1 for an annihilation", _NUMBER),
+    "reactions_slots": ("slots that the reaction emptied or filled", _NUMBER),
+    "reactions_strain": ("jump of the plastic strain", _NUMBER),
+    "reactions_energy": ("jump of the energy", _ENERGY),
+}
+_OF_MECHANISMS = {
+    **dict.fromkeys(("positions", "burgers", "width", "distance"), _LENGTH),
+    **dict.fromkeys(("strength", "stress"), _STRESS),
+    **dict.fromkeys(("time", "dt"), _TIME),
+    **dict.fromkeys(("exponent", "seed", "member"), _NUMBER),
+    "mobility": _MOBILITY,
+    "kT": _ENERGY,
+}
+_OF_ONE_MECHANISM = {("point-defects", "strength"): "D b^2"}
+
+
+def labels_of(name: str, attributes: Mapping[str, Any]) -> dict[str, str]:
+    """Nothing for a variable that is not ours. `attributes` are those of the file."""
+    if parts := re.fullmatch(r"mechanism(\d+)_(\w+)", name):
+        try:
+            kind = str(from_json(attributes["mechanisms"])[int(parts[1])]["kind"])
+        except (LookupError, TypeError, ValueError):  # reading the mechanisms reports it
+            return {}
+        units = _OF_ONE_MECHANISM.get((kind, parts[2]), _OF_MECHANISMS.get(parts[2], ""))
+        long_name = f"{parts[2]} of {kind}"
+    else:
+        long_name, units = _LABELS.get(name.removeprefix("history_"), ("", ""))
+        long_name += " along the relaxation" * (name.startswith("history_") and bool(long_name))
+    return {key: text for key, text in (("long_name", long_name), ("units", units)) if text}

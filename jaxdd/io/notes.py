@@ -1,0 +1,31 @@
+"""What was assumed or left aside in a file. Commands print every note; Python gets warnings."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+_MOST_LISTED = 10
+
+
+class Note(NamedTuple):
+    text: str
+    warns: bool = True
+
+    def about(self, name: object) -> "Note":
+        return self._replace(text=f"{name}: {self.text}")
+
+
+def convention(text: str) -> Note:
+    """What the format documents or the user asked for, so that nothing is lost or guessed."""
+    return Note(text, warns=False)
+
+
+def warn_caller(notes: Iterable[Note]) -> None:
+    """One warning for all, at the line that called the public function."""
+    if texts := [f"{note.text}." for note in notes if note.warns]:
+        warnings.warn(listed(texts, "\n"), stacklevel=3)
+
+
+def listed(items: Sequence[object], separator: str = ", ") -> str:
+    more = [f"and {len(items) - _MOST_LISTED} more"] * (len(items) > _MOST_LISTED)
+    return separator.join([*map(str, items[:_MOST_LISTED]), *more])
