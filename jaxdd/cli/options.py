@@ -30,13 +30,17 @@ Random = Annotated[int | None, _in("Start", "Start from N random dislocations.",
 Members = Annotated[int | None, _in("Start", "Make an ensemble of this many random systems.")]
 Seed = Annotated[int | None, _in("Start", "Seed of the random start. Default: 0.")]
 CellName = Annotated[str | None, _in("Start", f"{CELLS}. Default: the file's, or periodic-xy.")]
-Lx = Annotated[float | None, _in("Start", "Width of the box. Default: for a density of 0.01.")]
+Lx = Annotated[
+    float | None, _in("Start", "Width of the box, in the unit of x. Default: density 0.01.")
+]
 Ly = Annotated[float | None, _in("Start", "Height of the box. Default: its width.")]
 Images = Annotated[int | None, _in("Start", "Cells to each side, for image-sum. Default: 1.")]
 Summation = Annotated[str | None, _in("Start", "For periodic-xy: auto, direct or ewald.")]
 Accuracy = Annotated[float | None, _in("Start", "Of the Ewald sum. Default: 1e-8.")]
 Slip = Annotated[str | None, _in("Start", "Slip angles in degrees, such as 0,60,120. Default: 0.")]
-Core = Annotated[float | None, _in("Start", "Core width. Default: 0.1, or 1e-7 for .dconf.")]
+Core = Annotated[
+    float | None, _in("Start", "Core width, in the unit of x. Default: 0.1 b; .dconf: 1e-7.")
+]
 
 MECHANISMS = (
     "point-defects, obstacles, annihilation, sources, climb, glide-threshold, power-law, "

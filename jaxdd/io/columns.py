@@ -21,7 +21,7 @@ from jaxdd.io.text import (
     SIGNS,
     Row,
     count_cells,
-    read_text,
+    read_lines,
     separator_of,
     split_cells,
     split_comment,
@@ -80,7 +80,7 @@ def read_columns(
     path: Path, layouts: Mapping[int, Sequence[str]], things: str, used: Collection[str]
 ) -> Columns:
     """Without a header, the first row's width picks the names from `layouts`."""
-    lines, notes = read_workbook(path) if is_workbook(path) else (read_text(path).split("\n"), [])
+    lines, notes = read_workbook(path) if is_workbook(path) else (read_lines(path), [])
     header, separator, first = _find_header(path, lines, notes)
     units: dict[str, str] = {}
     if header is None:
@@ -142,6 +142,8 @@ def _find_header(path: Path, lines: list[str], notes: list[Note]) -> tuple[Row |
     else:
         index = len(lines)
     if header is not None:
+        for title in titles:  # it may stand below a header that is a comment
+            lines[title - 1] = ""
         notes += [convention(f"took line {listed(titles)} for a title")] * bool(titles)
         return header, separators[header.line], index
     for title in titles if index < len(lines) else ():

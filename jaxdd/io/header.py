@@ -1,11 +1,12 @@
 """The names and units in a table's header."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from jaxdd.io.notes import Note
-from jaxdd.io.text import Row, separator_of, split_cells, to_number
+from jaxdd.io.text import SIGNS, Row, separator_of, split_cells, to_number
 from jaxdd.io.units import is_known, is_length, repaired, unit_of
 
 LENGTHS = ("x", "y", "bx", "by", "b", "lx", "ly", "core")
@@ -34,6 +35,7 @@ _OTHER_WORDS = {
 _MAYBE_ANGLES = ("phi", "φ", "alpha", "α", "orientation", "inclination", "slip", "spinc")
 _MARKED_UNIT = re.compile(r"(.*?)\s*(?:[(\[](.*)[)\]]|/\s*(\S+))?", re.DOTALL)
 _LAST_WORD = re.compile(r"(.*?)(?:[\s_,.-]+(?:in[\s_]+)?|(?=°))([^\s_,.-]+)", re.DOTALL | re.I)
+_NARROW = {wide: unicodedata.normalize("NFKC", chr(wide)) for wide in range(0xFF01, 0xFF5F)}
 _LONGEST = 200  # characters of a name
 
 
@@ -79,14 +81,19 @@ def read_header(header: Row, used: Collection[str]) -> tuple[list[str], dict[str
 
 
 def is_row_of_units(cells: Sequence[str], header: Row) -> bool:
-    """It has no numbers, and units of length under x and y."""
+    """It has no numbers, and under x and y units of length or dashes."""
+
+    def is_unit(cell: str) -> bool:
+        return is_known(unit_of(cell)) or bool(re.fullmatch(r"[(\[].+[)\]]", cell))
+
     names = [_heading(cell).name for cell in header.cells]
     under = [cell for name, cell in zip(names, cells, strict=False) if name in ("x", "y")]
     return (
         len(under) >= 2
         and len(cells) <= len(names)
-        and all(is_length(unit_of(cell)) or re.fullmatch(r"[(\[].+[)\]]", cell) for cell in under)
+        and all(is_unit(cell) or cell in SIGNS for cell in under)
         and all(to_number(cell) in (None, 1) for cell in cells)
+        and (any(map(is_unit, cells)) or all(cell in SIGNS for cell in cells if cell))
     )
 
 
@@ -99,7 +106,7 @@ def with_row_of_units(units: dict[str, str], names: Sequence[str], row: Row) -> 
 
 
 def _heading(cell: str) -> Heading:
-    parts = _MARKED_UNIT.fullmatch(repaired(cell.strip("'")[:_LONGEST]))
+    parts = _MARKED_UNIT.fullmatch(repaired(cell.strip("'")[:_LONGEST]).translate(_NARROW))
     assert parts is not None
     whole = _named(parts[1], unit_of(parts[2] or parts[3] or ""))
     if whole.name not in LENGTHS and not whole.unit and (words := _LAST_WORD.fullmatch(parts[1])):

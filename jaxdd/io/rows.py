@@ -8,6 +8,8 @@ from jaxdd.io.header import REMARKS, is_row_of_units
 from jaxdd.io.notes import Note, listed
 from jaxdd.io.text import Row, count_cells, separator_of, split_cells, split_comment, to_number
 
+_TOTALS = ("total", "totals", "sum", "mean", "average")
+
 
 @dataclass(frozen=True)
 class Table:
@@ -17,6 +19,10 @@ class Table:
     separator: str
     names: list[str]
     used: Collection[str]
+
+    @property
+    def has_labels(self) -> bool:
+        return self.names[0] not in self.used
 
     def cells(self, text: str) -> list[str]:
         separator = self.separator
@@ -54,7 +60,7 @@ def rows_below(table: Table, lines: list[str], first: int, notes: list[Note]) ->
             if cells:
                 if not table.fits(cells):
                     text, cells = line, whole
-            elif table.names[0] not in table.used and _has_position(table, whole):
+            elif table.has_labels and _has_position(table, whole):
                 if re.match(r"\s*[#%!/]+ ", line):
                     skipped.append(number)
                 else:
@@ -74,6 +80,8 @@ def rows_below(table: Table, lines: list[str], first: int, notes: list[Note]) ->
             if len(cells) > width:
                 raise wrong_width(row, table.names)
             rows.append(row._replace(cells=cells + [""] * (width - len(cells))))
+    if len(rows) > 1 and rows[-1].cells[0].casefold().rstrip(":") in _TOTALS and table.has_labels:
+        raise rows[-1].error(f"{rows[-1].cells[0]!r} begins a row of totals; delete it")
     for numbers, note in (
         (labelled * (len(labelled) < len(rows)), "took line {} for a labelled row, not a comment"),
         (skipped, "took line {} for a comment, though it reads as a row"),

@@ -22,6 +22,10 @@ SIGNS |= {f"'{sign}": value for sign, value in SIGNS.items()}
 _QUOTED = re.compile(r'"[^"]*"')
 # A spreadsheet's #N/A, #NV, #¡VALOR! or ##### is a broken cell, and starts no comment.
 _BEGINS_WITH_ERROR = re.compile(r"\s*#[^\sa-z\d+.;,-]*[;,\t][\s;,]*[-−+.\d#]")
+_CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
+# A row with quotes as a spreadsheet writes it; between them a line may break.
+_CELL = r'(?:"(?:[^"]|"")*+"|[^"\n,;\t]*+)'
+_BROKEN_ROW = re.compile(rf'^(?![ \t]*[#%!])(?=[^\n]*"){_CELL}(?:[,;\t]{_CELL})++$', re.MULTILINE)
 _MEMORY_PER_BYTE = 40
 
 
@@ -74,6 +78,22 @@ def read_text(path: Path) -> str:
     if "\0" in text:
         raise ValueError(f"{path} is not a text file, or is damaged.")
     return re.sub("\r\r?\n|[\r\x85\u2028]", "\n", text)
+
+
+def read_lines(path: Path) -> list[str]:
+    """A quoted cell with line breaks joins its first line. Each line keeps its number."""
+    text = read_text(path)
+    if '"' in text:
+        text = _BROKEN_ROW.sub(_joined, text)
+    return _CODE_FENCE.sub("", text).split("\n")
+
+
+def _joined(row: re.Match[str]) -> str:
+    # Ditto marks on two whole rows also look like the ends of one quoted cell.
+    lines = row[0].split("\n")
+    if sum(len(re.findall(r"\d[,;\t]", line)) >= 2 for line in lines) > 1:
+        return row[0]
+    return row[0].replace("\n", " ") + "\n" * row[0].count("\n")
 
 
 def split_comment(line: str) -> tuple[str, str]:
