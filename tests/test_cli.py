@@ -180,6 +180,15 @@ def test_without_out_the_same_command_resumes_and_a_bad_one_clears_nothing(jaxdd
     assert dd.read_result("runs/relax-001").converged
 
 
+def test_an_unfinished_run_with_another_start_says_how_it_resumes(jaxdd):
+    jaxdd("relax --random 16 --out a --no-picture")
+    Path("a/result.nc").unlink()
+    code, out, _ = jaxdd("relax --random 16 --seed 1 --out a --no-picture")
+    assert code == 2
+    options = out.strip().removesuffix(".").partition("give only ")[2]
+    assert "Resuming a" in jaxdd(f"relax {Path(options).as_posix()} --no-picture")[1]
+
+
 def test_convert_and_a_folder_of_files(jaxdd):
     dd.write("a.nc", random())
     assert "does not keep the cell" in jaxdd("convert a.nc in/=1+1.rn")[1]

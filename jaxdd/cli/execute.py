@@ -127,7 +127,14 @@ class Execution:
                         print(f"{folder} began without the script's --area, and goes on so.")
                     self.plan = plan
                     return found
-        return campaign(new_folder(self.given.command) if out is None else out)
+        if out is None:
+            return campaign(new_folder(self.given.command))
+        # Such as a run of release 0.1 from a file that is now read otherwise.
+        if not overwrite and (out / _SETTINGS).exists() and not (out / run_folder.RESULT).exists():
+            print(
+                f"To resume {out} as it began, give only --settings {out / _SETTINGS} --out {out}."
+            )
+        return campaign(out)
 
     def _plans(self) -> list[Plan]:
         """Ours; and what release 0.1, which took no area from a script, made of this command."""
