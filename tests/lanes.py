@@ -27,6 +27,7 @@ def on_lanes(most, count_work=False):
         patch.setattr(jax, "default_backend", lambda: "gpu")
         patch.setattr(devices, "_MAX_LANES", most)
         if count_work:
+            patch.setattr(devices, "_CHUNK_SECONDS", 10**6)  # or the clock would change the counts
             patch.setattr(linear, "factorise", counting("factorisations", linear.factorise))
             patch.setattr(Glide, "_evaluate", counting("forces", Glide._evaluate))
             patch.setattr(Glide, "_hessian", counting("hessians", Glide._hessian))

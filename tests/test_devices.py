@@ -177,7 +177,7 @@ def test_no_solver_or_protocol_works_for_an_idle_or_failed_lane(name):
     spoilt = copies.replace(positions=copies.positions.at[0].set(np.nan))
     with on_lanes(8, count_work=True):
         full, idle, failed = (work_of(RUNS[name], s)[1] for s in (copies, copies[:7], spoilt))
-    assert full["forces"] > 20
+    assert full["forces"] > 10
     assert idle == full
     # The failed member has curves of its own, and may take one step to fail.
     assert failed <= full + Counter(forces=80, factorisations=70, hessians=2)

@@ -71,7 +71,7 @@ def test_each_length_has_its_own_unit_and_keeps_it(saved, tmp_path):
     assert_allclose([*system.cell._sides(), system.core], [400, 200, 0.2])
     dd.write(tmp_path / "a.nc", system)
     assert dd.open_dataset(tmp_path / "a.nc").load().burgers_length == "2.5 angstrom"
-    for source in system, dd.read(tmp_path / "a.nc"):
+    for source in system, dd.read(tmp_path / "a.nc"), system.replace(core=system.core):
         dd.write(tmp_path / "b.csv", source)
         assert (tmp_path / "b.csv").read_text("utf-8") == text
     for name in "b.txt", "b.tsv":

@@ -17,7 +17,7 @@ _CONTEXTS: dict[str, Any] = {
 def platform() -> str:
     """That of `jax.default_device`, which `jax.default_backend` does not heed."""
     chosen = jax.default_device.value
-    return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
+    return jax.default_backend() if chosen is None else str(getattr(chosen, "platform", chosen))
 
 
 def on_cpu() -> bool:

@@ -60,13 +60,7 @@ def content_of(source: Source) -> Any:
 
 
 def pick(content: Any, member: int | None) -> Any:
-    from jaxdd.io.frame import frame_of, with_frame
-
-    system = getattr(content, "system", content)
-    members = system.members
+    members = getattr(content, "system", content).members
     if member is not None and not 0 <= member < (members or 1):
         raise ValueError(f"--member must be from 0 to {(members or 1) - 1}, but is {member}.")
-    if member is None or members is None:
-        return content
-    picked = with_frame(system[member], frame_of(system))
-    return picked if content is system else content[member]._with(system=picked)
+    return content if member is None or members is None else content[member]

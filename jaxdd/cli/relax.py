@@ -19,7 +19,7 @@ def relax(
     stress: options.Stress = "0",
     tol: Annotated[
         float | None,
-        typer.Option(help="Largest glide force left. Default: 1e-7 √density.", show_default=False),
+        typer.Option(help="Largest force left. Default: 1e-7 sqrt(density).", show_default=False),
     ] = None,
     max_steps: options.MaxSteps = 10_000,
     history: options.History = 0,

@@ -54,8 +54,3 @@ def frame_of(system: System) -> Frame:
     if not is_sound:
         raise ValueError("The record of the system's units is damaged.")
     return frame
-
-
-def with_frame(system: System, frame: Frame) -> System:
-    """For a member of an ensemble, to which the rest of the origin does not apply."""
-    return system._with(_origin=frame.stored() or None)

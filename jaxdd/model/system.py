@@ -89,10 +89,10 @@ class System(Frozen):
             not same_rows and not is_traced(self._pinned) and not np.asarray(self._pinned).any()
         )
         kept["pinned"] = None if unpinned else self._pinned
-        return type(self)(**(kept | changes))
+        return with_units_of(self, type(self)(**(kept | changes)))
 
     def __getitem__(self, index: Any) -> Self:
-        return pick_members(self, self.members, index)
+        return with_units_of(self, pick_members(self, self.members, index))
 
     def __iter__(self) -> Iterator[Self]:
         return (self[member] for member in range(count_members(self, self.members)))
@@ -109,6 +109,12 @@ class System(Frozen):
         if self.members is not None:
             size = f"{self.members} members of {size}"
         return f"System({size}, cell={self.cell}, core={describe(self.core)})"
+
+
+def with_units_of(source: System, system: Any) -> Any:
+    """The rest of an origin no longer describes a system that was changed or picked."""
+    origin = source._origin or {}
+    return system._with(_origin={"frame": origin["frame"]}) if "frame" in origin else system
 
 
 def count_members(tree: Frozen, members: int | None) -> int:

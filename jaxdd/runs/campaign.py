@@ -17,6 +17,7 @@ from jaxdd.io import run_folder
 from jaxdd.io.atomic import DRAFTS, replacing, write_text
 from jaxdd.io.dataset import write_summary
 from jaxdd.io.layout import to_stored
+from jaxdd.io.nesting import loading_arrays
 from jaxdd.io.run_folder import MANIFEST, MEMBERS, RESULT, SUMMARY
 from jaxdd.runs.dispatch import run_members
 from jaxdd.runs.lock import locked
@@ -174,12 +175,13 @@ class _FolderStore(Store):
         self._saved_at[member] = time.monotonic()
         try:
             with (
+                loading_arrays("damaged"),
                 self._checkpoint(member).open("rb") as file,
                 np.load(file, allow_pickle=False) as saved,
             ):
                 leaves = [saved[f"arr_{k}"] for k in range(len(saved) - 1)]
                 return leaves if saved["code"] == self._code else None
-        except (FileNotFoundError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        except (FileNotFoundError, ValueError, KeyError, zipfile.BadZipFile):
             return None
 
     def wants_state(self, member: int, stopping: bool) -> bool:

@@ -26,7 +26,7 @@ _RAMP = Ramp(1e-6, until_stress=2e-3)
 
 class Finding(NamedTuple):
     what: str
-    value: float
+    value: Any
     limit: float | None = None  # None where any value will do
     unit: str = ""
 

@@ -11,7 +11,7 @@ from jax import Array
 from jaxdd.base.trees import Frozen, is_traced
 from jaxdd.model.cells import describe
 from jaxdd.model.mechanism import Mechanism
-from jaxdd.model.system import System, count_members, pick_members
+from jaxdd.model.system import System, count_members, pick_members, with_units_of
 from jaxdd.simulate.logs import Events, Reactions
 from jaxdd.solvers.status import FINISHED, Status, in_words
 
@@ -40,7 +40,8 @@ class Outcome(Frozen):
         return self
 
     def __getitem__(self, index: Any) -> Self:
-        return pick_members(self, self.system.members, index)
+        picked = pick_members(self, self.system.members, index)
+        return picked._with(system=with_units_of(self.system, picked.system))
 
     def __iter__(self) -> Iterator[Self]:
         return (self[member] for member in range(count_members(self, self.system.members)))
