@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import jax
 import pytest
 
-from jaxdd.runs import devices
+from jaxdd.execution import devices
 from jaxdd.simulate.glide import Glide
 from jaxdd.solvers import linear
 

@@ -17,9 +17,9 @@ from numpy.testing import assert_array_equal
 from systems import BOX, SLOTS, assert_same, full_disk, random
 
 import jaxdd as dd
+from jaxdd.api.relax import plan_relaxation
+from jaxdd.execution import campaign, cores, limits, lock
 from jaxdd.io import run_folder
-from jaxdd.runs import campaign, cores, limits, lock
-from jaxdd.runs.relax import plan_relaxation
 
 START = dd.random_ensemble(5, SLOTS, BOX, seed=3)
 

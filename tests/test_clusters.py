@@ -58,14 +58,14 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_numbers(cluster, tmp_path)
 def test_workers_with_devices_each_get_a_fair_share():
     def become_a_gpu():
 
-        from jaxdd.runs import devices, slices
+        from jaxdd.execution import devices, slices
 
         jax.default_backend, devices._MAX_LANES = lambda: "gpu", 64
         devices.sizes, run = [], slices.run_on_devices
         slices.run_on_devices = lambda work: (devices.sizes.append(len(work.rows)), run(work))
 
     def sizes():
-        from jaxdd.runs import devices
+        from jaxdd.execution import devices
 
         return [size for size in devices.sizes if size]
 

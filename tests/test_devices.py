@@ -16,10 +16,11 @@ from numpy.testing import assert_allclose
 from systems import random, together
 
 import jaxdd as dd
+from jaxdd.api import device_check
 from jaxdd.base import surroundings
 from jaxdd.cli.main import main
-from jaxdd.model.slip import slip_of
-from jaxdd.runs import device_check, devices
+from jaxdd.elasticity.slip import slip_of
+from jaxdd.execution import devices
 from jaxdd.simulate.job import blank_state
 from jaxdd.simulate.relaxation import RelaxJob, RelaxTask
 from jaxdd.solvers.plbfgs import PLBFGS

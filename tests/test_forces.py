@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from systems import together
 
 import jaxdd as dd
-from jaxdd.model import elementary
+from jaxdd.elasticity import elementary
 
 STRESS = [[0.3, -0.2], [-0.2, 0.5]]
 

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from systems import dipole, together
 
 import jaxdd as dd
-from jaxdd.model.ewald.oblong import resolution_of, with_shape
-from jaxdd.model.slip import slip_of
-from jaxdd.runs.relax import plan_relaxation
+from jaxdd.api.relax import plan_relaxation
+from jaxdd.elasticity.ewald.oblong import resolution_of, with_shape
+from jaxdd.elasticity.slip import slip_of
 from jaxdd.simulate import glide
 from jaxdd.simulate.equilibrium import Conditions, equilibrium
 from jaxdd.simulate.job import run_to_end

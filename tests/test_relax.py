@@ -9,7 +9,7 @@ from scipy.special import roots_genlaguerre
 from systems import BOX, SLOTS, assert_same, dipole, padded, random, separation, together
 
 import jaxdd as dd
-from jaxdd.runs import cores
+from jaxdd.execution import cores
 
 OPEN = dd.Infinite()
 UNBOUNDED = "spreading or flowing without bound"

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdd as dd
-from jaxdd.model.slip import slip_of
+from jaxdd.elasticity.slip import slip_of
 from jaxdd.simulate.glide import Glide
 
 

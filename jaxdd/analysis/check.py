@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxdd.analysis import peach_koehler
-from jaxdd.model.energy import energy, forces
-from jaxdd.model.load import stress_tensor
-from jaxdd.model.mechanism import listed
-from jaxdd.model.scales import scales_of
-from jaxdd.model.system import System, check_system, sum_for
+from jaxdd.elasticity.load import stress_tensor
+from jaxdd.elasticity.scales import scales_of
+from jaxdd.elasticity.system import System, check_system, sum_for
+from jaxdd.mechanisms.mechanism import listed
+from jaxdd.simulate.energy import energy, forces
 
 _ANALYTIC_ROWS, _DIFFERENCE_ROWS = 256, 8
 _PAIRS_AT_ONCE = 2**18

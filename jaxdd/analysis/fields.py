@@ -10,10 +10,10 @@ from jax import Array
 from jaxdd.analysis.region import Region, bin_counts, present_dislocations
 from jaxdd.base.checks import conformed, real_array
 from jaxdd.base.trees import is_traced
-from jaxdd.model.energy import for_each_member
-from jaxdd.model.field import internal_stress
-from jaxdd.model.slip import Slip
-from jaxdd.model.system import System, check_system
+from jaxdd.elasticity.field import internal_stress
+from jaxdd.elasticity.slip import Slip
+from jaxdd.elasticity.system import System, check_system
+from jaxdd.simulate.energy import for_each_member
 
 
 def stress_field(system: System, points: Any) -> Array:

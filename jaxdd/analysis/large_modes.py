@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.compiling import tuned_jit
-from jaxdd.model.energy import Terms
-from jaxdd.model.ewald.oblong import with_shape
-from jaxdd.model.slip import Slip, slip_of
-from jaxdd.model.system import System
+from jaxdd.elasticity.ewald.oblong import with_shape
+from jaxdd.elasticity.slip import Slip, slip_of
+from jaxdd.elasticity.system import System
+from jaxdd.simulate.energy import Terms
 from jaxdd.simulate.equilibrium import held_hessian
 from jaxdd.simulate.glide import Glide
 from jaxdd.solvers import linear

@@ -14,12 +14,12 @@ from jaxdd.base.checks import per_member, positive, whole_number
 from jaxdd.base.compiling import is_tracing
 from jaxdd.base.memory import require_memory
 from jaxdd.base.trees import Frozen, is_traced, stack, take
-from jaxdd.model.cells import describe
-from jaxdd.model.energy import Terms, for_each_member
-from jaxdd.model.load import stress_tensor
-from jaxdd.model.mechanism import bind_terms
-from jaxdd.model.slip import Slip
-from jaxdd.model.system import System, check_system
+from jaxdd.elasticity.cells import describe
+from jaxdd.elasticity.load import stress_tensor
+from jaxdd.elasticity.slip import Slip
+from jaxdd.elasticity.system import System, check_system
+from jaxdd.mechanisms.mechanism import bind_terms
+from jaxdd.simulate.energy import Terms, for_each_member
 from jaxdd.simulate.equilibrium import held_hessian, without_shift
 from jaxdd.simulate.glide import Glide, keeps_matrices
 from jaxdd.solvers import linear

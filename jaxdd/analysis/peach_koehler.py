@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxdd.model.cells import Cell, ImageSum, Infinite, PeriodicX, PeriodicY
-from jaxdd.model.system import System
+from jaxdd.elasticity.cells import Cell, ImageSum, Infinite, PeriodicX, PeriodicY
+from jaxdd.elasticity.system import System
 
 
 def _single_sums(x: Any, ya2: Any) -> tuple[Any, ...]:

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxdd.base.checks import whole_number
-from jaxdd.model.system import System, check_system
+from jaxdd.elasticity.system import System, check_system
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ def check(
     from jaxdd.analysis.check import check_forces
     from jaxdd.base.trees import take
     from jaxdd.cli import parsing, report
-    from jaxdd.model.mechanism import bind_terms
+    from jaxdd.mechanisms.mechanism import bind_terms
 
     tensor, system = parsing.parse_stress(stress), start.system
     report.announce(system)
@@ -45,9 +45,9 @@ def _check_device(n: int | None, members: int | None) -> None:
     import jax
 
     from jaxdd import __version__
+    from jaxdd.api.device_check import compare_with_cpu, describe_devices
     from jaxdd.base.checks import whole_number
     from jaxdd.cli.report import EXIT_UNFINISHED
-    from jaxdd.runs.device_check import compare_with_cpu, describe_devices
 
     n = whole_number("--random", 100 if n is None else n, least=2)
     members = whole_number("--members", 1024 if members is None else members, least=2)

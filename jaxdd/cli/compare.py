@@ -42,11 +42,11 @@ def compare(
     from rich.console import Console
     from rich.table import Table
 
+    from jaxdd.api import paper
     from jaxdd.base.checks import one_of, positive, step_limit, whole_number
     from jaxdd.cli.output import check_free, check_writable, new_folder, save_figure
     from jaxdd.io.files import write
     from jaxdd.plot.comparison import loading_figure, relaxation_figure
-    from jaxdd.runs import paper
 
     solvers = {name.strip(): paper.contender(name.strip()) for name in methods.split(",")}
     known = [str(case) for case in paper.CASES]
@@ -81,7 +81,7 @@ def compare(
 def _row(trial: Any) -> list[str]:
     import numpy as np
 
-    from jaxdd.runs import paper
+    from jaxdd.api import paper
 
     relaxed, loaded = trial.relaxation, trial.loading
     evaluations = np.median(relaxed.force_evaluations)

@@ -33,8 +33,8 @@ class Motion:
     area: options.Area = None
 
     def plan(self, system: Any, protocol: Any, method: Any, **load: Any) -> Any:
+        from jaxdd.api.load_plan import plan_loading
         from jaxdd.cli.parsing import parse_times
-        from jaxdd.runs.load_plan import plan_loading
 
         shared = asdict(self) | {"times": parse_times(self.times)}
         return plan_loading(system, protocol, method, **load, **shared)
@@ -95,9 +95,9 @@ def evolve(
     """Follow the dynamics under a constant stress."""
     if until_time is None and until_speed is None and until_strain is None:
         raise ValueError("This run can never stop; give --t-end, --until-speed or --until-strain.")
+    from jaxdd.api.load_plan import constant_load
     from jaxdd.cli.execute import Execution
     from jaxdd.cli.parsing import parse_stress
-    from jaxdd.runs.load_plan import constant_load
 
     system = start.system
     stress, mobility, area = given.with_script(
@@ -133,10 +133,10 @@ def deform(
     mechanism: options.Mechanisms = None,
 ) -> None:
     """Load a system or an ensemble, for its stress-strain curves."""
+    from jaxdd.api.relax import plan_relaxation
     from jaxdd.cli.execute import Execution
     from jaxdd.cli.parsing import parse_stress
-    from jaxdd.model.mechanism import Term, of_kind
-    from jaxdd.runs.relax import plan_relaxation
+    from jaxdd.mechanisms.mechanism import Term, of_kind
     from jaxdd.simulate.protocols import TimedProtocol
 
     system, ramp = start.system, {"rate": loading.rate, "pause_above": loading.pause_above}

@@ -18,15 +18,15 @@ from jaxdd.cli.destination import Destination
 from jaxdd.cli.output import check_free, check_writable, new_folder
 from jaxdd.cli.settings import settings_text
 from jaxdd.cli.start import Start, print_notes
+from jaxdd.execution.campaign import Campaign
+from jaxdd.execution.cluster import connected
+from jaxdd.execution.limits import members_at_once
+from jaxdd.execution.plan import Plan, run
 from jaxdd.io import run_folder
 from jaxdd.io.atomic import write_text
 from jaxdd.io.dataset import summary_of
 from jaxdd.io.files import read, write, write_noting
 from jaxdd.io.formats import ENDINGS, format_of
-from jaxdd.runs.campaign import Campaign
-from jaxdd.runs.cluster import connected
-from jaxdd.runs.limits import members_at_once
-from jaxdd.runs.plan import Plan, run
 from jaxdd.simulate.loading import DEFAULT_AREA
 
 _SETTINGS, _START, _PICTURE, _REST = "run.toml", "start.nc", "result.png", "rest"

@@ -12,12 +12,12 @@ import numpy as np
 from jaxdd.base.checks import one_of, whole_number
 from jaxdd.base.memory import require_memory
 from jaxdd.cli.start import print_notes
+from jaxdd.elasticity.scales import is_present
+from jaxdd.elasticity.system import System
 from jaxdd.io.nesting import from_json, from_toml
 from jaxdd.io.points import read_points_noting
 from jaxdd.mechanisms.kinds import MECHANISMS
-from jaxdd.model.mechanism import Mechanism
-from jaxdd.model.scales import is_present
-from jaxdd.model.system import System
+from jaxdd.mechanisms.mechanism import Mechanism
 
 _PLACINGS = ("positions", "file", "count")
 

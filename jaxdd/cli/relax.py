@@ -26,9 +26,9 @@ def relax(
     mechanism: options.Mechanisms = None,
 ) -> None:
     """Relax a system or an ensemble to stable states."""
+    from jaxdd.api.relax import plan_relaxation
     from jaxdd.cli import parsing, report
     from jaxdd.cli.execute import Execution
-    from jaxdd.runs.relax import plan_relaxation
 
     method, stress = given.with_script(start.system, method=method, stress=stress)
     tensor = parsing.parse_stress(stress)

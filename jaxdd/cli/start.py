@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from jaxdd.cli import options
 
 if TYPE_CHECKING:
+    from jaxdd.elasticity.system import System
     from jaxdd.io.notes import Note
-    from jaxdd.model.system import System
 
 RANDOM_ONLY = ("random", "members", "seed", "slip")
 _CELL_OPTIONS = {"images": "image-sum", "summation": "periodic-xy", "accuracy": "periodic-xy"}
@@ -75,7 +75,7 @@ class Source:
 
     def _cell(self, usual: Any, lx: Any, ly: Any) -> Any:
         from jaxdd.base.checks import one_of
-        from jaxdd.model.cells import CELLS, Infinite, PeriodicXY
+        from jaxdd.elasticity.cells import CELLS, Infinite, PeriodicXY
 
         kind = PeriodicXY if usual is None or isinstance(usual, Infinite) else type(usual)
         kind = kind if self.cell is None else CELLS[one_of("cell", self.cell, CELLS)]
@@ -116,8 +116,8 @@ class Start(Source):
     def in_full(self) -> "Start":
         """A random start with its defaults filled in."""
         from jaxdd.base.checks import whole_number
-        from jaxdd.model.random import default_side
-        from jaxdd.model.system import DEFAULT_CORE
+        from jaxdd.elasticity.random import default_side
+        from jaxdd.elasticity.system import DEFAULT_CORE
 
         side = default_side(whole_number("--random", self.random, least=0))
         defaults = {"cell": "periodic-xy", "seed": 0, "slip": "0", "core": DEFAULT_CORE}
@@ -128,7 +128,7 @@ class Start(Source):
 
     def _random(self) -> "System":
         from jaxdd.cli.parsing import numbers
-        from jaxdd.model.random import random_ensemble, random_system
+        from jaxdd.elasticity.random import random_ensemble, random_system
 
         if self.format is not None:
             raise ValueError("--format goes with a file, not with --random.")

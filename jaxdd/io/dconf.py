@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxdd.elasticity.cells import Cell, PeriodicXY
+from jaxdd.elasticity.system import System
 from jaxdd.io.columns import read_columns
 from jaxdd.io.frame import Frame
 from jaxdd.io.notes import Note, convention
 from jaxdd.io.reading import Reading, cannot_hold, present_rows, refuse_unless
-from jaxdd.model.cells import Cell, PeriodicXY
-from jaxdd.model.system import System
 
 # In cells. Those codes use the singular field; this core is narrow enough to stand for it.
 SINGULAR_CORE = 1e-7

@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from jaxdd.elasticity.cells import Cell, Infinite, check_cell
+from jaxdd.elasticity.system import System, check_system
 from jaxdd.io import run_folder
 from jaxdd.io.atomic import replacing
 from jaxdd.io.folder import read_folder
@@ -15,8 +17,6 @@ from jaxdd.io.notes import Note, convention, warn_caller
 from jaxdd.io.pylabdd import from_pylabdd, is_pylabdd
 from jaxdd.io.reading import Reading
 from jaxdd.io.script import about_box, box_area, notes_on_settings
-from jaxdd.model.cells import Cell, Infinite, check_cell
-from jaxdd.model.system import System, check_system
 from jaxdd.simulate.results import Outcome
 
 PathLike = str | os.PathLike[str]

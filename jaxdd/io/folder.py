@@ -11,12 +11,12 @@ import jax
 import numpy as np
 
 from jaxdd.base.memory import require_memory
+from jaxdd.elasticity.cells import Cell
+from jaxdd.elasticity.system import System
 from jaxdd.io.formats import SPREADSHEETS, name_by_ending
 from jaxdd.io.frame import Frame
 from jaxdd.io.notes import Note, listed
 from jaxdd.io.reading import Reading, padded
-from jaxdd.model.cells import Cell
-from jaxdd.model.system import System
 
 _NO_DATA = (".png", ".pdf", ".md", ".toml", ".json", ".log", ".py", ".ipynb")
 _COUNTER = re.compile(r"([0-9]+)")

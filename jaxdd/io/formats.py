@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxdd.base.checks import one_of
+from jaxdd.elasticity.system import System
 from jaxdd.io import dconf, netcdf, pylabdd, rn, script, table, xyz
 from jaxdd.io.notes import Note
-from jaxdd.model.system import System
 
 
 class Format(NamedTuple):

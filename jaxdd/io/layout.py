@@ -11,12 +11,12 @@ import numpy as np
 
 import jaxdd
 from jaxdd.base.trees import Frozen
+from jaxdd.elasticity.cells import CELLS, name_of_cell
+from jaxdd.elasticity.system import System
 from jaxdd.io.frame import frame_of
 from jaxdd.io.nesting import json_attribute
 from jaxdd.mechanisms.kinds import MECHANISMS
-from jaxdd.model.cells import CELLS, name_of_cell
-from jaxdd.model.mechanism import FunctionName, Mechanism
-from jaxdd.model.system import System
+from jaxdd.mechanisms.mechanism import FunctionName, Mechanism
 from jaxdd.simulate.logs import Events, Reactions
 from jaxdd.simulate.results import Evolution, History, Outcome, Relaxation
 from jaxdd.solvers.status import WORDS, Status

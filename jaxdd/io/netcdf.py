@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from jaxdd.base.memory import require_memory
+from jaxdd.elasticity.system import System
 from jaxdd.io.labels import labels_of
 from jaxdd.io.layout import FORMAT_VERSION, Stored, content_from, system_from, to_stored
-from jaxdd.model.system import System
 from jaxdd.simulate.results import Outcome
 from jaxdd.solvers.status import in_words
 

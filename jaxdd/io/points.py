@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from jaxdd.base.checks import real_array
+from jaxdd.elasticity.system import System, check_system
 from jaxdd.io.atomic import replacing
 from jaxdd.io.columns import Columns, read_columns
 from jaxdd.io.frame import Frame, frame_of
 from jaxdd.io.notes import Note, convention, warn_caller
 from jaxdd.io.units import BURGERS
-from jaxdd.model.system import System, check_system
 
 _COLUMNS = ("x", "y")
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxdd.base.checks import positive, real_array, whole_number
 from jaxdd.base.memory import require_memory
+from jaxdd.elasticity.cells import Infinite, PeriodicXY
+from jaxdd.elasticity.system import System
 from jaxdd.io.frame import Frame, frame_of
 from jaxdd.io.nesting import loading_arrays
 from jaxdd.io.notes import Note, convention
 from jaxdd.io.reading import Reading, cannot_hold, present_rows, refuse_unless
 from jaxdd.io.units import can_convert, ratio
-from jaxdd.model.cells import Infinite, PeriodicXY
-from jaxdd.model.system import System
 
 _ARRAYS = ("xpos", "ypos", "bx", "by")
 _NAMES = (*_ARRAYS, "b0", "lx", "ly", "bc", "Nmob", "Nm")

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from jaxdd.base.checks import positive
+from jaxdd.elasticity.cells import Cell, Infinite, describe
+from jaxdd.elasticity.system import DEFAULT_CORE, System
 from jaxdd.io.frame import Frame, frame_of
 from jaxdd.io.notes import Note, convention
 from jaxdd.io.units import BURGERS, can_convert, ratio, tidy
-from jaxdd.model.cells import Cell, Infinite, describe
-from jaxdd.model.system import DEFAULT_CORE, System
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxdd.elasticity.system import System, orientations
 from jaxdd.io.columns import read_columns
 from jaxdd.io.reading import Reading, present_rows, refuse_unless
 from jaxdd.io.table import KNOWN, RN_COLUMNS, dislocations_in
-from jaxdd.model.system import System, orientations
 
 
 def read_rn(path: Path) -> Reading:

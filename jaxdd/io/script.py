@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxdd.elasticity.cells import Cell, Infinite, PeriodicX, PeriodicXY, PeriodicY
+from jaxdd.elasticity.system import System
 from jaxdd.io.columns import Columns
 from jaxdd.io.frame import Frame, frame_of
 from jaxdd.io.notes import Note, convention
@@ -15,8 +17,6 @@ from jaxdd.io.reading import Reading, cannot_hold, present_rows, refuse_unless
 from jaxdd.io.rn import rn_lines
 from jaxdd.io.table import RN_COLUMNS, dislocations_in
 from jaxdd.io.text import Row, read_text
-from jaxdd.model.cells import Cell, Infinite, PeriodicX, PeriodicXY, PeriodicY
-from jaxdd.model.system import System
 
 _METHODS = {"calcubyfrcg": "frcg", "calcubybpg": "bpg", "calcubyrkf": "rkf45"}
 _OPTIONS = {"vfext": "rate", "vth": "pause_above", "mob": "mobility"}

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdd.elasticity.cells import CELLS, Cell, name_of_cell
+from jaxdd.elasticity.system import System
 from jaxdd.io.columns import Columns, read_columns
 from jaxdd.io.frame import Frame, frame_of
 from jaxdd.io.header import LENGTHS
@@ -15,8 +17,6 @@ from jaxdd.io.notes import Note, convention
 from jaxdd.io.reading import Reading, padded, refuse_unless
 from jaxdd.io.text import SIGNS
 from jaxdd.io.units import tidy
-from jaxdd.model.cells import CELLS, Cell, name_of_cell
-from jaxdd.model.system import System
 
 RN_COLUMNS = ("x", "y", "bx", "by", "bz", "nx", "ny")
 KNOWN = {*RN_COLUMNS, *LENGTHS, "sign", "angle", "pinned", "member", "cell", "images"}

@@ -6,9 +6,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jaxdd.elasticity.system import System
 from jaxdd.io.frame import frame_of
 from jaxdd.io.reading import refuse_unless
-from jaxdd.model.system import System
 from jaxdd.simulate.results import Outcome
 
 _PROPERTIES = "species:S:1:pos:R:3:burgers:R:3:id:I:1:pinned:L:1"

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxdd.base.checks import positive
 from jaxdd.base.control import map_rows
-from jaxdd.model.mechanism import Mechanism
-from jaxdd.model.system import System
+from jaxdd.elasticity.system import System
+from jaxdd.mechanisms.mechanism import Mechanism
 
 _DEPTH = 1e-4  # of the distance: how far a step may carry a pair inside it
 

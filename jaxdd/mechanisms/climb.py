@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from jax import Array
 
 from jaxdd.base.checks import positive
-from jaxdd.model.mechanism import Mechanism
+from jaxdd.mechanisms.mechanism import Mechanism
 
 
 class Climb(Mechanism):

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.base.control import map_rows
+from jaxdd.elasticity.elementary import cospi, expm1, reciprocal, sinpi
+from jaxdd.elasticity.system import System
+from jaxdd.mechanisms.mechanism import SiteTerm
 from jaxdd.mechanisms.sites import checked_sites, separations
-from jaxdd.model.elementary import cospi, expm1, reciprocal, sinpi
-from jaxdd.model.mechanism import SiteTerm
-from jaxdd.model.system import System
 
 
 class PointDefects(SiteTerm):

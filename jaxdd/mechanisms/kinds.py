@@ -9,12 +9,12 @@ from jaxdd.base.trees import is_traced
 from jaxdd.mechanisms.annihilation import Annihilation
 from jaxdd.mechanisms.climb import Climb
 from jaxdd.mechanisms.defects import PointDefects
+from jaxdd.mechanisms.mechanism import GlideLaw, Mechanism, Term, of_kind, one_of_kind
 from jaxdd.mechanisms.noise import ThermalNoise
 from jaxdd.mechanisms.obstacles import Obstacles
 from jaxdd.mechanisms.power_law import PowerLaw
 from jaxdd.mechanisms.sources import Sources
 from jaxdd.mechanisms.threshold import GlideThreshold
-from jaxdd.model.mechanism import GlideLaw, Mechanism, Term, of_kind, one_of_kind
 
 # The names that files and the command line use.
 MECHANISMS: dict[str, type[Mechanism]] = {

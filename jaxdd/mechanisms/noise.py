@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxdd.base.checks import positive, whole_number
 from jaxdd.base.trees import is_traced
-from jaxdd.model.mechanism import Mechanism
-from jaxdd.model.system import System
+from jaxdd.elasticity.system import System
+from jaxdd.mechanisms.mechanism import Mechanism
 
 
 class ThermalNoise(Mechanism):

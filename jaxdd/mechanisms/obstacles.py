@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.base.control import map_rows
+from jaxdd.elasticity.system import System, glide_directions
+from jaxdd.mechanisms.mechanism import SiteTerm
 from jaxdd.mechanisms.sites import checked_sites, separations
-from jaxdd.model.mechanism import SiteTerm
-from jaxdd.model.system import System, glide_directions
 
 _STEEPEST = 96 / (25 * sqrt(5))  # the largest slope of (1 − u²)³
 _STEEPEST_AT = 1 / sqrt(5)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdd.base.checks import positive
 from jaxdd.base.trees import is_traced
-from jaxdd.model.mechanism import GlideLaw
+from jaxdd.mechanisms.mechanism import GlideLaw
 
 
 class PowerLaw(GlideLaw):

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdd.base.checks import real_array
 from jaxdd.base.trees import is_traced
-from jaxdd.model.system import System
+from jaxdd.elasticity.system import System
 
 
 def checked_sites(kind: str, positions: Any, **numbers: tuple[Any, bool]) -> dict[str, Any]:

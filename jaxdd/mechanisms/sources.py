@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxdd.base.checks import whole_number
 from jaxdd.base.trees import is_traced
+from jaxdd.elasticity.cells import Infinite
+from jaxdd.elasticity.field import internal_stress
+from jaxdd.elasticity.system import System
+from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.sites import checked_sites
-from jaxdd.model.cells import Infinite
-from jaxdd.model.field import internal_stress
-from jaxdd.model.mechanism import Mechanism
-from jaxdd.model.system import System
 
 _SLOTS_PER_SOURCE = 8
 

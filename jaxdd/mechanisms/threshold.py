@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.base.checks import positive
-from jaxdd.model.mechanism import GlideLaw
+from jaxdd.mechanisms.mechanism import GlideLaw
 
 
 class GlideThreshold(GlideLaw):

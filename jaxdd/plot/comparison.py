@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxdd.api.paper import STRAIN, Trial
 from jaxdd.plot.style import COLOURS, draw_lines
-from jaxdd.runs.paper import STRAIN, Trial
 
 
 def relaxation_figure(case: int, trials: Mapping[str, Trial]) -> Figure:

@@ -11,7 +11,7 @@ from jaxdd.analysis.correlation import pair_correlation
 from jaxdd.analysis.fields import density_map, stress_field
 from jaxdd.analysis.region import Region
 from jaxdd.base.checks import one_of, whole_number
-from jaxdd.model.system import System
+from jaxdd.elasticity.system import System
 from jaxdd.plot.states import MARGIN, draw_glyphs, frame, one_system
 from jaxdd.plot.style import RISING, SIGNED, length_unit, new_axes, stress_unit
 from jaxdd.simulate.results import Outcome

@@ -10,10 +10,10 @@ from matplotlib.path import Path
 from matplotlib.transforms import Affine2D, ScaledTranslation
 
 from jaxdd.analysis.region import Region
+from jaxdd.elasticity.system import System, check_system
 from jaxdd.mechanisms.defects import PointDefects
 from jaxdd.mechanisms.obstacles import Obstacles
 from jaxdd.mechanisms.sources import Sources
-from jaxdd.model.system import System, check_system
 from jaxdd.plot.style import COLOURS, length_unit, new_axes
 from jaxdd.simulate.results import Outcome
 

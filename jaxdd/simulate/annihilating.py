@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdd.base.control import while_loop
 from jaxdd.mechanisms.annihilation import Annihilation
-from jaxdd.model.mechanism import one_of_kind
+from jaxdd.mechanisms.mechanism import one_of_kind
 from jaxdd.simulate.loading import Slots, steps_within
 from jaxdd.simulate.logs import Reactions
 from jaxdd.simulate.quasistatic import QuasiStaticRun, QuasiStaticState

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdd.model.scales import is_present
-from jaxdd.model.system import System, glide_directions, orientations
+from jaxdd.elasticity.scales import is_present
+from jaxdd.elasticity.system import System, glide_directions, orientations
 
 
 class Coordinates:

@@ -6,14 +6,14 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdd.model import kernels
-from jaxdd.model.ewald.strips import sorted_with_order
-from jaxdd.model.interaction import Interaction
-from jaxdd.model.neighbours import candidate_pairs
-from jaxdd.model.scales import Scales
-from jaxdd.model.slip import to_kernel_frame
-from jaxdd.model.stiffness import listed_stiffness
-from jaxdd.model.system import System
+from jaxdd.elasticity import kernels
+from jaxdd.elasticity.ewald.strips import sorted_with_order
+from jaxdd.elasticity.interaction import Interaction
+from jaxdd.elasticity.neighbours import candidate_pairs
+from jaxdd.elasticity.scales import Scales
+from jaxdd.elasticity.slip import to_kernel_frame
+from jaxdd.elasticity.stiffness import listed_stiffness
+from jaxdd.elasticity.system import System
 from jaxdd.solvers.sparse import Sparse
 
 _PAIRS_KEPT = 3  # for each dislocation

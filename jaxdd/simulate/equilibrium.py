@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdd.base.derivatives import sparse_jvp, varied_leaves
-from jaxdd.model.mechanism import Mechanism
-from jaxdd.model.slip import Slip
-from jaxdd.model.system import System
+from jaxdd.elasticity.slip import Slip
+from jaxdd.elasticity.system import System
+from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.simulate.glide import Glide
 from jaxdd.solvers import linear
 from jaxdd.solvers.problem import dot, largest

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdd.base.control import when
+from jaxdd.elasticity.cells import ImageSum
+from jaxdd.elasticity.interaction import Interaction
+from jaxdd.elasticity.load import load_energy
+from jaxdd.elasticity.scales import Scales, is_present, scales_of
+from jaxdd.elasticity.slip import Slip, to_kernel_frame
+from jaxdd.elasticity.stiffness import hessian_along
+from jaxdd.elasticity.system import System, sum_for
 from jaxdd.mechanisms.climb import Climb
+from jaxdd.mechanisms.mechanism import Mechanism, Term, of_kind
 from jaxdd.mechanisms.sources import Sources
-from jaxdd.model.cells import ImageSum
-from jaxdd.model.interaction import Interaction
-from jaxdd.model.load import load_energy
-from jaxdd.model.mechanism import Mechanism, Term, of_kind
-from jaxdd.model.scales import Scales, is_present, scales_of
-from jaxdd.model.slip import Slip, to_kernel_frame
-from jaxdd.model.stiffness import hessian_along
-from jaxdd.model.system import System, sum_for
 from jaxdd.simulate.coordinates import Coordinates
 from jaxdd.simulate.curvature import nearest_image, sparse_metric, stiff_part
 from jaxdd.simulate.terms import Terms

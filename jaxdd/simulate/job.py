@@ -13,9 +13,9 @@ from jaxdd.base import program_cache
 from jaxdd.base.closures import shapes_of
 from jaxdd.base.control import needed_if, when
 from jaxdd.base.trees import is_traced
+from jaxdd.elasticity.slip import Slip, slip_of
+from jaxdd.mechanisms.mechanism import of_kind
 from jaxdd.mechanisms.sources import Sources
-from jaxdd.model.mechanism import of_kind
-from jaxdd.model.slip import Slip, slip_of
 from jaxdd.solvers.problem import Solver
 
 _remembered_shapes: dict[str, Any] = {}

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdd.base.control import when, while_loop
+from jaxdd.elasticity.load import load_energy
+from jaxdd.elasticity.slip import Slip
+from jaxdd.elasticity.system import System, sum_for
 from jaxdd.mechanisms.climb import Climb
+from jaxdd.mechanisms.mechanism import Mechanism, one_of_kind
 from jaxdd.mechanisms.sources import Sources
-from jaxdd.model.load import load_energy
-from jaxdd.model.mechanism import Mechanism, one_of_kind
-from jaxdd.model.slip import Slip
-from jaxdd.model.system import System, sum_for
 from jaxdd.simulate.coordinates import Coordinates
 from jaxdd.simulate.glide import Glide, keeps_matrices
 from jaxdd.simulate.job import Job, Run

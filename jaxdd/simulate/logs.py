@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.trees import Frozen
-from jaxdd.model.cells import describe
+from jaxdd.elasticity.cells import describe
 
 
 class Log(Frozen):

@@ -15,7 +15,7 @@ from jax import Array
 from jaxdd.base.checks import finite, nonzero, per_member, positive, whole_number
 from jaxdd.base.closures import hoist
 from jaxdd.base.trees import Frozen, is_traced
-from jaxdd.model.cells import describe
+from jaxdd.elasticity.cells import describe
 
 _ENDS = ("until_time", "until_stress", "until_strain", "until_speed")
 

@@ -11,10 +11,10 @@ from jax import Array, lax
 
 from jaxdd.base.control import when, while_loop
 from jaxdd.base.trees import select
+from jaxdd.elasticity.slip import Slip
 from jaxdd.mechanisms.annihilation import Annihilation
+from jaxdd.mechanisms.mechanism import clearance, one_of_kind
 from jaxdd.mechanisms.sources import Sources
-from jaxdd.model.mechanism import clearance, one_of_kind
-from jaxdd.model.slip import Slip
 from jaxdd.simulate.loading import LoadJob, LoadTask, Slots, steps_within
 from jaxdd.simulate.logs import Reactions
 from jaxdd.simulate.reactions import (

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdd.base.trees import take
+from jaxdd.elasticity.load import swept_by
+from jaxdd.elasticity.scales import is_present
+from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.annihilation import Annihilation
+from jaxdd.mechanisms.mechanism import one_of_kind
 from jaxdd.mechanisms.sources import Sources
-from jaxdd.model.load import swept_by
-from jaxdd.model.mechanism import one_of_kind
-from jaxdd.model.scales import is_present
-from jaxdd.model.system import System
 from jaxdd.simulate.loading import LoadRun, LoadTask, Slots
 from jaxdd.simulate.logs import Reactions
 from jaxdd.solvers.problem import count

@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from jaxdd.base.control import when
 from jaxdd.base.derivatives import differentiable_if, without_derivative
-from jaxdd.model.load import load_energy
-from jaxdd.model.mechanism import Mechanism
-from jaxdd.model.slip import Slip
-from jaxdd.model.system import System, sum_for
+from jaxdd.elasticity.load import load_energy
+from jaxdd.elasticity.slip import Slip
+from jaxdd.elasticity.system import System, sum_for
+from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.simulate.equilibrium import Conditions, equilibrium, factorise_at_rest
 from jaxdd.simulate.glide import Glide, keeps_matrices
 from jaxdd.simulate.job import Job, Run

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.trees import Frozen, is_traced
-from jaxdd.model.cells import describe
-from jaxdd.model.mechanism import Mechanism
-from jaxdd.model.system import System, count_members, pick_members, with_units_of
+from jaxdd.elasticity.cells import describe
+from jaxdd.elasticity.system import System, count_members, pick_members, with_units_of
+from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.simulate.logs import Events, Reactions
 from jaxdd.solvers.status import FINISHED, Status, in_words
 

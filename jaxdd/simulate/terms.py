@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxdd.base.control import map_rows
 from jaxdd.base.derivatives import uneven
-from jaxdd.model.mechanism import SiteTerm, Term, UserTerm, energy_of, of_kind
+from jaxdd.mechanisms.mechanism import SiteTerm, Term, UserTerm, energy_of, of_kind
 from jaxdd.simulate.coordinates import Coordinates
 
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdd.mechanisms.mechanism import of_kind
 from jaxdd.mechanisms.noise import ThermalNoise
 from jaxdd.mechanisms.sources import Sources
-from jaxdd.model.mechanism import of_kind
 from jaxdd.solvers import linear
 from jaxdd.solvers.integrator import Advance, Flow, Moment
 from jaxdd.solvers.langevin import Langevin

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.trees import is_traced, select
+from jaxdd.mechanisms.mechanism import GlideLaw, of_kind, one_of_kind
 from jaxdd.mechanisms.noise import ThermalNoise
-from jaxdd.model.mechanism import GlideLaw, of_kind, one_of_kind
+from jaxdd.simulate.adjoint import Trail, retrace_in_time
 from jaxdd.simulate.loading import LoadRun, LoadTask, Sample, steps_within
 from jaxdd.simulate.protocols import Creep, Spring
 from jaxdd.simulate.results import Evolution
-from jaxdd.simulate.sensitivity import Trail, retrace_in_time
 from jaxdd.simulate.thermal import thermal_step
 from jaxdd.solvers import linear
 from jaxdd.solvers.integrator import Flow, Integrator, Moment, within

@@ -1,0 +1,111 @@
+"""An accelerator beside the CPU: the same work on both, with how well they agree and how fast."""
+
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdd.analysis import peach_koehler
+from jaxdd.api.dynamics import deform
+from jaxdd.api.relax import relax
+from jaxdd.base.surroundings import on_cpu, usable_devices
+from jaxdd.elasticity.cells import Infinite, PeriodicX
+from jaxdd.elasticity.random import default_side, random_ensemble, random_system
+from jaxdd.elasticity.system import System, glide_directions
+from jaxdd.execution.cores import available_cores
+from jaxdd.simulate.energy import forces
+from jaxdd.simulate.protocols import Ramp
+
+_MESHED = 20  # times as many dislocations get the Ewald sum
+_ON_THE_CPU, _LOADED = 64, 32  # members
+# Few avalanches come so early. One could end elsewhere by rounding alone.
+_RAMP = Ramp(1e-6, until_stress=2e-3)
+
+
+class Finding(NamedTuple):
+    what: str
+    value: Any
+    limit: float | None = None  # None where any value will do
+    unit: str = ""
+
+    @property
+    def passed(self) -> bool:
+        return self.limit is None or bool(self.value <= self.limit)
+
+
+def describe_devices() -> str:
+    if on_cpu():
+        raise ValueError(
+            "JAX runs on the CPU here, so there is no device to compare with it. For an NVIDIA "
+            "GPU, install jaxdd with its extra [cuda], and leave JAX_PLATFORMS unset."
+        )
+    if not jax.enable_x64.value:
+        raise ValueError("The device is checked in float64; unset JAX_ENABLE_X64.")
+    devices = usable_devices()
+    return f"{len(devices)} × {devices[0].device_kind} beside {available_cores()} CPU cores"
+
+
+def compare_with_cpu(n: int, members: int) -> Iterator[Finding]:
+    """The findings as they are made, for a batch of so many members of n dislocations."""
+    yield from _forces(n)
+    start = random_ensemble(members, n)
+    relaxed = yield from _relaxation(start)
+    yield from _loading(relaxed[:_LOADED])
+
+
+def _on_cpu(function: Callable[..., Any], *arguments: Any) -> Any:
+    with jax.default_device("cpu"):
+        return function(*jax.device_get(arguments))
+
+
+def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any, float]:
+    """The results of two calls, and the seconds of the second, which compiles nothing."""
+    first, began = jax.block_until_ready(function(*arguments)), time.perf_counter()
+    return first, jax.block_until_ready(function(*arguments)), time.perf_counter() - began
+
+
+def _forces(n: int) -> Iterator[Finding]:
+    systems = {
+        "infinite": random_system(n, Infinite()),
+        "periodic in x": random_system(n, PeriodicX(default_side(n))),
+        "periodic, two slip systems": random_system(n, slip_degrees=(0, 60)),
+        "Ewald sum": random_system(_MESHED * n),
+    }
+    for name, system in systems.items():
+        here, there = np.asarray(forces(system)), np.asarray(_on_cpu(forces, system))
+        difference = np.linalg.norm(here - there) / np.linalg.norm(there)
+        yield Finding(f"Forces, {name}: relative difference", difference, 1e-10)
+
+
+def _relaxation(start: System) -> Any:
+    first, found, seconds = _timed(relax, start)
+    _, expected, cpu_seconds = _on_cpu(_timed, relax, start[:_ON_THE_CPU])
+    converged, energies = np.asarray(found.converged), np.asarray(found.energy)
+    yield Finding("Relaxed batch: members not converged", 100 * np.mean(~converged), 1, "%")
+    excess = [_largest_force(each.system) / each.tol for each in found[converged][:_ON_THE_CPU]]
+    yield Finding(
+        "Relaxed batch: largest analytic force, over tol", max(excess, default=np.nan), 1.01
+    )
+    # Rounding picks among the minima, so only the mean must agree.
+    gaps = energies[:_ON_THE_CPU] - np.asarray(expected.energy)
+    error = gaps.std() / np.sqrt(len(gaps)) + 1e-9
+    yield Finding("Relaxed batch: mean energy off the CPU's", abs(gaps.mean()) / error, 5, "errors")
+    repeats = np.all(np.asarray(first.system.positions) == found.system.positions, axis=(1, 2))
+    yield Finding("Relaxed batch: members that repeat bit for bit", 100 * repeats.mean(), unit="%")
+    yield Finding("Relaxing, device", len(energies) / seconds, unit="members/s")
+    yield Finding("Relaxing, CPU", len(gaps) / cpu_seconds, unit="members/s")
+    return found.system
+
+
+def _largest_force(system: System) -> float:
+    along = peach_koehler.forces(system) * np.asarray(glide_directions(system.burgers))
+    return np.abs(along.sum(axis=1)).max()
+
+
+def _loading(start: System) -> Iterator[Finding]:
+    found, expected = deform(start, _RAMP), _on_cpu(deform, start, _RAMP)
+    yield Finding("Loading: members not finished", np.sum(~np.asarray(found.finished)), 0)
+    ratios = np.asarray(found.end_strain) / np.asarray(expected.end_strain)
+    yield Finding("Loading: median relative difference in strain", np.median(abs(ratios - 1)), 1e-6)

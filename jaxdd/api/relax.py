@@ -1,0 +1,79 @@
+"""`relax`: its arguments, checked once."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxdd.base.checks import per_member, positive, step_limit, whole_number
+from jaxdd.elasticity.load import stress_tensor
+from jaxdd.elasticity.system import System, check_system
+from jaxdd.execution.plan import Plan, run
+from jaxdd.mechanisms.kinds import check_timeless
+from jaxdd.mechanisms.mechanism import bind
+from jaxdd.simulate.relaxation import DEFAULT_TOL, RelaxJob, RelaxTask
+from jaxdd.simulate.results import Relaxation
+from jaxdd.solvers.methods import solver_for
+from jaxdd.solvers.problem import Solver
+
+_DEFAULT_HISTORY = 256
+
+
+def relax(
+    system: System,
+    method: str | Solver = "plbfgs",
+    stress: Any = 0.0,
+    tol: Any = None,
+    max_steps: Any = 10_000,
+    *,
+    mechanisms: Any = (),
+    history: bool | int = False,
+    folder: Any = None,
+    client: Any = None,
+    progress: bool = False,
+) -> Relaxation:
+    """Let the dislocations glide to a stable state. An ensemble uses every core, or every GPU.
+
+    Nothing is raised if a system does not converge: read `status` or `converged`.
+
+    Args:
+        system: a system or an ensemble.
+        method: a name such as "plbfgs", "frcg", "bpg", "newton" or "rkf45", or a solver object
+            such as `FRCG(restarts=False)`.
+        stress: σxy, or a 2×2 tensor; for an ensemble, also one for each member.
+        tol: the largest glide force left on a free dislocation. By default 1e-7·b²·√density,
+            which is 1e-8 at a density of 0.01; in float32, 1e-3·b²·√density.
+        max_steps: give up after this many steps.
+        mechanisms: energy terms: `PointDefects`, `Obstacles`, or your own function of a system.
+        history: keep this many evenly spaced steps in `result.history`; True means 256.
+        folder: store each member there as it ends. The same call again resumes the run.
+        client: run on the workers of this `dask.distributed.Client`, or of a scheduler's address.
+        progress: show a progress bar.
+    """
+    plan = plan_relaxation(system, method, stress, tol, max_steps, mechanisms, history)
+    return run(plan, folder, client, progress)
+
+
+def plan_relaxation(
+    system: System,
+    method: str | Solver = "plbfgs",
+    stress: Any = 0.0,
+    tol: Any = None,
+    max_steps: Any = 10_000,
+    mechanisms: Any = (),
+    history: bool | int = False,
+) -> Plan:
+    members, dtype = check_system(system).positions.shape[:-2], system.positions.dtype
+    if isinstance(history, bool) or history == 0:
+        history = _DEFAULT_HISTORY if history else 0
+    else:
+        history = whole_number("history", history, least=2)
+    tol = DEFAULT_TOL if tol is None else positive("tol", tol, or_zero=True, per_member=True)
+    task = RelaxTask(
+        system=system,
+        stress=stress_tensor(stress, system),
+        tol=per_member("tol", tol, dtype, members),
+        max_steps=per_member("max_steps", step_limit(max_steps), jnp.int32, members),
+        mechanisms=bind(mechanisms, system),
+    )
+    check_timeless(task.mechanisms, "relax")
+    return Plan(RelaxJob(solver_for(method), history), task, {})

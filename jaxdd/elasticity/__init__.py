@@ -1,0 +1,1 @@
+"""Systems, media and cells; their pair energies, and the sums of those."""

@@ -1,0 +1,110 @@
+"""The short-ranged part, summed over the pairs of blocks of a cell list."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdd.base.control import bounded_fold, fenced
+from jaxdd.base.derivatives import sparse_jvp, varied_leaves
+from jaxdd.base.surroundings import on_cpu
+from jaxdd.elasticity.ewald.split import Resolution, short_range
+from jaxdd.elasticity.ewald.strips import BLOCK, Strips, block_pairs
+from jaxdd.elasticity.pair_energy import contract, partial_derivative
+from jaxdd.elasticity.pairs import Tile
+from jaxdd.elasticity.slip import Slip
+
+_CHUNK = 512  # pairs of blocks, which fit the cache
+
+
+class Blocks(NamedTuple):
+    positions: Array  # (2, blocks, BLOCK), within the cell
+    burgers: Array
+    sides: Array
+    core: Array
+    cutoff: Array
+
+
+class Form(NamedTuple):
+    resolution: Resolution
+    slip: Slip
+    axes: tuple[int, ...]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def near_sum(form: Form, blocks: Blocks, strips: Strips) -> tuple[Array, list[Array]]:
+    """The energy, and for each axis its (blocks, BLOCK) gradient."""
+    return _sum(form, blocks, strips, reversible=False)
+
+
+@partial(near_sum.defjvp, symbolic_zeros=True)
+def _near_sum_jvp(form: Form, primals: tuple[Blocks, Strips], tangents: Any) -> Any:
+    blocks, strips = primals
+    return sparse_jvp(
+        lambda b: _sum(form, b, strips, reversible=True), blocks, varied_leaves(tangents[0])
+    )
+
+
+def _sum(form: Form, blocks: Blocks, strips: Strips, reversible: bool) -> tuple[Array, list[Array]]:
+    count = len(strips.members)
+    size = min(_CHUNK if on_cpu() else 2**15, 4 * count)
+    chunks = -(-strips.ends[-1] // size)
+
+    def add(chunk: Array, totals: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        pairs = block_pairs(strips, size * chunk + jnp.arange(size, dtype=jnp.int32))
+
+        def tile(field: Array, shift: Any = 0) -> Tile:
+            return Tile(field[pairs.first].T[:, None], (field[pairs.second].T + shift)[None])
+
+        shifts = pairs.images.astype(blocks.sides.dtype) * blocks.sides[:, None]
+        x, y = (tile(blocks.positions[axis], shifts[axis][None]) for axis in (0, 1))
+        is_own = (pairs.first == pairs.second) & ~pairs.images.any(axis=0)
+        # A place meets those whose number in the other block exceeds its own by more than this.
+        least = jnp.where(pairs.exists, jnp.where(is_own, 0, -BLOCK), BLOCK).astype(x.first.dtype)
+        tiles = x, y, *map(tile, blocks.burgers)
+        energies, *slopes = fenced(
+            partial(_of_pairs, form), (tiles, least, blocks.core, blocks.cutoff)
+        )
+        gradients = [
+            total.at[jnp.concatenate([pairs.first, pairs.second])].add(
+                jnp.concatenate([_total(slope, 1), -_total(slope, 0)], axis=1).T,
+                mode="promise_in_bounds",
+            )
+            for total, slope in zip(totals[1], slopes, strict=True)
+        ]
+        return totals[0] + _total(energies, 0), gradients
+
+    dtype = blocks.core.dtype
+    zeros = jnp.zeros((BLOCK, size), dtype), [jnp.zeros((count, BLOCK), dtype) for _ in form.axes]
+    if reversible:
+        # Enough for one clump of all, or for a cell hundreds of times longer than wide.
+        most = count * max(2 * count, 4096) // size + 1
+        energies, gradients = bounded_fold(chunks, most, add, zeros)
+        gradients = [g * jnp.where(chunks <= most, 1, jnp.nan).astype(dtype) for g in gradients]
+    else:
+        energies, gradients = lax.fori_loop(jnp.int32(0), chunks, add, zeros)
+    return energies.sum(), gradients
+
+
+def _of_pairs(form: Form, operands: Any) -> list[Array]:
+    (x, y, bx, by), least, core, cutoff = operands
+    kernel, shape = short_range(form.resolution, core, cutoff), (BLOCK, BLOCK, 1)
+    ahead = lax.broadcasted_iota(core.dtype, shape, 1) - lax.broadcasted_iota(core.dtype, shape, 0)
+    weight = 1 if form.slip is Slip.ANY else (bx, by)[form.slip.value].product
+
+    def energy(x: Array, y: Array) -> Array:
+        return weight * contract(form.slip, kernel(y)(x), bx, by)
+
+    functions = [energy, *(partial_derivative(energy, axis) for axis in form.axes)]
+    return [
+        jnp.where(ahead > least[None, None], f(x.difference, y.difference), 0) for f in functions
+    ]
+
+
+def _total(values: Array, axis: int) -> Array:
+    """On CPUs, adding slices is several times faster than `sum`."""
+    return sum(
+        jnp.unstack(values, axis=axis)[1:], lax.index_in_dim(values, 0, axis, keepdims=False)
+    )

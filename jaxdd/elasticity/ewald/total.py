@@ -1,0 +1,88 @@
+"""Both parts together, with the constant that the direct sum has."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdd.base.control import in_any_member
+from jaxdd.elasticity import kernels
+from jaxdd.elasticity.ewald.mesh import Mesh
+from jaxdd.elasticity.ewald.near import Blocks, Form, near_sum
+from jaxdd.elasticity.ewald.oblong import MOST_IMAGES, has_unknown_shape, outgrows, resolution_of
+from jaxdd.elasticity.ewald.split import short_range
+from jaxdd.elasticity.ewald.strips import Strips, sort_into_strips
+from jaxdd.elasticity.slip import Slip, to_kernel_frame
+from jaxdd.elasticity.system import System
+
+
+class EwaldSum:
+    """In the kernel's frame, whose x runs along the shorter side. It is for one system's size."""
+
+    def __init__(self, system: System, slip: Slip, axes: tuple[int, ...]) -> None:
+        self._core, cell, resolution = system.core, system.cell, resolution_of(system)
+        self._form, self._sides = (
+            Form(resolution, slip, axes),
+            to_kernel_frame(system, jnp.stack(cell._sides())),
+        )
+        self.is_unfit: Array | None = None  # if that is not known before the code runs
+        if has_unknown_shape(system):
+            self.is_unfit = in_any_member(outgrows(resolution, self._sides[1] / self._sides[0]))
+        self._cutoff = self._sides[1] * resolution.cutoff
+        alpha = math.sqrt(resolution.z_max) / self._cutoff
+        components = (0, 1) if slip is Slip.ANY else (slip.value,)
+        self._mesh = Mesh(resolution, self._sides, alpha, self._core, components)
+
+    def energy_and_gradient(self, positions: Array, burgers: Array) -> tuple[Array, Array]:
+        energy, gradient = self._both(self._strips(positions, burgers), burgers, positions)
+        return energy + self._constant(burgers), gradient
+
+    def hessian_at(self, positions: Array, burgers: Array) -> Callable[[Array], Array]:
+        """The product with (N, 2) moves. All products share one cell list."""
+        strips = self._strips(positions, burgers)
+
+        def gradient(positions: Array) -> Array:
+            return self._both(strips, burgers, positions)[1]
+
+        return lambda moves: jax.jvp(gradient, (positions,), (moves,))[1]
+
+    def _wrapped(self, positions: Array) -> Array:
+        sides = self._sides[None]
+        return positions - sides * jnp.floor(positions / sides)
+
+    def _strips(self, positions: Array, burgers: Array) -> Strips:
+        resolution = self._form.resolution
+        fractions, reach = self._wrapped(positions) / self._sides[None], self._cutoff / self._sides
+        count = int(resolution.shape[1] / resolution.reach)
+        return sort_into_strips(*lax.stop_gradient((fractions, burgers.any(axis=1), reach)), count)
+
+    def _both(self, strips: Strips, burgers: Array, positions: Array) -> tuple[Array, Array]:
+        positions = self._wrapped(positions)
+        in_blocks = jnp.where(strips.filled[None], burgers.T[:, strips.members], 0)
+        blocks = Blocks(
+            positions.T[:, strips.members], in_blocks, self._sides, self._core, self._cutoff
+        )
+        close, slopes = near_sum(self._form, blocks, strips)
+        # In the order of the strips, neighbours touch the same part of the mesh.
+        in_order = (field.reshape(2, -1).T for field in (blocks.positions, blocks.burgers))
+        far, gradient = self._mesh.energy_and_gradient(*in_order)
+        parts = {
+            axis: (gradient[:, axis] + slope.ravel())
+            .at[strips.places]
+            .get(mode="fill", fill_value=0)
+            for axis, slope in zip(self._form.axes, slopes, strict=True)
+        }
+        zero = jnp.zeros_like(positions[:, 0])
+        return close + far, jnp.stack([parts.get(0, zero), parts.get(1, zero)], axis=1)
+
+    def _constant(self, burgers: Array) -> Array:
+        """Takes out the self energies, and shifts the pair energy as the direct sum does."""
+        zero = jnp.zeros_like(self._core)
+        short = short_range(self._form.resolution, self._core, self._cutoff)(zero)
+        own = kernels.infinite(self._core)(zero)(zero).xx - short(zero).xx
+        images = short(self._sides[0] * np.arange(1, MOST_IMAGES, dtype=zero.dtype))
+        shift = own - self._mesh.at_origin - 2 * jnp.stack([images.xx.sum(), images.yy.sum()])
+        return (jnp.sum(shift * burgers.sum(axis=0) ** 2) - own * jnp.sum(burgers**2)) / 2

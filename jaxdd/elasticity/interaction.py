@@ -1,0 +1,145 @@
+"""Sums of the pair energy and of its automatic derivatives.
+
+Differentiating the pair energy before summing keeps no N×N residuals, and the logarithm drops
+out of the forces.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdd.base.trees import Tree
+from jaxdd.elasticity.ewald.total import EwaldSum
+from jaxdd.elasticity.kernels import Kernel
+from jaxdd.elasticity.pair_energy import PairFunction, contract, partial_derivative
+from jaxdd.elasticity.pairs import Pairs, Term, Tile
+from jaxdd.elasticity.slip import Slip, to_kernel_frame
+from jaxdd.elasticity.system import System, sum_for
+
+Derive = Callable[[PairFunction, Array, Array], tuple[Array, ...]]
+
+_MOST_STORED = 8000  # pairs whose polynomials in y fit the cache
+
+
+class Interaction:
+    """The elastic interaction of one system, as a function of positions in the kernel's frame.
+
+    With `gliding`, positions may differ from the system's by glide alone, and only derivatives
+    along the `axes` on which glide has a part are available.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        slip: Slip,
+        *,
+        gliding: bool = False,
+        kernel: Kernel | None = None,
+        like: "Interaction | None" = None,
+        listed: bool = False,
+    ) -> None:
+        """`kernel` replaces the cell's. `like` lends what it has prepared for the same cell.
+
+        `listed` is for `listed_stiffness`, whose pairs are not those of the tiles.
+        """
+        self.slip = slip
+        self.axes = (slip.value,) if gliding and slip is not Slip.ANY else (0, 1)
+        self.positions = to_kernel_frame(system, system.positions)
+        self.burgers = to_kernel_frame(system, system.burgers)
+        self._weights = None if slip is Slip.ANY else self.burgers[:, slip.value]
+        self.pairs = Pairs(len(self.positions))
+        self.kernel: Kernel = like.kernel if like else kernel or system.cell._kernel(system.core)
+        self._fast: EwaldSum | None = like._fast if like else None
+        if not (kernel or like) and sum_for(system) == "ewald":
+            self._fast = EwaldSum(system, slip, self.axes)
+        self._shared: Kernel | None = like._shared if like else None
+        if (
+            slip is Slip.ANY
+            and not (kernel or like)
+            and len(self.positions) ** 2 <= 2 * _MOST_STORED
+        ):
+            self._shared = system.cell._shared_kernel(system.core)
+        self._at_height = self.kernel
+        if self.axes == (0,) and self.pairs.one_tile and not listed:
+            # Heights never change, so their part of the kernel runs here, outside any loop.
+            (heights,) = self.pairs.whole_tiles([self.positions[:, 1]])
+            profile = self.kernel(heights.difference)
+            self._at_height = lambda y: profile
+
+    def fields(self, positions: Array) -> list[Array]:
+        return [*positions.T, *self.burgers.T]
+
+    def term(self, derive: Derive) -> Term:
+        def term(x: Tile, y: Tile, bx: Tile, by: Tile) -> tuple[Array, ...]:
+            def pair_energy(x: Array, y: Array) -> Array:
+                return contract(self.slip, self._at_height(y)(x), bx, by)
+
+            return derive(pair_energy, x.difference, y.difference)
+
+        return term
+
+    def energy_and_gradient(self, positions: Array) -> tuple[Array, Array]:
+        """The energy, and its (N, 2) gradient. Compiled code computes only what is used."""
+        return self._by_either_sum(
+            lambda fast: fast.energy_and_gradient(positions, self.burgers),
+            lambda: self._directly(positions),
+        )
+
+    def _by_either_sum(
+        self, by_ewald: Callable[[EwaldSum], Tree], directly: Callable[[], Tree]
+    ) -> Tree:
+        if (fast := self._fast) is None:
+            return directly()
+        if fast.is_unfit is None:
+            return by_ewald(fast)
+        return lax.cond(fast.is_unfit, directly, lambda: by_ewald(fast))
+
+    def _directly(self, positions: Array) -> tuple[Array, Array]:
+        def derive(w: PairFunction, x: Array, y: Array) -> tuple[Array, ...]:
+            return w(x, y), *(partial_derivative(w, axis)(x, y) for axis in self.axes)
+
+        shared = self._shared or self.kernel
+
+        def all_at_once(x: Tile, y: Tile, bx: Tile, by: Tile) -> tuple[Array, ...]:
+            # One derivative inside the other, so that the part in y is evaluated once.
+            def with_x_slope(height: Array) -> tuple[Array, Array]:
+                profile, ones = shared(height), jnp.ones_like(height)
+                return jax.jvp(
+                    lambda x: contract(self.slip, profile(x), bx, by), (x.difference,), (ones,)
+                )
+
+            both, by_y = jax.jvp(with_x_slope, (y.difference,), (jnp.ones_like(y.difference),))
+            return *both, by_y[0]
+
+        term = all_at_once if self._shared else self.term(derive)
+        energies, *slopes = self.pairs.sums(term, self.fields(positions), self._weights)
+        parts = dict(zip(self.axes, (slope.first - slope.second for slope in slopes), strict=True))
+        zero = jnp.zeros(len(positions), positions.dtype)
+        return energies.first.sum(), jnp.stack([parts.get(0, zero), parts.get(1, zero)], axis=1)
+
+    def hessian_at(self, positions: Array) -> Callable[[Array], Array]:
+        """The Hessian's product with (N, 2) moves, in O(N) memory."""
+        times: Any = self._fast and self._fast.hessian_at(positions, self.burgers)
+        return lambda moves: self._by_either_sum(
+            lambda _: times(moves), lambda: jax.jvp(self._directly, (positions,), (moves,))[1][1]
+        )
+
+    def burgers_gradient(self) -> Array:
+        """∂E/∂b, (N, 2): the energy b·W·c is linear in each Burgers vector."""
+
+        def by_ewald(fast: EwaldSum) -> Array:
+            return jax.grad(lambda b: fast.energy_and_gradient(self.positions, b)[0])(self.burgers)
+
+        return self._by_either_sum(by_ewald, self._direct_burgers_gradient)
+
+    def _direct_burgers_gradient(self) -> Array:
+        def term(x: Tile, y: Tile, bx: Tile, by: Tile) -> tuple[Array, ...]:
+            w = self.kernel(y.difference)(x.difference)
+            partners = (bx.second, by.second), (bx.first, by.first)
+            return tuple(p * cx + q * cy for cx, cy in partners for p, q in (w[:2], w[1:]))
+
+        x1, y1, x2, y2 = self.pairs.sums(term, self.fields(self.positions))
+        return jnp.stack([x1.first + x2.second, y1.first + y2.second], axis=1)

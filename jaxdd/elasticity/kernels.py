@@ -1,0 +1,116 @@
+"""Pair energies: the only interaction formulas that the simulation uses.
+
+A kernel gives the tensor W(x, y) with which Burgers vectors b and c, at separation (x, y), have
+the energy b·W·c. It takes y first and returns a function of x. While dislocations glide along x,
+everything that depends on y alone is then computed once.
+
+The core is that of Cai, Arsenlis, Weinberger and Bulatov (2006). docs/model.md has the formulas.
+"""
+
+from collections.abc import Callable
+from math import pi
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdd.elasticity.elementary import cospi, expm1, log, reciprocal, sinpi
+
+
+class Tensor(NamedTuple):
+    """A symmetric 2×2 tensor."""
+
+    xx: Array
+    xy: Array
+    yy: Array
+
+    def plus(self, other: "Tensor") -> "Tensor":
+        return jax.tree.map(jnp.add, self, other)
+
+
+Profile = Callable[[Array], Tensor]
+Kernel = Callable[[Array], Profile]
+
+
+def fold(periods: Array) -> Array:
+    """A separation in periods, brought into [−½, ½]."""
+    return periods - jnp.round(periods)
+
+
+def infinite(core: Array) -> Kernel:
+    def at_height(y: Array) -> Profile:
+        ya2 = y * y + core * core
+
+        def profile(x: Array) -> Tensor:
+            rho2 = jnp.square(x) + ya2
+            isotropic, inverse = -0.5 * log(rho2), reciprocal(rho2)
+            return Tensor(isotropic - y * y * inverse, x * y * inverse, isotropic - x * x * inverse)
+
+        return profile
+
+    return at_height
+
+
+def image_sum(core: Array, lx: Array, ly: Array, images: int) -> Kernel:
+    """The infinite medium, summed over a square of (2·images + 1)² cells."""
+    side = 2 * images + 1
+
+    def at_height(y: Array) -> Profile:
+        def profile(x: Array) -> Tensor:
+            def add(cell: Array, total: Tensor) -> Tensor:
+                m, n = ((k - images).astype(core.dtype) for k in jnp.divmod(cell, side))
+                return total.plus(infinite(core)(y - n * ly)(x - m * lx))
+
+            zero = jnp.zeros_like(x + y)
+            return lax.fori_loop(0, side**2, add, Tensor(zero, zero, zero))
+
+        return profile
+
+    return at_height
+
+
+def unit_row(core: Array) -> Kernel:
+    """The exact sum over a row of images one unit apart, for |x| ≤ ½.
+
+    With Δ = cosh 2πya − cos 2πx, the formula is written in `delta` = 2Δ·exp(−2πya), which
+    neither overflows far from the row nor cancels close to it.
+    """
+
+    def at_height(y: Array) -> Profile:
+        ya = jnp.sqrt(y * y + core * core)
+        gap = -expm1(-2 * pi * ya)
+        sinh = pi * gap * (2 - gap)  # 2π sinh 2πya, scaled as `delta` is
+        xx_weight, yy_weight = y * y * sinh * reciprocal(ya), ya * sinh
+
+        def profile(x: Array) -> Tensor:
+            sine = sinpi(x)
+            ripple = 4 * (1 - gap) * sine
+            delta = gap * gap + ripple * sine
+            isotropic, inverse = -pi * ya - 0.5 * log(delta), reciprocal(delta)
+            return Tensor(
+                xx=isotropic - xx_weight * inverse,
+                xy=pi * y * ripple * cospi(x) * inverse,
+                yy=isotropic + yy_weight * inverse,
+            )
+
+        return profile
+
+    return at_height
+
+
+def in_cell(unit: Kernel, core: Array, period: Array) -> Kernel:
+    """A kernel of period 1 along x, stretched, and shifted to equal `infinite` at the origin."""
+    zero, scale = jnp.zeros_like(core), 1 / period
+    shift = jax.tree.map(jnp.subtract, infinite(core)(zero)(zero), unit(zero)(zero))
+
+    def at_height(y: Array) -> Profile:
+        profile = unit(y * scale)
+        return lambda x: profile(fold(x * scale)).plus(shift)
+
+    return at_height
+
+
+def row(core: Array, period: Array) -> Kernel:
+    """Periodic in x."""
+    return in_cell(unit_row(core / period), core, period)

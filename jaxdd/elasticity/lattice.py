@@ -1,0 +1,107 @@
+"""The doubly periodic pair energy: the nearest row of images, plus a fit of all other rows.
+
+The other rows are smooth on the folded cell, so one polynomial in cos 2πx and y² stands for
+them, at any aspect ratio. The fit is JAX code: derivatives by the core and the cell pass through.
+"""
+
+from functools import cache
+from math import pi
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev
+
+from jaxdd.base.control import fenced
+from jaxdd.elasticity.elementary import cospi, polynomial, sinpi
+from jaxdd.elasticity.kernels import Kernel, Profile, Tensor, fold, in_cell, unit_row
+
+# Powers of y² kept with each power of cos 2πx; what is left out is below 1e-10/L in the force.
+_TERMS = (11, 11, 11, 11, 11, 11, 11, 10, 7)
+_NODES = 12
+_FULL_ROWS = 5  # rows farther off vary with x by less than 1e-13
+_MEAN_ROWS = 200
+
+
+@cache
+def _chebyshev() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes; the maps from values to Chebyshev terms and from those to powers; the terms kept."""
+    nodes = chebyshev.chebpts1(_NODES)
+    to_terms = np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1))
+    to_powers, kept = np.zeros((2, _NODES, _NODES))
+    for n in range(_NODES):
+        to_powers[: n + 1, n] = chebyshev.cheb2poly([0] * n + [1])
+    for n, count in enumerate(_TERMS):
+        kept[n, :count] = 1
+    return nodes, to_terms, to_powers, kept
+
+
+def _other_rows(core: Array, aspect: Array, x: Array, y: Array) -> Tensor:
+    """All rows but the nearest, and the term that makes the mean stress zero, up to a constant."""
+    n = np.arange(1.0, _MEAN_ROWS + 1)
+    height = y[..., None] - aspect * jnp.asarray(np.stack([n, -n], axis=1).ravel(), y.dtype)
+    near, far = height[..., : 2 * _FULL_ROWS], height[..., 2 * _FULL_ROWS :]
+    rows = Tensor(*(part.sum(-1) for part in unit_row(core)(near)(x[..., None])))
+    # Far rows act through their mean over x. Its part linear in height cancels between ±n.
+    ya = jnp.sqrt(far * far + core * core)
+    tail = -pi * jnp.sum(core**4 / (ya * (ya + jnp.abs(far)) ** 2), axis=-1)
+    linear = -2 * pi * aspect * _FULL_ROWS * (_FULL_ROWS + 1)
+    return rows._replace(xx=rows.xx - linear + tail + 2 * pi * y * y / aspect)
+
+
+@jax.jit
+def _fit(core: Array, aspect: Array) -> Array:
+    """Coefficients of cosᵐ 2πx · tⁿ, with t = 8(y/aspect)² − 1; xy lacks its factor y sin 2πx."""
+    dtype, precise = core.dtype, jnp.result_type(float)
+    core, aspect = core.astype(precise), aspect.astype(precise)
+    nodes, to_terms, to_powers, kept = (jnp.asarray(a, precise) for a in _chebyshev())
+    x = (jnp.arccos(nodes) / (2 * pi))[:, None]
+    y = aspect * jnp.sqrt((nodes + 1) / 8)[None, :]
+    rows = _other_rows(core, aspect, x, y)
+    values = jnp.stack([rows.xx, rows.xy / (y * jnp.sin(2 * pi * x)), rows.yy])
+
+    def along_both(matrix: Array, table: Array) -> Array:
+        return jnp.einsum("ia,cab,jb->cij", matrix, table, matrix, precision="highest")
+
+    return along_both(to_powers, kept[None] * along_both(to_terms, values)).astype(dtype)
+
+
+@jax.jit
+def _in_height(table: Array, t: Array) -> list[Array]:
+    """The coefficient of each power of cos 2πx."""
+    columns = table[: len(_TERMS), : max(_TERMS)].T.reshape(max(_TERMS), -1, *(1,) * t.ndim)
+    return list(polynomial(list(columns), t[None]))
+
+
+def lattice(core: Array, short: Array, long: Array, stores_heights: bool = False) -> Kernel:
+    """Periodic in x with period `short` and in y with period `long`.
+
+    With `stores_heights`, the polynomials in y get loops of their own. Several sums that need all
+    three components then share them.
+    """
+    aspect, inverse_aspect = long / short, short / long
+    nearest_row = unit_row(core / short)
+    table = _fit(core / short, aspect)
+
+    def at_height(y: Array) -> Profile:
+        folded = fold(y * inverse_aspect)
+        y, t = folded * aspect, 8 * folded * folded - 1
+        nearest = nearest_row(y)
+        xx, xy, yy = (
+            list(fenced(lambda given: jnp.stack(_in_height(*given)), (part, t)))
+            if stores_heights
+            else _in_height(part, t)
+            for part in table
+        )
+
+        def profile(x: Array) -> Tensor:
+            sine = sinpi(x)
+            cos2 = 1 - 2 * sine * sine
+            odd = 2 * y * sine * cospi(x)
+            others = Tensor(polynomial(xx, cos2), odd * polynomial(xy, cos2), polynomial(yy, cos2))
+            return nearest(x).plus(others)
+
+        return profile
+
+    return in_cell(at_height, core, short)

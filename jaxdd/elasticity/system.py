@@ -1,0 +1,186 @@
+"""A system of dislocations, or an ensemble of systems."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdd.base.checks import on_device, per_member, positive, real_array
+from jaxdd.base.trees import Frozen, is_traced, take
+from jaxdd.elasticity.cells import Cell, Infinite, check_cell, describe
+
+DEFAULT_CORE = 0.1
+
+
+class System(Frozen):
+    """Straight edge dislocations in a cell.
+
+    Args:
+        positions: (N, 2), or (members, N, 2) for an ensemble. They may lie outside the cell.
+        burgers: (N, 2). Each dislocation glides along its own; a zero vector is an empty slot.
+        cell: the boundary conditions; an infinite medium if left out.
+        core: the core width a > 0.
+        pinned: (N,) of bool, true for dislocations that do not move.
+
+    For an ensemble, every other argument is either shared or has a leading member axis. It is
+    stored with that axis, so `jax.vmap` maps over members, and `ensemble[i]` is a system.
+    """
+
+    positions: Array
+    burgers: Array
+    cell: Cell
+    core: Array
+    _pinned: Array  # 0 or 1 as floats, so that jax.grad accepts a whole system
+    _leaves = ("positions", "burgers", "cell", "core", "_pinned")
+
+    # Where the start came from, for result files. Not part of the pytree: a new seed
+    # must not compile anything again.
+    _origin: Mapping[str, Any] | None = None
+
+    def __init__(
+        self,
+        positions: Any,
+        burgers: Any,
+        cell: Cell | None = None,
+        core: Any = DEFAULT_CORE,
+        pinned: Any = None,
+    ) -> None:
+        positions, burgers = _vectors("positions", positions), _vectors("burgers", burgers)
+        members = positions.shape[:-2]
+        single = positions.dtype == np.float32
+        dtype = np.dtype(np.float32) if single else jnp.result_type(float)
+
+        def stored(name: str, array: Any, shape: tuple[int, ...] = ()) -> Array:
+            return per_member(name, array, dtype, members, shape)
+
+        cell = check_cell(Infinite() if cell is None else cell)
+        rows = positions.shape[-2:]
+        fields = {
+            "positions": stored("positions", positions, rows),
+            "burgers": stored("burgers", burgers, rows),
+            "cell": cell._with(
+                **{name: stored(name, getattr(cell, name)) for name in cell._leaves}
+            ),
+            "core": stored("core", positive("core", core, per_member=True)),
+            "_pinned": stored("pinned", _flags(pinned, rows[0]), rows[:1]),
+        }
+        vars(self).update(on_device(fields))
+
+    @property
+    def pinned(self) -> Array:
+        """(N,) of bool."""
+        return self._pinned != 0
+
+    @property
+    def members(self) -> int | None:
+        """The number of members of an ensemble; None for one system."""
+        return self.positions.shape[0] if self.positions.ndim == 3 else None
+
+    def replace(self, **changes: Any) -> Self:
+        """A checked copy with some of the constructor's arguments changed."""
+        kept: dict[str, Any] = {
+            name: getattr(self, name) for name in ("positions", "burgers", "cell", "core")
+        }
+        same_rows = np.shape(changes.get("positions", self.positions)) == self.positions.shape
+        unpinned = (
+            not same_rows and not is_traced(self._pinned) and not np.asarray(self._pinned).any()
+        )
+        kept["pinned"] = None if unpinned else self._pinned
+        return with_units_of(self, type(self)(**(kept | changes)))
+
+    def __getitem__(self, index: Any) -> Self:
+        return with_units_of(self, pick_members(self, self.members, index))
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[member] for member in range(count_members(self, self.members)))
+
+    def __repr__(self) -> str:
+        shape: tuple[int, ...] = getattr(self.positions, "shape", ())
+        if len(shape) < 2:
+            return "System(…)"
+        size = f"{shape[-2]} dislocations"
+        if not is_traced(self) and isinstance(self.burgers, Array | np.ndarray):
+            size = f"{describe(np.any(np.asarray(self.burgers), axis=-1).sum(-1))} dislocations"
+            if np.asarray(self._pinned).any():
+                size += f", {describe(np.count_nonzero(self._pinned, axis=-1))} pinned"
+        if self.members is not None:
+            size = f"{self.members} members of {size}"
+        return f"System({size}, cell={self.cell}, core={describe(self.core)})"
+
+
+def with_units_of(source: System, system: Any) -> Any:
+    """The rest of an origin no longer describes a system that was changed or picked."""
+    origin = source._origin or {}
+    return system._with(_origin={"frame": origin["frame"]}) if "frame" in origin else system
+
+
+def count_members(tree: Frozen, members: int | None) -> int:
+    if members is None:
+        raise TypeError(f"This {type(tree).__name__} is not an ensemble, so it has no members.")
+    return members
+
+
+def pick_members(tree: Any, members: int | None, index: Any) -> Any:
+    """Members of an ensemble, by number, slice, mask or list."""
+    everyone = np.arange(count_members(tree, members))
+    # JAX would clamp an index that is out of range; NumPy raises.
+    return take(tree, index if is_traced(index) else everyone[index])
+
+
+def check_system(system: object) -> System:
+    if not isinstance(system, System):
+        hint = "; pass its .system" if hasattr(system, "system") else ""
+        raise TypeError(f"system must be a System, but is a {type(system).__name__}{hint}.")
+    if system.core.dtype == np.float64 and not jax.enable_x64.value:
+        raise ValueError(
+            "The system is in float64, which JAX has turned off here and would cut to float32; "
+            "work within jax.enable_x64(True), or build the system from float32 positions."
+        )
+    return system
+
+
+def sum_for(system: System) -> str:
+    """ "direct" or "ewald"."""
+    return system.cell._sum_for(system.positions.shape[-2])
+
+
+def glide_directions(burgers: Array) -> Array:
+    """Unit vectors along the Burgers vectors; zero for empty slots."""
+    square = jnp.sum(burgers * burgers, axis=-1, keepdims=True)
+    return burgers / jnp.sqrt(jnp.where(square == 0, 1, square))
+
+
+def orientations(burgers: Any) -> Any:
+    """±1, opposite for opposite Burgers vectors, and +1 along x and along y; 0 for empty slots."""
+    # The line between the two signs lies at an angle that no lattice is likely to have.
+    xp = np if isinstance(burgers, np.ndarray) else jnp
+    return xp.sign(burgers[..., 0] + 0.0123 * burgers[..., 1])
+
+
+def _vectors(name: str, value: Any) -> Any:
+    array = real_array(name, value)
+    if array.shape == (0,):
+        array = array.reshape(0, 2)
+    if array.ndim not in (2, 3) or array.shape[-1] != 2:
+        raise ValueError(
+            f"{name} must have shape (N, 2) or (members, N, 2), but has {array.shape}."
+        )
+    if array.ndim == 3 and len(array) == 0:
+        raise ValueError(f"{name} has no members; an ensemble needs at least one.")
+    # A bad member of an ensemble gets a status instead, so that it costs the others nothing.
+    if array.ndim == 2 and not is_traced(array) and not np.isfinite(array).all():
+        row = int(np.argmin(np.isfinite(array).all(axis=1)))
+        raise ValueError(f"{name} must be finite, but row {row} is {array[row].tolist()}.")
+    return array
+
+
+def _flags(pinned: Any, n: int) -> Any:
+    if pinned is None:
+        return np.zeros(n, bool)
+    flags = real_array("pinned", pinned)
+    if not is_traced(flags) and not np.isin(flags, (0, 1)).all():
+        raise ValueError("pinned must hold True or False for each dislocation, not row numbers.")
+    return jax.lax.stop_gradient(flags) if is_traced(flags) else flags

@@ -1,0 +1,198 @@
+"""A run that lives in a folder, so that a crash loses next to nothing."""
+
+import json
+import shutil
+import threading
+import time
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+import jaxdd
+from jaxdd.execution.dispatch import run_members
+from jaxdd.execution.lock import locked
+from jaxdd.execution.manifest import differences, manifest_of
+from jaxdd.execution.plan import Plan
+from jaxdd.execution.pool import Leaves, Store
+from jaxdd.io import run_folder
+from jaxdd.io.atomic import DRAFTS, replacing, write_text
+from jaxdd.io.dataset import write_summary
+from jaxdd.io.layout import to_stored
+from jaxdd.io.nesting import loading_arrays
+from jaxdd.io.run_folder import MANIFEST, MEMBERS, RESULT, SUMMARY
+
+_CHECKPOINTS = "checkpoints"
+
+
+class Campaign:
+    """Within `with`, the only writer of a folder that holds this plan's run.
+
+    Args:
+        more_settings: what else makes two runs differ.
+        more_names: other files and folders in it that belong to the run.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        plan: Plan,
+        *,
+        overwrite: bool = False,
+        more_settings: dict[str, Any] | None = None,
+        more_names: Sequence[str] = (),
+    ) -> None:
+        self.folder, self._overwrite = folder, overwrite
+        self._manifest = manifest_of(plan, more_settings or {})
+        # The manifest comes last, so that a half-cleared folder is never taken for a fresh one.
+        self._names = [MEMBERS, _CHECKPOINTS, RESULT, SUMMARY, *more_names, MANIFEST]
+
+    @property
+    def is_finished(self) -> bool:
+        return (self.folder / RESULT).exists()
+
+    def can_resume(self) -> bool:
+        """Whether the folder holds this very run, unfinished, with no one working on it."""
+        if not self._is_unfinished_twin():
+            return False
+        try:
+            locked(self.folder).release()
+        except OSError:
+            return False
+        return True
+
+    def _is_unfinished_twin(self) -> bool:
+        """Even `overwrite` resumes that, or a job that is queued again would never finish."""
+        try:
+            stored = run_folder.read_json(self.folder / MANIFEST)
+        except (OSError, ValueError):
+            return False
+        return not self.is_finished and not differences(stored, self._manifest)
+
+    def __enter__(self) -> Self:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self._lock = locked(self.folder)
+        try:
+            self._claim()
+        except BaseException:
+            self._lock.release()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def _claim(self) -> None:
+        folder = self.folder
+        remedy = "Choose another folder, or to lose that run, delete it or add --overwrite."
+        is_run = (folder / MANIFEST).exists()
+        if self._overwrite and is_run and not self._is_unfinished_twin():
+            self._remove(self._names)
+            is_run = False
+        if is_run:
+            if found := differences(run_folder.read_json(folder / MANIFEST), self._manifest):
+                told = "; ".join(found[:4])
+                raise ValueError(f"{folder} holds a run with other settings: {told}. {remedy}")
+        else:
+            taken = [name for name in self._names if (folder / name).exists()]
+            for name in taken:
+                if (folder / name).is_dir() or not self._overwrite:
+                    remedy = "Choose another folder." if (folder / name).is_dir() else remedy
+                    raise ValueError(f"{folder / name} exists, and is not of this run. {remedy}")
+            self._remove(taken)
+            write_text(folder / MANIFEST, json.dumps(self._manifest, indent=1))
+        for place in folder, folder / MEMBERS, folder / _CHECKPOINTS:
+            for draft in place.glob(DRAFTS):
+                draft.unlink()
+
+    def run_members(
+        self,
+        plan: Plan,
+        client: Any,
+        progress: bool,
+        checkpoint_seconds: float = Store.checkpoint_seconds,
+    ) -> None:
+        """Those that are left."""
+        members = plan.task.system.members
+        if not self.is_finished:
+            done = set(run_folder.finished_members(self.folder))
+            left = [member for member in range(members or 1) if member not in done]
+            store = _FolderStore(self.folder, plan, checkpoint_seconds)
+            try:
+                run_members(plan.job, plan.shaped_task, left, store, client, progress)
+            finally:
+                store.close()
+
+    def join(self) -> None:
+        """All members, in the result file."""
+        if not self.is_finished:
+            self._remove([SUMMARY])  # of the part that was done when a user asked
+            run_folder.join_members(self.folder, self._manifest["members"])
+        self._remove([MEMBERS, _CHECKPOINTS])
+        if not (self.folder / SUMMARY).exists():
+            write_summary(self.folder / SUMMARY, self.folder)
+
+    def _remove(self, names: Sequence[str]) -> None:
+        for path in (self.folder / name for name in names):
+            if path.is_dir() and not path.is_symlink():
+                shutil.rmtree(path)
+            else:
+                path.unlink(missing_ok=True)
+
+
+class _FolderStore(Store):
+    def __init__(self, folder: Path, plan: Plan, seconds: float) -> None:
+        super().__init__()
+        self._folder, self._plan, self.checkpoint_seconds = folder, plan, seconds
+        self._saved_at: dict[int, float] = {}
+        self._has_layout = self._is_closed = False
+        self._writing = threading.Lock()
+        # A state is private to the code that made it. Other code starts that member again.
+        self._code = f"jaxdd {jaxdd.__version__}, JAX {jax.__version__}"
+
+    def close(self) -> None:
+        """A worker that could not be stopped must not write once the folder is unlocked."""
+        with self._writing:
+            self._is_closed = True
+
+    def deliver(self, member: int, result: Any) -> None:
+        stored = to_stored(self._plan.labelled(result))
+        with self._writing:
+            if self._is_closed:
+                return
+            if not self._has_layout:
+                run_folder.write_layout(self._folder, stored)
+                self._has_layout = True
+            run_folder.write_member(self._folder, member, stored)
+            self._checkpoint(member).unlink(missing_ok=True)
+        self._saved_at.pop(member, None)
+        self.report()
+
+    def saved_state(self, member: int) -> Leaves | None:
+        self._saved_at[member] = time.monotonic()
+        try:
+            with (
+                loading_arrays("damaged"),
+                self._checkpoint(member).open("rb") as file,
+                np.load(file, allow_pickle=False) as saved,
+            ):
+                leaves = [saved[f"arr_{k}"] for k in range(len(saved) - 1)]
+                return leaves if saved["code"] == self._code else None
+        except (FileNotFoundError, ValueError, KeyError, zipfile.BadZipFile):
+            return None
+
+    def wants_state(self, member: int, stopping: bool) -> bool:
+        return stopping or time.monotonic() - self._saved_at[member] >= self.checkpoint_seconds
+
+    def save_state(self, member: int, leaves: Leaves) -> None:
+        with self._writing:
+            if not self._is_closed:
+                with replacing(self._checkpoint(member)) as draft:
+                    np.savez(draft, *leaves, code=self._code)
+        self._saved_at[member] = time.monotonic()
+
+    def _checkpoint(self, member: int) -> Path:
+        return self._folder / _CHECKPOINTS / f"{member:07}.npz"

@@ -1,0 +1,84 @@
+"""Ensembles on a CPU: one member at a time on each core.
+
+That beats `vmap`, under which all members wait for the slowest. Each member also runs the very
+code it would run alone, so its result cannot depend on the others.
+"""
+
+import os
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from jaxdd.base.compiling import tuned_jit
+from jaxdd.base.trees import take
+from jaxdd.execution.pool import Queue, Work, next_budget, run_workers
+from jaxdd.simulate.job import blank_state, run_chunk, slip_of_task
+
+_run_chunk = tuned_jit(run_chunk, statics=2, one_thread=True)
+
+
+def available_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def run_on_cores(work: Work) -> None:
+    workers = min(available_cores(), len(work.rows), work.most_at_once)
+    with one_blas_thread():
+        run_workers([partial(_work, work, Queue(work, work.rows))] * workers, work.stopped)
+
+
+def _work(work: Work, queue: Queue) -> None:
+    while (row := queue.next()) is not None:
+        task = take(work.tasks, row)
+        slip, n = slip_of_task(task), len(task.system.positions)
+        state = blank_state(work.job, slip, task)
+        saved = work.restored(row, state)
+        state, fresh = (state, True) if saved is None else (saved, False)
+        budget, stopping = int(np.clip(5 * 10**6 // max(n, 1) ** 2, 1, 1000)), False
+        while not stopping:
+            began = time.perf_counter()
+            state, ended, result = _run_chunk(
+                work.job, slip, task, state, np.bool_(fresh), np.int32(budget)
+            )
+            if ended:
+                work.store.deliver(work.member(row), jax.tree.map(np.array, result))
+                break
+            fresh, stopping = False, work.stopped.is_set()
+            budget = next_budget(budget, time.perf_counter() - began)
+            work.offer(row, state, stopping)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401 - JAX calls SciPy's LAPACK, which must be loaded to be found
+
+    return ThreadpoolController()
+
+
+_limits: list[Any] = []
+_limits_lock = threading.Lock()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """LAPACK's own threads would fight ours, and its rounding depends on their number.
+
+    Runs may overlap, as on a cluster's worker; the last to end lifts the limit.
+    """
+    with _limits_lock:
+        _limits.append(_limits[0] if _limits else _blas().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _limits_lock:
+            limit = _limits.pop()
+            if not _limits:
+                limit.restore_original_limits()

@@ -1,0 +1,69 @@
+"""The settings of a run, in a form that tells whether two runs are the same."""
+
+import hashlib
+import json
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxdd.elasticity.cells import name_of_cell
+from jaxdd.io.layout import FORMAT_VERSION
+from jaxdd.mechanisms.mechanism import UserTerm
+from jaxdd.simulate.loading import DEFAULT_AREA
+from jaxdd.simulate.protocols import StressFunction
+from jaxdd.simulate.relaxation import DEFAULT_TOL
+
+if TYPE_CHECKING:
+    from jaxdd.execution.plan import Plan
+
+_MOST_SHOWN = 4
+_DEFAULTS = {"tol": DEFAULT_TOL, "area": DEFAULT_AREA}
+
+
+def manifest_of(plan: "Plan", more: dict[str, Any]) -> dict[str, Any]:
+    task, system = plan.task, plan.task.system
+    settings = {
+        "members": system.members,
+        "dislocations": system.positions.shape[-2],
+        "seed": (system._origin or {}).get("seed"),
+        "cell": name_of_cell(system.cell),
+        **{name: getattr(system.cell, name) for name in system.cell._static},
+        "precision": system.positions.dtype.name,
+        **plan.job.settings(),
+        "mechanisms": [
+            repr(each.program) if isinstance(each, UserTerm) else repr(each)
+            for each in task.mechanisms
+        ],
+        **plan.labels,
+        **more,
+    }
+    if isinstance(getattr(task, "protocol", None), StressFunction):
+        settings["protocol.function"] = repr(task.protocol.function)
+    for path, leaf in jax.tree.leaves_with_path(task):
+        name = jax.tree_util.keystr(path).removeprefix(".system").lstrip(".").replace("_pin", "pin")
+        settings[name] = _described(name, np.asarray(leaf), system.members is not None)
+    manifest = {"format": "jaxdd run", "format_version": FORMAT_VERSION, "members": system.members}
+    return json.loads(json.dumps(manifest | {"settings": settings}))
+
+
+def _described(name: str, array: np.ndarray, is_ensemble: bool) -> Any:
+    """A few numbers as they are; many by a digest."""
+    if is_ensemble and (array == array[:1]).all():
+        array = array[0, ...]
+    if array.size > _MOST_SHOWN:
+        return "#" + hashlib.sha256(np.ascontiguousarray(array).data).hexdigest()[:16]
+    if array.ndim == 0 and array == _DEFAULTS.get(name):
+        return "the default"
+    return array.tolist() if np.isfinite(array).all() else str(array)
+
+
+def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    there, here = stored["settings"], wanted["settings"]
+    names = [name for name in here | there if there.get(name) != here.get(name)]
+    by_value = [
+        name for name in names if "#" not in (str(there.get(name))[0], str(here.get(name))[0])
+    ]
+    told = [f"{name} is {there.get(name)} there and {here.get(name)} here" for name in by_value]
+    # Arrays that differ mostly follow from a setting that does.
+    return told or [f"the values of {name} differ" for name in names]

@@ -1,0 +1,69 @@
+"""Pieces of an ensemble that travel to a cluster's worker and back."""
+
+import threading
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdd.base.surroundings import current_contexts, on_cpu, run_within, usable_devices
+from jaxdd.base.trees import take
+from jaxdd.execution.cores import run_on_cores
+from jaxdd.execution.devices import count_lanes, device_memory, run_on_devices
+from jaxdd.execution.limits import members_at_once
+from jaxdd.execution.pool import Leaves, Store, Work
+from jaxdd.simulate.job import slip_of_task
+
+# The caller's contexts that change a result. All else, such as the device, is the worker's affair.
+_TRAVELLING = ("enable_x64", "threefry_partitionable")
+
+
+class Report(NamedTuple):
+    results: dict[int, Any]
+    states: dict[int, Leaves]  # of members that are under way
+    lanes: int  # of all the worker's devices; 0 if it has only cores
+
+
+class Slice(Store):
+    """Some rows, to be run for a limited time. One without rows only asks for the lanes."""
+
+    def __init__(self, work: Work, rows: list[int], states: dict[int, Leaves]) -> None:
+        self.job, self.rows = work.job, rows
+        self.tasks = take(work.tasks, np.array(rows or work.rows[:1]))
+        self.seconds, self.states = work.store.checkpoint_seconds, states
+        self.results, self.contexts = {}, {name: current_contexts()[name] for name in _TRAVELLING}
+
+    def deliver(self, member: int, result: Any) -> None:
+        self.results[member] = result
+        self.states.pop(member, None)
+
+    def saved_state(self, member: int) -> Leaves | None:
+        # The clock starts with the first member, so that every slice gets somewhere.
+        with self._starting:
+            if self._timer.ident is None:
+                self._timer.start()
+        return self.states.get(member)
+
+    def wants_state(self, member: int, stopping: bool) -> bool:
+        return stopping
+
+    def save_state(self, member: int, leaves: Leaves) -> None:
+        self.states[member] = leaves
+
+    def run(self) -> Report:
+        return run_within(self.contexts, self._run)
+
+    def _run(self) -> Report:
+        first = take(self.tasks, 0)
+        members_at_once(self.job, first)
+        # Dask itself gives each of a worker's threads a slice.
+        work = Work(self.job, self.tasks, range(len(self.rows)), self, self.rows, most_at_once=1)
+        self._timer = threading.Timer(self.seconds, work.stopped.set)
+        self._starting = threading.Lock()
+        try:
+            (run_on_cores if on_cpu() else run_on_devices)(work)
+        finally:
+            self._timer.cancel()
+        if on_cpu():
+            return Report(self.results, self.states, 0)
+        lanes = count_lanes(self.job, slip_of_task(first), first, device_memory())
+        return Report(self.results, self.states, lanes * len(usable_devices()))

@@ -1,1 +1,0 @@
-"""Systems, cells and their energies. Knows nothing of solvers."""

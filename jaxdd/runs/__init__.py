@@ -1,1 +1,0 @@
-"""Runs ensembles over cores and devices."""
