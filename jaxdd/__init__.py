@@ -11,7 +11,7 @@ import sys
 import lazy_loader
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # jaxdd.base takes the variable away again, once JAX has read it.
 _lent_variable = "JAX_ENABLE_X64" not in os.environ and "jax" not in sys.modules

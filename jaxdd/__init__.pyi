@@ -12,12 +12,14 @@ from .analysis.power_law import fit_power_law as fit_power_law
 from .api.dynamics import deform as deform
 from .api.dynamics import evolve as evolve
 from .api.relax import relax as relax
+from .elasticity.cells import Cell as Cell
 from .elasticity.cells import ImageSum as ImageSum
 from .elasticity.cells import Infinite as Infinite
 from .elasticity.cells import PeriodicX as PeriodicX
 from .elasticity.cells import PeriodicXY as PeriodicXY
 from .elasticity.cells import PeriodicY as PeriodicY
 from .elasticity.material import Material as Material
+from .elasticity.media import Medium as Medium
 from .elasticity.random import random_ensemble as random_ensemble
 from .elasticity.random import random_system as random_system
 from .elasticity.system import System as System
@@ -31,6 +33,9 @@ from .io.points import write_points as write_points
 from .mechanisms.annihilation import Annihilation as Annihilation
 from .mechanisms.climb import Climb as Climb
 from .mechanisms.defects import PointDefects as PointDefects
+from .mechanisms.event import Event as Event
+from .mechanisms.event import Snapshot as Snapshot
+from .mechanisms.mechanism import Mechanism as Mechanism
 from .mechanisms.noise import ThermalNoise as ThermalNoise
 from .mechanisms.obstacles import Obstacles as Obstacles
 from .mechanisms.power_law import PowerLaw as PowerLaw
@@ -56,6 +61,7 @@ from .solvers.frcg import FRCG as FRCG
 from .solvers.implicit import Implicit as Implicit
 from .solvers.newton import Newton as Newton
 from .solvers.plbfgs import PLBFGS as PLBFGS
+from .solvers.problem import Solver as Solver
 from .solvers.rosenbrock import Rosenbrock as Rosenbrock
 from .solvers.runge_kutta import RK4 as RK4
 from .solvers.runge_kutta import RKF45 as RKF45

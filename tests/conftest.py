@@ -1,5 +1,7 @@
+import atexit
 import gc
 import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -7,21 +9,14 @@ import pytest
 from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Workers and subprocesses of one test run compile each program once between them.
+if "JAXDD_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="jaxdd-tests-")
+    os.environ["JAXDD_CACHE_DIR"] = _cache.name
+    atexit.register(_cache.cleanup)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
-
-
-@pytest.fixture(scope="session", autouse=True)
-def shared_compilation_cache(tmp_path_factory):
-    """Workers and subprocesses of one test run compile each program once between them."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    folder = tmp_path_factory.getbasetemp()
-    if "PYTEST_XDIST_WORKER" in os.environ:
-        folder = folder.parent
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder / "compiled")
-    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
 
 
 @pytest.fixture(autouse=True)

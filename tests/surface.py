@@ -6,8 +6,8 @@ import typer
 
 import jaxdd as dd
 from jaxdd.cli.main import app
+from jaxdd.simulate.status import WORDS
 from jaxdd.solvers.methods import METHODS
-from jaxdd.solvers.status import WORDS
 
 
 def arguments(name, function):

@@ -72,9 +72,9 @@ def test_an_unfinished_run_opens_and_resumes(tmp_path, monkeypatch):
 def test_a_long_member_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
     expected, real, starts = dd.relax(random()), cores._run_chunk, []
 
-    def short_chunk(job, slip, task, state, fresh, budget):
+    def short_chunk(program, inputs, state, is_fresh, budget):
         starts.append(int(state.steps))
-        return real(job, slip, task, state, fresh, np.int32(4))
+        return real(program, inputs, state, is_fresh, np.int32(4))
 
     monkeypatch.setattr(cores, "_run_chunk", short_chunk)
     monkeypatch.setattr(campaign._FolderStore, "wants_state", lambda *_: True)
@@ -83,7 +83,7 @@ def test_a_long_member_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
         with pytest.raises(Crash):
             dd.relax(random(), folder=tmp_path)
     assert_same(dd.relax(random(), folder=tmp_path), expected)
-    assert starts[:5] == [0, 4, 8, 12, 16]
+    assert starts[:5] == [0, 3, 7, 11, 15]  # the first turn only finds the forces
 
 
 @pytest.mark.parametrize(

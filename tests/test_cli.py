@@ -261,7 +261,7 @@ def test_units_last_through_a_run(jaxdd):
     # One side is the file's, and the other the user's.
     assert jaxdd("convert b.csv in/a.csv --ly 0.02 --lx 0.03")[0] == 0
     assert jaxdd("convert in c.nc --ly 0.005")[0] == 0
-    np.testing.assert_allclose(np.ravel(dd.read("c.nc").cell._sides()), [120, 20])
+    np.testing.assert_allclose(np.ravel(dd.read("c.nc").cell.sides()), [120, 20])
     assert jaxdd("convert c.nc c.csv --member 0")[0] == 0
     assert Path("c.csv").read_text("utf-8").startswith("x (µm),")
 

@@ -17,17 +17,12 @@ from systems import random, together
 
 import jaxdd as dd
 from jaxdd.api import device_check
+from jaxdd.api.relax import plan_relaxation
 from jaxdd.base import surroundings
 from jaxdd.cli.main import main
-from jaxdd.elasticity.slip import slip_of
 from jaxdd.execution import devices
 from jaxdd.simulate.job import blank_state
-from jaxdd.simulate.relaxation import RelaxJob, RelaxTask
 from jaxdd.solvers.plbfgs import PLBFGS
-
-
-def task_of(system):
-    return RelaxTask(system, np.zeros((2, 2)), np.float64(1e-8), np.int32(100))
 
 
 def check_lanes():
@@ -36,9 +31,9 @@ def check_lanes():
     devices._MAX_LANES, devices._CHUNK_STEPS = 3, 10
     used, run_lanes = set(), devices.run_lanes
 
-    def watched(job, slip, tasks, *rest):
-        used.update(tasks.stress.devices())
-        return run_lanes(job, slip, tasks, *rest)
+    def watched(program, inputs, *rest):
+        used.update(inputs.stress.devices())
+        return run_lanes(program, inputs, *rest)
 
     devices.run_lanes = watched
     start = dd.random_ensemble(14, 8, dd.PeriodicX(30))
@@ -85,9 +80,11 @@ def test_lanes_refill_and_spread_over_devices(count):
 def test_lanes_lower_for_cuda(method, n, degrees, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     system = dd.random_system(n, slip_degrees=degrees)
-    job, slip, task = RelaxJob(method, 8), slip_of(system), task_of(system)
-    arguments = together(task, task), blank_state(job, slip, task, (2,))
-    traced = devices.run_lanes.trace(job, slip, *arguments, np.ones(2, bool), np.ones(2, np.int32))
+    job, task, _ = jax.device_get(plan_relaxation(system, method))
+    program, size = devices.first_program(job, task)
+    inputs = job.inputs(task, size, {})
+    arguments = together(*[(inputs, blank_state(program, inputs))] * 2)
+    traced = devices.run_lanes.trace(program, *arguments, np.ones(2, bool), np.ones(2, np.int32))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text
     assert "lapack" not in text
@@ -116,17 +113,15 @@ def test_loading_in_lanes(protocol, least, most, monkeypatch):
 
 
 def test_lanes_are_sized_to_memory():
-    system = random()
-    lanes = partial(devices.count_lanes, RelaxJob(dd.PLBFGS(), 0), slip_of(system), task_of(system))
+    job, task, _ = plan_relaxation(random())
+    lanes = partial(devices.count_lanes, *devices.first_program(job, task), 8)
     assert lanes(1) == 1
     assert 1 < lanes(10**7) < lanes(10**8) < lanes(10**12) == 1024
-    with_history = RelaxJob(dd.PLBFGS(), 10_000)
-    assert devices.count_lanes(with_history, slip_of(system), task_of(system), 10**8) < 10
 
 
-@pytest.mark.parametrize(("members", "lanes"), [(1, 1), (5, 6), (16, 16), (17, 24), (900, 838)])
+@pytest.mark.parametrize(("members", "lanes"), [(1, 1), (5, 6), (16, 16), (17, 24), (900, 775)])
 def test_lanes_are_sized_to_the_work(members, lanes, monkeypatch):
-    def refuse(job, slip, tasks, states, fresh, budgets):
+    def refuse(program, inputs, states, is_fresh, budgets):
         raise LookupError(len(budgets), np.count_nonzero(budgets))
 
     monkeypatch.setattr(devices, "run_lanes", refuse)
@@ -137,13 +132,13 @@ def test_lanes_are_sized_to_the_work(members, lanes, monkeypatch):
     assert caught.value.args == (lanes, min(members, lanes))
 
 
-# No other test has these sizes, so no program is shared with one that does not count.
+# No other test has this size, so no program is shared with one that does not count.
 def counted_start(members):
-    return dd.random_ensemble(members, 14, dd.PeriodicX(37), core=0.5)
+    return dd.random_ensemble(members, 36, dd.PeriodicX(60), core=0.5)
 
 
 def test_idle_and_refilled_lanes_add_no_work(monkeypatch):
-    monkeypatch.setattr(PLBFGS, "_step", counting("steps", PLBFGS._step))
+    monkeypatch.setattr(PLBFGS, "step", counting("steps", PLBFGS.step))
     monkeypatch.setattr(devices, "_CHUNK_STEPS", 13)
     start = counted_start(64)
     with on_lanes(16, count_work=True):

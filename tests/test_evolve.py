@@ -10,7 +10,7 @@ from scipy.integrate import simpson, solve_ivp
 from systems import SLOTS, assert_same, dipole, padded, random, separation, together
 
 import jaxdd as dd
-from jaxdd.solvers.integrator import Flow, Moment
+from jaxdd.solvers.integrator import Flow, Moment, advance
 
 OPEN = dd.Infinite()
 SAVES = 201  # one length, so that the tests share compiled code
@@ -63,7 +63,7 @@ def test_order_of_convergence(method, order):
     @jax.jit
     def integrate(steps):
         def step(_, now):
-            return solver._advance(flow, now, 1 / steps, jnp.inf, lambda *_: 1.0).end
+            return advance(solver, flow, now, 1 / steps, jnp.inf, lambda *_: 1.0).end
 
         return jax.lax.fori_loop(0, steps, step, Moment(0.0, x0, velocity(0.0, x0))).x
 

@@ -193,9 +193,13 @@ def like_pair(distance):
     return dd.System(jnp.array([[distance, 0], [0, 0]]), [[1, 0], [1, 0]], core=1e-5)
 
 
-@slow
 @pytest.mark.parametrize(
-    "method", [dd.Rosenbrock(1e-7), dd.RKF45(), dd.RK4(), dd.Implicit(1e-8, d=0)], ids=str
+    "method",
+    [
+        dd.Rosenbrock(1e-7),
+        *(pytest.param(m, marks=slow) for m in (dd.RKF45(), dd.RK4(), dd.Implicit(1e-8, d=0))),
+    ],
+    ids=str,
 )
 def test_a_separating_pair(method):
     """d² = d0² + 4Mt."""

@@ -12,12 +12,11 @@ from systems import dipole, together
 
 import jaxdd as dd
 from jaxdd.api.relax import plan_relaxation
-from jaxdd.elasticity.ewald.oblong import resolution_of, with_shape
-from jaxdd.elasticity.slip import slip_of
+from jaxdd.elasticity.summation import summation_for
 from jaxdd.simulate import glide
 from jaxdd.simulate.equilibrium import Conditions, equilibrium
 from jaxdd.simulate.job import run_to_end
-from jaxdd.solvers import linear
+from jaxdd.solvers import linear, problem
 from jaxdd.solvers.operator import Operator
 from jaxdd.solvers.sparse import Sparse
 
@@ -91,7 +90,7 @@ def test_a_long_cell_gets_a_long_mesh_and_keeps_the_accuracy(aspect):
     system = meshed(1500, 400 * aspect**0.5, 400 / aspect**0.5, slip_degrees=(0, 50))
     errors = dd.forces(system) - dd.forces(direct(system))
     assert np.sqrt(np.mean(errors**2)) * 400 / 1500**0.5 < 1e-8
-    short, long = resolution_of(with_shape(system)).shape
+    short, long = summation_for(system).mesh.shape
     assert long / short > max(aspect, 1 / aspect) / 2.5
     assert_allclose(jax.jit(dd.forces)(system), dd.forces(system), atol=1e-8)
 
@@ -182,14 +181,16 @@ def test_iterative_solves_and_unstable_modes():
 
 @pytest.fixture
 def no_matrices(monkeypatch):
-    monkeypatch.setattr(glide, "MOST_WITH_MATRICES", 100)
+    monkeypatch.setattr(problem, "MOST_WITH_MATRICES", 100)
 
 
 @slow
 @pytest.mark.parametrize("cell", [dd.PeriodicXY(99, 70), dd.PeriodicX(99)], ids=str)
 def test_the_sparse_metric_has_the_close_pairs_of_the_dense_one(cell):
     system, x = dd.random_system(N, cell, slip_degrees=(0, 60)), jnp.zeros(N)
-    dense, sparse = (glide.Glide(system, slip_of(system), dense=d).metric(x) for d in (True, False))
+    dense, sparse = (
+        glide.Glide(system, summation_for(system), dense=d).metric(x) for d in (True, False)
+    )
     assert_allclose(jax.vmap(sparse.times)(np.eye(N)), dense, atol=6 * N / 99 / 70)
 
 
@@ -218,12 +219,12 @@ def test_relaxation_modes_and_gradients_without_matrices(no_matrices):
 
 
 def test_a_failed_solve_gives_no_plausible_derivative(monkeypatch):
-    monkeypatch.setattr(glide, "MOST_WITH_MATRICES", 0)
+    monkeypatch.setattr(problem, "MOST_WITH_MATRICES", 0)
     saddle = dipole(0.0, 3.0, cell=dd.Infinite())
 
     def glide_distances(stress):
         conditions = Conditions(saddle, stress * (1 - np.eye(2)), ())
-        return equilibrium(slip_of(saddle), conditions, jnp.zeros(16), None)
+        return equilibrium(summation_for(saddle), conditions, jnp.zeros(16), None)
 
     pull_back = jax.jit(lambda weights: jax.vjp(glide_distances, 0.0)[1](weights)[0])
     assert np.isnan(pull_back(np.eye(16)[0]))
@@ -252,6 +253,6 @@ def test_a_large_relaxation_holds_no_square_array():
     n = 8192
     job, task, _ = plan_relaxation(dd.random_system(n))
     compiled = (
-        jax.jit(run_to_end, static_argnums=(0, 1)).lower(job, slip_of(task.system), task).compile()
+        jax.jit(run_to_end, static_argnums=(0, 1)).lower(job, job.summation(task), task).compile()
     )
     assert compiled.memory_analysis().temp_size_in_bytes < 8 * n * n / 4

@@ -195,8 +195,7 @@ def test_avalanches_with_annihilation_account_for_strain_and_energy(tmp_path):
             assert_allclose(events.energy[k], released + jumps, atol=1e-9)
 
 
-@slow
-@pytest.mark.parametrize(("rate", "degrees"), [(1e-4, 0), (-1e-2, 90)])
+@pytest.mark.parametrize(("rate", "degrees"), [(1e-4, 0), pytest.param(-1e-2, 90, marks=slow)])
 def test_a_source_fires_at_its_stress_plus_its_time(rate, degrees):
     source = dd.Sources([[3.0, 4.0]], strength=0.05, time=7.0, slip_degrees=degrees)
     expected = 0.05 / abs(rate) + 7
@@ -263,8 +262,7 @@ def test_reactions_conserve_burgers_vector_and_account_for_energy(cell, more, tm
         assert -0.1 * lost.sum() < jumps <= 0
 
 
-@slow
-@pytest.mark.parametrize("method", ["rosenbrock", "rkf45"])
+@pytest.mark.parametrize("method", ["rosenbrock", pytest.param("rkf45", marks=slow)])
 def test_climb(method):
     """Above each other, opposite dislocations climb together as h² = h0² − 4Mt."""
     system = dd.System([[0, 10.0], [0, 0]], [[1, 0], [-1, 0]], core=1e-6)

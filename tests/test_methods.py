@@ -1,19 +1,23 @@
 """Every method, on a dislocation system and on plain functions."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import peach_koehler
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from systems import BOX, SLOTS, random
+from systems import BOX, SLOTS, assert_same, random
 
 import jaxdd as dd
-from jaxdd.solvers import driver, recorder
+from jaxdd.execution import cores
+from jaxdd.simulate import tables
+from jaxdd.simulate.status import Status
+from jaxdd.solvers import driver
 from jaxdd.solvers.line_search import line_search
 from jaxdd.solvers.methods import solver_for
 from jaxdd.solvers.problem import Point, Problem
-from jaxdd.solvers.status import Status
 
 
 def slow(*methods):
@@ -78,13 +82,11 @@ def plain_problem(energy, max_move=10.0):
     )
 
 
-def run(solver, energy, x, steps, budget=10**6):
+def run(solver, energy, x, steps):
     problem, limits = plain_problem(energy), driver.Limits(1e-9, steps)
-    state = jax.jit(lambda x: driver.begin(solver, problem, x, limits, 0))(np.asarray(x, float))
-    advance = jax.jit(lambda state: driver.advance(solver, problem, limits, state, budget))
-    while not driver.is_finished(state):
-        state = advance(state)
-    return state
+    state = driver.begin(solver, problem, jnp.asarray(x, float))
+    turn = partial(driver.turn, solver, problem, limits, number=0)
+    return jax.lax.while_loop(lambda state: state.status < 0, turn, state)
 
 
 def valley(x):
@@ -97,15 +99,25 @@ def valley(x):
     ids=str,
 )
 def test_a_curved_valley(method):
-    state = run(solver_for(method), valley, [-1.2, 1], 20_000, budget=7)
+    state = run(solver_for(method), valley, [-1.2, 1], 20_000)
     assert state.status == Status.CONVERGED
     assert_allclose(state.point.x, [1, 1], atol=1e-7)
 
 
-def test_pauses_do_not_change_the_result():
-    whole, paused = (run(dd.PLBFGS(), valley, [-1.2, 1], 100, budget) for budget in (100, 3))
-    assert_array_equal(paused.point.x, whole.point.x)
-    assert paused.steps == whole.steps > 3
+@pytest.mark.parametrize(
+    "call",
+    [
+        partial(dd.relax, history=9),
+        partial(dd.evolve, t_end=300.0, history=9),
+        partial(dd.evolve, t_end=300.0, times=np.linspace(0, 300, 700)),
+    ],
+    ids=["relax", "evolve", "times"],
+)
+def test_pauses_do_not_change_the_result(call, monkeypatch):
+    whole, real = call(random()), cores._run_chunk
+    monkeypatch.setattr(cores, "_run_chunk", lambda *given: real(*given[:-1], np.int32(3)))
+    assert_same(call(random()), whole)
+    assert whole.steps > 9
 
 
 def test_frcg_is_linear_conjugate_gradients_on_a_quadratic():
@@ -121,7 +133,7 @@ def test_frcg_is_linear_conjugate_gradients_on_a_quadratic():
 def test_a_bpg_step_solves_the_papers_subproblem(kernel, d):
     solver, problem, alpha = dd.BPG(kernel, c=np.pi, d=d), plain_problem(valley), 0.05
     x = jnp.array([0.7, 1.1])
-    step = jax.jit(lambda x: solver._step(problem, problem.evaluate(x), jnp.asarray(alpha)))(x)
+    step = jax.jit(lambda x: solver.step(problem, problem.evaluate(x), jnp.asarray(alpha)))(x)
 
     def g(z):
         return np.pi * z @ z if d is None else (1 + d) / 2 * valley(z)
@@ -152,11 +164,15 @@ def test_line_search_meets_the_strong_wolfe_conditions_from_any_first_trial():
 
 @pytest.mark.parametrize("places", [1, 4, 7])
 def test_a_record_of_any_run_is_evenly_spaced_and_at_least_half_full(places):
-    note, record = jax.jit(recorder.note), recorder.empty_record(places, jnp.zeros(()))
-    in_order = jax.jit(recorder.in_order)
+    offer = jax.jit(tables.history_entry)
+    table = {name: np.zeros(places + 1, int) for name in ("index", "stride", "square")}
     for last in range(70):
-        record = note(record, jnp.int32(last), float(last**2))
-        steps, squares = in_order(record, jnp.int32(last), jnp.asarray(float(last**2)))
+        for is_last in False, True:
+            entry = offer(np.int32(last), np.int32(places), True, is_last)
+            for name, value in (entry.columns | {"square": last**2}).items():
+                if entry.is_due:
+                    table[name][entry.place] = value
+        steps, _, squares = map(tables.history_in_order(table).get, table)
         kept = np.unique(steps)
         assert (steps[0], steps[-1], len(steps)) == (0, last, places + 1)
         assert_array_equal(squares, np.sort(steps) ** 2)

@@ -38,12 +38,12 @@ def test_the_command_keeps_its_programs_and_survives_a_spoilt_cache(python, tmp_
         done = python(*line, JAX_LOG_COMPILES="1")
         assert_same(dd.read_result(tmp_path / str(seed)), dd.relax(random(seed)))
         assert (tmp_path / f"{seed}/result.png").read_bytes().startswith(b"\x89PNG")
-        return "run_chunk" in done.stderr
+        return "Persistent compilation cache hit for 'jit_run_chunk'" not in done.stderr
 
     assert [compiles(0), compiles(1)] == [True, False]
-    for entry in (tmp_path / "cache").iterdir():
+    for entry in (tmp_path / "cache").rglob("*-cache"):
         entry.write_bytes(entry.read_bytes()[:-9])
-    assert compiles(2)
+    assert [compiles(2), compiles(3)] == [True, False]
 
 
 @pytest.mark.slow
@@ -55,4 +55,17 @@ def test_the_cache_heeds_the_settings_of_jax_and_is_quiet(python, tmp_path):
     other, usual, again = (python("-c", script.format(flag)) for flag in (False, True, True))
     assert float(other.stdout) != float(usual.stdout) == float(dd.energy(random()))
     assert (again.stdout, again.stderr) == (usual.stdout, "")
-    assert list((tmp_path / "cache").iterdir())
+    assert list((tmp_path / "cache").rglob("*-cache"))
+
+
+def test_the_cache_is_on_by_default_unless_others_can_write_to_it(python, tmp_path):
+    script = "import jaxdd, jax; jaxdd.System; print(jax.config.jax_compilation_cache_dir)"
+    by_default = "import os; del os.environ['JAXDD_CACHE_DIR'];" + script
+    assert python("-c", by_default, XDG_CACHE_HOME=str(tmp_path)).stdout.startswith(
+        str(tmp_path / "jaxdd")
+    )
+    assert python("-c", script, JAXDD_CACHE_DIR="").stdout == "None\n"
+    assert python("-c", script, JAX_COMPILATION_CACHE_DIR="own").stdout == "own\n"
+    if os.name == "posix":
+        (tmp_path / "jaxdd").chmod(0o777)
+        assert python("-c", by_default, XDG_CACHE_HOME=str(tmp_path)).stdout == "None\n"

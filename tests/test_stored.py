@@ -3,8 +3,10 @@
 import csv
 import shutil
 
+import jax
 import numpy as np
 import pytest
+import stored_runs
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdd as dd
@@ -24,7 +26,20 @@ def test_stored_runs_of_format_version_1(data):
     assert_allclose(np.diff(part.positions[0, :, 0]), [-2], rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize("run", stored_runs.RUNS)
+def test_an_interrupted_run_of_each_kind_resumes(run, data, tmp_path):
+    folder = shutil.copytree(data / "version-1/interrupted" / run.__name__, tmp_path / "run")
+    before = dd.open_dataset(folder)
+    resumed, anew = run(folder), run(None)
+    assert_array_equal(resumed.system.positions[0], before.positions[0])
+    # So member 0, which the release ran, also shows that the physics is as it was.
+    for (path, found), expected in zip(
+        jax.tree.leaves_with_path(resumed), jax.tree.leaves(anew), strict=True
+    ):
+        if path[0].name not in ("steps", "force_evaluations"):
+            assert_allclose(found, expected, rtol=1e-6, atol=1e-9, err_msg=str(path))
+
+
 def test_an_unfinished_run_of_version_1_resumes(data, tmp_path):
     folder = shutil.copytree(data / "version-1/unfinished", tmp_path / "run")
     result = dd.relax(dd.read(data / "version-1/finished/start.nc"), tol=1e-12, folder=folder)
@@ -41,6 +56,7 @@ def test_mechanisms_and_reactions_of_version_1(data):
     assert result.system.cell == dd.PeriodicXY(1e4, 2e4, summation="direct", accuracy=1e-6)
     log = result.reactions
     assert (log.nucleated.tolist(), log.stress.tolist()) == ([False, True], [0.02, 0.02])
+    assert (log.mechanism.tolist(), log.touched.tolist()) == ([0, 1], [2, 2])
     assert_allclose([log.time[1], *log.position[1]], [5, 0, 3000], atol=1e-3)
     assert_array_equal(np.any(result.burgers, axis=2).sum(axis=1), [2, 2, 2])
     (noise,) = dd.read_result(data / "version-1/noise.nc").mechanisms

@@ -68,7 +68,7 @@ def test_each_length_has_its_own_unit_and_keeps_it(saved, tmp_path):
     system = read_warned(saved(text), "b = 2.5 Å; the core is 0.2 b = 0.5 Å")
     assert_allclose(system.positions, POSITIONS)
     assert_allclose(system.burgers, [[0.6, 0.8], [-1, 0]])
-    assert_allclose([*system.cell._sides(), system.core], [400, 200, 0.2])
+    assert_allclose([*system.cell.sides(), system.core], [400, 200, 0.2])
     dd.write(tmp_path / "a.nc", system)
     assert dd.open_dataset(tmp_path / "a.nc").load().burgers_length == "2.5 angstrom"
     for source in system, dd.read(tmp_path / "a.nc"), system.replace(core=system.core):

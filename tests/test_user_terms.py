@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdd as dd
-from jaxdd.mechanisms.mechanism import bind
+from jaxdd.mechanisms.roles import bind
 
 LONE = dd.System([[0.0, 0.0]], [[1.0, 0.0]])
 slow = pytest.mark.slow

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxdd.analysis import peach_koehler
+from jaxdd.base.fingerprint import is_built_in
 from jaxdd.elasticity.load import stress_tensor
 from jaxdd.elasticity.scales import scales_of
-from jaxdd.elasticity.system import System, check_system, sum_for
-from jaxdd.mechanisms.mechanism import listed
+from jaxdd.elasticity.summation import accuracy_of, sum_used
+from jaxdd.elasticity.system import System, check_system
+from jaxdd.mechanisms.roles import listed
 from jaxdd.simulate.energy import energy, forces
 
 _ANALYTIC_ROWS, _DIFFERENCE_ROWS = 256, 8
@@ -24,25 +26,27 @@ class ForceCheck:
     each plus that which its nearest neighbour could exert.
 
     Attributes:
-        analytic_error: from the hand-written Peach–Koehler forces. Mechanisms are left out.
+        analytic_error: from the hand-written Peach–Koehler forces. Mechanisms are left out. It is
+            None for a cell or a medium of your own.
         difference_error: from central differences of the energy, mechanisms included.
         analytic_limit, difference_limit: what rounding and the cell's sum can explain.
     """
 
-    analytic_error: float
+    analytic_error: float | None
     difference_error: float
     analytic_limit: float
     difference_limit: float
 
     @property
     def passed(self) -> bool:
-        analytic = self.analytic_error <= self.analytic_limit
+        analytic = self.analytic_error is None or self.analytic_error <= self.analytic_limit
         return analytic and self.difference_error <= self.difference_limit
 
     def __repr__(self) -> str:
+        analytic = "none known" if self.analytic_error is None else f"{self.analytic_error:.1e}"
         return (
             f"Force check {'passed' if self.passed else 'FAILED'}; largest relative errors:\n"
-            f"  against analytic forces     {self.analytic_error:.1e}"
+            f"  against analytic forces     {analytic}"
             f"  (limit {self.analytic_limit:.0e})\n"
             f"  against finite differences  {self.difference_error:.1e}"
             f"  (limit {self.difference_limit:.0e})"
@@ -66,20 +70,24 @@ def check_forces(system: System, stress: Any = 0.0, *, mechanisms: Any = ()) -> 
         scale = np.sum(system.burgers[row] ** 2) / _gap(system, row) + np.hypot(*automatic[row])
         return np.hypot(*(automatic[row] - expected)) / scale
 
-    rows, elastic = _some(present, _ANALYTIC_ROWS), np.asarray(forces(system, tensor))
-    batches = np.array_split(rows, min(len(rows), 1 + len(rows) * len(elastic) // _PAIRS_AT_ONCE))
-    analytic = np.concatenate([peach_koehler.forces(system, tensor, batch) for batch in batches])
+    def analytic_error() -> float:
+        rows, elastic = _some(present, _ANALYTIC_ROWS), np.asarray(forces(system, tensor))
+        count = min(len(rows), 1 + len(rows) * len(elastic) // _PAIRS_AT_ONCE)
+        batches = [
+            peach_koehler.forces(system, tensor, each) for each in np.array_split(rows, count)
+        ]
+        pairs = zip(np.concatenate(batches), rows, strict=True)
+        return float(np.max([error(elastic, force, row) for force, row in pairs]))
+
     whole = np.asarray(forces(system, tensor, mechanisms=mechanisms))
     by_differences = [
         # The best step depends on how narrow the mechanisms are, and on the rounding.
         np.min([error(whole, force, row) for force in _slopes(system, tensor, mechanisms, row)])
         for row in _some(present, _DIFFERENCE_ROWS)
     ]
-    accuracy = vars(system.cell)["accuracy"] if sum_for(system) == "ewald" else 0
+    accuracy = accuracy_of(system) if sum_used(system) == "ewald" else 0
     return ForceCheck(
-        float(
-            np.max([error(elastic, force, row) for force, row in zip(analytic, rows, strict=True)])
-        ),
+        analytic_error() if is_built_in(system.cell) and is_built_in(system.medium) else None,
         float(np.max(by_differences)),
         analytic_limit=max(1e-8, 1e3 * eps, 10 * accuracy),
         difference_limit=max(1e-6, 100 * eps**0.6),
@@ -95,7 +103,7 @@ def _gap(system: System, row: int) -> float:
     positions, cell = np.asarray(system.positions, float), system.cell
     others = np.any(np.asarray(system.burgers), axis=1) & (np.arange(len(positions)) != row)
     separations = positions[others] - positions[row]
-    for axis, side in enumerate(cell._sides()):
+    for axis, side in enumerate(cell.sides()):
         if side is not None:
             separations[:, axis] -= float(side) * np.round(separations[:, axis] / float(side))
     nearest = np.hypot(np.hypot(*separations.T).min(initial=np.inf), float(system.core))

@@ -11,7 +11,7 @@ from jaxdd.analysis.region import Region, bin_counts, present_dislocations
 from jaxdd.base.checks import conformed, real_array
 from jaxdd.base.trees import is_traced
 from jaxdd.elasticity.field import internal_stress
-from jaxdd.elasticity.slip import Slip
+from jaxdd.elasticity.summation import Summation
 from jaxdd.elasticity.system import System, check_system
 from jaxdd.simulate.energy import for_each_member
 
@@ -33,7 +33,7 @@ def stress_field(system: System, points: Any) -> Array:
     return jnp.reshape(stress, (*members, *points.shape, 2))
 
 
-def _stress(slip: Slip, system: System, points: Array) -> Array:
+def _stress(summation: Summation, system: System, points: Array) -> Array:
     return internal_stress(system, points)
 
 

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdd.base.compiling import tuned_jit
-from jaxdd.elasticity.ewald.oblong import with_shape
-from jaxdd.elasticity.slip import Slip, slip_of
+from jaxdd.elasticity.summation import Summation
 from jaxdd.elasticity.system import System
-from jaxdd.simulate.energy import Terms
+from jaxdd.mechanisms.roles import Mechanisms
+from jaxdd.simulate.energy import for_each_member
 from jaxdd.simulate.equilibrium import held_hessian
 from jaxdd.simulate.glide import Glide
 from jaxdd.solvers import linear
@@ -23,12 +22,13 @@ _RESIDUAL = 1e-5  # in units of the density; an eigenvalue's error goes as its s
 _MAX_ITERATIONS = 5000
 
 
-def softest_by_iteration(system: System, terms: Terms, count: int) -> tuple[np.ndarray, np.ndarray]:
+def softest_by_iteration(
+    system: System, terms: Mechanisms, count: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Of one system: eigenvalues, and eigenvectors as columns."""
     from scipy.sparse.linalg import lobpcg
 
-    slip, system = slip_of(system), with_shape(system)
-    factor, free, shift, stiffness = _prepare(slip, system, terms)
+    factor, free, shift, stiffness = for_each_member(_prepare, system, terms)
     free, shift, stiffness = np.asarray(free), np.asarray(shift), float(stiffness)
     dtype, size = shift.dtype, int(free.sum()) - bool(shift.any())
 
@@ -40,7 +40,7 @@ def softest_by_iteration(system: System, terms: Terms, count: int) -> tuple[np.n
 
         return apply
 
-    times = on_free(partial(_times, slip, system, terms))
+    times = on_free(partial(for_each_member, _times, system, terms))
     if size < 10 * (count + _SPARE):  # nearly all is pinned or empty
         matrix = times(np.eye(free.sum())) if size else np.zeros((0, 0))
         above_all = 2 * np.abs(matrix).sum() * np.outer(shift[free], shift[free]) if size else 0
@@ -72,15 +72,13 @@ def softest_by_iteration(system: System, terms: Terms, count: int) -> tuple[np.n
     return stiffnesses, vectors
 
 
-@partial(tuned_jit, statics=1)
-def _prepare(slip: Slip, system: System, terms: Terms) -> tuple[Any, ...]:
-    glide, x = Glide(system, slip, terms), jnp.zeros_like(system.positions[:, 0])
+def _prepare(summation: Summation, system: System, terms: Mechanisms) -> tuple[Any, ...]:
+    glide, x = Glide(system, summation, terms), jnp.zeros_like(system.positions[:, 0])
     return linear.factorise(glide.metric(x)), glide.free, glide.zero_mode(x), glide.scales.stiffness
 
 
-@partial(tuned_jit, statics=1)
-def _times(slip: Slip, system: System, terms: Terms, vector: Array) -> Array:
-    return held_hessian(Glide(system, slip, terms), jnp.zeros_like(vector)).times(vector)
+def _times(summation: Summation, system: System, terms: Mechanisms, vector: Array) -> Array:
+    return held_hessian(Glide(system, summation, terms), jnp.zeros_like(vector)).times(vector)
 
 
 _precondition = jax.jit(linear.solve)

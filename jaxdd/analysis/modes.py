@@ -13,18 +13,18 @@ from jaxdd.analysis.large_modes import softest_by_iteration
 from jaxdd.base.checks import per_member, positive, whole_number
 from jaxdd.base.compiling import is_tracing
 from jaxdd.base.memory import require_memory
+from jaxdd.base.parts import describe
 from jaxdd.base.trees import Frozen, is_traced, stack, take
-from jaxdd.elasticity.cells import describe
 from jaxdd.elasticity.load import stress_tensor
-from jaxdd.elasticity.slip import Slip
+from jaxdd.elasticity.summation import Summation, summation_for
 from jaxdd.elasticity.system import System, check_system
-from jaxdd.mechanisms.mechanism import bind_terms
-from jaxdd.simulate.energy import Terms, for_each_member
+from jaxdd.mechanisms.roles import Mechanisms, bind_terms
+from jaxdd.simulate.energy import for_each_member
 from jaxdd.simulate.equilibrium import held_hessian, without_shift
 from jaxdd.simulate.glide import Glide, keeps_matrices
 from jaxdd.solvers import linear
 from jaxdd.solvers.newton import least_damping
-from jaxdd.solvers.problem import Solver, dot, largest
+from jaxdd.solvers.problem import dot, largest
 
 _VERDICTS = np.array(["minimum", "marginal", "saddle", "not at rest"])
 
@@ -104,7 +104,8 @@ def soft_modes(system: System, count: int = 6, *, mechanisms: Any = ()) -> Modes
     """
     count = min(whole_number("count", count, least=1), _with_slots(system).positions.shape[-2])
     terms = bind_terms(mechanisms, system)
-    if keeps_matrices(system, Solver(), terms) or is_tracing(system, terms):
+    n, is_meshed = system.positions.shape[-2], summation_for(system).mesh is not None
+    if keeps_matrices(n, is_meshed, terms) or is_tracing(system, terms):
         return for_each_member(_Softest(count), system, terms)
     if system.members is None:
         return _modes(*softest_by_iteration(system, terms, count))
@@ -151,13 +152,15 @@ def _with_slots(system: System) -> System:
     return system
 
 
-def _at(slip: Slip, system: System, terms: Terms, dense: bool | None = None) -> tuple[Glide, Array]:
-    glide = Glide(system, Slip.ANY if slip is Slip.UNKNOWN else slip, terms, dense=dense)
+def _at(
+    summation: Summation, system: System, terms: Mechanisms, dense: bool | None = None
+) -> tuple[Glide, Array]:
+    glide = Glide(system, summation.without_branches(), terms, dense=dense)
     return glide, jnp.zeros_like(system.positions[:, 0])
 
 
-def _hessian(slip: Slip, system: System, terms: Terms) -> Array:
-    glide, x = _at(slip, system, terms, dense=True)
+def _hessian(summation: Summation, system: System, terms: Mechanisms) -> Array:
+    glide, x = _at(summation, system, terms, dense=True)
     return glide.hessian(x)
 
 
@@ -165,8 +168,8 @@ def _hessian(slip: Slip, system: System, terms: Terms) -> Array:
 class _Softest:
     count: int
 
-    def __call__(self, slip: Slip, system: System, terms: Terms) -> Modes:
-        glide, x = _at(slip, system, terms, dense=True)
+    def __call__(self, summation: Summation, system: System, terms: Mechanisms) -> Modes:
+        glide, x = _at(summation, system, terms, dense=True)
         matrix, shift = glide.hessian(x), glide.zero_mode(x)
         # Whatever is no mode is made stiffer than all that is.
         above_all = 2 * jnp.abs(matrix).sum(axis=1).max() + glide.scales.stiffness
@@ -185,9 +188,9 @@ def _modes(stiffness: Any, columns: Any) -> Modes:
 
 
 def _stability(
-    slip: Slip, system: System, stress: Array, tol: Array, least: Array, terms: Terms
+    summation: Summation, system: System, stress: Array, tol: Array, least: Array, terms: Mechanisms
 ) -> Stability:
-    glide, x = _at(slip, system, terms)
+    glide, x = _at(summation, system, terms)
     force = largest(glide.evaluate(x, glide.load(stress)).gradient)
     has_modes = glide.free.sum() > glide.zero_mode(x).any()
     least = jnp.where(has_modes, least, jnp.inf)
@@ -199,8 +202,10 @@ def _stability(
     return Stability._of(least_stiffness=least, max_force=force, _code=code)
 
 
-def _compliance(slip: Slip, system: System, direction: Array, area: Array, terms: Terms) -> Array:
-    glide, x = _at(slip, system, terms)
+def _compliance(
+    summation: Summation, system: System, direction: Array, area: Array, terms: Mechanisms
+) -> Array:
+    glide, x = _at(summation, system, terms)
     pull = glide.load(direction)
     held = without_shift(glide, x, pull)
     work = dot(held, linear.solve(linear.factorise(held_hessian(glide, x)), held))

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxdd.base.checks import whole_number
+from jaxdd.elasticity.cells import periodic_axes
 from jaxdd.elasticity.system import System, check_system
 
 
@@ -19,10 +20,10 @@ class Region:
     def around(cls, system: System, margin: float = 0.0) -> Self:
         """Along a period [0, L), or [−L/2, L/2) if that holds more; else all dislocations."""
         positions = present_dislocations(system)[0]
-        periodic = np.array(system.cell._periodic)
+        periodic = np.array(periodic_axes(system.cell))
         periods = np.zeros(2)
         for axis in np.flatnonzero(periodic):
-            lengths = np.unique(system.cell._sides()[axis])
+            lengths = np.unique(system.cell.periods()[axis])
             if len(lengths) > 1:
                 raise ValueError("The members have cells of different sizes; pick equal ones.")
             periods[axis] = lengths[0]

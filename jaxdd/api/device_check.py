@@ -7,15 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdd.analysis import peach_koehler
 from jaxdd.api.dynamics import deform
 from jaxdd.api.relax import relax
 from jaxdd.base.surroundings import on_cpu, usable_devices
 from jaxdd.elasticity.cells import Infinite, PeriodicX
 from jaxdd.elasticity.random import default_side, random_ensemble, random_system
-from jaxdd.elasticity.system import System, glide_directions
+from jaxdd.elasticity.system import System
 from jaxdd.execution.cores import available_cores
-from jaxdd.simulate.energy import forces
+from jaxdd.simulate.energy import forces, glide_forces
 from jaxdd.simulate.protocols import Ramp
 
 _MESHED = 20  # times as many dislocations get the Ewald sum
@@ -84,10 +83,9 @@ def _relaxation(start: System) -> Any:
     _, expected, cpu_seconds = _on_cpu(_timed, relax, start[:_ON_THE_CPU])
     converged, energies = np.asarray(found.converged), np.asarray(found.energy)
     yield Finding("Relaxed batch: members not converged", 100 * np.mean(~converged), 1, "%")
-    excess = [_largest_force(each.system) / each.tol for each in found[converged][:_ON_THE_CPU]]
-    yield Finding(
-        "Relaxed batch: largest analytic force, over tol", max(excess, default=np.nan), 1.01
-    )
+    excess = np.abs(_on_cpu(glide_forces, found.system)).max(axis=1) / np.asarray(found.tol)
+    largest = excess.max(where=converged, initial=0)
+    yield Finding("Relaxed batch: largest force by the CPU, over tol", largest, 1.01)
     # Rounding picks among the minima, so only the mean must agree.
     gaps = energies[:_ON_THE_CPU] - np.asarray(expected.energy)
     error = gaps.std() / np.sqrt(len(gaps)) + 1e-9
@@ -97,11 +95,6 @@ def _relaxation(start: System) -> Any:
     yield Finding("Relaxing, device", len(energies) / seconds, unit="members/s")
     yield Finding("Relaxing, CPU", len(gaps) / cpu_seconds, unit="members/s")
     return found.system
-
-
-def _largest_force(system: System) -> float:
-    along = peach_koehler.forces(system) * np.asarray(glide_directions(system.burgers))
-    return np.abs(along.sum(axis=1)).max()
 
 
 def _loading(start: System) -> Iterator[Finding]:

@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxdd.api.load_plan import constant_load, plan_loading
 from jaxdd.elasticity.system import System
-from jaxdd.execution.plan import run
+from jaxdd.execution.run import run
 from jaxdd.simulate.protocols import Protocol
 from jaxdd.simulate.results import Evolution
 from jaxdd.solvers.problem import Solver

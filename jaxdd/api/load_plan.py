@@ -9,28 +9,28 @@ import numpy as np
 
 from jaxdd.base.checks import per_member, positive, real_array, step_limit, whole_number
 from jaxdd.base.compiling import is_tracing
-from jaxdd.base.trees import is_traced
-from jaxdd.elasticity.load import load_energy, stress_tensor
+from jaxdd.base.trees import is_traced, numpy_for
+from jaxdd.elasticity.load import stress_tensor, work_of_load
 from jaxdd.elasticity.system import System, check_system
 from jaxdd.execution.plan import Plan
-from jaxdd.mechanisms.climb import Climb
-from jaxdd.mechanisms.kinds import check_timeless, check_together
-from jaxdd.mechanisms.mechanism import bind, listed, of_kind
-from jaxdd.mechanisms.noise import ThermalNoise
-from jaxdd.mechanisms.sources import Sources
-from jaxdd.simulate.annihilating import AnnihilatingRun
-from jaxdd.simulate.loading import DEFAULT_AREA, LoadJob, LoadRun, LoadTask
-from jaxdd.simulate.protocols import Creep, Protocol, QuasiStatic, Steps, TimedProtocol
+from jaxdd.mechanisms.roles import adding_dislocations, bind, check_timeless, having, listed
+from jaxdd.simulate.job import Run
+from jaxdd.simulate.loaded import DEFAULT_AREA
+from jaxdd.simulate.loading import LoadJob, LoadTask
+from jaxdd.simulate.protocols import (
+    Protocol,
+    QuasiStatic,
+    Steps,
+    TimedProtocol,
+    bound_protocol,
+    constant_stress,
+)
 from jaxdd.simulate.quasistatic import QuasiStaticRun
-from jaxdd.simulate.reacting import ReactingRun
-from jaxdd.simulate.reactions import room_for_reactions
 from jaxdd.simulate.stepped import SteppedRun
 from jaxdd.simulate.timed import TimedRun
 from jaxdd.solvers.langevin import Langevin
 from jaxdd.solvers.methods import integrator_for, solver_for
 from jaxdd.solvers.problem import Solver
-
-_load_gradient = jax.jit(jnp.vectorize(jax.grad(load_energy), signature="(n,2),(n,2),(2,2)->(n,2)"))
 
 
 def constant_load(
@@ -41,10 +41,8 @@ def constant_load(
         raise ValueError("This run can never stop; give it t_end, until_speed or until_strain.")
     tensor: Any = stress_tensor(stress, check_system(system))
     tensor = tensor if is_traced(tensor) else np.asarray(tensor)
-    protocol = Creep(0.0, until_time=1.0, until_speed=until_speed, until_strain=until_strain)._with(
-        stress=tensor[..., 0, 1],
-        until_time=math.inf if t_end is None else positive("t_end", t_end, or_zero=True),
-    )
+    t_end = math.inf if t_end is None else positive("t_end", t_end, or_zero=True)
+    protocol = constant_stress(tensor[..., 0, 1], t_end, until_strain, until_speed)
     return protocol, tensor * np.broadcast_to(np.eye(2, dtype=tensor.dtype), tensor.shape)
 
 
@@ -74,7 +72,7 @@ def plan_loading(
     mobility = positive("mobility", mobility, per_member=True)
     task = LoadTask(
         system=system,
-        protocol=protocol._bound_to(members, dtype),
+        protocol=bound_protocol(protocol, members, dtype),
         direction=stress_tensor(direction, system, "direction"),
         bias=stress_tensor(bias, system),
         area=per_member("area", area, dtype, members),
@@ -87,7 +85,7 @@ def plan_loading(
     history = 0 if len(times) else whole_number("history", history, least=2)
     if task.system.positions.shape[-2] == 0:
         raise ValueError("system has no dislocations, so there is nothing to move.")
-    job = LoadJob(solver, kind, history, bool(keep_positions))
+    job = LoadJob.of(kind, solver, task, history=history, keep_positions=bool(keep_positions))
     if is_tracing(task):
         return Plan(job, task, {})
     _check_that_it_can_stop(jax.device_get(task))
@@ -95,10 +93,10 @@ def plan_loading(
 
 
 def _with_extra_slots(system: System, mechanisms: list[Any]) -> System:
-    extra = sum(sources.extra_slots for sources in of_kind(Sources, mechanisms))
+    extra = sum(whole_number("extra_slots", getattr(m, "extra_slots", 0), 0) for m in mechanisms)
     if extra == 0:
         return system
-    xp, members = jnp if is_traced(system) else np, [(0, 0)] * (system.positions.ndim - 2)
+    xp, members = numpy_for(system), [(0, 0)] * (system.positions.ndim - 2)
     vectors = {
         name: xp.pad(getattr(system, name), [*members, (0, extra), (0, 0)])
         for name in ("positions", "burgers")
@@ -109,27 +107,26 @@ def _with_extra_slots(system: System, mechanisms: list[Any]) -> System:
 
 def _run_and_solver(
     task: LoadTask, protocol: Protocol, method: str | Solver | None
-) -> tuple[type[LoadRun], Solver]:
+) -> tuple[type[Run], Solver]:
     if not isinstance(protocol, TimedProtocol):
         flows = isinstance(protocol, QuasiStatic)
         check_timeless(task.mechanisms, type(protocol).__name__, flows=flows)
     if isinstance(protocol, Steps):
         return SteppedRun, solver_for("plbfgs" if method is None else method)
-    check_together(task.mechanisms)
-    if of_kind(ThermalNoise, task.mechanisms):
+    if noisy := [type(each).__name__ for each in having(task.mechanisms, "thermal_noise")]:
+        if len(noisy) > 1:
+            raise ValueError(f"A run has one temperature, but {' and '.join(noisy)} each give one.")
         if method not in (None, "rosenbrock", "langevin"):
             raise ValueError(
-                f"ThermalNoise has a stochastic integrator of its own, and {method} knows nothing "
+                f"{noisy[0]} has a stochastic integrator of its own, and {method} knows nothing "
                 "of noise; leave the method out."
             )
         if not is_traced(protocol.until_speed) and np.isfinite(protocol.until_speed):
-            raise ValueError("With ThermalNoise nothing comes to rest; end at a time or a strain.")
+            raise ValueError(f"With {noisy[0]} nothing comes to rest; end at a time or a strain.")
         solver: Solver = Langevin()
     else:
         solver = integrator_for("rosenbrock" if method is None else method)
-    if isinstance(protocol, QuasiStatic):
-        return AnnihilatingRun if room_for_reactions(task) else QuasiStaticRun, solver
-    return ReactingRun if room_for_reactions(task) else TimedRun, solver
+    return QuasiStaticRun if isinstance(protocol, QuasiStatic) else TimedRun, solver
 
 
 def _checked_times(times: Any, protocol: Protocol) -> Any:
@@ -153,11 +150,13 @@ def _check_that_it_can_stop(task: LoadTask) -> None:
     if not np.any(task.direction, axis=(-2, -1)).all():
         raise ValueError("direction is zero, so there is no load.")
     ends = [protocol.until_time, protocol.until_stress, protocol.until_speed]
-    moves_otherwise = any(isinstance(each, Sources | Climb) for each in task.mechanisms)
+    moves_otherwise = adding_dislocations(task.mechanisms) + having(
+        task.mechanisms, "climb_mobility"
+    )
     if np.isfinite(ends).any() or moves_otherwise:
         return
-    gradient = _load_gradient(system.positions, system.burgers, task.direction)
-    pull = np.sum(np.asarray(gradient) * system.burgers, axis=-1)
+    # The load's energy is linear, so this is its work for a glide by b.
+    pull = work_of_load(system.burgers, system.burgers, task.direction)
     scale = np.sum(system.burgers**2, -1) * np.abs(task.direction).max()
     if not np.any(~(np.abs(pull) <= 1e-6 * scale) & ~system.pinned):
         raise ValueError(

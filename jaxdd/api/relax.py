@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxdd.base.checks import per_member, positive, step_limit, whole_number
 from jaxdd.elasticity.load import stress_tensor
 from jaxdd.elasticity.system import System, check_system
-from jaxdd.execution.plan import Plan, run
-from jaxdd.mechanisms.kinds import check_timeless
-from jaxdd.mechanisms.mechanism import bind
-from jaxdd.simulate.relaxation import DEFAULT_TOL, RelaxJob, RelaxTask
+from jaxdd.execution.plan import Plan
+from jaxdd.execution.run import run
+from jaxdd.mechanisms.roles import bind, check_timeless
+from jaxdd.simulate.relaxation import DEFAULT_TOL, RelaxJob, RelaxRun, RelaxTask
 from jaxdd.simulate.results import Relaxation
 from jaxdd.solvers.methods import solver_for
 from jaxdd.solvers.problem import Solver
@@ -76,4 +76,4 @@ def plan_relaxation(
         mechanisms=bind(mechanisms, system),
     )
     check_timeless(task.mechanisms, "relax")
-    return Plan(RelaxJob(solver_for(method), history), task, {})
+    return Plan(RelaxJob.of(RelaxRun, solver_for(method), task, history=history), task, {})

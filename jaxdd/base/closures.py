@@ -15,7 +15,7 @@ from jaxdd.base.checks import conformed
 from jaxdd.base.trees import is_traced
 
 
-class Program:
+class Hoisted:
     """A traced function of (constants, argument). Equal to another if it computes the same."""
 
     def __init__(self, function: Callable[[Any], Any], traced: Any, like: Any) -> None:
@@ -30,7 +30,7 @@ class Program:
         return jax.core.eval_jaxpr(self._jaxpr, constants, *jax.tree.leaves(argument))[0]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and other.digest == self.digest
+        return isinstance(other, Hoisted) and other.digest == self.digest
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -39,7 +39,7 @@ class Program:
         return f"{self.name}#{self.digest[:8]}"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _program, self._source
+        return _traced_again, self._source
 
 
 def shapes_of(tree: Any) -> Any:
@@ -48,7 +48,7 @@ def shapes_of(tree: Any) -> Any:
 
 def hoist(
     function: Callable[[Any], Any], like: Any, members: tuple[int, ...] = ()
-) -> tuple[Program, list[Array]]:
+) -> tuple[Hoisted, list[Array]]:
     """The program and constants of a function of one argument that gives one real number.
 
     The constants get the leading axis of the `members`, like every leaf of a task.
@@ -64,8 +64,8 @@ def hoist(
     if getattr(shape, "shape", None) != () or shape.dtype.kind not in "fiu":
         raise ValueError(f"{name} must return one real number, but returns {shape}.")
     constants = [conformed(array, array.dtype, members + array.shape) for array in traced.consts]
-    return Program(function, traced, like), constants
+    return Hoisted(function, traced, like), constants
 
 
-def _program(function: Callable[[Any], Any], like: Any) -> Program:
+def _traced_again(function: Callable[[Any], Any], like: Any) -> Hoisted:
     return hoist(function, like)[0]

@@ -124,7 +124,7 @@ def fenced(compute: Callable[[Any], Tree], operands: Any) -> Tree:
     return lax.cond(lax.optimization_barrier(jnp.bool_(True)), run, never, operands)
 
 
-def bounded_fold(count: Array, most: int, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
+def bounded_loop(count: Array, most: int, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
     """`lax.fori_loop` over `count` ≤ `most` turns, which reverse mode can differentiate."""
 
     def level(span: int, start: Array, carry: Tree) -> Tree:

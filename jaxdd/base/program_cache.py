@@ -1,131 +1,96 @@
-"""Compiled programs, kept between processes in the folder that JAXDD_CACHE_DIR names.
+"""JAX's own cache of compiled programs: turned on, kept in order, and kept quiet.
 
-JAX's own cache still traces and lowers a program to find it, which takes seconds. Here the key is
-known beforehand. Entries are machine code and pickles, so only a folder that belongs to the user
-and that no one else can write to is used.
+Its entries are machine code, so only a folder that no one else can write to is used.
 """
 
 import contextlib
 import hashlib
 import os
-import pickle
 import platform
-import sys
-import tempfile
-from collections.abc import Callable, Iterator
-from functools import cache
+import threading
+import warnings
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
-import jaxlib
-import numpy as np
+from jaxlib.utils import absl_set_min_log_level
 
-from jaxdd.base.surroundings import usable_devices
-
-Value = TypeVar("Value")
-
-_MOST_ENTRIES = 200
-_USERS_CODE = ("UserTerm", "StressFunction")  # which no key describes
+_MOST_BYTES = 5 * 10**8
+_LEAST_SECONDS = 0.1  # of compilation
+_loading: set[int] = set()  # threads
 
 
-@cache
-def folder() -> Path | None:
-    name = os.environ.get("JAXDD_CACHE_DIR")
-    if not name or jax.config.values["jax_compilation_cache_dir"]:
+def keep_programs() -> None:
+    """Unless the user has a cache of their own, or wants none."""
+    settings = jax.config.values
+    jax.monitoring.register_event_listener(_mute_while_loading)
+    jax.monitoring.register_event_duration_secs_listener(_mute_while_loading)
+    if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
+        return
+    with contextlib.suppress(OSError):
+        if (folder := _folder()) is None:
+            return
+        _tidy(folder)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS)
+        # A faulty entry only costs time, and the next process removes it.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def _folder() -> Path | None:
+    caches = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
+    name = os.environ.get("JAXDD_CACHE_DIR", os.path.join(os.path.expanduser(caches), "jaxdd"))
+    if not name or name.startswith("~"):  # no home folder
         return None
-    path = Path(name)
-    try:
+    for path in Path(name), Path(name, _processor()):
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         found = path.stat()
-    except OSError:
-        return None
-    if hasattr(os, "getuid") and (found.st_uid != os.getuid() or found.st_mode & 0o022):
-        return None
-    if jax.default_backend() != "cpu":
-        jax.config.update("jax_compilation_cache_dir", str(path / "devices"))
-        return None
-    return path
+        if hasattr(os, "getuid") and (found.st_uid != os.getuid() or found.st_mode & 0o022):
+            return None
+    return path.absolute()
 
 
-@cache
-def _surroundings() -> str:
-    """All else that a program depends on. A home folder may be shared by unlike machines."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    code = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    processor = [platform.machine(), platform.node()]
+def _processor() -> str:
+    """A home folder may be shared by unlike machines."""
+    features = platform.node()
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
-        processor[1] = next(
-            (line for line in file if line.startswith(("flags", "Features"))), processor[1]
-        )
-    settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
-    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
-    return repr((code, processor, settings, versions))
+        features = next((row for row in file if row.startswith(("flags", "Features"))), features)
+    return hashlib.sha256(f"{platform.machine()} {features}".encode()).hexdigest()[:16]
 
 
-def key_of(statics: Any, arguments: Any) -> str | None:
-    """None if the program is not to be kept."""
-    if folder() is None:
-        return None
-    leaves, structure = jax.tree.flatten(arguments)
-    if any(getattr(leaf, "committed", False) for leaf in leaves):  # to a device of their own
-        return None
-    shapes = [repr(jax.typeof(leaf)) for leaf in leaves]
-    key = repr((statics, structure, shapes, sorted(jax.config.values.items())))
-    # An address in the key would match nothing in another process.
-    return None if any(word in key for word in (*_USERS_CODE, " at 0x")) else key
+def _tidy(folder: Path) -> None:
+    """Remove the oldest entries, and new ones that were cut short: JAX would never replace them."""
+    stamp, size = folder / "checked", 0
+    checked = stamp.stat().st_mtime if stamp.exists() else 0
+    stamp.touch()
+    entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+    for found, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        size += found.st_size
+        if size > _MOST_BYTES or (found.st_mtime >= checked and not _is_whole(path)):
+            path.unlink(missing_ok=True)
+    for path in folder.parent.glob("*.program"):  # of release 0.1
+        path.unlink(missing_ok=True)
 
 
-def remembered(
-    key: str,
-    make: Callable[[], Value],
-    pack: Callable[[Value], Any] = lambda value: value,
-    unpack: Callable[[Any], Value] = lambda packed: packed,
-) -> Value:
-    """`make()`, or what it gave in an earlier process. A faulty cache only costs time."""
-    place = folder()
-    assert place is not None
-    path = place / f"{hashlib.sha256((key + _surroundings()).encode()).hexdigest()}.program"
-    with contextlib.suppress(Exception):
-        content = path.read_bytes()
-        if hashlib.sha256(content[32:]).digest() == content[:32]:
-            path.touch()
-            return unpack(pickle.loads(content[32:]))
-    value = make()
-    with contextlib.suppress(Exception):
-        content = pickle.dumps(pack(value))
-        with tempfile.NamedTemporaryFile(dir=place, suffix=".program", delete=False) as draft:
-            draft.write(hashlib.sha256(content).digest() + content)
-        os.replace(draft.name, path)
-        entries = sorted(place.glob("*.program"), key=lambda entry: entry.stat().st_mtime)
-        for entry in entries[:-_MOST_ENTRIES]:
-            entry.unlink()
-    return value
-
-
-def remembered_program(key: str, compile_it: Callable[[], Any]) -> Any:
-    from jax.experimental import serialize_executable
-
-    def load(packed: Any) -> Any:
-        code, inputs, outputs = packed
-        if b"lapack" in code:
-            # JAX links LAPACK when it lowers a call of it, and a stored program is not lowered.
-            jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
-        with _without_false_alarms():
-            return serialize_executable.deserialize_and_load(
-                code, inputs, outputs, execution_devices=usable_devices()[:1]
-            )
-
-    return remembered(key, compile_it, serialize_executable.serialize, load)
-
-
-@contextlib.contextmanager
-def _without_false_alarms() -> Iterator[None]:
-    """XLA takes two tuning hints for processor features, and warns of SIGILL (JAX issue 38445)."""
-    from jaxlib.utils import absl_set_min_log_level
-
-    absl_set_min_log_level(3)
+def _is_whole(path: Path) -> bool:
     try:
-        yield
-    finally:
-        absl_set_min_log_level(int(os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1")))
+        from jax._src.compilation_cache import decompress_executable
+    except ImportError:
+        return True
+    try:
+        return bool(decompress_executable(path.read_bytes()))
+    except Exception:  # each compressor has its own
+        return False
+
+
+def _mute_while_loading(event: str, *_: Any, **__: Any) -> None:
+    """XLA takes two tuning hints for processor features, and warns of SIGILL (JAX issue 38445)."""
+    if event.endswith("/compile_requests_use_cache"):
+        _loading.add(threading.get_ident())
+    elif event.endswith(("/cache_hits", "/backend_compile_duration")):
+        _loading.discard(threading.get_ident())
+    else:
+        return
+    if jax.config.values["jax_logging_level"] in (None, "NOTSET"):
+        absl_set_min_log_level(3 if _loading else int(os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1")))

@@ -69,3 +69,32 @@ def take(tree: Tree, index: Any) -> Tree:
 def stack(trees: Sequence[Tree]) -> Tree:
     """Join concrete trees along a new leading axis, on the host."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def numpy_for(*trees: Any) -> Any:
+    """NumPy, which compiles nothing; or `jax.numpy` if any leaf is traced."""
+    return jnp if is_traced(trees) else np
+
+
+def resized(array: Any, size: int, filler: Any = None, axis: int = 0) -> Any:
+    """Cut or padded along an axis. Padding takes the further rows of `filler`, or zeros."""
+    have, before = array.shape[axis], (slice(None),) * axis
+    if have >= size:
+        return array if have == size else array[(*before, slice(size))]
+    xp, shape = (
+        numpy_for(array, filler),
+        (*array.shape[:axis], size - have, *array.shape[axis + 1 :]),
+    )
+    more = xp.broadcast_to(
+        xp.asarray(0 if filler is None else filler[have:size], array.dtype), shape
+    )
+    return xp.concatenate([array, more], axis)
+
+
+def conformed_to(like: Tree, tree: Any, complaint: str = "A loop's state changed its form") -> Tree:
+    """`tree` with the types of `like`, as a compiled loop needs. The shapes must agree."""
+    found, wanted = ([jnp.shape(leaf) for leaf in jax.tree.leaves(each)] for each in (tree, like))
+    structure: Any = jax.tree.structure(like)
+    if structure != jax.tree.structure(tree) or found != wanted:
+        raise TypeError(f"{complaint}: it has the shapes {found}, in place of {wanted}.")
+    return jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), like, tree)

@@ -28,7 +28,7 @@ def check(
     from jaxdd.analysis.check import check_forces
     from jaxdd.base.trees import take
     from jaxdd.cli import parsing, report
-    from jaxdd.mechanisms.mechanism import bind_terms
+    from jaxdd.mechanisms.roles import bind_terms
 
     tensor, system = parsing.parse_stress(stress), start.system
     report.announce(system)

@@ -136,7 +136,7 @@ def deform(
     from jaxdd.api.relax import plan_relaxation
     from jaxdd.cli.execute import Execution
     from jaxdd.cli.parsing import parse_stress
-    from jaxdd.mechanisms.mechanism import Term, of_kind
+    from jaxdd.mechanisms.roles import are_timeless
     from jaxdd.simulate.protocols import TimedProtocol
 
     system, ramp = start.system, {"rate": loading.rate, "pause_above": loading.pause_above}
@@ -157,7 +157,7 @@ def deform(
     )
     rest = None
     if relax_first and isinstance(protocol, TimedProtocol):  # the others do so themselves
-        rest = plan_relaxation(system, "rosenbrock", mechanisms=of_kind(Term, mechanisms))
+        rest = plan_relaxation(system, "rosenbrock", mechanisms=are_timeless(mechanisms))
     _conclude(Execution(given, start, destination, plan, rest).run(), flow_counts=True)
 
 
@@ -165,7 +165,7 @@ def _conclude(summary: Any, flow_counts: bool) -> None:
     import numpy as np
 
     from jaxdd.cli.report import exit_unless
-    from jaxdd.solvers.status import FINISHED, WORDS, Status
+    from jaxdd.simulate.status import FINISHED, WORDS, Status
 
     good = np.isin(summary["status"], [WORDS[status] for status in FINISHED])
     # Finding the flow stress is what loading is for.

@@ -21,13 +21,14 @@ from jaxdd.cli.start import Start, print_notes
 from jaxdd.execution.campaign import Campaign
 from jaxdd.execution.cluster import connected
 from jaxdd.execution.limits import members_at_once
-from jaxdd.execution.plan import Plan, run
+from jaxdd.execution.plan import Plan
+from jaxdd.execution.run import run
 from jaxdd.io import run_folder
 from jaxdd.io.atomic import write_text
 from jaxdd.io.dataset import summary_of
 from jaxdd.io.files import read, write, write_noting
 from jaxdd.io.formats import ENDINGS, format_of
-from jaxdd.simulate.loading import DEFAULT_AREA
+from jaxdd.simulate.loaded import DEFAULT_AREA
 
 _SETTINGS, _START, _PICTURE, _REST = "run.toml", "start.nc", "result.png", "rest"
 _MOST_DRAWN, _NUMBERS_DRAWN = 256, 10**6

@@ -67,10 +67,6 @@ def as_process() -> None:
     """`main`, with what concerns the whole process."""
     for request in signal.SIGINT, signal.SIGTERM:  # queues send one of these before they kill
         signal.signal(request, signal.default_int_handler)
-    caches = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
-    os.environ.setdefault("JAXDD_CACHE_DIR", os.path.join(os.path.expanduser(caches), "jaxdd"))
-    # XLA logs a false alarm about processor features whenever it loads a stored program.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     # Importing makes many objects and no garbage; later, memory is held by arrays.
     gc.set_threshold(200_000)
     try:

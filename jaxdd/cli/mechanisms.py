@@ -12,8 +12,7 @@ import numpy as np
 from jaxdd.base.checks import one_of, whole_number
 from jaxdd.base.memory import require_memory
 from jaxdd.cli.start import print_notes
-from jaxdd.elasticity.scales import is_present
-from jaxdd.elasticity.system import System
+from jaxdd.elasticity.system import System, is_present
 from jaxdd.io.nesting import from_json, from_toml
 from jaxdd.io.points import read_points_noting
 from jaxdd.mechanisms.kinds import MECHANISMS
@@ -80,7 +79,7 @@ def _scattered(count: int, seed: tuple[int, int], system: System) -> np.ndarray:
     unit = np.array([np.random.default_rng([*seed, k]).random((count, 2)) for k in range(members)])
     positions = np.asarray(system.positions).reshape(members, -1, 2)
     present = np.asarray(is_present(system)).reshape(members, -1)
-    for axis, side in enumerate(system.cell._sides()):
+    for axis, side in enumerate(system.cell.sides()):
         if side is None and not present.any(axis=1).all():
             raise ValueError("count needs a periodic cell, or dislocations to place sites among.")
         low = 0 if side is not None else positions[..., axis].min(1, where=present, initial=np.inf)

@@ -43,7 +43,7 @@ Core = Annotated[
 ]
 
 MECHANISMS = (
-    "point-defects, obstacles, annihilation, sources, climb, glide-threshold, power-law, "
+    "annihilation, climb, glide-threshold, obstacles, point-defects, power-law, sources, "
     "thermal-noise"
 )
 Mechanisms = Annotated[

@@ -47,7 +47,7 @@ class Source:
                 usual = read_noting(self.file, None, self.core, self.format, converts=False)[0].cell
             except ValueError:  # such as files with different cells; other faults come up again
                 usual = None
-            cell = self._cell(usual, *(usual._sides() if usual else (None, None)))
+            cell = self._cell(usual, *(usual.sides() if usual else (None, None)))
         system, notes = read_noting(self.file, cell, self.core, self.format)
         print_notes(notes)
         return system

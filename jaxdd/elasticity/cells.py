@@ -1,4 +1,4 @@
-"""Cells: the boundary conditions, each of which is one pair energy."""
+"""Cells: the boundary conditions."""
 
 from typing import Any, ClassVar
 
@@ -8,133 +8,97 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdd.base.checks import between, one_of, positive, whole_number
-from jaxdd.base.trees import Frozen, is_traced
+from jaxdd.base.fingerprint import is_built_in
+from jaxdd.base.parts import Part, describe, overrides
+from jaxdd.base.trees import is_traced
 from jaxdd.elasticity import kernels
 from jaxdd.elasticity.kernels import Kernel
-from jaxdd.elasticity.lattice import lattice
+from jaxdd.elasticity.media import Medium
 
-_MOST_SUMMED_DIRECTLY = 300
 _MOST_IMAGES = 10_000  # 4·10⁸ cells, at which one force already takes minutes
 
 
-class Cell(Frozen):
-    """What all cells share. Their lengths may be traced, or one for each member."""
+class Cell(Part):
+    """The base class of cells. docs/extending.md has an example.
 
-    # Whether the energy repeats exactly along x and along y.
-    _periodic: ClassVar[tuple[bool, bool]] = (False, False)
+    The energy is that of the medium with the cell's `periods`, plus `image_energy` for each pair
+    and `self_energy` for each dislocation.
+    """
 
-    def _set_lengths(self, **lengths: ArrayLike) -> None:
-        for name, length in lengths.items():
-            vars(self)[name] = positive(name, length, per_member=True)
+    def periods(self) -> tuple[Any, Any]:
+        """The lengths after which the energy repeats along x and y; None where it does not."""
+        return None, None
 
-    def _sides(self) -> tuple[Any, Any]:
-        """The lengths along x and y; None where the cell has none."""
-        return getattr(self, "lx", None), getattr(self, "ly", None)
+    def sides(self) -> tuple[Any, Any]:
+        """The size along x and y, which sets the density and the area; None where it is open."""
+        return self.periods()
 
-    def _periods(self) -> list[Any]:
-        """The sides along which the energy repeats; None for the others."""
-        return [
-            side if repeats else None
-            for side, repeats in zip(self._sides(), self._periodic, strict=True)
-        ]
+    def image_energy(self, p: Array, b: Array, q: Array, c: Array, core: Array) -> Array:
+        """What the boundaries add for Burgers vectors b at p and c at q, each of shape (2,).
 
-    def _nearest(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """A separation, taken to the nearest image."""
+        It must be symmetric, linear in b and in c, and finite at p = q.
+        """
+        return jnp.zeros_like(core)
+
+    def self_energy(self, p: Array, b: Array, core: Array) -> Array:
+        """Of one dislocation with the boundaries."""
+        return self.image_energy(p, b, p, b, core) / 2
+
+    def free_shifts(self) -> tuple[bool, bool]:
+        """Whether a rigid shift of all dislocations along x, and along y, costs no energy."""
+        return (not has_boundaries(self),) * 2
+
+    def nearest(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """A separation, taken to the nearest periodic image."""
         x, y = (
             part if period is None else part - period * jnp.round(part * (1 / period))
-            for part, period in zip((x, y), self._periods(), strict=True)
+            for part, period in zip((x, y), self.periods(), strict=True)
         )
         return x, y
 
-    def _check_fits(self, name: str, length: Any) -> None:
-        for period in self._periods():
-            if period is not None and not is_traced(length, period):
-                longest = np.max(np.asarray(length), axis=-1 if np.ndim(length) > 1 else None)
-                if np.any(longest >= np.asarray(period) / 2):
-                    raise ValueError(
-                        f"The {name} must be less than half the period {describe(period)}, "
-                        f"but is {describe(length)}."
-                    )
+    def check(self, system: Any) -> None:
+        """Raise a ValueError if the cell does not suit this system."""
 
-    def _check_summable(self) -> None:
-        """Raise if its energy cannot be computed."""
+    def draw(self, ax: Any) -> None:
+        """Add the boundaries to a figure's matplotlib Axes."""
 
-    def _swaps_axes(self) -> Any:
-        """Whether the kernel wants x and y exchanged, so that its rows lie along x."""
-        return False
-
-    def _kernel(self, core: Array) -> Kernel:
-        raise NotImplementedError
-
-    def _shared_kernel(self, core: Array) -> Kernel:
-        """The same, arranged for an energy and both its slopes in multiple slip."""
-        return self._kernel(core)
-
-    def _sum_for(self, n: int) -> str:
-        return "direct"
-
-    def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and all(
-            np.all(np.asarray(getattr(self, name)) == np.asarray(getattr(other, name)))
-            for name in self._leaves + self._static
-        )
-
-    def __hash__(self) -> int:
-        return hash(type(self))
-
-    def __repr__(self) -> str:
-        fields = [f"{name}={describe(getattr(self, name))}" for name in self._leaves]
-        # A class attribute is an option's default.
-        options = {name: vars(self)[name] for name in self._static}
-        fields += [f"{n}={v!r}" for n, v in options.items() if v != getattr(type(self), n, None)]
-        return f"{type(self).__name__}({', '.join(fields)})"
-
-
-def describe(values: Any, digits: int = 6) -> str:
-    """A number, or the range of an ensemble's numbers, in a few characters."""
-    try:
-        low, high = np.min(np.asarray(values)), np.max(np.asarray(values))
-        return f"{low:.{digits}g}" + f" to {high:.{digits}g}" * bool(low < high)
-    except (TypeError, ValueError):
-        return "…"
+    def _kernel(self, medium: Medium, core: Array, stores_heights: bool = False) -> Kernel:
+        """`stores_heights` arranges it for an energy and both its slopes in multiple slip."""
+        (lx, ly), swap = self.periods(), swaps_axes(self)
+        if lx is None and ly is None:
+            return medium._infinite(core, swap)
+        if lx is None or ly is None:
+            return medium._row(core, swap, jnp.asarray(ly if lx is None else lx, core.dtype))
+        short, long = (jnp.where(swap, *pair).astype(core.dtype) for pair in ((ly, lx), (lx, ly)))
+        return medium._lattice(core, swap, short, long, stores_heights)
 
 
 class Infinite(Cell):
     """An infinite medium."""
-
-    def _kernel(self, core: Array) -> Kernel:
-        return kernels.infinite(core)
 
 
 class PeriodicX(Cell):
     """Periodic in x with period `lx`, and infinite in y."""
 
     lx: Array
-    _leaves = ("lx",)
-    _periodic = (True, False)
 
     def __init__(self, lx: ArrayLike) -> None:
-        self._set_lengths(lx=lx)
+        self.lx = positive("lx", lx, per_member=True)
 
-    def _kernel(self, core: Array) -> Kernel:
-        return kernels.row(core, self.lx)
+    def periods(self) -> tuple[Any, Any]:
+        return self.lx, None
 
 
 class PeriodicY(Cell):
     """Periodic in y with period `ly`, and infinite in x."""
 
     ly: Array
-    _leaves = ("ly",)
-    _periodic = (False, True)
 
     def __init__(self, ly: ArrayLike) -> None:
-        self._set_lengths(ly=ly)
+        self.ly = positive("ly", ly, per_member=True)
 
-    def _swaps_axes(self) -> bool:
-        return True
-
-    def _kernel(self, core: Array) -> Kernel:
-        return kernels.row(core, self.ly)
+    def periods(self) -> tuple[Any, Any]:
+        return None, self.ly
 
 
 class PeriodicXY(Cell):
@@ -151,9 +115,7 @@ class PeriodicXY(Cell):
     ly: Array
     summation: str = "auto"
     accuracy: float = 1e-8
-    _leaves = ("lx", "ly")
-    _static: ClassVar[tuple[str, ...]] = ("summation", "accuracy")
-    _periodic = (True, True)
+    options: ClassVar[tuple[str, ...]] = ("summation", "accuracy")
 
     def __init__(
         self,
@@ -163,27 +125,12 @@ class PeriodicXY(Cell):
         summation: str = summation,
         accuracy: float = accuracy,
     ) -> None:
-        self._set_lengths(lx=lx, ly=ly)
-        vars(self).update(
-            summation=one_of("summation", summation, ("auto", "direct", "ewald")),
-            accuracy=between("accuracy", accuracy, 1e-11, 1e-2),
-        )
+        self.lx, self.ly = positive("lx", lx, per_member=True), positive("ly", ly, per_member=True)
+        self.summation = one_of("summation", summation, ("auto", "direct", "ewald"))
+        self.accuracy = between("accuracy", accuracy, 1e-11, 1e-2)
 
-    def _sum_for(self, n: int) -> str:
-        if self.summation == "auto":
-            return "ewald" if n > _MOST_SUMMED_DIRECTLY else "direct"
-        return self.summation if n else "direct"
-
-    def _swaps_axes(self) -> Array:
-        return self.ly < self.lx
-
-    def _kernel(self, core: Array, stores_heights: bool = False) -> Kernel:
-        swap = self._swaps_axes()
-        short, long = jnp.where(swap, self.ly, self.lx), jnp.where(swap, self.lx, self.ly)
-        return lattice(core, short, long, stores_heights)
-
-    def _shared_kernel(self, core: Array) -> Kernel:
-        return self._kernel(core, stores_heights=True)
+    def periods(self) -> tuple[Any, Any]:
+        return self.lx, self.ly
 
 
 class ImageSum(Cell):
@@ -195,19 +142,20 @@ class ImageSum(Cell):
     lx: Array
     ly: Array
     images: int
-    _leaves = ("lx", "ly")
-    _static = ("images",)
+    options: ClassVar[tuple[str, ...]] = ("images",)
 
     def __init__(self, lx: ArrayLike, ly: ArrayLike, images: int = 1) -> None:
-        self._set_lengths(lx=lx, ly=ly)
-        vars(self)["images"] = whole_number("images", images, least=0)
+        self.lx, self.ly = positive("lx", lx, per_member=True), positive("ly", ly, per_member=True)
+        self.images = whole_number("images", images, least=0)
 
-    def _check_summable(self) -> None:
+    def sides(self) -> tuple[Any, Any]:
+        return self.lx, self.ly
+
+    def check(self, system: Any) -> None:
         whole_number("images", self.images, least=0, most=_MOST_IMAGES)
 
-    def _kernel(self, core: Array) -> Kernel:
-        self._check_summable()
-        return kernels.image_sum(core, self.lx, self.ly, self.images)
+    def _kernel(self, medium: Medium, core: Array, stores_heights: bool = False) -> Kernel:
+        return kernels.image_sum(medium._infinite(core, False), self.lx, self.ly, self.images)
 
 
 # The names that files and the command line use.
@@ -221,10 +169,39 @@ CELLS: dict[str, type[Cell]] = {
 
 
 def name_of_cell(cell: Cell) -> str:
-    return next(name for name, kind in CELLS.items() if type(cell) is kind)
+    return next((name for name, kind in CELLS.items() if type(cell) is kind), type(cell).__name__)
 
 
 def check_cell(cell: object) -> Cell:
     if not isinstance(cell, Cell):
         raise TypeError(f"cell must be a cell such as PeriodicXY(100, 100), but is {cell!r:.60}.")
+    hooks = "periods", "sides", "image_energy", "self_energy"
+    is_known = is_built_in(cell) or isinstance(cell, Infinite)
+    if type(cell) is Cell or not (is_known or any(overrides(cell, Cell, name) for name in hooks)):
+        raise TypeError(f"{type(cell).__name__} is no cell: it has none of {', '.join(hooks)}.")
     return cell
+
+
+def has_boundaries(cell: Cell) -> bool:
+    return overrides(cell, Cell, "image_energy") or overrides(cell, Cell, "self_energy")
+
+
+def periodic_axes(cell: Cell) -> list[bool]:
+    return [period is not None for period in cell.periods()]
+
+
+def swaps_axes(cell: Cell) -> Any:
+    """Whether the kernel wants x and y exchanged, so that its rows lie along x."""
+    lx, ly = cell.periods()
+    return ly is not None if lx is None or ly is None else ly < lx
+
+
+def check_fits(cell: Cell, name: str, length: Any) -> None:
+    for period in cell.periods():
+        if period is not None and not is_traced(length, period):
+            longest = np.max(np.asarray(length), axis=-1 if np.ndim(length) > 1 else None)
+            if np.any(longest >= np.asarray(period) / 2):
+                raise ValueError(
+                    f"The {name} must be less than half the period {describe(period)}, "
+                    f"but is {describe(length)}."
+                )

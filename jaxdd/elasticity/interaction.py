@@ -5,6 +5,7 @@ out of the forces.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,12 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdd.base.trees import Tree
+from jaxdd.elasticity.cells import has_boundaries, swaps_axes
 from jaxdd.elasticity.ewald.total import EwaldSum
-from jaxdd.elasticity.kernels import Kernel
+from jaxdd.elasticity.kernels import Kernel, Profile
 from jaxdd.elasticity.pair_energy import PairFunction, contract, partial_derivative
-from jaxdd.elasticity.pairs import Pairs, Term, Tile
+from jaxdd.elasticity.pairs import Pairs, Summand, Tile
 from jaxdd.elasticity.slip import Slip, to_kernel_frame
-from jaxdd.elasticity.system import System, sum_for
+from jaxdd.elasticity.summation import Summation
+from jaxdd.elasticity.system import System
 
 Derive = Callable[[PairFunction, Array, Array], tuple[Array, ...]]
 
@@ -34,7 +37,7 @@ class Interaction:
     def __init__(
         self,
         system: System,
-        slip: Slip,
+        summation: Summation,
         *,
         gliding: bool = False,
         kernel: Kernel | None = None,
@@ -45,23 +48,24 @@ class Interaction:
 
         `listed` is for `listed_stiffness`, whose pairs are not those of the tiles.
         """
-        self.slip = slip
+        self.slip = slip = summation.slip
         self.axes = (slip.value,) if gliding and slip is not Slip.ANY else (0, 1)
         self.positions = to_kernel_frame(system, system.positions)
         self.burgers = to_kernel_frame(system, system.burgers)
         self._weights = None if slip is Slip.ANY else self.burgers[:, slip.value]
         self.pairs = Pairs(len(self.positions))
-        self.kernel: Kernel = like.kernel if like else kernel or system.cell._kernel(system.core)
+        of_cell = partial(system.cell._kernel, system.medium, system.core)
+        self.kernel: Kernel = like.kernel if like else kernel or of_cell()
         self._fast: EwaldSum | None = like._fast if like else None
-        if not (kernel or like) and sum_for(system) == "ewald":
-            self._fast = EwaldSum(system, slip, self.axes)
+        if not (kernel or like) and summation.mesh:
+            self._fast = EwaldSum(system, summation, self.axes)
         self._shared: Kernel | None = like._shared if like else None
         if (
             slip is Slip.ANY
             and not (kernel or like)
             and len(self.positions) ** 2 <= 2 * _MOST_STORED
         ):
-            self._shared = system.cell._shared_kernel(system.core)
+            self._shared = of_cell(stores_heights=True)
         self._at_height = self.kernel
         if self.axes == (0,) and self.pairs.one_tile and not listed:
             # Heights never change, so their part of the kernel runs here, outside any loop.
@@ -72,7 +76,7 @@ class Interaction:
     def fields(self, positions: Array) -> list[Array]:
         return [*positions.T, *self.burgers.T]
 
-    def term(self, derive: Derive) -> Term:
+    def term(self, derive: Derive) -> Summand:
         def term(x: Tile, y: Tile, bx: Tile, by: Tile) -> tuple[Array, ...]:
             def pair_energy(x: Array, y: Array) -> Array:
                 return contract(self.slip, self._at_height(y)(x), bx, by)
@@ -143,3 +147,22 @@ class Interaction:
 
         x1, y1, x2, y2 = self.pairs.sums(term, self.fields(self.positions))
         return jnp.stack([x1.first + x2.second, y1.first + y2.second], axis=1)
+
+
+def nearest_image(system: System) -> Kernel:
+    """The infinite medium's kernel at the nearest image: cheap, and right for close pairs."""
+    # A period of 0 wraps nothing.
+    periods = [0 if side is None else side for side in system.cell.sides()]
+    if has_boundaries(system.cell):  # its sides may be surfaces
+        periods = [0 if period is None else period for period in system.cell.periods()]
+    lx, ly = to_kernel_frame(system, jnp.asarray(periods, system.core.dtype))
+    single = system.medium._infinite(system.core, swaps_axes(system.cell))
+
+    def nearest(separation: Array, period: Array) -> Array:
+        return separation - period * jnp.round(separation * jnp.where(period > 0, 1 / period, 0))
+
+    def at_height(y: Array) -> Profile:
+        profile = single(nearest(y, ly))
+        return lambda x: profile(nearest(x, lx))
+
+    return at_height

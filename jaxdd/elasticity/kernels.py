@@ -33,7 +33,7 @@ Profile = Callable[[Array], Tensor]
 Kernel = Callable[[Array], Profile]
 
 
-def fold(periods: Array) -> Array:
+def wrap(periods: Array) -> Array:
     """A separation in periods, brought into [−½, ½]."""
     return periods - jnp.round(periods)
 
@@ -52,15 +52,15 @@ def infinite(core: Array) -> Kernel:
     return at_height
 
 
-def image_sum(core: Array, lx: Array, ly: Array, images: int) -> Kernel:
-    """The infinite medium, summed over a square of (2·images + 1)² cells."""
+def image_sum(single: Kernel, lx: Array, ly: Array, images: int) -> Kernel:
+    """The kernel of a single pair, summed over a square of (2·images + 1)² cells."""
     side = 2 * images + 1
 
     def at_height(y: Array) -> Profile:
         def profile(x: Array) -> Tensor:
             def add(cell: Array, total: Tensor) -> Tensor:
-                m, n = ((k - images).astype(core.dtype) for k in jnp.divmod(cell, side))
-                return total.plus(infinite(core)(y - n * ly)(x - m * lx))
+                m, n = ((k - images).astype(lx.dtype) for k in jnp.divmod(cell, side))
+                return total.plus(single(y - n * ly)(x - m * lx))
 
             zero = jnp.zeros_like(x + y)
             return lax.fori_loop(0, side**2, add, Tensor(zero, zero, zero))
@@ -99,16 +99,27 @@ def unit_row(core: Array) -> Kernel:
     return at_height
 
 
+def shifted(kernel: Kernel, single: Kernel, core: Array) -> Kernel:
+    """A periodic kernel, shifted to equal that of a single pair at the origin."""
+    zero = jnp.zeros_like(core)
+    shift = jax.tree.map(jnp.subtract, single(zero)(zero), kernel(zero)(zero))
+
+    def at_height(y: Array) -> Profile:
+        profile = kernel(y)
+        return lambda x: profile(x).plus(shift)
+
+    return at_height
+
+
 def in_cell(unit: Kernel, core: Array, period: Array) -> Kernel:
-    """A kernel of period 1 along x, stretched, and shifted to equal `infinite` at the origin."""
-    zero, scale = jnp.zeros_like(core), 1 / period
-    shift = jax.tree.map(jnp.subtract, infinite(core)(zero)(zero), unit(zero)(zero))
+    """A kernel of period 1 along x, stretched and shifted."""
+    scale = 1 / period
 
     def at_height(y: Array) -> Profile:
         profile = unit(y * scale)
-        return lambda x: profile(fold(x * scale)).plus(shift)
+        return lambda x: profile(wrap(x * scale))
 
-    return at_height
+    return shifted(at_height, infinite(core), core)
 
 
 def row(core: Array, period: Array) -> Kernel:

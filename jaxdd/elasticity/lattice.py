@@ -1,6 +1,6 @@
 """The doubly periodic pair energy: the nearest row of images, plus a fit of all other rows.
 
-The other rows are smooth on the folded cell, so one polynomial in cos 2πx and y² stands for
+The other rows are smooth on the wrapped cell, so one polynomial in cos 2πx and y² stands for
 them, at any aspect ratio. The fit is JAX code: derivatives by the core and the cell pass through.
 """
 
@@ -15,7 +15,7 @@ from numpy.polynomial import chebyshev
 
 from jaxdd.base.control import fenced
 from jaxdd.elasticity.elementary import cospi, polynomial, sinpi
-from jaxdd.elasticity.kernels import Kernel, Profile, Tensor, fold, in_cell, unit_row
+from jaxdd.elasticity.kernels import Kernel, Profile, Tensor, in_cell, unit_row, wrap
 
 # Powers of y² kept with each power of cos 2πx; what is left out is below 1e-10/L in the force.
 _TERMS = (11, 11, 11, 11, 11, 11, 11, 10, 7)
@@ -85,8 +85,8 @@ def lattice(core: Array, short: Array, long: Array, stores_heights: bool = False
     table = _fit(core / short, aspect)
 
     def at_height(y: Array) -> Profile:
-        folded = fold(y * inverse_aspect)
-        y, t = folded * aspect, 8 * folded * folded - 1
+        wrapped = wrap(y * inverse_aspect)
+        y, t = wrapped * aspect, 8 * wrapped * wrapped - 1
         nearest = nearest_row(y)
         xx, xy, yy = (
             list(fenced(lambda given: jnp.stack(_in_height(*given)), (part, t)))

@@ -35,11 +35,17 @@ def stress_tensor(stress: Any, system: System, name: str = "stress") -> Any:
     return conformed(tensor, system.positions.dtype, (*members, 2, 2))
 
 
+def work_of_load(moves: Any, burgers: Any, stress: Any) -> Any:
+    """Of a uniform stress on each dislocation, b·σ·(ẑ × move). There may be a member axis."""
+    x, y, bx, by = moves[..., 0], moves[..., 1], burgers[..., 0], burgers[..., 1]
+    xx, yy = stress[..., 0, :1], stress[..., 1, 1:]
+    xy = (stress[..., 0, 1:] + stress[..., 1, :1]) / 2
+    return (xy * bx + yy * by) * x - (xx * bx + xy * by) * y
+
+
 def load_energy(positions: Array, burgers: Array, stress: Array) -> Array:
-    """Minus the work of a uniform stress, −Σ b·σ·(ẑ × r), on unwrapped positions."""
-    (x, y), (bx, by) = positions.T, burgers.T
-    xx, xy, yy = stress[0, 0], (stress[0, 1] + stress[1, 0]) / 2, stress[1, 1]
-    return -jnp.sum((xy * bx + yy * by) * x - (xx * bx + xy * by) * y)
+    """On unwrapped positions."""
+    return -jnp.sum(work_of_load(positions, burgers, stress))
 
 
 def swept_by(moves: Array, burgers: Array) -> Array:

@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.elasticity.ewald.strips import sorted_with_order
-from jaxdd.elasticity.scales import is_present
-from jaxdd.elasticity.system import System
+from jaxdd.elasticity.system import System, is_present
 
 _AHEAD = 6  # candidates along each strip
 _HEIGHT = 2.0  # of a strip, in mean spacings
@@ -50,7 +49,7 @@ def candidate_pairs(system: System, spacing: Array) -> tuple[Array, Array, Array
 
 
 def _extent(system: System, axis: int, present: Array) -> Array:
-    period, values = system.cell._periods()[axis], system.positions[:, axis]
+    period, values = system.cell.periods()[axis], system.positions[:, axis]
     if period is not None:
         return period
     low = values.min(where=present, initial=jnp.inf)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxdd.base.control import fenced
 from jaxdd.base.surroundings import on_cpu
 
-Term = Callable[..., tuple[Array, ...]]
+Summand = Callable[..., tuple[Array, ...]]
 
 
 class Tile(NamedTuple):
@@ -49,13 +49,15 @@ class Pairs:
 
     def __init__(self, n: int) -> None:
         self.n = n
-        self.one_tile = n <= (300 if on_cpu() else 2048)
+        self.one_tile = n <= (304 if on_cpu() else 2048)
         self.rows = 8 if self.one_tile else 256 if not on_cpu() else 32 if n <= 1536 else 16
         self.blocks = -(-n // self.rows) | 1
         self.padded = self.blocks * self.rows
         self.window = (self.blocks + 1) // 2 * self.rows
 
-    def sums(self, term: Term, fields: Sequence[Array], weights: Array | None = None) -> list[Sums]:
+    def sums(
+        self, term: Summand, fields: Sequence[Array], weights: Array | None = None
+    ) -> list[Sums]:
         """Each per-pair array, times the `weights` of both dislocations, summed."""
         if self.one_tile:
             totals = [self._gather(*_margins(v)) for v in self._whole_values(term, fields, weights)]
@@ -63,7 +65,7 @@ class Pairs:
             totals = self._scan_sums(term, fields, weights)
         return [Sums(first[: self.n], second[: self.n]) for first, second in totals]
 
-    def matrices(self, term: Term, fields: Sequence[Array]) -> list[Array]:
+    def matrices(self, term: Summand, fields: Sequence[Array]) -> list[Array]:
         """Each per-pair array as a symmetric (n, n) matrix with a zero diagonal."""
         if self.one_tile:
             tiles = [v.transpose(1, 0, 2) for v in self._whole_values(term, fields, None)]
@@ -92,7 +94,7 @@ class Pairs:
         return [Tile(window[:, : self.rows].T[:, :, None], window[None]) for window in windows]
 
     def _whole_values(
-        self, term: Term, fields: Sequence[Array], weights: Array | None
+        self, term: Summand, fields: Sequence[Array], weights: Array | None
     ) -> list[Array]:
         if weights is None:
             return self._values(term, self.whole_tiles(fields))
@@ -105,7 +107,7 @@ class Pairs:
         windows = [lax.dynamic_slice_in_dim(ring, start, self.window) for ring in rings]
         return [Tile(window[: self.rows, None, None], window[None, None]) for window in windows]
 
-    def _values(self, term: Term, tiles: list[Tile]) -> list[Array]:
+    def _values(self, term: Summand, tiles: list[Tile]) -> list[Array]:
         def compute(tiles: list[Tile]) -> list[Array]:
             shape = (self.rows, 1, self.window)
             is_pair = lax.broadcasted_iota(int, shape, 2) > lax.broadcasted_iota(int, shape, 0)
@@ -121,7 +123,7 @@ class Pairs:
         return first.T.ravel(), overlapping.sum(0).ravel()
 
     def _scan_sums(
-        self, term: Term, fields: Sequence[Array], weights: Array | None
+        self, term: Summand, fields: Sequence[Array], weights: Array | None
     ) -> list[tuple[Array, Array]]:
         rings = [self._ring(field) for field in fields]
         weight_ring = rings[0] if weights is None else self._ring(weights)

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxdd.base.checks import conformed, on_device, positive, real_array, whole_number
 from jaxdd.base.compiling import tuned_jit
+from jaxdd.base.ladder import padded_size
 from jaxdd.base.memory import require_memory
 from jaxdd.base.trees import is_traced
 from jaxdd.elasticity.cells import Cell, PeriodicXY, check_cell
@@ -76,9 +77,11 @@ def _random(
         n * (members or 1),
         "dislocations in all",
     )
-    unit = _uniform(members or 1, n, conformed(seed, np.uint32))
+    # More numbers begin with the same ones, so nearby sizes can share their compiled code.
+    drawn = padded_size(n) if jax.threefry_partitionable.value else n
+    unit = _uniform(members or 1, drawn, conformed(seed, np.uint32))
     # On the host, since each operation on a JAX array would first be compiled.
-    unit = unit if is_traced(unit) else np.asarray(unit)
+    unit = (unit if is_traced(unit) else np.asarray(unit))[:, :n]
     # Built once unscaled, so that the cell's lengths are checked and have their member axis.
     system = System(unit if members else unit[0], _burgers(n, degrees), cell, core)
     xp = jnp if is_traced(system, box) else np
@@ -118,6 +121,6 @@ def _box(xp: Any, system: System, box: Any) -> Any:
             raise ValueError(f"box must be a side or (width, height), but is {box!r:.60}.")
         sides = xp.broadcast_to(positive("box", box, per_member=True), (2,))
         return sides if system.members is None else sides[None]
-    known = [side for side in system.cell._sides() if side is not None]
+    known = [side for side in system.cell.sides() if side is not None]
     known = known or [xp.full(system.core.shape, default_side(system.positions.shape[-2]))]
-    return xp.stack([known[0], known[-1]], axis=-1)
+    return xp.stack([xp.broadcast_to(known[k], system.core.shape) for k in (0, -1)], axis=-1)

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdd.elasticity.system import System
-from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.elasticity.system import System, is_present
 
 
 class Scales(NamedTuple):
@@ -25,32 +24,38 @@ class Scales(NamedTuple):
         return self.energy / self.spacing**2
 
 
-def is_present(system: System) -> Array:
-    return jnp.any(system.burgers != 0, axis=-1)
+class Sites(NamedTuple):
+    """Fixed places, such as those of obstacles or sources."""
+
+    positions: Array
+    width: Array | None
+    burgers: Array | None  # of the dipoles that they emit
 
 
-def scales_of(system: System, mechanisms: Sequence[Mechanism] = ()) -> Scales:
+def scales_of(system: System, sites: Sequence[Sites] = ()) -> Scales:
     """An open side counts as long as dislocations and sites reach, and no shorter than the other.
 
     A source counts as one dipole.
     """
     points, present, burgers = [system.positions], [is_present(system)], [system.burgers]
     least = system.core
-    for sites in (vars(mechanism) for mechanism in mechanisms if "positions" in mechanism._axes):
-        points.append(sites["positions"])
-        present.append(jnp.ones(len(sites["positions"]), bool))
-        burgers += [sites["burgers"]] * 2 if "burgers" in sites else []
-        least = jnp.maximum(least, 4 * sites["width"].max())
-    sides, squares = system.cell._sides(), jnp.sum(jnp.concatenate(burgers) ** 2, axis=1)
+    for each in sites:
+        points.append(each.positions)
+        present.append(jnp.ones(len(each.positions), bool))
+        burgers += [] if each.burgers is None else [each.burgers] * 2
+        least = least if each.width is None else jnp.maximum(least, 4 * each.width.max())
+    sides, squares = system.cell.sides(), jnp.sum(jnp.concatenate(burgers) ** 2, axis=1)
     n = jnp.maximum(jnp.sum(squares != 0), 1).astype(system.core.dtype)
     reach = [
         jnp.maximum(_extent(jnp.concatenate(points)[:, axis], jnp.concatenate(present)), least)
         if side is None
-        else side
+        else jnp.asarray(side, system.core.dtype)
         for axis, side in enumerate(sides)
     ]
     size = jnp.maximum(jnp.maximum(*reach), system.core)
-    width, height = (size if side is None else side for side in sides)
+    width, height = (
+        size if side is None else length for side, length in zip(sides, reach, strict=True)
+    )
     strength, area = squares.sum() / n, width * height
     return Scales(jnp.sqrt(area / n), size, jnp.where(strength == 0, 1, strength), area)
 

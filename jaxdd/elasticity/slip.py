@@ -1,19 +1,17 @@
 """Choosing the cheapest pair loop that is exact for a system's Burgers vectors."""
 
-from collections.abc import Callable
 from enum import Enum
-from typing import TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxdd.base.control import in_any_member
 from jaxdd.base.trees import is_traced
+from jaxdd.elasticity.cells import swaps_axes
 from jaxdd.elasticity.system import System
-
-Value = TypeVar("Value")
 
 
 class Slip(Enum):
@@ -27,34 +25,24 @@ class Slip(Enum):
 
 def to_kernel_frame(system: System, vectors: Array) -> Array:
     """Exchange x and y if the cell asks for it. This is its own inverse."""
-    return jnp.where(system.cell._swaps_axes(), vectors[..., ::-1], vectors)
+    return jnp.where(swaps_axes(system.cell), vectors[..., ::-1], vectors)
 
 
-def slip_of(system: System) -> Slip:
-    """The narrowest kind of slip that covers the system, or all members of an ensemble."""
-    if "_slip" not in vars(system):  # a system is immutable, and this costs as much as its forces
-        vars(system)["_slip"] = _narrowest(system)
-    return vars(system)["_slip"]
-
-
-def _narrowest(system: System) -> Slip:
+def slip_of(system: System, burgers: Any) -> Slip:
+    """The narrowest kind of slip that covers these Burgers vectors in all members."""
     cell = system.cell if is_traced(system.cell) else jax.tree.map(np.asarray, system.cell)
-    if is_traced(system.burgers, cell._swaps_axes()):
+    if is_traced(burgers, swaps_axes(cell)):
         return Slip.UNKNOWN
-    swapped = np.asarray(cell._swaps_axes())[..., None]
-    has_x, has_y = np.moveaxis(np.asarray(system.burgers) != 0, -1, 0)
+    swapped = np.asarray(swaps_axes(cell))[..., None]
+    has_x, has_y = np.moveaxis(np.asarray(burgers) != 0, -1, 0)
     if not np.where(swapped, has_x, has_y).any():
         return Slip.ALONG_ROWS
     return Slip.ANY if np.where(swapped, has_y, has_x).any() else Slip.ACROSS_ROWS
 
 
-def with_known_slip(slip: Slip, system: System, compute: Callable[[Slip], Value]) -> Value:
-    if slip is not Slip.UNKNOWN:
-        return compute(slip)
-    across = _any_nonzero(to_kernel_frame(system, system.burgers)[:, 1])
-    return lax.cond(
-        in_any_member(across > 0), lambda: compute(Slip.ANY), lambda: compute(Slip.ALONG_ROWS)
-    )
+def has_slip_across_rows(system: System) -> Array:
+    """In any member under `vmap`; and always under a derivative by the Burgers vectors."""
+    return in_any_member(_any_nonzero(to_kernel_frame(system, system.burgers)[:, 1]) > 0)
 
 
 @jax.custom_jvp

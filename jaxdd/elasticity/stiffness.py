@@ -8,7 +8,7 @@ from jax import Array
 from jaxdd.base.control import fenced
 from jaxdd.elasticity.interaction import Interaction
 from jaxdd.elasticity.pair_energy import PairFunction, partial_derivative
-from jaxdd.elasticity.pairs import Term, Tile
+from jaxdd.elasticity.pairs import Summand, Tile
 from jaxdd.elasticity.slip import Slip
 
 # May change each pair's stiffness: one component, or (xx, xy, yy).
@@ -19,12 +19,15 @@ Parts = list[tuple[tuple[int, int], Array]]
 def hessian_along(
     interaction: Interaction, positions: Array, directions: Array, adjust: Adjust = tuple
 ) -> Array:
-    """The dense matrix. Each dislocation has one direction, or two."""
+    """The dense matrix. Each dislocation has one direction, or two in a row."""
     components, term = _stiffness(interaction, adjust)
     matrices = interaction.pairs.matrices(term, interaction.fields(positions))
     parts = list(zip(components, matrices, strict=True))
-    kinds = jnp.split(directions, len(directions) // max(len(positions), 1) or 1)
-    return jnp.block([[_projected(parts, rows, columns) for columns in kinds] for rows in kinds])
+    if len(directions) == len(positions):
+        return _projected(parts, directions, directions)
+    kinds = directions[::2], directions[1::2]
+    blocks = [jnp.stack([_projected(parts, a, b) for b in kinds], axis=-1) for a in kinds]
+    return jnp.stack(blocks, axis=1).reshape(len(directions), len(directions))
 
 
 def listed_stiffness(
@@ -47,7 +50,7 @@ def listed_stiffness(
     return between(one, one), between(other, other), -between(one, other)
 
 
-def _stiffness(interaction: Interaction, adjust: Adjust) -> tuple[list[tuple[int, int]], Term]:
+def _stiffness(interaction: Interaction, adjust: Adjust) -> tuple[list[tuple[int, int]], Summand]:
     slip, axes = interaction.slip, interaction.axes
     components = [(p, q) for p in axes for q in axes if p <= q]
 

@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.checks import on_device, per_member, positive, real_array
+from jaxdd.base.parts import bound, describe, overrides
 from jaxdd.base.trees import Frozen, is_traced, take
-from jaxdd.elasticity.cells import Cell, Infinite, check_cell, describe
+from jaxdd.elasticity.cells import Cell, Infinite, check_cell, periodic_axes
+from jaxdd.elasticity.media import Isotropic, Medium, check_medium
 
 DEFAULT_CORE = 0.1
 
@@ -24,6 +26,7 @@ class System(Frozen):
         cell: the boundary conditions; an infinite medium if left out.
         core: the core width a > 0.
         pinned: (N,) of bool, true for dislocations that do not move.
+        medium: the crystal's elasticity; isotropic if left out.
 
     For an ensemble, every other argument is either shared or has a leading member axis. It is
     stored with that axis, so `jax.vmap` maps over members, and `ensemble[i]` is a system.
@@ -34,7 +37,8 @@ class System(Frozen):
     cell: Cell
     core: Array
     _pinned: Array  # 0 or 1 as floats, so that jax.grad accepts a whole system
-    _leaves = ("positions", "burgers", "cell", "core", "_pinned")
+    medium: Medium
+    _leaves = ("positions", "burgers", "cell", "core", "_pinned", "medium")
 
     # Where the start came from, for result files. Not part of the pytree: a new seed
     # must not compile anything again.
@@ -47,6 +51,8 @@ class System(Frozen):
         cell: Cell | None = None,
         core: Any = DEFAULT_CORE,
         pinned: Any = None,
+        *,
+        medium: Medium | None = None,
     ) -> None:
         positions, burgers = _vectors("positions", positions), _vectors("burgers", burgers)
         members = positions.shape[:-2]
@@ -57,13 +63,13 @@ class System(Frozen):
             return per_member(name, array, dtype, members, shape)
 
         cell = check_cell(Infinite() if cell is None else cell)
+        medium = check_medium(Isotropic() if medium is None else medium)
         rows = positions.shape[-2:]
         fields = {
             "positions": stored("positions", positions, rows),
             "burgers": stored("burgers", burgers, rows),
-            "cell": cell._with(
-                **{name: stored(name, getattr(cell, name)) for name in cell._leaves}
-            ),
+            "cell": bound(cell, members, dtype),
+            "medium": bound(medium, members, dtype),
             "core": stored("core", positive("core", core, per_member=True)),
             "_pinned": stored("pinned", _flags(pinned, rows[0]), rows[:1]),
         }
@@ -82,7 +88,7 @@ class System(Frozen):
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some of the constructor's arguments changed."""
         kept: dict[str, Any] = {
-            name: getattr(self, name) for name in ("positions", "burgers", "cell", "core")
+            name: getattr(self, name) for name in ("positions", "burgers", "cell", "core", "medium")
         }
         same_rows = np.shape(changes.get("positions", self.positions)) == self.positions.shape
         unpinned = (
@@ -108,7 +114,8 @@ class System(Frozen):
                 size += f", {describe(np.count_nonzero(self._pinned, axis=-1))} pinned"
         if self.members is not None:
             size = f"{self.members} members of {size}"
-        return f"System({size}, cell={self.cell}, core={describe(self.core)})"
+        medium = "" if type(self.medium) is Isotropic else f", medium={self.medium}"
+        return f"System({size}, cell={self.cell}, core={describe(self.core)}{medium})"
 
 
 def with_units_of(source: System, system: Any) -> Any:
@@ -142,9 +149,17 @@ def check_system(system: object) -> System:
     return system
 
 
-def sum_for(system: System) -> str:
-    """ "direct" or "ewald"."""
-    return system.cell._sum_for(system.positions.shape[-2])
+def check_elasticity(system: System) -> None:
+    """Raise if its energy cannot be computed."""
+    system.cell.check(system)
+    system.medium.check(system)
+    if any(periodic_axes(system.cell)) and not overrides(system.medium, Medium, "row_energy"):
+        raise ValueError(f"A periodic cell needs the row_energy of {type(system.medium).__name__}.")
+
+
+def is_present(system: System) -> Array:
+    """(N,) of bool, false for empty slots."""
+    return (system.burgers != 0).any(axis=-1)
 
 
 def glide_directions(burgers: Array) -> Array:

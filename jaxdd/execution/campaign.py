@@ -1,13 +1,15 @@
 """A run that lives in a folder, so that a crash loses next to nothing."""
 
+import hashlib
 import json
 import shutil
 import threading
 import time
 import zipfile
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import numpy as np
@@ -16,8 +18,9 @@ import jaxdd
 from jaxdd.execution.dispatch import run_members
 from jaxdd.execution.lock import locked
 from jaxdd.execution.manifest import differences, manifest_of
+from jaxdd.execution.member import Checkpoint
 from jaxdd.execution.plan import Plan
-from jaxdd.execution.pool import Leaves, Store
+from jaxdd.execution.pool import Store
 from jaxdd.io import run_folder
 from jaxdd.io.atomic import DRAFTS, replacing, write_text
 from jaxdd.io.dataset import write_summary
@@ -122,7 +125,7 @@ class Campaign:
             left = [member for member in range(members or 1) if member not in done]
             store = _FolderStore(self.folder, plan, checkpoint_seconds)
             try:
-                run_members(plan.job, plan.shaped_task, left, store, client, progress)
+                run_members(plan.job, plan.task, left, store, client, progress)
             finally:
                 store.close()
 
@@ -143,6 +146,12 @@ class Campaign:
                 path.unlink(missing_ok=True)
 
 
+@cache
+def _source_digest() -> str:
+    sources = sorted(Path(jaxdd.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+
+
 class _FolderStore(Store):
     def __init__(self, folder: Path, plan: Plan, seconds: float) -> None:
         super().__init__()
@@ -151,7 +160,7 @@ class _FolderStore(Store):
         self._has_layout = self._is_closed = False
         self._writing = threading.Lock()
         # A state is private to the code that made it. Other code starts that member again.
-        self._code = f"jaxdd {jaxdd.__version__}, JAX {jax.__version__}"
+        self._code = f"{_source_digest()}, JAX {jax.__version__}, {plan.job.code}"
 
     def close(self) -> None:
         """A worker that could not be stopped must not write once the folder is unlocked."""
@@ -171,7 +180,7 @@ class _FolderStore(Store):
         self._saved_at.pop(member, None)
         self.report()
 
-    def saved_state(self, member: int) -> Leaves | None:
+    def saved_state(self, member: int) -> Checkpoint | None:
         self._saved_at[member] = time.monotonic()
         try:
             with (
@@ -179,19 +188,18 @@ class _FolderStore(Store):
                 self._checkpoint(member).open("rb") as file,
                 np.load(file, allow_pickle=False) as saved,
             ):
-                leaves = [saved[f"arr_{k}"] for k in range(len(saved) - 1)]
-                return leaves if saved["code"] == self._code else None
+                return dict(saved) if saved["code"] == self._code else None
         except (FileNotFoundError, ValueError, KeyError, zipfile.BadZipFile):
             return None
 
     def wants_state(self, member: int, stopping: bool) -> bool:
         return stopping or time.monotonic() - self._saved_at[member] >= self.checkpoint_seconds
 
-    def save_state(self, member: int, leaves: Leaves) -> None:
+    def save_state(self, member: int, state: Checkpoint) -> None:
         with self._writing:
             if not self._is_closed:
                 with replacing(self._checkpoint(member)) as draft:
-                    np.savez(draft, *leaves, code=self._code)
+                    np.savez(draft, **cast(Any, state | {"code": np.array(self._code)}))
         self._saved_at[member] = time.monotonic()
 
     def _checkpoint(self, member: int) -> Path:

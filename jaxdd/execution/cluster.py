@@ -16,7 +16,8 @@ from typing import Any
 import jax
 
 import jaxdd
-from jaxdd.execution.pool import Leaves, Work
+from jaxdd.execution.member import Checkpoint
+from jaxdd.execution.pool import Work
 from jaxdd.execution.slices import Report, Slice
 
 _MOST_ON_A_CORE = 8
@@ -41,7 +42,7 @@ class _Foreman:
         self._work, self._client, self._waiting = work, client, deque(work.rows)
         self.running: dict[Any, tuple[str | None, list[int]]] = {}  # where, and which rows
         self._lanes: dict[str, int] = {}
-        self._paused: dict[int, Leaves] = {}
+        self._paused: dict[int, Checkpoint] = {}
         self._deaths, self._unfinished = Counter[int](), len(work.rows)
 
     def run(self) -> None:

@@ -17,11 +17,10 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from jaxdd.base.compiling import tuned_jit
-from jaxdd.base.trees import take
 from jaxdd.execution.pool import Queue, Work, next_budget, run_workers
-from jaxdd.simulate.job import blank_state, run_chunk, slip_of_task
+from jaxdd.simulate.job import blank_state, run_chunk
 
-_run_chunk = tuned_jit(run_chunk, statics=2, one_thread=True)
+_run_chunk = tuned_jit(run_chunk, statics=1, one_thread=True)
 
 
 def available_cores() -> int:
@@ -36,24 +35,25 @@ def run_on_cores(work: Work) -> None:
 
 
 def _work(work: Work, queue: Queue) -> None:
-    while (row := queue.next()) is not None:
-        task = take(work.tasks, row)
-        slip, n = slip_of_task(task), len(task.system.positions)
-        state = blank_state(work.job, slip, task)
-        saved = work.restored(row, state)
-        state, fresh = (state, True) if saved is None else (saved, False)
-        budget, stopping = int(np.clip(5 * 10**6 // max(n, 1) ** 2, 1, 1000)), False
+    while (member := queue.next()) is not None:
+        budget, stopping = min(max(5 * 10**6 // max(member.size, 1) ** 2, 2), 1000), False
         while not stopping:
-            began = time.perf_counter()
-            state, ended, result = _run_chunk(
-                work.job, slip, task, state, np.bool_(fresh), np.int32(budget)
+            began, inputs, is_fresh = time.perf_counter(), member.inputs(), member.state is None
+            state = blank_state(member.program, inputs) if is_fresh else member.state
+            member.state, report = _run_chunk(
+                member.program, inputs, state, np.bool_(is_fresh), np.int32(budget)
             )
-            if ended:
-                work.store.deliver(work.member(row), jax.tree.map(np.array, result))
+            member.take_in(report := jax.tree.map(np.asarray, report))
+            if member.has_ended:
+                work.store.deliver(member.number, member.result())
                 break
-            fresh, stopping = False, work.stopped.is_set()
-            budget = next_budget(budget, time.perf_counter() - began)
-            work.offer(row, state, stopping)
+            budget = next_budget(budget, int(report.turns), time.perf_counter() - began)
+            if member.wanted_size != member.size:
+                member.resize()
+                budget = 2
+            stopping = work.stopped.is_set()
+            if work.store.wants_state(member.number, stopping):
+                work.store.save_state(member.number, member.checkpoint())
 
 
 @cache

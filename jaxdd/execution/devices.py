@@ -1,10 +1,11 @@
 """Ensembles on accelerators: vmapped lanes on every local device.
 
 Between chunks of steps, lanes whose member has ended take the next one, so a hard member holds
-up only its own lane.
+up only its own lane. Members that need another program run in a batch of their own.
 """
 
 import time
+from collections import defaultdict
 from functools import partial
 from typing import Any
 
@@ -12,12 +13,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxdd.base.ladder import rounded_up
 from jaxdd.base.surroundings import usable_devices
 from jaxdd.base.trees import stack, take
-from jaxdd.elasticity.slip import Slip
+from jaxdd.execution.member import Member
 from jaxdd.execution.pool import Queue, Work, run_workers
-from jaxdd.simulate.glide import keeps_matrices
-from jaxdd.simulate.job import Job, blank_state, run_lane, slip_of_task, state_shapes
+from jaxdd.simulate.job import Job, Program, Report, blank_state, buffer_rows, run_lane
 
 _CHUNK_STEPS = 50  # the least
 _CHUNK_SECONDS = 1.0
@@ -26,23 +27,28 @@ _PAIRS_IN_FLIGHT = 2**23  # enough to fill a GPU; more lanes would only wait
 _ASSUMED_MEMORY = 2**31  # for a device that does not report its own
 _MATRICES = 32  # N×N temporaries of one member, generously
 _PER_DISLOCATION = 4000  # without matrices
+_PER_BUFFERED_SLOT = 24
+
+# Rows that have not begun, and members that are under way, by their program and its size.
+Batches = dict[tuple[Program, int], list[int | Member]]
 
 
-def count_lanes(job: Job, slip: Slip, task: Any, memory: int) -> int:
+def count_lanes(program: Program, size: int, itemsize: int, memory: int) -> int:
     """As many members as fill the device and fit in half of `memory` bytes."""
-    positions = task.system.positions
-    pairs = max(len(positions), 1) ** 2
-    state = state_shapes(job, slip, task)
-    state_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    dense = keeps_matrices(task.system, job.solver, task.mechanisms)
-    numbers = _MATRICES * pairs if dense else _PER_DISLOCATION * len(positions)
-    member_bytes = 4 * state_bytes + numbers * positions.dtype.itemsize
-    return max(1, min(_MAX_LANES, _PAIRS_IN_FLIGHT // pairs, memory // 2 // member_bytes))
+    n = max(size, 1)
+    numbers = _MATRICES * n * n if program.is_dense else _PER_DISLOCATION * n
+    numbers += _PER_BUFFERED_SLOT * n * buffer_rows(size)
+    return max(1, min(_MAX_LANES, _PAIRS_IN_FLIGHT // n**2, memory // 2 // (numbers * itemsize)))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def run_lanes(job: Job, slip: Slip, tasks: Any, states: Any, fresh: Array, budgets: Array) -> Any:
-    return jax.vmap(partial(run_lane, job, slip))(tasks, states, fresh, budgets)
+def first_program(job: Job, task: Any) -> tuple[Program, int]:
+    size = job.next_size(task, None, None)
+    return job.program(task, size), size
+
+
+@partial(jax.jit, static_argnums=0)
+def run_lanes(program: Program, inputs: Any, states: Any, is_fresh: Array, budgets: Array) -> Any:
+    return jax.vmap(partial(run_lane, program))(inputs, states, is_fresh, budgets)
 
 
 def device_memory() -> int:
@@ -51,59 +57,134 @@ def device_memory() -> int:
 
 
 def run_on_devices(work: Work) -> None:
-    slips = {row: slip_of_task(take(work.tasks, row)) for row in work.rows}
-    for slip in dict.fromkeys(slips.values()):
-        rows = [row for row, kind in slips.items() if kind is slip]
-        devices = usable_devices()[: len(rows)]
-        most = count_lanes(work.job, slip, take(work.tasks, rows[0]), device_memory())
-        share = min(most, -(-len(rows) // len(devices)))
-        worker = partial(_work, work, slip, Queue(work, rows), min(most, _rounded(share)), share)
-        run_workers([partial(worker, device) for device in devices], work.stopped)
+    batches: Batches = defaultdict(list)
+    for row in work.rows:
+        batches[first_program(work.job, take(work.tasks, row))].append(row)
+    try:
+        _run_batches(work, batches)
+    finally:
+        _save(work, batches)
 
 
-def _rounded(lanes: int) -> int:
-    """Up to 1, 2, 3, 4, 6, 8, 12 and so on, since each number of lanes is compiled anew."""
-    step = 2 ** max(lanes.bit_length() - 2, 0)
-    return -(-lanes // step) * step
+def _run_batches(work: Work, batches: Batches) -> None:
+    while batches and not work.stopped.is_set():
+        # The smallest first, since members that grow can then join the larger ones.
+        key = min(batches, key=lambda key: key[1])
+        batch, itemsize = batches.pop(key), work.tasks.system.positions.itemsize
+        devices = usable_devices()[: len(batch)]
+        most = count_lanes(*key, itemsize, device_memory())
+        share = min(most, -(-len(batch) // len(devices)))
+        # Each number of lanes is compiled anew.
+        lanes = partial(_Lanes, work, key, batches, min(most, rounded_up(share, bits=2)))
+        queue = Queue(work, batch)
+        try:
+            run_workers([partial(lanes(each).run, queue, share) for each in devices], work.stopped)
+        finally:
+            if left := queue.under_way():  # the work was stopped
+                batches[key] += left
 
 
-def _work(work: Work, slip: Slip, queue: Queue, lanes: int, share: int, device: Any) -> None:
-    """Keep up to `share` of a device's lanes busy until the queue is empty."""
-    rows, busy = np.zeros(lanes, int), np.zeros(lanes, bool)
-    blank = blank_state(work.job, slip, take(work.tasks, 0))
-    states = jax.device_put(stack([blank] * lanes), device)
-    budget, stopping = _CHUNK_STEPS, False
-    while not stopping:
-        fresh, changed = np.zeros(lanes, bool), False
-        for lane in np.flatnonzero(~busy).tolist():
-            if busy.sum() < share and (row := queue.next()) is not None:
-                saved = work.restored(row, blank)
-                if saved is not None:
-                    states = jax.tree.map(partial(_put, lane), states, saved)
-                rows[lane], fresh[lane], busy[lane], changed = row, saved is None, True, True
-        if not busy.any():
-            return
-        if changed:
-            loaded = jax.device_put(take(work.tasks, rows), device)
-        budgets, began = np.where(busy, budget, 0).astype(np.int32), time.perf_counter()
-        states, ended, results = run_lanes(work.job, slip, loaded, states, fresh, budgets)
-        done = np.flatnonzero(busy & np.asarray(ended)).tolist()
-        budget = _next_budget(budget, len(done) / busy.sum(), time.perf_counter() - began)
-        results = jax.device_get(results) if len(done) else None
-        for lane in done:
-            member = work.member(int(rows[lane]))
-            work.store.deliver(member, jax.tree.map(np.array, take(results, lane)))
-        busy[done], stopping = False, work.stopped.is_set()
-        for lane in np.flatnonzero(busy).tolist():
-            work.offer(int(rows[lane]), states, stopping, lane)
+def _save(work: Work, batches: Batches) -> None:
+    for left in batches.values():
+        for member in left:
+            if isinstance(member, Member) and work.store.wants_state(member.number, stopping=True):
+                work.store.save_state(member.number, member.checkpoint())
+
+
+class _Lanes:
+    """Those of one device. They hand a member that needs another program on to `batches`."""
+
+    def __init__(
+        self, work: Work, key: tuple[Program, int], batches: Batches, count: int, device: Any
+    ) -> None:
+        self._work, self._key, self._batches, self._device = work, key, batches, device
+        self._count, self._members = count, dict[int, Member]()
+        self._inputs: Any = None  # on the host
+        self._states: Any = None
+
+    def run(self, queue: Queue, share: int) -> None:
+        """Keep up to `share` lanes busy until the queue is empty."""
+        budget, stopping = _CHUNK_STEPS, False
+        while not stopping:
+            is_fresh = self._fill(queue, share)
+            if not (busy := list(self._members)):
+                return
+            budgets, began = np.zeros(self._count, np.int32), time.perf_counter()
+            budgets[busy] = budget
+            inputs = jax.device_put(self._inputs, self._device)
+            self._states, report = run_lanes(self._key[0], inputs, self._states, is_fresh, budgets)
+            report = _on_host(report)
+            seconds, stopping = time.perf_counter() - began, self._work.stopped.is_set()
+            self._collect(report, stopping)
+            budget = _next_budget(budget, 1 - len(self._members) / len(busy), seconds)
+
+    def _fill(self, queue: Queue, share: int) -> np.ndarray:
+        is_fresh, resumed = np.zeros(self._count, bool), {}
+        free = [lane for lane in reversed(range(share)) if lane not in self._members]
+        while free and (member := queue.next()) is not None:
+            if (member.program, member.size) != self._key:
+                self._batches[member.program, member.size].append(member)
+                continue
+            lane = free.pop()
+            self._members[lane], is_fresh[lane] = member, member.state is None
+            self._load(lane)
+            if member.state is not None:
+                resumed[lane], member.state = member.state, None
+        if resumed:
+            states = jax.tree.map(np.array, self._states)
+            for lane, state in resumed.items():
+                _put(states, lane, state)
+            self._states = jax.device_put(states, self._device)
+        return is_fresh
+
+    def _load(self, lane: int) -> None:
+        inputs = self._members[lane].inputs()
+        if self._inputs is None:
+            self._inputs = stack([inputs] * self._count)
+            blank = blank_state(self._key[0], inputs)
+            self._states = jax.device_put(stack([blank] * self._count), self._device)
+        _put(self._inputs, lane, inputs)
+
+    def _collect(self, report: Report, stopping: bool) -> None:
+        store, summary, states = self._work.store, report.summary, None
+        has_news = (summary["status"] >= 0) | (summary.get("resize", 0) != 0)
+        has_news |= np.any([buffer.used for buffer in report.buffers.values()], axis=0)
+        for lane, member in list(self._members.items()):
+            moves = False
+            if has_news[lane]:
+                member.take_in(take(report, lane))
+                if member.has_ended:
+                    store.deliver(member.number, self._members.pop(lane).result())
+                    continue
+                moves = member.wanted_size != member.size
+                self._load(lane)
+            if moves or store.wants_state(member.number, stopping):
+                states = states or jax.device_get(self._states)
+                member.state = jax.tree.map(np.array, take(states, lane))
+                if moves:
+                    self._members.pop(lane).resize()
+                    self._batches[member.program, member.size].append(member)
+                else:
+                    store.save_state(member.number, member.checkpoint())
+
+
+def _put(lanes: Any, lane: int, values: Any) -> None:
+    for array, value in zip(jax.tree.leaves(lanes), jax.tree.leaves(values), strict=True):
+        array[lane] = value
+
+
+def _on_host(report: Report) -> Report:
+    """Without most rows of the buffers that no lane has used."""
+    buffers = {}
+    for name, buffer in report.buffers.items():
+        rows = (slice(None), slice(rounded_up(max(int(np.asarray(buffer.used).max()), 1), bits=0)))
+        buffers[name] = type(buffer)(buffer.used, *take(buffer[1:], rows))
+    return jax.device_get(report._replace(buffers=buffers))
 
 
 def _next_budget(budget: int, ended: float, seconds: float) -> int:
-    """One lane's result costs as much as all, so chunks grow until a good part has `ended`."""
+    """A pause costs the host's time, so chunks grow until a good part has `ended` in one."""
     if ended > 1 / 4 or seconds > 2 * _CHUNK_SECONDS:
         return max(budget // 2, _CHUNK_STEPS)
-    return 2 * budget if ended < 1 / 16 and seconds < _CHUNK_SECONDS / 2 else budget
-
-
-def _put(lane: int, lanes: Array, value: Any) -> Array:
-    return lanes.at[lane].set(value)
+    is_short = ended < 1 / 16 and seconds < _CHUNK_SECONDS / 2
+    return min(2 * budget, 64 * _CHUNK_STEPS) if is_short else budget

@@ -8,8 +8,7 @@ import numpy as np
 from jaxdd.base.memory import available_memory, in_words, require_memory
 from jaxdd.base.surroundings import on_cpu
 from jaxdd.execution.devices import device_memory
-from jaxdd.mechanisms.climb import Climb
-from jaxdd.mechanisms.mechanism import of_kind
+from jaxdd.mechanisms.roles import having
 from jaxdd.simulate.glide import keeps_matrices
 from jaxdd.simulate.job import Job
 
@@ -22,12 +21,11 @@ def working_memory(job: Job, task: Any, n: int | None = None) -> float:
     """Bytes for one running member; with `n`, if it had so many slots."""
     positions = task.system.positions
     n = positions.shape[-2] if n is None else n
-    records = getattr(job, "history", 0) or np.shape(getattr(task, "times", ()))[-1]
+    matrices = _MATRICES * (2 if having(task.mechanisms, "climb_mobility") else 1) ** 2
+    matrices *= keeps_matrices(n, job.sum_used == "ewald", task.mechanisms, job.solver)
     system = task.system._with(positions=np.broadcast_to(0, (n, 2)))
-    matrices = _MATRICES * (2 if of_kind(Climb, task.mechanisms) else 1) ** 2
-    matrices *= keeps_matrices(system, job.solver, task.mechanisms)
-    logs = 6 * job.numbers_kept(task._replace(system=system))
-    return positions.dtype.itemsize * (n * (matrices * n + _PER_DISLOCATION + 12 * records) + logs)
+    tables = 6 * job.numbers_kept(task._replace(system=system))
+    return positions.dtype.itemsize * (n * (matrices * n + _PER_DISLOCATION) + tables)
 
 
 def members_at_once(job: Job, task: Any) -> int:

@@ -2,26 +2,24 @@
 
 import hashlib
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxdd.base.fingerprint import fingerprint, is_built_in
 from jaxdd.elasticity.cells import name_of_cell
+from jaxdd.execution.plan import Plan
 from jaxdd.io.layout import FORMAT_VERSION
-from jaxdd.mechanisms.mechanism import UserTerm
-from jaxdd.simulate.loading import DEFAULT_AREA
+from jaxdd.simulate.loaded import DEFAULT_AREA
 from jaxdd.simulate.protocols import StressFunction
 from jaxdd.simulate.relaxation import DEFAULT_TOL
-
-if TYPE_CHECKING:
-    from jaxdd.execution.plan import Plan
 
 _MOST_SHOWN = 4
 _DEFAULTS = {"tol": DEFAULT_TOL, "area": DEFAULT_AREA}
 
 
-def manifest_of(plan: "Plan", more: dict[str, Any]) -> dict[str, Any]:
+def manifest_of(plan: Plan, more: dict[str, Any]) -> dict[str, Any]:
     task, system = plan.task, plan.task.system
     settings = {
         "members": system.members,
@@ -31,20 +29,21 @@ def manifest_of(plan: "Plan", more: dict[str, Any]) -> dict[str, Any]:
         **{name: getattr(system.cell, name) for name in system.cell._static},
         "precision": system.positions.dtype.name,
         **plan.job.settings(),
-        "mechanisms": [
-            repr(each.program) if isinstance(each, UserTerm) else repr(each)
-            for each in task.mechanisms
-        ],
+        "mechanisms": list(map(repr, task.mechanisms)),
         **plan.labels,
         **more,
     }
+    for part in plan.job.solver, system.cell, system.medium, *task.mechanisms:
+        if not is_built_in(part):
+            name = f"the code of {type(part).__name__}"
+            settings[name] = settings.get(name, "") + fingerprint(part)
     if isinstance(getattr(task, "protocol", None), StressFunction):
         settings["protocol.function"] = repr(task.protocol.function)
     for path, leaf in jax.tree.leaves_with_path(task):
         name = jax.tree_util.keystr(path).removeprefix(".system").lstrip(".").replace("_pin", "pin")
         settings[name] = _described(name, np.asarray(leaf), system.members is not None)
     manifest = {"format": "jaxdd run", "format_version": FORMAT_VERSION, "members": system.members}
-    return json.loads(json.dumps(manifest | {"settings": settings}))
+    return json.loads(json.dumps(manifest | {"settings": settings}, default=lambda _: "…"))
 
 
 def _described(name: str, array: np.ndarray, is_ensemble: bool) -> Any:

@@ -7,13 +7,10 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
-import numpy as np
-
 from jaxdd.base.surroundings import current_contexts, run_within
+from jaxdd.base.trees import take
+from jaxdd.execution.member import Checkpoint, Member
 from jaxdd.simulate.job import Job
-
-Leaves = list[np.ndarray]
 
 _CHUNK_SECONDS = 0.5
 _SECONDS_TO_STOP = 3.0  # a worker that is compiling cannot be stopped, and is not waited for
@@ -32,13 +29,13 @@ class Store:
         self.results[member] = result
         self.report()
 
-    def saved_state(self, member: int) -> Leaves | None:
+    def saved_state(self, member: int) -> Checkpoint | None:
         return None
 
     def wants_state(self, member: int, stopping: bool) -> bool:
         return False
 
-    def save_state(self, member: int, leaves: Leaves) -> None:
+    def save_state(self, member: int, state: Checkpoint) -> None:
         raise NotImplementedError
 
 
@@ -54,43 +51,35 @@ class Work:
     most_at_once: int = 2**30  # that fit in the host's memory
     stopped: threading.Event = field(default_factory=threading.Event)
 
-    def member(self, row: int) -> int:
-        return row if self.numbers is None else self.numbers[row]
-
-    def restored(self, row: int, like: Any) -> Any:
-        """The state that was saved for a row, if it has the shape that this code needs."""
-        leaves, structure = jax.tree.flatten(like)
-        saved = self.store.saved_state(self.member(row))
-        if saved is None or _kinds(saved) != _kinds(leaves):
-            return None
-        return jax.tree.unflatten(structure, saved)
-
-    def offer(self, row: int, state: Any, stopping: bool, lane: Any = ...) -> None:
-        if self.store.wants_state(self.member(row), stopping):
-            leaves = [np.array(np.asarray(leaf)[lane]) for leaf in jax.tree.leaves(state)]
-            self.store.save_state(self.member(row), leaves)
-
-
-def _kinds(leaves: Sequence[Any]) -> list[tuple[Any, Any]]:
-    return [(leaf.shape, leaf.dtype) for leaf in leaves]
+    def member(self, row: int) -> Member:
+        """From its checkpoint, if it has one."""
+        number = row if self.numbers is None else self.numbers[row]
+        member = Member(self.job, take(self.tasks, row), number)
+        if saved := self.store.saved_state(number):
+            member.restore(saved)
+        return member
 
 
 class Queue:
-    """The rows that wait."""
+    """The rows and the members that wait."""
 
-    def __init__(self, work: Work, rows: Iterable[int]) -> None:
-        self._waiting, self._stopped = deque(rows), work.stopped
+    def __init__(self, work: Work, waiting: Iterable[int | Member]) -> None:
+        self._work, self._waiting = work, deque(waiting)
 
-    def next(self) -> int | None:
+    def next(self) -> Member | None:
         try:
-            return None if self._stopped.is_set() else self._waiting.popleft()
+            found = None if self._work.stopped.is_set() else self._waiting.popleft()
         except IndexError:
             return None
+        return self._work.member(found) if isinstance(found, int) else found
+
+    def under_way(self) -> list[Member]:
+        return [each for each in self._waiting if isinstance(each, Member)]
 
 
-def next_budget(budget: int, seconds: float) -> int:
-    """Steps for a chunk that is short enough for Ctrl-C, and long enough to cost nothing."""
-    return int(np.clip(budget * _CHUNK_SECONDS / max(seconds, 1e-6), 1, min(4 * budget, 10**6)))
+def next_budget(budget: int, turns: int, seconds: float) -> int:
+    """Turns for a chunk that is short enough for Ctrl-C, and long enough to cost nothing."""
+    return max(1, min(int(turns * _CHUNK_SECONDS / max(seconds, 1e-6)), 4 * budget, 10**6))
 
 
 def run_workers(workers: Sequence[Callable[[], None]], stopped: threading.Event) -> None:

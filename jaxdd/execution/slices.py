@@ -8,10 +8,10 @@ import numpy as np
 from jaxdd.base.surroundings import current_contexts, on_cpu, run_within, usable_devices
 from jaxdd.base.trees import take
 from jaxdd.execution.cores import run_on_cores
-from jaxdd.execution.devices import count_lanes, device_memory, run_on_devices
+from jaxdd.execution.devices import count_lanes, device_memory, first_program, run_on_devices
 from jaxdd.execution.limits import members_at_once
-from jaxdd.execution.pool import Leaves, Store, Work
-from jaxdd.simulate.job import slip_of_task
+from jaxdd.execution.member import Checkpoint
+from jaxdd.execution.pool import Store, Work
 
 # The caller's contexts that change a result. All else, such as the device, is the worker's affair.
 _TRAVELLING = ("enable_x64", "threefry_partitionable")
@@ -19,14 +19,14 @@ _TRAVELLING = ("enable_x64", "threefry_partitionable")
 
 class Report(NamedTuple):
     results: dict[int, Any]
-    states: dict[int, Leaves]  # of members that are under way
+    states: dict[int, Checkpoint]  # of members that are under way
     lanes: int  # of all the worker's devices; 0 if it has only cores
 
 
 class Slice(Store):
     """Some rows, to be run for a limited time. One without rows only asks for the lanes."""
 
-    def __init__(self, work: Work, rows: list[int], states: dict[int, Leaves]) -> None:
+    def __init__(self, work: Work, rows: list[int], states: dict[int, Checkpoint]) -> None:
         self.job, self.rows = work.job, rows
         self.tasks = take(work.tasks, np.array(rows or work.rows[:1]))
         self.seconds, self.states = work.store.checkpoint_seconds, states
@@ -36,7 +36,7 @@ class Slice(Store):
         self.results[member] = result
         self.states.pop(member, None)
 
-    def saved_state(self, member: int) -> Leaves | None:
+    def saved_state(self, member: int) -> Checkpoint | None:
         # The clock starts with the first member, so that every slice gets somewhere.
         with self._starting:
             if self._timer.ident is None:
@@ -46,8 +46,8 @@ class Slice(Store):
     def wants_state(self, member: int, stopping: bool) -> bool:
         return stopping
 
-    def save_state(self, member: int, leaves: Leaves) -> None:
-        self.states[member] = leaves
+    def save_state(self, member: int, state: Checkpoint) -> None:
+        self.states[member] = state
 
     def run(self) -> Report:
         return run_within(self.contexts, self._run)
@@ -65,5 +65,6 @@ class Slice(Store):
             self._timer.cancel()
         if on_cpu():
             return Report(self.results, self.states, 0)
-        lanes = count_lanes(self.job, slip_of_task(first), first, device_memory())
+        itemsize = first.system.positions.itemsize
+        lanes = count_lanes(*first_program(self.job, first), itemsize, device_memory())
         return Report(self.results, self.states, lanes * len(usable_devices()))

@@ -13,51 +13,56 @@ from jaxdd.base import control
 from jaxdd.base.compiling import is_tracing, tuned_jit
 from jaxdd.base.derivatives import sparse_jvp, varied_leaves
 from jaxdd.base.trees import is_traced
-from jaxdd.elasticity.slip import Slip, with_known_slip
+from jaxdd.elasticity.slip import Slip
+from jaxdd.elasticity.summation import Summation, with_known_slip
 from jaxdd.execution.dispatch import run_in_memory
-from jaxdd.simulate.job import Job, run_to_end, slip_of_task
+from jaxdd.simulate.job import Job, run_to_end
 
 
 def run_traced(job: Job, task: Any) -> Any:
-    return _run(job, job.leaving_a_trail(task), slip_of_task(task), task)
+    return _run(job, job.taped(task), job.summation(task), task)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _run(job: Job, trailed: Job | str, slip: Slip, task: Any) -> Any:
+def _run(job: Job, taped: Job | str, summation: Summation, task: Any) -> Any:
     # Under a derivative alone the values are at hand, and take the same path as without it.
-    return _as_one_program(job, slip, task) if is_tracing(task) else run_in_memory(job, task)
+    return _as_one_program(job, summation, task) if is_tracing(task) else run_in_memory(job, task)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _as_one_program(job: Job, slip: Slip, task: Any) -> Any:
+def _as_one_program(job: Job, summation: Summation, task: Any) -> Any:
     def one(task: Any) -> Any:
-        return with_known_slip(slip, task.system, lambda slip: run_to_end(job, slip, task))
+        return with_known_slip(summation, task.system, lambda known: run_to_end(job, known, task))
 
     return one(task) if task.system.members is None else control.map_members(one, task)
 
 
 @partial(_run.defjvp, symbolic_zeros=True)
-def _run_jvp(job: Job, trailed: Job | str, slip: Slip, primals: Any, tangents: Any) -> Any:
-    if isinstance(trailed, str):
-        raise NotImplementedError(trailed)
+def _run_jvp(job: Job, taped: Job | str, summation: Summation, primals: Any, tangents: Any) -> Any:
+    if isinstance(taped, str):
+        raise NotImplementedError(taped)
     (task,), (change,) = primals, tangents
-    found = _run(trailed, trailed.leaving_a_trail(task), slip, task)
-    if slip is Slip.UNKNOWN:
-        slip = slip_of_task(task)
+    found = _run(taped, taped.taped(task), summation, task)
+    if summation.slip is Slip.UNKNOWN:
+        summation = job.summation(task)
     if not isinstance(change.system.burgers, SymbolicZero):
-        slip = Slip.ANY
-    tangent, valid = _tangent(job, slip, task, found, varied_leaves(change))
+        summation = summation.for_any_slip()
+    tangent, valid = _tangent(job, summation, task, found, varied_leaves(change))
     if not is_traced(valid) and not np.asarray(valid).all():
         _warn(np.asarray(valid))
-    return job.without_trail(found), tangent
+    return (found[0] if taped.tape else found), tangent
 
 
 @partial(tuned_jit, statics=2)
-def _tangent(job: Job, slip: Slip, task: Any, found: Any, varied: dict[int, Array]) -> Any:
+def _tangent(
+    job: Job, summation: Summation, task: Any, found: Any, varied: dict[int, Array]
+) -> Any:
     def of_one(task: Any, found: Any) -> Any:
-        return with_known_slip(slip, task.system, lambda slip: job.retrace(slip, task, found))
+        return with_known_slip(
+            summation, task.system, lambda known: job.adjoint(known, task, found)
+        )
 
-    def retrace(task: Any) -> Any:
+    def adjoint(task: Any) -> Any:
         # Keeping nothing for the way back bounds an ensemble's memory, and spares the dispatch of
         # hundreds of residuals outside jit.
         one, fixed = jax.checkpoint(of_one), lax.stop_gradient(found)
@@ -67,7 +72,7 @@ def _tangent(job: Job, slip: Slip, task: Any, found: Any, varied: dict[int, Arra
             else control.map_members(one, task, fixed)
         )
 
-    return sparse_jvp(retrace, task, varied, has_aux=True)[1:]
+    return sparse_jvp(adjoint, task, varied, has_aux=True)[1:]
 
 
 def _warn(valid: np.ndarray) -> None:

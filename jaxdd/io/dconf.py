@@ -31,7 +31,7 @@ def read_dconf(path: Path, cell: Cell | None, core: Any) -> Reading:
         notes.append(Note(f"{note}; to convert it, give the format table"))
     if cell is None:
         notes.append(convention("names no cell; taking the periodic unit cell"))
-    elif known := [side for side in cell._sides() if side is not None]:
+    elif known := [side for side in cell.sides() if side is not None]:
         if any(np.ndim(side) for side in known):
             raise ValueError(
                 f"{path} holds one system, so its cell takes one number for each side."
@@ -66,6 +66,6 @@ def notes_on_dconf(system: System) -> list[Note]:
 def write_dconf(path: Path, system: System) -> None:
     """Positions in units of the cell, wrapped into [−½, ½)."""
     positions, burgers = present_rows(system)
-    scaled = positions / float(system.cell._sides()[0])
+    scaled = positions / float(system.cell.sides()[0])
     rows = zip((scaled - np.floor(scaled + 0.5)).tolist(), burgers[:, 0].tolist(), strict=True)
     path.write_text("".join(f"{x!r} {y!r} {b:.0f}\n" for (x, y), b in rows), newline="\n")

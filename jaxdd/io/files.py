@@ -17,6 +17,7 @@ from jaxdd.io.notes import Note, convention, warn_caller
 from jaxdd.io.pylabdd import from_pylabdd, is_pylabdd
 from jaxdd.io.reading import Reading
 from jaxdd.io.script import about_box, box_area, notes_on_settings
+from jaxdd.mechanisms.mechanism import has_sites
 from jaxdd.simulate.results import Outcome
 
 PathLike = str | os.PathLike[str]
@@ -120,7 +121,7 @@ def write_noting(path: Path, content: System | Outcome, format: str | None) -> l
 def _left_out(chosen: Format, content: System | Outcome, system: System) -> list[Note]:
     notes, frame = [], frame_of(system)
     mechanisms = content.mechanisms if isinstance(content, Outcome) else ()
-    kinds = dict.fromkeys(type(each).__name__ for each in mechanisms if "positions" in each._axes)
+    kinds = dict.fromkeys(type(each).__name__ for each in mechanisms if has_sites(each))
     if kinds and chosen is not FORMATS["netcdf"]:
         notes.append(Note(f"leaves out the sites of {' and '.join(kinds)}; a .nc file keeps them"))
     if frame.unit and any(chosen is FORMATS[name] for name in ("rn", "script", "xyz")):

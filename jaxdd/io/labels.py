@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxdd.io.nesting import from_json
+from jaxdd.mechanisms.kinds import STORED_KINDS
 
 _LENGTH, _STRESS, _TIME, _NUMBER = "b", "D", "B/D", "1"
 _FORCE, _ENERGY, _SPEED, _MOBILITY = "D b", "D b^2", "D b/B", "1/B"
@@ -51,31 +52,28 @@ _LABELS = {
     "reactions_time": ("time of the reaction", _TIME),
     "reactions_stress": ("applied stress at the reaction", _STRESS),
     "reactions_position": ("position of the reaction", _LENGTH),
-    "reactions_source": ("number of the source, or -1 for an annihilation", _NUMBER),
-    "reactions_slots": ("slots that the reaction emptied or filled", _NUMBER),
+    "reactions_source": ("number of the source, or -1 for no nucleation", _NUMBER),
+    "reactions_slots": ("first two slots that the reaction changed", _NUMBER),
+    "reactions_touched": ("number of slots that the reaction changed", _NUMBER),
+    "reactions_mechanism": ("number of the mechanism of the reaction", _NUMBER),
     "reactions_strain": ("jump of the plastic strain", _NUMBER),
     "reactions_energy": ("jump of the energy", _ENERGY),
 }
-_OF_MECHANISMS = {
-    **dict.fromkeys(("positions", "burgers", "width", "distance"), _LENGTH),
-    **dict.fromkeys(("strength", "stress"), _STRESS),
-    **dict.fromkeys(("time", "dt"), _TIME),
-    **dict.fromkeys(("exponent", "seed", "member"), _NUMBER),
-    "mobility": _MOBILITY,
-    "kT": _ENERGY,
-}
-_OF_ONE_MECHANISM = {("point-defects", "strength"): "D b^2"}
 
 
 def labels_of(name: str, attributes: Mapping[str, Any]) -> dict[str, str]:
     """Nothing for a variable that is not ours. `attributes` are those of the file."""
-    if parts := re.fullmatch(r"mechanism(\d+)_(\w+)", name):
+    if parts := re.fullmatch(r"(?:mechanism(\d+)|(cell|medium))_(\w+)", name):
+        number, owner, field = parts.groups()
         try:
-            kind = str(from_json(attributes["mechanisms"])[int(parts[1])]["kind"])
-        except (LookupError, TypeError, ValueError):  # reading the mechanisms reports it
+            described = from_json(attributes[f"{owner}_class" if owner else "mechanisms"])
+            described = described if owner else described[int(number)]
+            kind = str(described.get("class", described["kind"]))
+            known = described["units"] if "class" in described else STORED_KINDS[kind].units
+            units = str(known.get(field, known.get(f"_{field}", "")))
+        except (LookupError, TypeError, ValueError, AttributeError):  # reading it reports that
             return {}
-        units = _OF_ONE_MECHANISM.get((kind, parts[2]), _OF_MECHANISMS.get(parts[2], ""))
-        long_name = f"{parts[2]} of {kind}"
+        long_name = f"{field} of {kind}"
     else:
         long_name, units = _LABELS.get(name.removeprefix("history_"), ("", ""))
         long_name += " along the relaxation" * (name.startswith("history_") and bool(long_name))

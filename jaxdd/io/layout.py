@@ -10,21 +10,24 @@ import jaxlib
 import numpy as np
 
 import jaxdd
+from jaxdd.base.parts import Part
 from jaxdd.base.trees import Frozen
 from jaxdd.elasticity.cells import CELLS, name_of_cell
 from jaxdd.elasticity.system import System
+from jaxdd.io import custom, migration
 from jaxdd.io.frame import frame_of
 from jaxdd.io.nesting import json_attribute
-from jaxdd.mechanisms.kinds import MECHANISMS
-from jaxdd.mechanisms.mechanism import FunctionName, Mechanism
+from jaxdd.mechanisms.kinds import STORED_KINDS
+from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.simulate.logs import Events, Reactions
 from jaxdd.simulate.results import Evolution, History, Outcome, Relaxation
-from jaxdd.solvers.status import WORDS, Status
+from jaxdd.simulate.status import WORDS, Status
 
 FORMAT_VERSION = 1
+# After the name of the cell, so that a reader that knows no media refuses the file.
+_IN_CUSTOM_MEDIUM = " in a custom medium"
 
 _KINDS: dict[str, type[Outcome]] = {"relaxation": Relaxation, "evolution": Evolution}
-_MECHANISMS: dict[str, type[Mechanism]] = MECHANISMS | {"function": FunctionName}
 # Optional parts of a result, whose fields are stored with the part's name in front.
 _PARTS: dict[str, type[Frozen]] = {"history": History, "events": Events, "reactions": Reactions}
 _RENAMED = {"_status": "status_code", "positions": "saved_positions", "burgers": "saved_burgers"}
@@ -58,28 +61,47 @@ class Stored(NamedTuple):
 
 def to_stored(content: System | Outcome) -> Stored:
     system = content if isinstance(content, System) else content.system
-    cell = system.cell
     arrays = {name: getattr(system, name) for name in ("positions", "burgers", "core")}
     arrays |= {"pinned": np.asarray(system._pinned) != 0}
-    arrays |= {name: getattr(cell, name) for name in cell._leaves}
-    attributes = {
+    attributes: dict[str, Any] = {
         "format": "jaxdd",
         "format_version": FORMAT_VERSION,
         "kind": _name_of(content, _KINDS) or "system",
-        "cell": name_of_cell(cell),
-        **{name: getattr(cell, name) for name in cell._static},
+    }
+    own_dimensions = {}
+
+    def described(prefix: str, part: Part) -> dict[str, Any]:
+        """Its numbers become variables."""
+        if is_custom := custom.is_custom(part):
+            description, numbers = custom.taken_apart(part, system)
+        else:
+            options = {name: getattr(part, name) for name in part._static}
+            description = {"kind": _name_of(part, STORED_KINDS), **options}
+            numbers = {n: v for n in part._leaves if (v := getattr(part, n)) is not None}
+        for field, value in numbers.items():
+            axes = description["axes"][field] if is_custom else part.axes.get(field, ())
+            name, own_dimensions[name] = _variable(prefix, field, axes, is_custom)
+            arrays[name] = value
+        return description
+
+    cell = system.cell
+    for name, part in ("cell", cell), ("medium", system.medium):
+        if custom.is_custom(part):
+            attributes |= {name: "custom", f"{name}_class": json.dumps(described(f"{name}_", part))}
+    if not custom.is_custom(cell):
+        arrays |= {name: getattr(cell, name) for name in cell._leaves}
+        attributes |= {"cell": name_of_cell(cell), **{n: getattr(cell, n) for n in cell._static}}
+    attributes["cell"] += _IN_CUSTOM_MEDIUM * custom.is_custom(system.medium)
+    attributes |= {
         **_origin_attributes(system),
         **{f"{module.__name__}_version": module.__version__ for module in (jaxdd, jax, jaxlib, np)},
         "python_version": platform.python_version(),
     }
-    own_dimensions = {}
     if isinstance(content, Outcome):
         attributes |= {name: getattr(content, name) for name in content._static}
-        attributes["mechanisms"] = json.dumps(list(map(_describe, content.mechanisms)))
         arrays |= _result_arrays(content)
-        for number, mechanism in enumerate(content.mechanisms):
-            for leaf, (name, axes) in _mechanism_variables(number, type(mechanism)).items():
-                arrays[name], own_dimensions[name] = getattr(mechanism, leaf), axes
+        numbered = enumerate(content.mechanisms)
+        attributes["mechanisms"] = json.dumps([described(f"mechanism{k}_", m) for k, m in numbered])
     dimensions = {name: _dimensions(name, attributes) for name in arrays} | own_dimensions
     return Stored(attributes, dimensions, {name: np.asarray(a) for name, a in arrays.items()})
 
@@ -92,10 +114,18 @@ def system_from(attributes: Mapping[str, Any], fetch: Fetch) -> System:
     def array(name: str) -> np.ndarray:
         return fetch(name, _DIMENSIONS.get(name, ()))
 
-    kind = CELLS[attributes["cell"]]
-    options = {name: attributes[name] for name in kind._static}
-    cell = kind(**{name: array(name) for name in kind._leaves}, **options)
-    system = System(array("positions"), array("burgers"), cell, array("core"), array("pinned"))
+    parts = {
+        name: _custom(f"{name}_", kind, json_attribute(key, attributes[key], dict), fetch)
+        for name, kind in (("cell", custom.StoredCell), ("medium", custom.StoredMedium))
+        if (key := f"{name}_class") in attributes
+    }
+    if "cell" not in parts:
+        kind = CELLS[str(attributes["cell"]).removesuffix(_IN_CUSTOM_MEDIUM)]
+        options = {name: attributes[name] for name in kind._static}
+        parts["cell"] = kind(**{name: array(name) for name in kind._leaves}, **options)
+    system = System(
+        array("positions"), array("burgers"), core=array("core"), pinned=array("pinned"), **parts
+    )
     system = system._with(_origin=json_attribute("origin", attributes.get("origin"), dict))
     frame_of(system)  # for its checks
     return system
@@ -103,6 +133,8 @@ def system_from(attributes: Mapping[str, Any], fetch: Fetch) -> System:
 
 def content_from(attributes: Mapping[str, Any], names: Any, fetch: Fetch) -> System | Outcome:
     def array(name: str) -> np.ndarray:
+        if name in migration.ADDED and name not in names:
+            return migration.completed({n: array(n) for n in migration.SOURCES}, attributes)[name]
         return fetch(name, _dimensions(name, attributes))
 
     system = system_from(attributes, fetch)
@@ -145,23 +177,30 @@ def _result_arrays(result: Outcome) -> dict[str, Any]:
     return arrays
 
 
-def _describe(mechanism: Mechanism) -> dict[str, Any]:
-    options = {name: getattr(mechanism, name) for name in mechanism._static}
-    return {"kind": _name_of(mechanism, _MECHANISMS), **options}
+def _variable(prefix: str, field: str, axes: Any, is_custom: bool) -> tuple[str, tuple[str, ...]]:
+    """The name and the dimensions for a number of a mechanism, a cell or a medium."""
+    if is_custom:  # whose axes of one name need not have one length
+        return prefix + field, tuple(f"{prefix}{field}_{k}_{axis}" for k, axis in enumerate(axes))
+    return prefix + field.lstrip("_"), tuple(a if a == "axis" else prefix + a for a in axes)
 
 
-def _mechanism_variables(number: int, kind: type[Mechanism]) -> dict[str, tuple[str, Any]]:
-    """The name and the dimensions of the variable for each leaf."""
-    prefix = f"mechanism{number}_"
-    return {
-        leaf: (prefix + leaf.lstrip("_"), tuple(a if a == "axis" else prefix + a for a in axes))
-        for leaf, axes in kind._axes.items()
-    }
+def _custom(prefix: str, kind: Any, description: dict[str, Any], fetch: Fetch) -> Any:
+    return custom.put_together(
+        kind, description, lambda field, axes: fetch(*_variable(prefix, field, axes, True))
+    )
 
 
 def _mechanism(number: int, options: dict[str, Any], fetch: Fetch) -> Mechanism:
-    kind = _MECHANISMS[options["kind"]]
-    leaves = {leaf: fetch(*stored) for leaf, stored in _mechanism_variables(number, kind).items()}
+    prefix = f"mechanism{number}_"
+    if options["kind"] == "custom":
+        return _custom(prefix, custom.StoredMechanism, options, fetch)
+    kind = STORED_KINDS[options["kind"]]
+    # What starts as None is state that a result does not keep.
+    leaves = {
+        field: getattr(kind, field, True)
+        and fetch(*_variable(prefix, field, kind.axes.get(field, ()), False))
+        for field in kind._leaves
+    }
     return kind._of(**leaves, **{name: options[name] for name in kind._static})
 
 

@@ -14,7 +14,7 @@ from jaxdd.elasticity.system import System
 from jaxdd.io.labels import labels_of
 from jaxdd.io.layout import FORMAT_VERSION, Stored, content_from, system_from, to_stored
 from jaxdd.simulate.results import Outcome
-from jaxdd.solvers.status import in_words
+from jaxdd.simulate.status import in_words
 
 _TOO_LARGE = " open_dataset loads only the parts that you use."
 

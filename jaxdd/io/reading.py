@@ -8,8 +8,11 @@ import jax
 import numpy as np
 
 from jaxdd.base.checks import positive
-from jaxdd.elasticity.cells import Cell, Infinite, describe
+from jaxdd.base.parts import describe
+from jaxdd.elasticity.cells import Cell, Infinite
+from jaxdd.elasticity.media import Medium
 from jaxdd.elasticity.system import DEFAULT_CORE, System
+from jaxdd.io.custom import is_custom
 from jaxdd.io.frame import Frame, frame_of
 from jaxdd.io.notes import Note, convention
 from jaxdd.io.units import BURGERS, can_convert, ratio, tidy
@@ -28,12 +31,13 @@ class Reading:
     frame: Frame = field(default_factory=Frame)
     # The positions, the cell and the core are in this unit, and so are the user's cell and core.
     unit: str | None = None  # None if the file names none
+    medium: Medium | None = None
 
     @classmethod
     def of(cls, system: System) -> "Reading":
         host: Any = jax.device_get(system)
         arrays = host.positions, host.burgers, host._pinned != 0
-        return cls(*arrays, host.cell, host.core, frame=frame_of(system))
+        return cls(*arrays, host.cell, host.core, frame=frame_of(system), medium=host.medium)
 
     def with_b_of(self, other: Frame) -> "Reading":
         """So that the members of an ensemble have one unit of length."""
@@ -54,11 +58,16 @@ class Reading:
         cell = next(each for each in (cell, self.cell, Infinite()) if each is not None)
         core, positions = self.core if core is None else core, self.positions
         if (factor := self.frame.factor(self.unit or BURGERS)) != 1:
+            if is_custom(cell):
+                raise ValueError(
+                    f"The lengths of a {type(cell).__name__} cannot be converted to units of b; "
+                    "read the file without it, and then replace the system's cell."
+                )
             cell = cell._with(**{name: getattr(cell, name) * factor for name in cell._leaves})
             core = None if core is None else positive("core", core, per_member=True) * factor
             positions = positions * factor
         core = DEFAULT_CORE if core is None else core
-        system = System(positions, self.burgers, cell, core, self.pinned)
+        system = System(positions, self.burgers, cell, core, self.pinned, medium=self.medium)
         if self.unit is not None:
             notes.append(self._note_on_units(system, given))
         return system, notes
@@ -118,6 +127,10 @@ def refuse_unless(system: System, kind: str, **holds: bool) -> None:
         "ensembles": ("an ensemble", system.members is not None),
         "pinned": ("pinned dislocations", np.any(system._pinned)),
         "nothing": ("a system without dislocations", not np.any(system.burgers, (-2, -1)).all()),
+        "custom": (
+            "a cell or a medium of your own",
+            any(map(is_custom, (system.cell, system.medium))),
+        ),
         "nan": ("positions that are not finite", not np.isfinite(system.positions).all()),
     }
     for name, (reason, is_so) in has.items():

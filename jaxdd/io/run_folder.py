@@ -2,11 +2,13 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxdd.io import migration
 from jaxdd.io.atomic import replacing, write_text
 from jaxdd.io.layout import LOGS, Stored, content_from
 from jaxdd.io.nesting import from_json, loading_arrays
@@ -61,6 +63,8 @@ def write_layout(folder: Path, stored: Stored) -> None:
 def read_layout(folder: Path) -> Stored:
     layout = read_json(folder / MEMBERS / _LAYOUT)
     dimensions = {name: tuple(axes) for name, axes in layout["dimensions"].items()}
+    if "reactions_source" in dimensions:  # members of release 0.1 may stand among later ones
+        dimensions |= dict.fromkeys(migration.ADDED, dimensions["reactions_source"])
     return Stored(layout["attributes"], dimensions, {})
 
 
@@ -81,7 +85,7 @@ def read_member(folder: Path, member: int) -> np.ndarray:
 
 def member_batches(folder: Path, members: Sequence[int]) -> Iterator[dict[str, np.ndarray]]:
     """The arrays of these members, a few megabytes at a time, with their logs cut to size."""
-    dimensions, first = read_layout(folder).dimensions, read_member(folder, members[0])
+    (attributes, dimensions, _), first = read_layout(folder), read_member(folder, members[0])
     longest = {
         log: max(int(read_member(folder, member)[count]) for member in members)
         for log, count in LOGS.items()
@@ -89,11 +93,15 @@ def member_batches(folder: Path, members: Sequence[int]) -> Iterator[dict[str, n
     }
     size = max(1, _BATCH_BYTES // first.nbytes)
     for start in range(0, len(members), size):
-        records = np.stack(
-            [read_member(folder, member) for member in members[start : start + size]]
-        )
+        records = [read_member(folder, member) for member in members[start : start + size]]
+        batches = []
+        for _, alike in groupby(records, key=lambda record: record.dtype):
+            rows = np.stack(list(alike))
+            arrays = {name: rows[name] for name in rows.dtype.names or ()}
+            batches.append(migration.completed(arrays, attributes))
+        arrays = joined(batches)
         yield {
-            name: records[name][(slice(None), *(slice(longest.get(axis)) for axis in axes))]
+            name: arrays[name][(slice(None), *(slice(longest.get(axis)) for axis in axes))]
             for name, axes in dimensions.items()
         }
 

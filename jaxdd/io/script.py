@@ -78,7 +78,7 @@ def _box(values: Values) -> tuple[float, float] | None:
 
 def box_area(frame: Frame, cell: Cell) -> float | None:
     """That of a script's box, where the cell leaves a side of it open."""
-    lx, ly = cell._sides()
+    lx, ly = cell.sides()
     if frame.box is None or (lx is not None and ly is not None) or np.ndim(lx) or np.ndim(ly):
         return None
     return float(frame.box[0] if lx is None else lx) * float(frame.box[1] if ly is None else ly)
@@ -216,7 +216,7 @@ def check_fits_script(system: System) -> None:
 
 def write_script(path: Path, system: System) -> None:
     """The system, and a value for every setting that 2dDDD needs to run it."""
-    sides, extent = system.cell._sides(), max(np.abs(present_rows(system)[0]).max(), 1)
+    sides, extent = system.cell.sides(), max(np.abs(present_rows(system)[0]).max(), 1)
     settings: dict[str, Any] = {"simName": "'jaxdd'", "a": float(system.core)}
     box = frame_of(system).box or (extent, extent)
     for axis, side, open_side in zip("xy", sides, box, strict=True):

@@ -6,17 +6,18 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jaxdd.elasticity.cells import periodic_axes
 from jaxdd.elasticity.system import System
 from jaxdd.io.frame import frame_of
 from jaxdd.io.reading import refuse_unless
-from jaxdd.simulate.results import Outcome
+from jaxdd.simulate.results import Outcome, saved_states
 
 _PROPERTIES = "species:S:1:pos:R:3:burgers:R:3:id:I:1:pinned:L:1"
 _KEYS = {"stress": "applied_stress"}  # ASE takes stress for a tensor
 
 
 def check_fits_xyz(system: System) -> None:
-    refuse_unless(system, "An XYZ file", ensembles=True, pinned=True, nothing=True)
+    refuse_unless(system, "An XYZ file", ensembles=True, pinned=True, nothing=True, custom=True)
 
 
 def write_xyz(path: Path, content: System | Outcome) -> None:
@@ -28,8 +29,8 @@ def write_xyz(path: Path, content: System | Outcome) -> None:
     with path.open("w", newline="\n") as file:
         for label, system in _frames(jax.device_get(content)):
             rows = np.flatnonzero(np.any(system.burgers, axis=1))
-            lx, ly = (0.0 if side is None else float(side) for side in system.cell._sides())
-            periodic = " ".join("FT"[flag] for flag in system.cell._periodic)
+            lx, ly = (0.0 if side is None else float(side) for side in system.cell.sides())
+            periodic = " ".join("FT"[flag] for flag in periodic_axes(system.cell))
             lattice = f'Lattice="{lx or 1!r} 0 0 0 {ly or 1!r} 0 0 0 1" ' * bool(lx or ly)
             lattice += f'Origin="{0 - lx / 2!r} {0 - ly / 2!r} 0" ' * bool(lattice and is_centred)
             file.write(
@@ -45,7 +46,7 @@ def _lies_around_origin(content: System | Outcome, last: System) -> bool:
     """For a system that no longer knows its file: whether that box holds more of its start."""
     start = np.asarray(getattr(content, "start_positions", last.positions))
     gain = 0
-    for axis, side in enumerate(last.cell._sides()):
+    for axis, side in enumerate(last.cell.sides()):
         if side is not None:
             places = start[..., axis] / np.asarray(side)[..., None]
             gain += np.sum((places >= -0.5) & (places < 0)) - np.sum((places > 0.5) & (places < 1))
@@ -57,7 +58,7 @@ def _frames(content: System | Outcome) -> Iterator[tuple[str, System]]:
     system = content.system if isinstance(content, Outcome) else content
     if system.members is not None:
         yield from ((f" member={k}", member) for k, member in enumerate(system))
-    elif isinstance(content, Outcome) and (states := content._saved_states()):
+    elif isinstance(content, Outcome) and (states := saved_states(content)):
         for values, state in states:
             yield (
                 "".join(f" {_KEYS.get(key, key)}={value!r}" for key, value in values.items()),

@@ -1,35 +1,53 @@
 """Opposite dislocations that meet, and vanish."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdd.base.checks import positive
 from jaxdd.base.control import map_rows
+from jaxdd.base.trees import is_traced
+from jaxdd.elasticity.cells import check_fits
 from jaxdd.elasticity.system import System
+from jaxdd.mechanisms.event import Event, Snapshot
 from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.mechanisms.roles import adding_dislocations, check_only_one, sites_of
 
 _DEPTH = 1e-4  # of the distance: how far a step may carry a pair inside it
 
 
-class Annihilation(Mechanism):
+class Annihilation(Mechanism, kind="annihilation"):
     """Two free dislocations with opposite Burgers vectors vanish once closer than `distance`."""
 
     distance: Array
-    _axes: ClassVar = {"distance": ()}
-    _needs_time = "its events happen on the way, and a minimiser's way has no meaning"
-    _without_derivative = True
+    units: ClassVar = {"distance": "b"}
+    ignores_empty_slots = True
+    max_events = None
 
     def __init__(self, distance: Any) -> None:
-        vars(self)["distance"] = positive("distance", distance, per_member=True)
+        self.distance = positive("distance", distance, per_member=True)
 
-    def _bound_to(self, system: System) -> "Annihilation":
-        system.cell._check_fits("distance of Annihilation", self.distance)
-        return super()._bound_to(system)
+    def prepared(self, system: System, others: Sequence[Mechanism]) -> Self:
+        check_only_one(self, others)
+        check_fits(system.cell, "distance of Annihilation", self.distance)
+        for _, width, _ in sites_of(adding_dislocations(others)):
+            is_known = width is not None and np.ndim(width) and not is_traced(width, self)
+            if is_known and np.any(np.min(np.asarray(width), -1) <= np.asarray(self.distance)):
+                raise ValueError(
+                    "The distance of Annihilation must be less than the width of a source's "
+                    "dipole, or each would vanish as it is emitted."
+                )
+        return self
 
-    def _closest_pair(self, system: System) -> tuple[Array, Array]:
-        """The slots of the closest opposite pair, and whether it is to vanish."""
+    def new_burgers(self) -> Any:
+        return np.zeros((0, 2))
+
+    def next_event(self, now: Snapshot) -> Event:
+        """The closest opposite pair closes its gap, and vanishes."""
+        system = now.system
 
         def nearest(slot: Array) -> tuple[Array, Array]:
             x, y, opposite = _partners(system, slot)
@@ -39,13 +57,20 @@ class Annihilation(Mechanism):
         slots = jnp.arange(len(system.positions))
         squares, partners = map_rows(nearest, slots, len(slots))
         first = squares.argmin()
-        return jnp.stack([first, partners[first]]), squares[first] < self.distance**2
+        is_first, is_second = (slots == first)[:, None], (slots == partners[first])[:, None]
+        place = system.positions[first]
+        gap = jnp.stack(system.cell.nearest(*(system.positions[partners[first]] - place)))
+        return Event(
+            position=place + gap / 2,
+            is_due=squares[first] < self.distance**2,
+            moves=jnp.where(is_first, gap[None], 0),
+            burgers=jnp.where(is_first | is_second, 0, system.burgers),
+        )
 
-    def _allowed_part(self, system: System, moves: Array) -> Array:
-        """The part of straight moves that takes the first pair just within reach; else 1.
-
-        This also sees a pair that would pass each other within one step.
-        """
+    def allowed_part(self, along: Callable[[Any], Snapshot]) -> Array:
+        """That which takes the first pair just within reach, even one that would pass in a step."""
+        system = along(0).system
+        moves = along(1).system.positions - system.positions
 
         def first_contact(slot: Array) -> Array:
             x, y, opposite = _partners(system, slot)
@@ -71,4 +96,4 @@ def _partners(system: System, slot: Array) -> tuple[Array, Array, Array]:
     square = bx[slot] ** 2 + by[slot] ** 2
     left = (bx[slot] + bx) ** 2 + (by[slot] + by) ** 2
     opposite = (left < (64 * jnp.finfo(x.dtype).eps) ** 2 * square) & free & free[slot]
-    return *system.cell._nearest(x[slot] - x, y[slot] - y), opposite
+    return *system.cell.nearest(x[slot] - x, y[slot] - y), opposite

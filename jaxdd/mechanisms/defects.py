@@ -9,11 +9,11 @@ from jax import Array
 from jaxdd.base.control import map_rows
 from jaxdd.elasticity.elementary import cospi, expm1, reciprocal, sinpi
 from jaxdd.elasticity.system import System
-from jaxdd.mechanisms.mechanism import SiteTerm
-from jaxdd.mechanisms.sites import checked_sites, separations
+from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.mechanisms.sites import checked_sites, clearance, separations
 
 
-class PointDefects(SiteTerm):
+class PointDefects(Mechanism, kind="point-defects"):
     """Fixed centres of dilatation, with the energy that SDDDST uses.
 
     A dislocation at (x, y) from one has E = −strength·(bx y − by x)·(1 − exp(−r²/width²))/r².
@@ -25,15 +25,20 @@ class PointDefects(SiteTerm):
         width: within which the singularity is smoothed out; for all, or for each.
     """
 
+    positions: Array
     strength: Array
-    _axes: ClassVar = {"positions": ("site", "axis"), "strength": ("site",), "width": ("site",)}
+    width: Array
+    units: ClassVar = {"positions": "b", "strength": "D b^2", "width": "b"}
+    is_local = ignores_empty_slots = True
+    label, marker = "defect", "."
+    axes: ClassVar = {"positions": ("site", "axis"), "strength": ("site",), "width": ("site",)}
 
     def __init__(self, positions: Any, strength: Any, width: Any = 1.0) -> None:
         numbers = {"strength": (strength, False), "width": (width, True)}
         vars(self).update(checked_sites("PointDefects", positions, **numbers))
 
-    def _energy(self, system: System) -> Array:
-        periods = system.cell._periods()
+    def energy(self, system: System) -> Array:
+        periods = system.cell.periods()
 
         def of_dislocation(row: tuple[Array, Array]) -> Array:
             position, (bx, by) = row
@@ -44,6 +49,9 @@ class PointDefects(SiteTerm):
             return -jnp.sum(self.strength * (bx * y - by * x) * smoothed)
 
         return map_rows(of_dislocation, (system.positions, system.burgers), len(self.width)).sum()
+
+    def longest_move(self, system: System, retries: bool) -> Array:
+        return clearance(system, self.positions, self.width)
 
 
 def _periodic(x: Array, period: Array | None) -> tuple[Array, Array]:

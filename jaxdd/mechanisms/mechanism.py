@@ -1,57 +1,124 @@
-"""What a run can take besides elasticity, and the energy terms among that."""
+"""The base class of all that a run can take besides elasticity."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar, Self, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdd.base.checks import conformed
-from jaxdd.base.closures import Program, hoist
-from jaxdd.base.control import map_rows
-from jaxdd.base.trees import Frozen
-from jaxdd.elasticity.cells import describe
+from jaxdd.base.parts import Part, describe
 from jaxdd.elasticity.system import System
+from jaxdd.mechanisms.event import Event, Snapshot
 
-Kind = TypeVar("Kind", bound="Mechanism")
+# The built-in mechanisms, by the names that files and the command line use.
+KINDS: dict[str, type["Mechanism"]] = {}
 
 
-class Mechanism(Frozen):
-    """Its numbers are leaves. They may be traced, and may have a leading member axis."""
+class Mechanism(Part):
+    """The base class of mechanisms. docs/extending.md has examples.
 
-    # The axes of each leaf, for one member.
-    _axes: ClassVar[dict[str, tuple[str, ...]]] = {}
-    _whole: ClassVar[tuple[str, ...]] = ()  # the leaves that are whole numbers
-    # Why a run without time cannot have it, unless it is an energy term.
-    _needs_time: ClassVar[str] = ""
-    _without_derivative: ClassVar[bool] = False
+    A subclass overrides the methods for what it adds. They are traced by JAX and see one member.
+    Its state is in its own fields: `begin`, `update` and events return changed copies, and a
+    result keeps the last. Fields that begin with an underscore and start as None are not kept.
 
-    def __init_subclass__(cls) -> None:
-        cls._leaves = vars(cls).get("_leaves", tuple(cls._axes))
+    A field `positions`, with the axes ("site", "axis"), marks fixed sites. They are drawn, and in
+    an open cell they count towards the system's size, as does their `width` if there is one.
+
+    Attributes:
+        is_local: its energy is a sum of one for each dislocation, which makes the Hessian cheap.
+        ignores_empty_slots: no result depends on how many there are, so runs may add and drop
+            some to share compiled code.
+        rank: the order in which several `effective_stress` apply, lowest first.
+        extra_slots: empty slots that a run adds to the system for it.
+        max_events: a run stops rather than have more of its events. None allows one for each
+            pair of slots and each other event.
+        label, marker: of its sites in a figure.
+    """
+
+    is_local: ClassVar[bool] = False
+    ignores_empty_slots: ClassVar[bool] = False
+    rank: ClassVar[int] = 0
+    label: ClassVar[str] = ""
+    marker: ClassVar[str] = "+"
+    extra_slots = 0
+    max_events = cast(Any, 1000)
+    # Options that only size a run's arrays, and so are hidden from its compiled code.
+    _sizing: ClassVar[tuple[str, ...]] = ("extra_slots", "max_events")
+
+    def __init_subclass__(cls, kind: str = "") -> None:
         super().__init_subclass__()
+        if kind:
+            KINDS[kind] = cls
 
-    def _bound_to(self, system: System) -> Self:
-        """With the system's precision and member axis in every leaf."""
-        members, changes = system.positions.shape[:-2], {}
-        for name, axes in self._axes.items():
-            value = getattr(self, name)
-            shape = np.shape(value)
-            given, own = shape[: len(shape) - len(axes)], shape[len(shape) - len(axes) :]
-            if given not in ((), members):
-                has = f"{members[0]}" if members else "none"
-                raise ValueError(
-                    f"The {name} of {type(self).__name__} is given for {given[0]} members, but "
-                    f"the system has {has}."
-                )
-            dtype = np.uint32 if name in self._whole else system.positions.dtype
-            changes[name] = conformed(value, dtype, members + own)
-        return self._with(**changes)
-
-    def _recorded(self) -> "Mechanism":
-        """What a result keeps of it."""
+    def prepared(self, system: System, others: Sequence["Mechanism"]) -> Self:
+        """Itself, for a run of this whole ensemble. Raise a ValueError if it does not suit."""
         return self
+
+    def energy(self, system: System) -> Array:
+        """What it adds to the energy. Forces and Hessians follow by differentiation."""
+        raise NotImplementedError
+
+    def longest_move(self, system: System, retries: bool) -> Array:
+        """How far each dislocation, or any, may move in a step without missing a narrow feature.
+
+        With `retries`, error control will shorten a step that sees one.
+        """
+        raise NotImplementedError
+
+    def effective_stress(self, resolved: Array) -> Array:
+        """For each resolved shear stress, that at which the linear mobility is as fast."""
+        raise NotImplementedError
+
+    def climb_mobility(self) -> Array:
+        """The speed across the slip plane per climb force. It is read once, at the start."""
+        raise NotImplementedError
+
+    def thermal_noise(self) -> tuple[Array, Array]:
+        """The thermal energy kT, and a JAX key for the random forces."""
+        raise NotImplementedError
+
+    def longest_step(self, now: Snapshot) -> Array:
+        """The longest time step from now."""
+        raise NotImplementedError
+
+    def allowed_part(self, along: Callable[[Any], Snapshot]) -> Array:
+        """1 to accept a step, or the part of it to try instead.
+
+        `along(0)` is its start and `along(1)` its end, with a straight line between them.
+        """
+        raise NotImplementedError
+
+    def begin(self, now: Snapshot) -> Self:
+        """Itself, with the state that a run starts from."""
+        return self
+
+    def update(self, before: Snapshot, now: Snapshot) -> Self:
+        """Itself after a step. It is also called with `before` as `now`, as after each event."""
+        return self
+
+    def next_event(self, now: Snapshot) -> Event:
+        """Its most urgent event, due or not. It is asked after each step and each event."""
+        raise NotImplementedError
+
+    def new_burgers(self) -> Any:
+        """The (..., K, 2) Burgers vectors that its events can bring in, up to sign; None for any.
+
+        Saying so keeps single slip on its faster path.
+        """
+        return None
+
+    def draw(self, ax: Any, wrap: Callable[[Any], np.ndarray]) -> None:
+        """Add it to a figure's matplotlib Axes. `wrap` brings (M, 2) points into the cell."""
+        if has_sites(self):
+            x, y = wrap(np.asarray(cast(Any, self).positions)).T
+            label = self.label or type(self).__name__
+            ax.plot(x, y, self.marker, color="#777777", markersize=4, label=label, zorder=1)
+
+    def updated(self, **changes: Any) -> Self:
+        """A copy with new values in some fields, for use in its methods. They are not checked."""
+        for name in changes.keys() - set(self._leaves):
+            raise TypeError(f"{type(self).__name__} has no number {name} that could change.")
+        return self._with(**changes)
 
     def __repr__(self) -> str:
         def shown(name: str) -> str:
@@ -66,117 +133,5 @@ class Mechanism(Frozen):
         return f"{type(self).__name__}({', '.join(map(shown, names))})"
 
 
-class Term(Mechanism):
-    """A part of the energy, so it works with every method and derivative."""
-
-    def _energy(self, system: System) -> Array:
-        raise NotImplementedError
-
-
-class SiteTerm(Term):
-    """A sum of one energy for each dislocation and each of some fixed sites."""
-
-    positions: Array
-    width: Array
-
-    def _clearance(self, system: System, *, blind: bool = False) -> Array:
-        """How far each dislocation can move in a step; a `blind` one has no error control."""
-        return clearance(system, self.positions, self.width)
-
-
-def clearance(system: System, sites: Array, widths: Array) -> Array:
-    """Half the way from each dislocation to the nearest site, and half its width at least."""
-
-    def of_dislocation(position: Array) -> Array:
-        x, y = system.cell._nearest(*(position[None] - sites).T)
-        return jnp.maximum(x * x + y * y, widths**2).min()
-
-    return jnp.sqrt(map_rows(of_dislocation, system.positions, len(widths))) / 2
-
-
-class GlideLaw(Mechanism):
-    """A change to the linear mobility."""
-
-    _needs_time = "it is a mobility"
-    _rank: ClassVar[int]  # the order in which several apply
-
-    def _driving(self, resolved: Array) -> Array:
-        """The stress under which the linear mobility would give the same speed."""
-        raise NotImplementedError
-
-
-class UserTerm(Term):
-    """A user's function from a system to an energy."""
-
-    program: Program
-    constants: list[Array]
-    _leaves = ("constants",)
-    _static = ("program",)
-
-    def __init__(self, function: Any, system: System) -> None:
-        members = system.positions.shape[:-2]
-        like = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(leaf.shape[len(members) :], leaf.dtype), system
-        )
-        program, constants = hoist(function, like, members)
-        vars(self).update(program=program, constants=constants)
-
-    def _energy(self, system: System) -> Array:
-        return self.program(self.constants, system).astype(system.positions.dtype)
-
-    def _recorded(self) -> Mechanism:
-        return FunctionName._of(name=self.program.name)
-
-
-class FunctionName(Mechanism):
-    """All that a result keeps of a user's function, since a file must hold no code."""
-
-    name: str
-    _static = ("name",)
-
-    def _bound_to(self, system: System) -> Self:
-        raise ValueError(
-            f"A result keeps only the name of the energy function {self.name}; pass the function."
-        )
-
-    def __repr__(self) -> str:
-        return f"<function {self.name}>"
-
-
-def listed(mechanisms: Any) -> list[Any]:
-    """A user's `mechanisms`, checked to be mechanisms and functions."""
-    given = [] if mechanisms is None else mechanisms
-    given = list(given) if isinstance(given, list | tuple) else [given]
-    for item in given:
-        if isinstance(item, type) or not (isinstance(item, Mechanism) or callable(item)):
-            raise TypeError(
-                "mechanisms must hold objects such as Annihilation(2.0), or functions from a "
-                f"system to an energy, but holds {item!r:.60}."
-            )
-    return given
-
-
-def bind(mechanisms: Any, system: System) -> tuple[Mechanism, ...]:
-    """A user's `mechanisms`, ready to go with the system into compiled code."""
-    system.cell._check_summable()
-    return tuple(
-        item._bound_to(system) if isinstance(item, Mechanism) else UserTerm(item, system)
-        for item in listed(mechanisms)
-    )
-
-
-def of_kind(kind: type[Kind], mechanisms: Sequence[Mechanism]) -> tuple[Kind, ...]:
-    return tuple(mechanism for mechanism in mechanisms if isinstance(mechanism, kind))
-
-
-def one_of_kind(kind: type[Kind], mechanisms: Sequence[Mechanism]) -> Kind | None:
-    return next(iter(of_kind(kind, mechanisms)), None)
-
-
-def bind_terms(mechanisms: Any, system: System) -> tuple[Term, ...]:
-    """The energy terms among a user's `mechanisms`; the others change no force."""
-    return of_kind(Term, bind(mechanisms, system))
-
-
-def energy_of(terms: Sequence[Term], system: System) -> Array:
-    return sum((term._energy(system) for term in terms), jnp.zeros_like(system.core))
+def has_sites(mechanism: Mechanism) -> bool:
+    return len(mechanism.axes.get("positions", ())) == 2

@@ -1,6 +1,7 @@
 """Thermal noise."""
 
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -9,10 +10,12 @@ from jax import Array
 from jaxdd.base.checks import positive, whole_number
 from jaxdd.base.trees import is_traced
 from jaxdd.elasticity.system import System
+from jaxdd.mechanisms.event import Snapshot
 from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.mechanisms.roles import check_only_one, having
 
 
-class ThermalNoise(Mechanism):
+class ThermalNoise(Mechanism, kind="thermal-noise"):
     """Random forces, with which a free dislocation spreads as ⟨x²⟩ = 2·mobility·kT·t.
 
     Args:
@@ -25,10 +28,9 @@ class ThermalNoise(Mechanism):
     seed: Array
     dt: Array
     _member: Array
-    _axes: ClassVar = {"kT": (), "seed": (), "dt": (), "_member": ()}
-    _whole = ("seed", "_member")
-    _needs_time = "a minimiser has no temperature"
-    _without_derivative = True
+    integers: ClassVar = ("seed", "_member")
+    units: ClassVar = {"kT": "D b^2", "seed": "1", "dt": "B/D", "_member": "1"}
+    ignores_empty_slots = True
 
     def __init__(self, kT: Any, seed: Any = 0, dt: Any = None) -> None:
         seed = (
@@ -43,15 +45,21 @@ class ThermalNoise(Mechanism):
             _member=np.uint32(0),
         )
 
-    def _bound_to(self, system: System) -> "ThermalNoise":
+    def prepared(self, system: System, others: Sequence[Mechanism]) -> Self:
+        check_only_one(self, others)
+        for law in having(others, "effective_stress"):
+            raise ValueError(
+                f"ThermalNoise does not go with {type(law).__name__}: the size of the noise "
+                "follows from a linear mobility."
+            )
         if system.members is not None and np.ndim(self._member) == 0:
-            return self._with(_member=np.arange(system.members, dtype=np.uint32))._bound_to(system)
-        return super()._bound_to(system)
+            return self.updated(_member=np.arange(system.members, dtype=np.uint32))
+        return self
 
-    def _normal(self, step: Array, like: Array) -> Array:
-        """Independent standard normal numbers for each step."""
+    def thermal_noise(self) -> tuple[Array, Array]:
         key = jax.random.key(self.seed, impl="threefry2x32")
         # The first number parts this stream from that of the random starts.
-        for number in 2**32 - 1, self._member, step:
-            key = jax.random.fold_in(key, number)
-        return jax.random.normal(key, like.shape, like.dtype)
+        return self.kT, jax.random.fold_in(jax.random.fold_in(key, 2**32 - 1), self._member)
+
+    def longest_step(self, now: Snapshot) -> Array:
+        return self.dt

@@ -1,22 +1,24 @@
 """Obstacles that hold a dislocation up to a given stress."""
 
+from collections.abc import Sequence
 from math import sqrt
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.base.control import map_rows
+from jaxdd.elasticity.cells import check_fits
 from jaxdd.elasticity.system import System, glide_directions
-from jaxdd.mechanisms.mechanism import SiteTerm
-from jaxdd.mechanisms.sites import checked_sites, separations
+from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.mechanisms.sites import checked_sites, clearance, separations
 
 _STEEPEST = 96 / (25 * sqrt(5))  # the largest slope of (1 − u²)³
 _STEEPEST_AT = 1 / sqrt(5)
 _OVERSHOOT = 0.01  # widths, which cost less than 0.1% of the strength
 
 
-class Obstacles(SiteTerm):
+class Obstacles(Mechanism, kind="obstacles"):
     """Barriers that a dislocation passes once its resolved shear stress exceeds their strength.
 
     The energy goes as (1 − s²/width²)³, at the distance s along the dislocation's slip plane. It
@@ -28,16 +30,21 @@ class Obstacles(SiteTerm):
         width: for all, or for each. It must be less than half of any period.
     """
 
+    positions: Array
     strength: Array
-    _axes: ClassVar = {"positions": ("site", "axis"), "strength": ("site",), "width": ("site",)}
+    width: Array
+    units: ClassVar = {"positions": "b", "strength": "D", "width": "b"}
+    is_local = ignores_empty_slots = True
+    label, marker = "obstacle", "x"
+    axes: ClassVar = {"positions": ("site", "axis"), "strength": ("site",), "width": ("site",)}
 
     def __init__(self, positions: Any, strength: Any, width: Any = 1.0) -> None:
         numbers = {"strength": (strength, True), "width": (width, True)}
         vars(self).update(checked_sites("Obstacles", positions, **numbers))
 
-    def _bound_to(self, system: System) -> "Obstacles":
-        system.cell._check_fits("width of Obstacles", self.width)
-        return super()._bound_to(system)
+    def prepared(self, system: System, others: Sequence[Mechanism]) -> Self:
+        check_fits(system.cell, "width of Obstacles", self.width)
+        return self
 
     def _places(self, system: System, row: tuple[Array, Array]) -> tuple[Array, Array]:
         """Of a dislocation from each obstacle, along and across its slip plane, in widths."""
@@ -45,7 +52,7 @@ class Obstacles(SiteTerm):
         x, y = separations(system, position, self.positions)
         return (dx * x + dy * y) / self.width, (dx * y - dy * x) / self.width
 
-    def _energy(self, system: System) -> Array:
+    def energy(self, system: System) -> Array:
         directions = glide_directions(system.burgers)
         lengths = jnp.sum(system.burgers * directions, axis=1)
 
@@ -59,9 +66,9 @@ class Obstacles(SiteTerm):
         energies = map_rows(of_dislocation, (system.positions, directions), len(self.width))
         return jnp.sum(lengths * energies)
 
-    def _clearance(self, system: System, *, blind: bool = False) -> Array:
-        if not blind:
-            return super()._clearance(system)
+    def longest_move(self, system: System, retries: bool) -> Array:
+        if retries:
+            return clearance(system, self.positions, self.width)
 
         def to_steepest(row: tuple[Array, Array]) -> Array:
             # Just past there the energy may be lower again, though the obstacle would have held.

@@ -1,6 +1,7 @@
 """A speed that goes as a power of the stress."""
 
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +9,12 @@ from jax import Array
 
 from jaxdd.base.checks import positive
 from jaxdd.base.trees import is_traced
-from jaxdd.mechanisms.mechanism import GlideLaw
+from jaxdd.elasticity.system import System
+from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.mechanisms.roles import check_only_one
 
 
-class PowerLaw(GlideLaw):
+class PowerLaw(Mechanism, kind="power-law"):
     """The glide speed is mobility·b·stress·|τ/stress|^exponent, with τ the resolved shear stress.
 
     The exponent is 1 or more; 1 is the usual linear law. With a `GlideThreshold`, τ is the excess.
@@ -19,16 +22,21 @@ class PowerLaw(GlideLaw):
 
     exponent: Array
     stress: Array
-    _axes: ClassVar = {"exponent": (), "stress": ()}
-    _rank = 1
+    units: ClassVar = {"exponent": "1", "stress": "D"}
+    ignores_empty_slots = True
+    rank = 1
 
     def __init__(self, exponent: Any, stress: Any) -> None:
         exponent = positive("exponent", exponent, per_member=True)
         if not is_traced(exponent) and np.any(exponent < 1):
             raise ValueError(f"exponent must be 1 or more, but is {np.min(exponent)}.")
-        vars(self).update(exponent=exponent, stress=positive("stress", stress, per_member=True))
+        self.exponent, self.stress = exponent, positive("stress", stress, per_member=True)
 
-    def _driving(self, resolved: Array) -> Array:
+    def prepared(self, system: System, others: Sequence[Mechanism]) -> Self:
+        check_only_one(self, others)
+        return self
+
+    def effective_stress(self, resolved: Array) -> Array:
         # The floor keeps every derivative finite at zero stress.
         ratio = jnp.maximum(jnp.abs(resolved) / self.stress, 1e-12)
         return resolved * ratio ** (self.exponent - 1)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.checks import real_array
+from jaxdd.base.control import map_rows
 from jaxdd.base.trees import is_traced
 from jaxdd.elasticity.system import System
 
@@ -40,4 +41,14 @@ def checked_sites(kind: str, positions: Any, **numbers: tuple[Any, bool]) -> dic
 
 def separations(system: System, position: Array, sites: Array) -> tuple[Array, Array]:
     """x and y from the nearest image of each site to a position."""
-    return system.cell._nearest(position[0] - sites[:, 0], position[1] - sites[:, 1])
+    return system.cell.nearest(position[0] - sites[:, 0], position[1] - sites[:, 1])
+
+
+def clearance(system: System, sites: Array, widths: Array) -> Array:
+    """Half the way from each dislocation to the nearest site, and half its width at least."""
+
+    def of_dislocation(position: Array) -> Array:
+        x, y = separations(system, position, sites)
+        return jnp.maximum(x * x + y * y, widths**2).min()
+
+    return jnp.sqrt(map_rows(of_dislocation, system.positions, len(widths))) / 2

@@ -10,15 +10,14 @@ from jaxdd.base.checks import whole_number
 from jaxdd.plot.states import (
     add_legend,
     angles_of,
-    draw_sites,
     empty_glyphs,
     frame,
+    mechanisms_of,
     one_system,
     region_with,
-    sites_of,
 )
 from jaxdd.plot.style import new_axes
-from jaxdd.simulate.results import Evolution, Outcome, Relaxation
+from jaxdd.simulate.results import Evolution, Outcome, Relaxation, saved_states
 
 
 class _Animation(FuncAnimation):
@@ -34,7 +33,7 @@ def animation(
     It plays in a notebook; `.save("run.gif")` stores it.
     """
     system = one_system(result)
-    states = result._saved_states() if isinstance(result, Outcome) else []
+    states = saved_states(result) if isinstance(result, Outcome) else []
     if not states:
         raise ValueError(
             "An animation needs saved positions: relax with a history, or evolve or deform with "
@@ -46,9 +45,10 @@ def animation(
     burgers = np.array([state.burgers for state in shown])
     angles = angles_of(burgers)
     everywhere = system._with(positions=positions.reshape(-1, 2), burgers=burgers.reshape(-1, 2))
-    region, is_new = region_with(sites_of(result), everywhere), ax is None
+    region, is_new = region_with(mechanisms_of(result), everywhere), ax is None
     axes = new_axes(ax, (4.4, 4.8))
-    draw_sites(axes, sites_of(result), region)
+    for each in mechanisms_of(result):
+        each.draw(axes, region.wrapped)
     glyphs = empty_glyphs(axes, angles)
     frame(axes, system, region)
     add_legend(axes)

@@ -11,7 +11,7 @@ from jaxdd.plot.curves import convergence, stress_strain
 from jaxdd.plot.states import configuration
 from jaxdd.plot.style import COLOURS
 from jaxdd.simulate.results import Evolution, Relaxation
-from jaxdd.solvers.status import WORDS, Status
+from jaxdd.simulate.status import WORDS, Status
 
 
 def overview(result: Any, members: int | None) -> Figure:

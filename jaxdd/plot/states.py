@@ -11,15 +11,12 @@ from matplotlib.transforms import Affine2D, ScaledTranslation
 
 from jaxdd.analysis.region import Region
 from jaxdd.elasticity.system import System, check_system
-from jaxdd.mechanisms.defects import PointDefects
-from jaxdd.mechanisms.obstacles import Obstacles
-from jaxdd.mechanisms.sources import Sources
+from jaxdd.mechanisms.mechanism import has_sites
 from jaxdd.plot.style import COLOURS, length_unit, new_axes
 from jaxdd.simulate.results import Outcome
 
 _GLYPH = Path([(-1, 0), (1, 0), (0, 0), (0, 1.4)], [Path.MOVETO, Path.LINETO] * 2)
 _MOST_IN_LEGEND = 6
-_SITES = {PointDefects: ("defect", "."), Obstacles: ("obstacle", "x"), Sources: ("source", "D")}
 MARGIN = 0.06  # around the dislocations where the cell is open
 
 
@@ -27,34 +24,28 @@ def configuration(system: System | Outcome, ax: Axes | None = None) -> Axes:
     """The dislocations of a system, or the final ones of a result, wrapped into the cell.
 
     The bar of each ⊥ lies along its Burgers vector, and the stem points to its extra half plane.
-    A result also shows its defects, obstacles and sources.
+    A result also shows its mechanisms, such as obstacles and sources.
     """
-    sites, system = sites_of(system), one_system(system)
-    ax, region = new_axes(ax, (4.4, 4.6)), region_with(sites, system)
-    draw_sites(ax, sites, region)
+    mechanisms, system = mechanisms_of(system), one_system(system)
+    ax, region = new_axes(ax, (4.4, 4.6)), region_with(mechanisms, system)
+    for each in mechanisms:
+        each.draw(ax, region.wrapped)
     draw_glyphs(ax, system, region)
     frame(ax, system, region)
     add_legend(ax)
     return ax
 
 
-def sites_of(content: Any) -> list[Any]:
-    """The mechanisms of a result that have places."""
-    return [each for each in getattr(content, "mechanisms", ()) if type(each) in _SITES]
+def mechanisms_of(content: Any) -> Any:
+    return getattr(content, "mechanisms", ())
 
 
-def region_with(sites: list[Any], system: System) -> Region:
-    points = np.concatenate([system.positions, *(each.positions for each in sites)])
+def region_with(mechanisms: Any, system: System) -> Region:
+    sites = [each.positions for each in mechanisms if has_sites(each)]
+    points = np.concatenate([system.positions, *sites])
     marks = np.ones_like(points)
     marks[: len(system.positions)] = system.burgers
     return Region.around(system._with(positions=points, burgers=marks), MARGIN)
-
-
-def draw_sites(ax: Axes, sites: list[Any], region: Region) -> None:
-    for each in sites:
-        name, marker = _SITES[type(each)]
-        x, y = region.wrapped(np.asarray(each.positions)).T
-        ax.plot(x, y, marker, color="#777777", markersize=4, label=name, zorder=1)
 
 
 def one_system(content: Any) -> System:
@@ -66,6 +57,7 @@ def one_system(content: Any) -> System:
 
 def frame(ax: Axes, system: System, region: Region) -> None:
     (left, bottom), (right, top), unit = region.low, region.high, length_unit(system)
+    system.cell.draw(ax)
     ax.set(xlim=(left, right), ylim=(bottom, top), xlabel=f"x ({unit})", ylabel=f"y ({unit})")
     ax.set_aspect("equal")
 

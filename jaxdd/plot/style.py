@@ -24,7 +24,7 @@ def new_axes(ax: Any, size: tuple[float, float] = (4.8, 3.6), columns: int = 1) 
 
 def length_unit(system: System) -> str:
     """A cell of side 1 is in its own units, as in .dconf files."""
-    side = system.cell._sides()[0]
+    side = system.cell.sides()[0]
     return "L" if side is not None and np.all(np.asarray(side) == 1) else "b"
 
 

@@ -3,35 +3,35 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdd.elasticity.scales import is_present
-from jaxdd.elasticity.system import System, glide_directions, orientations
+from jaxdd.elasticity.system import System, glide_directions, is_present, orientations
 
 
 class Coordinates:
     """x holds each dislocation's glide distance from where it is in `system`.
 
-    With `climb`, the ratio of the climb to the glide mobility, the climb distances follow. They
-    are divided by √climb, so that one mobility serves for all and the Hessian stays symmetric.
+    With `climb`, the ratio of the climb to the glide mobility, each is followed by its climb
+    distance. That is divided by √climb, so that one mobility serves for all and the Hessian stays
+    symmetric.
     """
 
     def __init__(self, system: System, climb: Array | None = None) -> None:
-        self.system, self.climb = system, climb
+        self.system, self.kinds = system, 1 if climb is None else 2
         self.moving = is_present(system) & ~system.pinned
         self.free = self.spread(self.moving)
         along = jnp.where(self.moving[:, None], glide_directions(system.burgers), 0)
         self.directions, self.unit = along, jnp.ones_like(along[:, 0])
         if climb is not None:
             across = jnp.sqrt(climb) * jnp.stack([-along[:, 1], along[:, 0]], axis=1)
-            self.directions = jnp.concatenate([along, across])
-            self.unit = jnp.concatenate([self.unit, jnp.sqrt(climb) * self.unit])
+            self.directions = jnp.stack([along, across], axis=1).reshape(-1, 2)
+            self.unit = jnp.stack([self.unit, jnp.sqrt(climb) * self.unit], axis=1).ravel()
 
     def spread(self, values: Array) -> Array:
         """From one value for each dislocation to one for each entry of x."""
-        return values if self.climb is None else jnp.concatenate([values, values])
+        return values if self.kinds == 1 else jnp.repeat(values, 2, axis=0)
 
     def moves(self, x: Array, directions: Array | None = None) -> Array:
         parts = x[:, None] * (self.directions if directions is None else directions)
-        return parts if self.climb is None else jnp.add(*jnp.split(parts, 2))
+        return parts if self.kinds == 1 else parts[::2] + parts[1::2]
 
     def positions(self, x: Array) -> Array:
         return self.system.positions + self.moves(x)
@@ -52,6 +52,6 @@ class Coordinates:
     def mean_speed(self, velocity: Array) -> Array:
         """Over the free dislocations."""
         speeds = jnp.abs(velocity)
-        if self.climb is not None:
-            speeds = jnp.hypot(*jnp.split(self.unit * velocity, 2))
+        if self.kinds == 2:
+            speeds = jnp.hypot(*(self.unit * velocity).reshape(-1, 2).T)
         return speeds.sum() / jnp.maximum(self.moving.sum(dtype=velocity.dtype), 1)

@@ -6,7 +6,6 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdd.elasticity import kernels
 from jaxdd.elasticity.ewald.strips import sorted_with_order
 from jaxdd.elasticity.interaction import Interaction
 from jaxdd.elasticity.neighbours import candidate_pairs
@@ -17,23 +16,6 @@ from jaxdd.elasticity.system import System
 from jaxdd.solvers.sparse import Sparse
 
 _PAIRS_KEPT = 3  # for each dislocation
-
-
-def nearest_image(system: System) -> kernels.Kernel:
-    """The infinite medium's kernel at the nearest image: cheap, and right for close pairs."""
-    sides = system.cell._sides()
-    # A period of 0 folds nothing.
-    periods = jnp.stack([jnp.zeros_like(system.core) if side is None else side for side in sides])
-    lx, ly = to_kernel_frame(system, periods)
-
-    def nearest(separation: Array, period: Array) -> Array:
-        return separation - period * jnp.round(separation * jnp.where(period > 0, 1 / period, 0))
-
-    def at_height(y: Array) -> kernels.Profile:
-        profile = kernels.infinite(system.core)(nearest(y, ly))
-        return lambda x: profile(nearest(x, lx))
-
-    return at_height
 
 
 def sparse_metric(near: Interaction, system: System, along: Array, scales: Scales) -> Sparse:

@@ -11,14 +11,17 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxdd.base.compiling import tuned_jit
 from jaxdd.base.control import map_members
-from jaxdd.elasticity.ewald.oblong import with_shape
+from jaxdd.base.derivatives import varied_leaves
+from jaxdd.base.fingerprint import fingerprint
+from jaxdd.base.parts import Part
+from jaxdd.elasticity.boundaries import Boundaries
+from jaxdd.elasticity.cells import has_boundaries
 from jaxdd.elasticity.interaction import Interaction
 from jaxdd.elasticity.load import load_energy, stress_tensor
-from jaxdd.elasticity.slip import Slip, slip_of, to_kernel_frame, with_known_slip
+from jaxdd.elasticity.slip import to_kernel_frame
+from jaxdd.elasticity.summation import Summation, summation_for, with_known_slip
 from jaxdd.elasticity.system import System, check_system, glide_directions
-from jaxdd.mechanisms.mechanism import Term, bind_terms, energy_of
-
-Terms = tuple[Term, ...]
+from jaxdd.mechanisms.roles import Mechanisms, bind_terms, energy_of
 
 
 def energy(system: System, stress: Any = 0.0, *, mechanisms: Any = ()) -> Array:
@@ -41,15 +44,19 @@ def glide_forces(system: System, stress: Any = 0.0, *, mechanisms: Any = ()) -> 
 
 
 def for_each_member(quantity: Callable[..., Any], system: System, *arguments: Any) -> Any:
-    """`quantity(slip, system, *arguments)`, compiled. The arguments have the member axis too."""
-    return _compiled(quantity, slip_of(system), with_shape(system), *arguments)
+    """`quantity(summation, system, *arguments)`, compiled. All have the member axis."""
+    leaves = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Part))
+    code = fingerprint(system.cell, system.medium, *(x for x in leaves if isinstance(x, Part)))
+    return _compiled(quantity, code, summation_for(system), system, *arguments)
 
 
-@partial(tuned_jit, statics=2, one_thread=True)
-def _compiled(quantity: Callable[..., Any], slip: Slip, system: System, *arguments: Any) -> Any:
+@partial(tuned_jit, statics=3, one_thread=True)
+def _compiled(
+    quantity: Callable[..., Any], code: str, summation: Summation, system: System, *arguments: Any
+) -> Any:
     if system.members is None:
-        return quantity(slip, system, *arguments)
-    return map_members(partial(quantity, slip), system, *arguments)
+        return quantity(summation, system, *arguments)
+    return map_members(partial(quantity, summation), system, *arguments)
 
 
 def _evaluate(
@@ -59,70 +66,76 @@ def _evaluate(
     return for_each_member(quantity, system, tensor, bind_terms(mechanisms, system))
 
 
-def _external_energy(positions: Array, system: System, stress: Array, terms: Terms) -> Array:
+def _external_energy(positions: Array, system: System, stress: Array, terms: Mechanisms) -> Array:
     moved = system._with(positions=positions)
-    return load_energy(positions, system.burgers, stress) + energy_of(terms, moved)
+    energy = load_energy(positions, system.burgers, stress) + energy_of(terms, moved)
+    return energy + Boundaries(moved).energy() if has_boundaries(system.cell) else energy
 
 
-def _energy(slip: Slip, system: System, stress: Array, terms: Terms) -> Array:
-    return _elastic_energy(slip, system) + _external_energy(system.positions, system, stress, terms)
+def _energy(summation: Summation, system: System, stress: Array, terms: Mechanisms) -> Array:
+    return _elastic_energy(summation, system) + _external_energy(
+        system.positions, system, stress, terms
+    )
 
 
 def _forces(
-    slip: Slip, system: System, stress: Array, terms: Terms, *, gliding: bool = False
+    summation: Summation, system: System, stress: Array, terms: Mechanisms, *, gliding: bool = False
 ) -> Array:
     external = jax.grad(_external_energy)(system.positions, system, stress, terms)
-    return -_elastic(slip, system, gliding=gliding)[1] - external
+    return -_elastic(summation, system, gliding=gliding)[1] - external
 
 
-def _glide_forces(slip: Slip, system: System, stress: Array, terms: Terms) -> Array:
-    along = _forces(slip, system, stress, terms, gliding=True) * glide_directions(system.burgers)
+def _glide_forces(summation: Summation, system: System, stress: Array, terms: Mechanisms) -> Array:
+    along = _forces(summation, system, stress, terms, gliding=True) * glide_directions(
+        system.burgers
+    )
     return along[:, 0] + along[:, 1]
 
 
-def _elastic(slip: Slip, system: System, *, gliding: bool = False) -> tuple[Array, Array]:
-    def compute(slip: Slip) -> tuple[Array, Array]:
-        interaction = Interaction(system, slip, gliding=gliding)
+def _elastic(summation: Summation, system: System, *, gliding: bool = False) -> tuple[Array, Array]:
+    def compute(summation: Summation) -> tuple[Array, Array]:
+        interaction = Interaction(system, summation, gliding=gliding)
         return interaction.energy_and_gradient(interaction.positions)
 
-    value, gradient = with_known_slip(slip, system, compute)
+    value, gradient = with_known_slip(summation, system, compute)
     return value, to_kernel_frame(system, gradient)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _elastic_energy(slip: Slip, system: System) -> Array:
-    return _elastic(slip, system)[0]
+def _elastic_energy(summation: Summation, system: System) -> Array:
+    return _elastic(summation, system)[0]
 
 
 @partial(_elastic_energy.defjvp, symbolic_zeros=True)
 def _elastic_energy_jvp(
-    slip: Slip, primals: tuple[System], tangents: tuple[System]
+    summation: Summation, primals: tuple[System], tangents: tuple[System]
 ) -> tuple[Array, Array]:
     """Makes `jax.grad(energy)` take the same path as `forces`, in O(N) memory."""
     (system,), (change,) = primals, tangents
-    value = _elastic_energy(slip, system)
+    value = _elastic_energy(summation, system)
     total = jnp.zeros_like(value)
     if not isinstance(change.positions, SymbolicZero):
-        total += jnp.sum(_elastic(slip, system)[1] * change.positions)
+        total += jnp.sum(_elastic(summation, system)[1] * change.positions)
     if not isinstance(change.burgers, SymbolicZero):
-        gradient = to_kernel_frame(system, Interaction(system, Slip.ANY).burgers_gradient())
+        gradient = to_kernel_frame(
+            system, Interaction(system, summation.for_any_slip()).burgers_gradient()
+        )
         total += jnp.sum(gradient * change.burgers)
 
-    lengths = jax.tree.leaves((change.cell, change.core))
-    varied = {k: d for k, d in enumerate(lengths) if not isinstance(d, SymbolicZero)}
-    if varied:
-        slopes = _length_slopes(Slip.ANY if slip is Slip.UNKNOWN else slip, system, list(varied))
-        total += jnp.sum(slopes * jnp.stack(list(varied.values())))
+    numbers = change.cell, change.core, change.medium
+    if varied := varied_leaves(numbers):
+        slopes = _slopes(summation.without_branches(), system, list(varied))
+        total += sum(jnp.sum(slope * varied[k]) for k, slope in slopes.items())
     return value, total
 
 
-def _length_slopes(slip: Slip, system: System, which: list[int]) -> Array:
-    """The derivatives by some of the lengths (cell sides, then core), in forward mode."""
-    lengths, structure = jax.tree.flatten((system.cell, system.core))
+def _slopes(summation: Summation, system: System, which: list[int]) -> dict[int, Array]:
+    """By some numbers of the cell, the core and the medium; in forward mode."""
+    numbers, structure = jax.tree.flatten((system.cell, system.core, system.medium))
 
-    def at_lengths(values: Array) -> Array:
-        changed = dict(enumerate(lengths)) | dict(zip(which, values, strict=True))
-        cell, core = jax.tree.unflatten(structure, changed.values())
-        return _elastic(slip, system._with(cell=cell, core=core))[0]
+    def at(changed: dict[int, Array]) -> Array:
+        leaves = (dict(enumerate(numbers)) | changed).values()
+        cell, core, medium = jax.tree.unflatten(structure, leaves)
+        return _elastic(summation, system._with(cell=cell, core=core, medium=medium))[0]
 
-    return jax.jacfwd(at_lengths)(jnp.stack([lengths[k] for k in which]))
+    return jax.jacfwd(at)({k: numbers[k] for k in which})

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdd.base.derivatives import sparse_jvp, varied_leaves
-from jaxdd.elasticity.slip import Slip
+from jaxdd.elasticity.summation import Summation
 from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.simulate.glide import Glide
@@ -27,11 +27,11 @@ class Conditions(NamedTuple):
     stress: Array
     mechanisms: tuple[Mechanism, ...]
 
-    def glide(self, slip: Slip) -> Glide:
-        return Glide(self.system, slip, self.mechanisms)
+    def glide(self, summation: Summation) -> Glide:
+        return Glide(self.system, summation, self.mechanisms)
 
-    def gradient(self, slip: Slip, x: Array) -> Array:
-        glide = self.glide(slip)
+    def gradient(self, summation: Summation, x: Array) -> Array:
+        glide = self.glide(summation)
         return glide.evaluate(x, glide.load(self.stress)).gradient
 
 
@@ -47,20 +47,20 @@ def without_shift(glide: Glide, x: Array, vector: Array) -> Array:
     return vector - dot(mode, vector) * mode
 
 
-def factorise_at_rest(slip: Slip, conditions: Conditions, x: Array) -> tuple[Any, Array]:
+def factorise_at_rest(summation: Summation, conditions: Conditions, x: Array) -> tuple[Any, Array]:
     """The factor of the held Hessian, and whether Newton's method finds a minimum right at x.
 
     An iterative solver is no array to hand on, so for large N the factor is None.
     """
-    glide = conditions.glide(slip)
-    gradient = without_shift(glide, x, conditions.gradient(slip, x))
+    glide = conditions.glide(summation)
+    gradient = without_shift(glide, x, conditions.gradient(summation, x))
     factor = linear.factorise(held_hessian(glide, x))
     near = largest(linear.solve(factor, gradient)) <= _FARTHEST_FROM_MINIMUM * glide.scales.spacing
     return factor if glide.is_dense else None, linear.is_definite(factor) & near
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def equilibrium(slip: Slip, conditions: Conditions, x: Array, factor: Any) -> Array:
+def equilibrium(summation: Summation, conditions: Conditions, x: Array, factor: Any) -> Array:
     """`x`, a minimum under the conditions, with its derivatives by them.
 
     Where a rigid shift is free, the mean glide distance stays as it is.
@@ -70,20 +70,20 @@ def equilibrium(slip: Slip, conditions: Conditions, x: Array, factor: Any) -> Ar
 
 @partial(equilibrium.defjvp, symbolic_zeros=True)
 def _follow(
-    slip: Slip, primals: tuple[Conditions, Array, Any], tangents: Any
+    summation: Summation, primals: tuple[Conditions, Array, Any], tangents: Any
 ) -> tuple[Array, Array]:
     conditions, _, factor = primals
-    x, glide = equilibrium(slip, *primals), conditions.glide(slip)
+    x, glide = equilibrium(summation, *primals), conditions.glide(summation)
     if factor is None:
         factor = linear.factorise(
-            held_hessian(lax.stop_gradient(conditions).glide(slip), lax.stop_gradient(x))
+            held_hessian(lax.stop_gradient(conditions).glide(summation), lax.stop_gradient(x))
         )
     varied = varied_leaves(tangents[0])
-    _, push = sparse_jvp(lambda changed: -changed.gradient(slip, x), conditions, varied)
+    _, push = sparse_jvp(lambda changed: -changed.gradient(summation, x), conditions, varied)
 
     def hessian_times(vector: Array) -> Array:
         # Only higher derivatives run this, and to them what holds the Hessian is a constant.
-        return jax.jvp(partial(conditions.gradient, slip), (x,), (vector,))[1]
+        return jax.jvp(partial(conditions.gradient, summation), (x,), (vector,))[1]
 
     def solve(_: Any, right: Array) -> Array:
         # A solve that fails gives NaN, but a member that the loss leaves out must give zero.

@@ -9,34 +9,33 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdd.base.control import when
-from jaxdd.elasticity.cells import ImageSum
-from jaxdd.elasticity.interaction import Interaction
+from jaxdd.elasticity.cells import ImageSum, has_boundaries, periodic_axes
+from jaxdd.elasticity.interaction import Interaction, nearest_image
 from jaxdd.elasticity.load import load_energy
-from jaxdd.elasticity.scales import Scales, is_present, scales_of
-from jaxdd.elasticity.slip import Slip, to_kernel_frame
+from jaxdd.elasticity.scales import Scales, scales_of
+from jaxdd.elasticity.slip import to_kernel_frame
 from jaxdd.elasticity.stiffness import hessian_along
-from jaxdd.elasticity.system import System, sum_for
-from jaxdd.mechanisms.climb import Climb
-from jaxdd.mechanisms.mechanism import Mechanism, Term, of_kind
-from jaxdd.mechanisms.sources import Sources
+from jaxdd.elasticity.summation import Summation
+from jaxdd.elasticity.system import System, is_present
+from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.mechanisms.roles import adding_dislocations, having, sites_of
 from jaxdd.simulate.coordinates import Coordinates
-from jaxdd.simulate.curvature import nearest_image, sparse_metric, stiff_part
+from jaxdd.simulate.curvature import sparse_metric, stiff_part
 from jaxdd.simulate.terms import Terms
 from jaxdd.solvers.linear import Matrix, shifted
 from jaxdd.solvers.operator import Operator
-from jaxdd.solvers.problem import Point, Problem, Solver, dot, largest
+from jaxdd.solvers.problem import Point, Problem, Solver, dot, largest, takes_matrices
 
 MAX_MOVE = 0.3  # mean spacings in one step
 RUNAWAY = 10  # system sizes of glide after which no rest is expected
-MOST_WITH_MATRICES = 2048
 
 
-def keeps_matrices(system: System, solver: Solver, mechanisms: Sequence[Mechanism]) -> bool:
+def keeps_matrices(
+    n: int, is_meshed: bool, mechanisms: Sequence[Mechanism], solver: Solver | None = None
+) -> bool:
     """Whether Hessians are N×N arrays."""
-    n = system.positions.shape[-2]
-    if solver._needs_matrices or of_kind(Climb, mechanisms):
-        return True
-    return n <= MOST_WITH_MATRICES and solver._prefers_matrices(n, sum_for(system) == "ewald")
+    climbs = bool(having(mechanisms, "climb_mobility"))
+    return climbs or takes_matrices(solver or Solver(), n, cheap_gradients=is_meshed)
 
 
 class Glide(Coordinates):
@@ -48,18 +47,21 @@ class Glide(Coordinates):
     def __init__(
         self,
         system: System,
-        slip: Slip,
+        summation: Summation,
         mechanisms: Sequence[Mechanism] = (),
         climb: Array | None = None,
         like: "Glide | None" = None,
         dense: bool | None = None,
     ) -> None:
         super().__init__(system, climb)
-        self.is_dense = keeps_matrices(system, Solver(), mechanisms) if dense is None else dense
-        self._mechanisms, self.terms = mechanisms, Terms(self, of_kind(Term, mechanisms))
-        self.scales: Scales = like.scales if like else scales_of(system, mechanisms)
+        n, self._summation, self._mechanisms = len(system.positions), summation, mechanisms
+        is_meshed = summation.mesh is not None
+        self.is_dense = keeps_matrices(n, is_meshed, mechanisms) if dense is None else dense
+        self.terms = Terms(self, mechanisms, has_boundaries(system.cell))
+        self.has_narrow_features = bool(having(mechanisms, "longest_move"))
+        self.scales: Scales = like.scales if like else scales_of(system, sites_of(mechanisms))
         self._along = to_kernel_frame(system, self.directions)
-        interaction = partial(Interaction, system, slip, gliding=climb is None)
+        interaction = partial(Interaction, system, summation, gliding=climb is None)
         self._elastic: Interaction = interaction(like=like._elastic if like else None)
         self._near = interaction(kernel=nearest_image(system), listed=not self.is_dense)
         self.default_tol = (1e-7 if system.core.dtype == jnp.float64 else 1e-3) * self.scales.force
@@ -124,30 +126,40 @@ class Glide(Coordinates):
         is_free = jnp.all(~present[:, None] | (jnp.abs(oriented - first[None]) <= self._eps**0.75))
         is_free &= self.free.any()
         if self.terms:
-            is_free &= largest(self.terms.anchoring(x)) <= self._eps**0.6 * self.scales.stiffness
+            # Where the cell says that this shift is free, its rounding is not to count.
+            is_tied = ~jnp.asarray(self.system.cell.free_shifts())
+            by_mechanisms = Terms(self, self._mechanisms).anchoring(x)
+            resists = jnp.any(is_tied & (jnp.abs(first) > self._eps**0.75))
+            anchoring = jnp.where(resists, self.terms.anchoring(x), by_mechanisms)
+            is_free &= largest(anchoring) <= self._eps**0.6 * self.scales.stiffness
         norm = jnp.sqrt(jnp.maximum(present.sum(dtype=x.dtype), 1))
         return lax.stop_gradient(jnp.where(is_free, shift / norm, 0))
 
     def _scales_at(self, x: Array) -> Scales:
-        if all(side is not None for side in self.system.cell._sides()):
+        if all(side is not None for side in self.system.cell.sides()):
             return self.scales
-        return scales_of(self.at(x), self._mechanisms)
+        return scales_of(self.at(x), sites_of(self._mechanisms))
 
-    def max_move(self, x: Array, *, blind: bool = True) -> Array:
-        """For a step that is `blind`, with no error control; or for one that has it."""
-        sides = [side for side in self.system.cell._sides() if side is not None]
+    def max_move(self, x: Array, *, retries: bool = False) -> Array:
+        """With `retries`, for a step that has error control."""
+        sides = [side for side in self.system.cell.sides() if side is not None]
         spacing = self._scales_at(x).spacing
-        if self.terms.users and not sides:
+        if self.terms.of_unknown_scale and not sides:
             # A user's term may draw the dislocations much farther than they are apart.
             spacing = jnp.maximum(spacing, jnp.abs(x).mean())
-        most = MAX_MOVE * jnp.min(jnp.stack([spacing, *sides]))
-        if self.terms.at_sites:
-            return jnp.minimum(most, self.terms.clearance(x, blind=blind))
-        return most
+        most = MAX_MOVE * jnp.min(jnp.asarray([spacing, *sides], spacing.dtype))
+        return jnp.minimum(most, self.clearance(x, retries)) if self.has_narrow_features else most
+
+    def clearance(self, x: Array, retries: bool) -> Array:
+        """How far each entry can go in one step without missing a mechanism's narrow feature."""
+        system, nearest = self.at(x), jnp.full(len(self.moving), jnp.inf, x.dtype)
+        for each in having(self._mechanisms, "longest_move"):
+            nearest = jnp.minimum(nearest, jnp.asarray(each.longest_move(system, retries), x.dtype))
+        return self.spread(nearest) / self.unit
 
     def default_area(self) -> Array:
         """Pinning sites do not count, or the same motion would give another strain."""
-        return scales_of(self.system, of_kind(Sources, self._mechanisms)).area
+        return scales_of(self.system, sites_of(adding_dislocations(self._mechanisms))).area
 
     def resolution(self, x: Array) -> Array:
         coordinate = self.project(jnp.abs(self.system.positions), jnp.abs(self.directions))
@@ -160,13 +172,13 @@ class Glide(Coordinates):
         cells = 2 * cell.images + 1 if isinstance(cell, ImageSum) else 1
         reach = RUNAWAY * self.scales.size * cells
         far = jnp.abs(x) * self.unit > reach
-        if self.terms.users:
+        if self.terms.of_unknown_scale:
             # A user's term may be what drives them, or what will bring them to rest.
             def unheld() -> Array:
                 return jnp.any(far & (self.terms.anchoring(x) * reach < 1e-6 * self.scales.force))
 
             return when(far.any(), unheld, jnp.bool_(False))
-        is_open = jnp.asarray([not periodic for periodic in cell._periodic], x.dtype)
+        is_open = jnp.asarray([not periodic for periodic in periodic_axes(cell)], x.dtype)
         outward = jnp.abs(x) * dot(jnp.abs(self.directions), is_open)
         return jnp.any((far & (load * x > 0)) | ((outward > reach) & (load * x >= 0)))
 
@@ -192,8 +204,7 @@ class Glide(Coordinates):
             length=self.scales.spacing,
             stiffness=self.scales.stiffness,
             is_dense=self.is_dense,
-            zero_mode=None
-            if self.is_dense and sum_for(self.system) == "direct"
-            else self.zero_mode,
+            zero_mode=None if self.is_dense and not self._summation.mesh else self.zero_mode,
+            size=jnp.maximum(is_present(self.system).sum(dtype=load.dtype), 1),
             energy_noise=self.energy_noise(load),
         )

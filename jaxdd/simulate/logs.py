@@ -1,25 +1,19 @@
 """What happened along a run."""
 
-from typing import Any, Self
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdd.base.parts import describe
 from jaxdd.base.trees import Frozen
-from jaxdd.elasticity.cells import describe
 
 
 class Log(Frozen):
     """Rows in a fixed room, of which `count` are used."""
 
     count: Array
-
-    def _trimmed(self) -> Self:
-        rows = (slice(None),) * np.ndim(self.count) + (slice(int(np.max(self.count))),)
-        columns = {name: np.asarray(getattr(self, name))[rows] for name in self._leaves[1:]}
-        return self._with(**jax.device_put(columns))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(count={describe(self.count)})"
@@ -44,14 +38,14 @@ class Events(Log):
 
 
 class Reactions(Log):
-    """The annihilations and nucleations of a run, in order.
+    """The events of a run's mechanisms, such as annihilations and nucleations, in order.
 
     Attributes:
         count: how many there are. In an ensemble, the arrays are padded beyond it.
         time, stress, position: when and where each took place. A quasi-static run has no time.
-        nucleated: true for a nucleation.
-        source: the number of its source; −1 for an annihilation.
-        slots: the two slots that it emptied or filled.
+        mechanism: the number of its mechanism among those of the run.
+        nucleated, source: whether it was a nucleation, and the number of its source; else −1.
+        touched, slots: how many slots it changed, and the first two; −1 for one less.
         strain, energy: the jump that it made in the run's curves.
     """
 
@@ -62,23 +56,20 @@ class Reactions(Log):
     slots: Array
     strain: Array
     energy: Array
-    _leaves = ("count", "time", "stress", "position", "source", "slots", "strain", "energy")
+    mechanism: Array
+    touched: Array
+    _leaves = (
+        *("count", "time", "stress", "position", "source", "slots", "strain", "energy"),
+        *("mechanism", "touched"),
+    )
 
     @property
     def nucleated(self) -> Array:
         return self.source >= 0
 
-    @classmethod
-    def _empty(cls, room: int, dtype: Any) -> Self:
-        numbers = dict.fromkeys(("time", "stress", "strain", "energy"), jnp.zeros(room, dtype))
-        return cls._of(
-            count=jnp.int32(0),
-            position=jnp.zeros((room, 2), dtype),
-            source=jnp.full(room, -1, jnp.int32),
-            slots=jnp.zeros((room, 2), jnp.int32),
-            **numbers,
-        )
 
-    def _appended(self, **row: Array) -> Self:
-        columns = {name: getattr(self, name).at[self.count].set(row[name]) for name in row}
-        return self._with(count=self.count + 1, **columns)
+def trimmed(log: Any) -> Any:
+    """Cut to the longest that a member has."""
+    rows = (slice(None),) * np.ndim(log.count) + (slice(int(np.max(log.count))),)
+    columns = {name: np.asarray(getattr(log, name))[rows] for name in log._leaves[1:]}
+    return log._with(**jax.device_put(columns))

@@ -5,19 +5,48 @@ The stress of a protocol is a number τ; the applied tensor is τ times the dire
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdd.base.checks import finite, nonzero, per_member, positive, whole_number
+from jaxdd.base.checks import conformed, finite, nonzero, per_member, positive, whole_number
 from jaxdd.base.closures import hoist
+from jaxdd.base.parts import describe
 from jaxdd.base.trees import Frozen, is_traced
-from jaxdd.elasticity.cells import describe
 
 _ENDS = ("until_time", "until_stress", "until_strain", "until_speed")
+_USUAL = {
+    **dict.fromkeys(("mean", "rate", "amplitude", "frequency", "stiffness", "step"), 0.0),
+    **dict.fromkeys(("pause_above", "longest_step", "tol"), math.inf),
+}
+
+
+class Schedule(Frozen):
+    """Any protocol as compiled code takes it, so that those of one kind share a program.
+
+    A clock drives τ, less `stiffness` times the strain. It stands still while the mean speed is
+    above `pause_above`. `longest_step` is so short that no feature of τ falls between two steps.
+    """
+
+    _leaves = (*_ENDS, *_USUAL, "max_events", "is_constant", "constants")
+    _static = ("function",)
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
+
+    def stress(self, clock: Array) -> Array:
+        """τ at zero strain."""
+        if self.function is not None:
+            return jnp.asarray(self.function(self.constants, clock), clock.dtype)
+        return self.mean + self.rate * clock + self.amplitude * jnp.sin(self.frequency * clock)
+
+    def clock_at_end(self) -> Array:
+        """When `until_stress` is reached."""
+        return jnp.abs(self.until_stress / self.rate)
 
 
 class Protocol(Frozen):
@@ -52,6 +81,10 @@ class Protocol(Frozen):
             **{n: per_member("protocol", v, dtype, members) for n, v in numbers.items()}
         )
 
+    def _scheduled(self) -> dict[str, Any]:
+        """The fields of its schedule that are not the usual ones."""
+        return {name: getattr(self, name) for name in self._numbers + self._static}
+
     def _check_heading(self, name: str) -> None:
         heading, end = getattr(self, name), self.until_stress
         if not is_traced(heading, end) and math.isfinite(end) and heading * end < 0:
@@ -70,24 +103,7 @@ class Protocol(Frozen):
 class TimedProtocol(Protocol):
     """A protocol under which the dynamics is integrated in time."""
 
-    # A clock drives the stress. It stands still while the mean speed is above this.
     pause_above: Any = math.inf
-
-    def _stress(self, clock: Array) -> Array:
-        """τ at zero strain."""
-        raise NotImplementedError
-
-    def _stiffness(self) -> Any:
-        """−dτ/d(strain)."""
-        return 0.0
-
-    def _longest_step(self) -> Any:
-        """Short enough that no feature of the stress falls between two steps."""
-        return math.inf
-
-    def _clock_at_end(self) -> Any:
-        """When `until_stress` is reached."""
-        return math.inf
 
 
 class Creep(TimedProtocol):
@@ -107,8 +123,8 @@ class Creep(TimedProtocol):
         ends = {"until_time": until_time, "until_strain": until_strain, "until_speed": until_speed}
         self._set(ends, stress=finite("stress", stress))
 
-    def _stress(self, clock: Array) -> Array:
-        return self.stress + jnp.zeros_like(clock)
+    def _scheduled(self) -> dict[str, Any]:
+        return {"mean": self.stress, "is_constant": True}
 
 
 class Ramp(TimedProtocol):
@@ -136,12 +152,6 @@ class Ramp(TimedProtocol):
         )
         self._check_heading("rate")
 
-    def _stress(self, clock: Array) -> Array:
-        return self.rate * clock
-
-    def _clock_at_end(self) -> Any:
-        return jnp.abs(self.until_stress / self.rate)
-
 
 class Cyclic(TimedProtocol):
     """τ = mean + amplitude·sin(2πt/period), for a number of cycles."""
@@ -168,11 +178,9 @@ class Cyclic(TimedProtocol):
             mean=finite("mean", mean),
         )
 
-    def _stress(self, clock: Array) -> Array:
-        return self.mean + self.amplitude * jnp.sin(2 * math.pi * clock / self.period)
-
-    def _longest_step(self) -> Any:
-        return self.period / 32
+    def _scheduled(self) -> dict[str, Any]:
+        wave = {"frequency": 2 * math.pi / self.period, "longest_step": self.period / 32}
+        return {"mean": self.mean, "amplitude": self.amplitude, **wave}
 
 
 class Spring(TimedProtocol):
@@ -191,11 +199,8 @@ class Spring(TimedProtocol):
             rate=nonzero("rate", rate),
         )
 
-    def _stress(self, clock: Array) -> Array:
-        return self.stiffness * self.rate * clock
-
-    def _stiffness(self) -> Any:
-        return self.stiffness
+    def _scheduled(self) -> dict[str, Any]:
+        return {"rate": self.stiffness * self.rate, "stiffness": self.stiffness}
 
 
 class StressFunction(TimedProtocol):
@@ -205,7 +210,7 @@ class StressFunction(TimedProtocol):
     is shorter than that could be missed.
     """
 
-    function: Any  # the user's; once bound to a run, its program
+    function: Any  # the user's; once bound to a run, as it was traced
     longest_step: Any
     _constants: list[Array]
     _arrays = ("_constants",)
@@ -237,15 +242,12 @@ class StressFunction(TimedProtocol):
             longest_step=positive("longest_step", longest_step),
         )
 
-    def _stress(self, clock: Array) -> Array:
-        return jnp.asarray(self.function(self._constants, clock), clock.dtype)
-
     def _bound_to(self, members: tuple[int, ...], dtype: Any) -> Self:
-        program, constants = hoist(self.function, jax.ShapeDtypeStruct((), dtype), members)
-        return super()._bound_to(members, dtype)._with(function=program, _constants=constants)
+        function, constants = hoist(self.function, jax.ShapeDtypeStruct((), dtype), members)
+        return super()._bound_to(members, dtype)._with(function=function, _constants=constants)
 
-    def _longest_step(self) -> Any:
-        return self.longest_step
+    def _scheduled(self) -> dict[str, Any]:
+        return super()._scheduled() | {"constants": self._constants}
 
 
 class Steps(Protocol):
@@ -296,3 +298,26 @@ class QuasiStatic(Protocol):
         )
         if not is_traced(tol) and not np.finfo(float).eps ** 0.7 < positive("tol", tol) < 1:
             raise ValueError(f"tol must lie between 1e-10 and 1, but is {tol}.")
+
+
+def constant_stress(stress: Any, until_time: Any, until_strain: Any, until_speed: Any) -> Creep:
+    """That of `evolve`, which may end at once and may have a stress for each member."""
+    creep = Creep(0.0, until_time=1.0, until_strain=until_strain, until_speed=until_speed)
+    return creep._with(stress=stress, until_time=until_time)
+
+
+def bound_protocol(protocol: Protocol, members: tuple[int, ...], dtype: Any) -> Protocol:
+    return protocol._bound_to(members, dtype)
+
+
+def schedule_of(protocol: Protocol) -> Schedule:
+    """Of a bound protocol, for one member."""
+    given = {name: getattr(protocol, name) for name in _ENDS} | protocol._scheduled()
+    dtype = protocol.until_time.dtype
+    return Schedule._of(
+        **{name: conformed((_USUAL | given)[name], dtype) for name in (*_ENDS, *_USUAL)},
+        max_events=np.int32(min(given.get("max_events", 0), np.iinfo(np.int32).max)),
+        is_constant=np.bool_(given.get("is_constant", False)),
+        constants=given.get("constants", []),
+        function=given.get("function"),
+    )

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdd.base.parts import describe
 from jaxdd.base.trees import Frozen, is_traced
-from jaxdd.elasticity.cells import describe
 from jaxdd.elasticity.system import System, count_members, pick_members, with_units_of
 from jaxdd.mechanisms.mechanism import Mechanism
-from jaxdd.simulate.logs import Events, Reactions
-from jaxdd.solvers.status import FINISHED, Status, in_words
+from jaxdd.simulate.logs import Events, Reactions, trimmed
+from jaxdd.simulate.status import FINISHED, Status, in_words
 
 
 class Outcome(Frozen):
@@ -32,12 +32,7 @@ class Outcome(Frozen):
         return in_words(self._status)
 
     def _saved_states(self) -> list[tuple[dict[str, Any], System]]:
-        """The states along one run, each once, with the step or the time and stress of each."""
         raise NotImplementedError
-
-    def _trimmed(self) -> Self:
-        """With its logs cut to the longest that a member has."""
-        return self
 
     def __getitem__(self, index: Any) -> Self:
         picked = pick_members(self, self.system.members, index)
@@ -137,7 +132,7 @@ class Evolution(Outcome):
         positions: along the curves, if they were kept.
         end_time, end_stress, end_strain: at the final state.
         events: the `Events` of a quasi-static run.
-        reactions, start_burgers, burgers: with annihilation or sources, their `Reactions`, and the
+        reactions, start_burgers, burgers: if mechanisms have events, their `Reactions`, and the
             Burgers vectors at the start and along the kept positions.
         finished, status: whether the run reached an end that was asked for, and why it ended.
         steps, force_evaluations: the work done.
@@ -205,8 +200,12 @@ class Evolution(Outcome):
             for k, (time, stress) in enumerate(curves[: np.argmax(is_last) + 1].tolist())
         ]
 
-    def _trimmed(self) -> Self:
-        return self._with(
-            events=self.events and self.events._trimmed(),
-            reactions=self.reactions and self.reactions._trimmed(),
-        )
+
+def saved_states(result: Outcome) -> list[tuple[dict[str, Any], System]]:
+    """The states along one run, each once, with the step or the time and stress of each."""
+    return result._saved_states()
+
+
+def with_trimmed_logs(result: Any) -> Any:
+    logs = {name: getattr(result, name, None) for name in ("events", "reactions")}
+    return result._with(**{name: trimmed(log) for name, log in logs.items() if log is not None})

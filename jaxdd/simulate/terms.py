@@ -1,4 +1,4 @@
-"""The energy terms besides elasticity, as a function of a solver's x."""
+"""The energies besides that of the bulk, as a function of a solver's x."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -9,20 +9,33 @@ from jax import Array, lax
 
 from jaxdd.base.control import map_rows
 from jaxdd.base.derivatives import uneven
-from jaxdd.mechanisms.mechanism import SiteTerm, Term, UserTerm, energy_of, of_kind
+from jaxdd.elasticity.boundaries import Boundaries
+from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.mechanisms.roles import energy_of, having
 from jaxdd.simulate.coordinates import Coordinates
 
 
 class Terms:
-    def __init__(self, coordinates: Coordinates, terms: Sequence[Term]) -> None:
-        self._coordinates, self._terms = coordinates, terms
-        self.at_sites, self.users = of_kind(SiteTerm, terms), of_kind(UserTerm, terms)
+    """Those of the mechanisms, and if `with_boundaries`, that of the cell."""
+
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        mechanisms: Sequence[Mechanism],
+        with_boundaries: bool = False,
+    ) -> None:
+        self._coordinates, self._with_boundaries = coordinates, with_boundaries
+        self._mechanisms = having(mechanisms, "energy")
+        # They may vary over any length, and draw dislocations from any distance.
+        self.of_unknown_scale = [m for m in self._mechanisms if not having([m], "longest_move")]
 
     def __bool__(self) -> bool:
-        return bool(self._terms)
+        return bool(self._mechanisms) or self._with_boundaries
 
     def energy(self, x: Array) -> Array:
-        return energy_of(self._terms, self._coordinates.at(x))
+        system = self._coordinates.at(x)
+        energy = energy_of(self._mechanisms, system)
+        return energy + Boundaries(system).energy() if self._with_boundaries else energy
 
     def hessian_times(self, x: Array, vector: Array) -> Array:
         return jax.jvp(jax.grad(self.energy), (x,), (vector,))[1]
@@ -36,32 +49,27 @@ class Terms:
         return together * self.hessian_times(x, together)
 
     def hessian(self, x: Array) -> Array:
-        matrix, n = jnp.zeros((len(x), len(x)), x.dtype), len(self._coordinates.moving)
-        if self.at_sites:
-            # A site couples a dislocation only to itself, so one product serves for all.
-            sites, entries = Terms(self._coordinates, self.at_sites), jnp.arange(len(x))
-            kinds = (entries // n == jnp.arange(len(x) // n)[:, None]).astype(x.dtype)
-            rows = jnp.repeat(jax.vmap(partial(sites.hessian_times, x))(kinds), n, axis=0)
-            matrix += jnp.where(entries[:, None] % n == entries[None] % n, rows, 0)
-        if self.users:
-            users, units = Terms(self._coordinates, self.users), jnp.eye(len(x), dtype=x.dtype)
-            matrix += map_rows(partial(users.hessian_times, x), units, len(x) ** 2)
+        coordinates, entries = self._coordinates, jnp.arange(len(x))
+        matrix, kinds = jnp.zeros((len(x), len(x)), x.dtype), coordinates.kinds
+        if local := Terms(coordinates, [each for each in self._mechanisms if each.is_local]):
+            # They couple a dislocation only to itself, so one product serves for all.
+            of_kind = (entries[None] % kinds == jnp.arange(kinds)[:, None]).astype(x.dtype)
+            rows = jax.vmap(partial(local.hessian_times, x))(of_kind)[entries % kinds]
+            matrix += jnp.where(entries[:, None] // kinds == entries[None] // kinds, rows, 0)
+        if others := Terms(coordinates, [each for each in self._mechanisms if not each.is_local]):
+            units = jnp.eye(len(x), dtype=x.dtype)
+            matrix += map_rows(partial(others.hessian_times, x), units, len(x) ** 2)
+        if self._with_boundaries:
+            directions = coordinates.directions.reshape(-1, kinds, 2)
+            matrix += Boundaries(coordinates.at(x)).hessian(directions)
         return matrix
 
     def stiffest(self, x: Array) -> Array:
-        """About the largest eigenvalue of the Hessian of the users' terms, by power iteration."""
-        users = Terms(self._coordinates, self.users)
+        """About the largest eigenvalue of those of unknown scale, by power iteration."""
+        terms = Terms(self._coordinates, self.of_unknown_scale)
 
         def multiply(_: Array, vector: Array) -> Array:
             norm = jnp.linalg.norm(vector)
-            return users.hessian_times(x, vector / jnp.where(norm == 0, 1, norm))
+            return terms.hessian_times(x, vector / jnp.where(norm == 0, 1, norm))
 
         return jnp.linalg.norm(lax.fori_loop(0, 4, multiply, jnp.asarray(uneven(len(x), x.dtype))))
-
-    def clearance(self, x: Array, *, blind: bool = False) -> Array:
-        """How far each entry can go in one step without jumping over a site."""
-        system = self._coordinates.at(x)
-        nearest = jnp.stack([term._clearance(system, blind=blind) for term in self.at_sites]).min(
-            axis=0
-        )
-        return self._coordinates.spread(nearest) / self._coordinates.unit

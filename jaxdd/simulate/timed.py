@@ -1,253 +1,209 @@
-"""The dynamics in time, under a timed protocol."""
+"""The dynamics in time."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxdd.base.trees import is_traced, select
-from jaxdd.mechanisms.mechanism import GlideLaw, of_kind, one_of_kind
-from jaxdd.mechanisms.noise import ThermalNoise
-from jaxdd.simulate.adjoint import Trail, retrace_in_time
-from jaxdd.simulate.loading import LoadRun, LoadTask, Sample, steps_within
-from jaxdd.simulate.protocols import Creep, Spring
-from jaxdd.simulate.results import Evolution
+from jaxdd.mechanisms.roles import having
+from jaxdd.simulate.motion import Motion, State
+from jaxdd.simulate.status import Status
+from jaxdd.simulate.tables import Entry, history_entry
 from jaxdd.simulate.thermal import thermal_step
 from jaxdd.solvers import linear
-from jaxdd.solvers.integrator import Flow, Integrator, Moment, within
+from jaxdd.solvers.integrator import Flow, Moment, advance, first_dt, longest_for_derivatives
 from jaxdd.solvers.problem import count, largest
-from jaxdd.solvers.recorder import empty_record, in_order, note
-from jaxdd.solvers.status import Status, first_that_holds
+from jaxdd.solvers.status import first_that_holds
 
 _PAUSE_BAND = 0.1  # a paused ramp switches within this fraction of its threshold speed
 _SPEED_PRECISION = 1e-3
 _STEPS_BEFORE_FORECAST = 1000
-_DEFAULT_TRAIL, _LONGEST_TRAIL = 100_000, 10**7  # steps
 
 
-class TimedState(NamedTuple):
-    now: Moment
-    waited: Array  # time for which the protocol's clock stood still
-    dt: Array
-    status: Array
-    steps: Array
-    evaluations: Array
-    saved: Array  # how many of the task's times have passed
-    record: Any
-    trail: Array | None  # the time after each step
+class _Timed(NamedTuple):
+    waited: Array  # time for which the schedule's clock stood still
+    saved: Array  # how many of the times to save at have passed
 
 
-class TimedRun(LoadRun):
-    def begin(self) -> Any:
-        return self.judged(self.at_start(), stuck=jnp.bool_(False))
+class TimedRun(Motion):
+    def begin(self) -> State:
+        return super().begin()._replace(dt=first_dt(self.integrator, self._rate))
 
-    def at_start(self) -> TimedState:
-        x, zero = jnp.zeros_like(self.pull), self.zero
-        now = Moment(zero, x, self.response(self._force(zero, x)))
-        like, times = self._sample(now, zero), len(self.task.times)
-        record = empty_record(self.job.history - 1 if self.job.history else times, like)
-        dt = self.solver._first_dt(self._rate)
-        trail = jnp.zeros(self.job.trail, zero.dtype) if self.job.trail else None
-        running, none = count(Status.RUNNING), count(0)
-        return TimedState(now, zero, dt, running, none, count(1), none, record, trail)
-
-    def advance(self, state: Any, budget: Array) -> tuple[Any, Array]:
-        state = steps_within(budget, lambda state: self.judged(*self.moved(state)), state)
-        return state, state.status >= 0
-
-    def result(self, state: Any) -> Any:
-        end = self._sample(state.now, state.waited)
-        if self.job.history:
-            steps, curves = in_order(state.record, state.steps, end)
-        else:
-            reached = jnp.arange(len(self.task.times)) < state.saved
-            steps = jnp.where(reached, state.record.steps, state.steps)
-            curves = jax.vmap(select, (0, 0, None))(reached, state.record.entries, end)
-        result = self.evolution(state, end, curves, None)
-        return result if state.trail is None else (result, Trail(state.trail, steps, state.saved))
-
-    @staticmethod
-    def room_for_trail(task: LoadTask) -> int | str:
-        pause_above, max_steps = task.protocol.pause_above, task.max_steps
-        if not is_traced(pause_above) and np.isfinite(pause_above).any():
-            return "A ramp that pauses has no derivative."
-        most = _DEFAULT_TRAIL if is_traced(max_steps) else int(np.max(np.asarray(max_steps)))
-        return 1 + min(most, _LONGEST_TRAIL)
-
-    def retrace(self, result: Evolution, trail: Trail) -> tuple[Evolution, Array]:
-        return retrace_in_time(self, result, trail)
+    def _first(self) -> _Timed:
+        return _Timed(self.zero, count(0))
 
     def flow(self, clock: Callable[[Array], Array] = lambda t: t) -> Flow:
-        protocol, mobility = self.protocol, self.task.mobility
+        schedule, mobility = self.schedule, self.inputs.mobility
 
         def relaxation(x: Array) -> linear.Matrix:
-            matrix = self.glide.hessian(x)
-            if isinstance(protocol, Spring):
-                matrix = linear.plus_outer(matrix, protocol.stiffness / self.area, self.pull)
+            spring = schedule.stiffness / self.area
+            matrix = linear.plus_outer(self.glide.hessian(x), spring, self.pull)
             return linear.rescaled(matrix, jnp.sqrt(mobility))
 
         def slopes(t: Array, x: Array) -> Array:
-            return jax.jvp(self._driving, (self._force(clock(t), x),), (jnp.ones_like(x),))[1]
+            return jax.jvp(self._effective, (self._force(clock(t), x),), (jnp.ones_like(x),))[1]
 
         return Flow(
             velocity=lambda t, x: self.response(self._force(clock(t), x)),
             relaxation=relaxation,
-            drift=lambda t: (
-                mobility * self.pull * jax.grad(lambda t: protocol._stress(clock(t)))(t)
-            ),
+            drift=lambda t: mobility * self.pull * jax.grad(lambda t: schedule.stress(clock(t)))(t),
             resolution=self.glide.resolution,
             length=self.glide.scales.spacing,
             rate=self._rate,
-            slopes=slopes if of_kind(GlideLaw, self.task.mechanisms) else None,
+            slopes=slopes if having(self.mechanisms, "effective_stress") else None,
         )
 
     @property
-    def solver(self) -> Integrator:
-        return cast(Integrator, self.job.solver)
-
-    @property
     def _rate(self) -> Array:
-        return self.task.mobility * self.glide.scales.stiffness
+        return self.inputs.mobility * self.glide.scales.stiffness
 
     def stress(self, clock: Array, x: Array) -> Array:
-        return self.protocol._stress(clock) - self.protocol._stiffness() * self.strain(x)
+        return self.schedule.stress(clock) - self.schedule.stiffness * self.strain(x)
+
+    def _stress(self, state: State) -> Array:
+        return self.stress(state.now.t - state.own.waited, state.now.x)
 
     def _force(self, clock: Array, x: Array) -> Array:
         return -self.glide.evaluate(x, self.load(self.stress(clock, x))).gradient
 
-    def _driving(self, force: Array) -> Array:
+    def _effective(self, force: Array) -> Array:
         """The force under which the linear mobility would give the same velocity."""
-        burgers = self.glide.system.burgers
-        square, n = jnp.sum(burgers**2, axis=1), len(burgers)
-        length = jnp.sqrt(jnp.where(square == 0, 1, square))
-        for law in sorted(of_kind(GlideLaw, self.task.mechanisms), key=lambda law: law._rank):
-            force = jnp.concatenate([length * law._driving(force[:n] / length), force[n:]])
-        return force
+        square = jnp.sum(self.glide.system.burgers**2, axis=1)
+        length, each = jnp.sqrt(jnp.where(square == 0, 1, square)), force.reshape(len(square), -1)
+        for law in sorted(having(self.mechanisms, "effective_stress"), key=lambda law: law.rank):
+            glide = length * law.effective_stress(each[:, 0] / length) * self.glide.moving
+            each = jnp.column_stack([glide.astype(force.dtype), each[:, 1:]])
+        return each.ravel()
 
     def response(self, force: Array) -> Array:
         """The velocity under a force."""
-        return self.task.mobility * self._driving(force)
+        return self.inputs.mobility * self._effective(force)
 
-    def _sample(self, now: Moment, waited: Array) -> Sample:
-        stress, speed = self.stress(now.t - waited, now.x), self.glide.mean_speed(now.velocity)
-        return Sample(now.t, now.x, stress, self.strain(now.x), speed, self.slots)
+    def _with_velocity(self, state: State) -> State:
+        now = state.now
+        now = now._replace(velocity=self.response(self._force(now.t - state.own.waited, now.x)))
+        return state._replace(now=now, evaluations=state.evaluations + 1)
 
-    def moved(
-        self, state: TimedState, until: Any = jnp.inf, allowed_part: Any = None
-    ) -> tuple[TimedState, Array]:
-        """After one step, and whether it was stuck. `allowed_part(now, end, clock)` is a veto."""
-        now, protocol = state.now, self.protocol
-        paused = self.glide.mean_speed(now.velocity) > protocol.pause_above
+    def _next_time_to_save(self, state: State) -> Array:
+        return jnp.append(self.inputs.times, jnp.inf)[state.own.saved - self.inputs.earlier_times]
+
+    def _step(self, state: State) -> State:
+        now, schedule, waited = state.now, self.schedule, state.own.waited
+        paused = self.glide.mean_speed(now.velocity) > schedule.pause_above
 
         def clock(t: Array) -> Array:
-            return jnp.where(paused, now.t, t) - state.waited
+            return jnp.where(paused, now.t, t) - waited
 
-        next_time = jnp.append(self.task.times, jnp.inf)[state.saved]
-        top = jnp.where(paused, jnp.inf, state.waited + protocol._clock_at_end())
-        until = jnp.minimum(jnp.minimum(protocol.until_time, next_time), jnp.minimum(top, until))
-        dt = jnp.minimum(state.dt, protocol._longest_step())
-        flow = self.flow(clock)
-        if state.trail is not None:
-            dt = jnp.minimum(dt, self.solver._longest_for_derivatives(flow, now))
+        def limit(now: Moment, end: Moment) -> Array:
+            part = self._allowed_part(lambda at: self.stress(clock(at.t), at.x), now, end)
+            return jnp.minimum(part, self._part_within_ends(now, end))
 
-        def veto(now: Moment, end: Moment) -> Array:
-            part = self._veto(now, end)
-            return jnp.minimum(part, allowed_part(now, end, clock)) if allowed_part else part
+        def least(*values: Any) -> Array:
+            return jnp.min(jnp.asarray(values, now.t.dtype))
 
-        if noise := one_of_kind(ThermalNoise, self.task.mechanisms):
-            advance = thermal_step(self, noise, flow, now, until, state.steps)
-        else:
-            advance = self.solver._advance(flow, now, dt, until, veto)
-        if state.trail is not None:
-            state = state._replace(trail=state.trail.at[state.steps + 1].set(advance.end.t))
-        state = state._replace(
-            now=advance.end,
-            waited=state.waited + jnp.where(paused, advance.end.t - now.t, 0),
-            dt=advance.next_dt,
-            steps=state.steps + 1,
-            evaluations=state.evaluations + advance.evaluations,
+        flow, snapshot = self.flow(clock), self.snapshot(now, self._stress(state))
+        until = least(
+            schedule.until_time,
+            self._next_time_to_save(state),
+            jnp.where(paused, jnp.inf, waited + schedule.clock_at_end()),
+            state.eventful.next_time if state.eventful else jnp.inf,
         )
-        return state, ~advance.accepted
+        longest = least(
+            schedule.longest_step,
+            *(each.longest_step(snapshot) for each in having(self.mechanisms, "longest_step")),
+        )
+        if self.program.is_taped:
+            longest = least(longest, longest_for_derivatives(self.integrator, flow, now))
+        if having(self.mechanisms, "thermal_noise"):
+            found = thermal_step(self, flow, now, longest, until, state.steps)
+        else:
+            found = advance(self.integrator, flow, now, least(state.dt, longest), until, limit)
+        return state._replace(
+            now=found.end,
+            dt=found.next_dt,
+            is_stuck=~found.accepted,
+            evaluations=state.evaluations + found.evaluations,
+            own=state.own._replace(waited=waited + jnp.where(paused, found.end.t - now.t, 0)),
+        )
 
-    def _veto(self, now: Moment, end: Moment) -> Array:
+    def _part_within_ends(self, now: Moment, end: Moment) -> Array:
         """Shortens a step that overshoots the last strain or speed, or the pausing speed."""
-        protocol = self.protocol
+        schedule = self.schedule
         strains = jnp.abs(self.strain(now.x)), jnp.abs(self.strain(end.x))
         speeds = self.glide.mean_speed(now.velocity), self.glide.mean_speed(end.velocity)
         strain_precision = jnp.finfo(now.t.dtype).eps ** 0.4
         fraction = jnp.minimum(
-            _fraction_until(protocol.until_strain, *strains, strain_precision),
+            _fraction_until(schedule.until_strain, *strains, strain_precision),
             jnp.minimum(
-                _fraction_until(protocol.until_speed, *speeds, _SPEED_PRECISION),
-                _fraction_until(protocol.pause_above, *speeds, _PAUSE_BAND),
+                _fraction_until(schedule.until_speed, *speeds, _SPEED_PRECISION),
+                _fraction_until(schedule.pause_above, *speeds, _PAUSE_BAND),
             ),
         )
-        if self.glide.terms:
-            # Error control cannot see a narrow well that a step jumps over.
-            fraction = jnp.minimum(
-                fraction, within(self.glide.max_move(now.x, blind=False))(now, end)
-            )
         # A run that waits for rest must look up now and then, to notice that none is coming.
         moved, farthest = largest(end.x - now.x), self.glide.scales.size + largest(now.x)
         return jnp.minimum(fraction, jnp.where(moved > farthest, farthest / moved / 2, 1))
 
-    def judged(self, state: TimedState, stuck: Array, restless: Any = False) -> TimedState:
-        """With its status, and saved. While `restless`, something is still to happen."""
-        protocol, now, task = self.protocol, state.now, self.task
-        sample = self._sample(now, state.waited)
-        timeless = jnp.isinf(protocol.until_time)
-        is_creep = isinstance(protocol, Creep)
+    def _terminate(self, state: State) -> State:
+        schedule, now, inputs = self.schedule, state.now, self.inputs
+        speed, strain = self.glide.mean_speed(now.velocity), jnp.abs(self.strain(now.x))
         # With a speed to wait for, that is the user's own test of rest.
-        still = largest(now.velocity) <= task.mobility * self.glide.default_tol
-        settled = still & is_creep & timeless & jnp.isinf(protocol.until_speed)
-        at_rest = ((sample.mean_speed <= protocol.until_speed) | settled) & ~jnp.bool_(restless)
-        at_rest &= not of_kind(ThermalNoise, task.mechanisms)
-        at_rest |= still & self.is_spent & jnp.isinf(protocol.until_speed)
-        blown_up = stuck & (self.solver.dt is not None)
+        is_still = largest(now.velocity) <= inputs.mobility * self.glide.default_tol
+        is_still &= jnp.isinf(schedule.until_speed)
+        at_rest = speed <= schedule.until_speed
+        at_rest |= is_still & schedule.is_constant & jnp.isinf(schedule.until_time)
+        if state.eventful:
+            at_rest &= (state.steps > 0) & jnp.isinf(state.eventful.next_time)
+        at_rest &= not having(self.mechanisms, "thermal_noise")
+        blown_up = state.is_stuck & (self.integrator.dt is not None)
         status = first_that_holds(
             (~jnp.isfinite(now.velocity).all() | blown_up, Status.NOT_FINITE),
-            (jnp.abs(sample.strain) >= protocol.until_strain, Status.REACHED_STRAIN),
-            (now.t >= state.waited + protocol._clock_at_end(), Status.REACHED_STRESS),
-            (at_rest, Status.AT_REST),
-            (now.t >= protocol.until_time, Status.REACHED_TIME),
-            (self._is_endless(state, sample), Status.UNBOUNDED),
-            (stuck, Status.STALLED),
-            (state.steps >= task.max_steps, Status.OUT_OF_STEPS),
+            (strain >= schedule.until_strain, Status.REACHED_STRAIN),
+            (now.t >= state.own.waited + schedule.clock_at_end(), Status.REACHED_STRESS),
+            (at_rest | (is_still & self.is_spent), Status.AT_REST),
+            (now.t >= schedule.until_time, Status.REACHED_TIME),
+            (self._is_endless(state, speed, strain), Status.UNBOUNDED),
+            (state.is_stuck, Status.STALLED),
+            (state.steps >= inputs.max_steps, Status.OUT_OF_STEPS),
         )
-        if self.job.history:
-            return state._replace(status=status, record=note(state.record, state.steps, sample))
-        steps, entries = jax.tree.map(
-            lambda column, value: column.at[state.saved].set(value, mode="drop"),
-            (state.record.steps, state.record.entries),
-            (state.steps, sample),
-        )
-        saved = state.saved + (now.t >= jnp.append(task.times, jnp.inf)[state.saved])
-        record = state.record._replace(steps=steps, entries=entries)
-        return state._replace(status=status, saved=saved, record=record)
+        saves = ~state.has_jumped & (now.t >= self._next_time_to_save(state))
+        return state._replace(status=status, own=state.own._replace(saved=state.own.saved + saves))
 
-    def _is_endless(self, state: TimedState, sample: Sample) -> Array:
+    def _is_endless(self, state: State, speed: Array, strain: Array) -> Array:
         """Whether dislocations have run away, and the run's own end is not within its steps."""
-        protocol = self.protocol
+        schedule, time, max_steps = self.schedule, state.now.t, self.inputs.max_steps
         progress = jnp.maximum(
-            jnp.maximum(
-                sample.time / protocol.until_time, jnp.abs(sample.strain) / protocol.until_strain
-            ),
-            (sample.time - state.waited) / protocol._clock_at_end(),
+            jnp.maximum(time / schedule.until_time, strain / schedule.until_strain),
+            (time - state.own.waited) / schedule.clock_at_end(),
         )
-        waits_for_rest = (progress == 0) | (sample.mean_speed > protocol.pause_above)
-        waits_for_rest &= jnp.isinf(protocol.until_time) & jnp.isinf(protocol.until_strain)
+        waits_for_rest = (progress == 0) | (speed > schedule.pause_above)
+        waits_for_rest &= jnp.isinf(schedule.until_time) & jnp.isinf(schedule.until_strain)
         # Spreading slows down to any speed; only the load can keep the motion up.
-        load = self.load(sample.stress)
-        waits_for_rest &= self.task.mobility * self.glide.mean_speed(load) > protocol.until_speed
+        load = self.load(self._stress(state))
+        waits_for_rest &= self.inputs.mobility * self.glide.mean_speed(load) > schedule.until_speed
         # Out of reach at the pace so far, and also if the steps kept growing with the time.
-        left = self.task.max_steps - state.steps
-        too_slow = (progress > 0) & (state.steps > progress * self.task.max_steps)
-        too_slow &= -jnp.log(progress) * sample.time / state.dt > left
+        left = max_steps - state.steps
+        too_slow = (progress > 0) & (state.steps > progress * max_steps)
+        too_slow &= -jnp.log(progress) * time / state.dt > left
         too_slow = (too_slow & (state.steps >= _STEPS_BEFORE_FORECAST)) | (left <= 0)
-        return self.glide.ran_away(sample.x, load) & (waits_for_rest | too_slow)
+        return self.glide.ran_away(state.now.x, load) & (waits_for_rest | too_slow)
+
+    def _entries(self, before: State, after: State) -> dict[str, Entry]:
+        now, is_last, saves = after.now, after.status >= 0, after.own.saved > before.own.saved
+        entry = history_entry(after.steps, self.inputs.places, ~after.has_jumped, is_last)
+        place = jnp.where(saves, before.own.saved, entry.place)
+        entry = entry._replace(
+            is_due=entry.is_due | saves, place=jnp.where(is_last, self.inputs.last_place, place)
+        )
+        observed = {"strain": self.strain(now.x), "mean_speed": self.glide.mean_speed(now.velocity)}
+        entries = {"curves": self.curves(entry, now.x, self._stress(after), time=now.t, **observed)}
+        if self.program.is_taped:
+            entries["tape"] = Entry(jnp.bool_(True), after.steps, {"time": now.t})
+        return entries
+
+    def summary(self, state: State) -> dict[str, Any]:
+        return super().summary(state) | {"saved": state.own.saved}
 
 
 def _fraction_until(target: Any, before: Array, after: Array, precision: Any) -> Array:

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.solvers.problem import Point, Problem, Solver, Step, dot
@@ -32,11 +31,6 @@ def _unscaled(problem: Problem, z: Array, value: Array, gradient: Array) -> Poin
     return Point(z * problem.length, value * unit, gradient * unit / problem.length)
 
 
-def _like(new: Any, old: Any) -> Any:
-    """The libraries change the types in their state on the first step; a loop must not."""
-    return jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), new, old)
-
-
 @dataclass(frozen=True)
 class Jaxopt(Solver):
     name: str  # of the class in jaxopt
@@ -47,25 +41,25 @@ class Jaxopt(Solver):
             import jaxopt
         return getattr(jaxopt, self.name)(_scaled(problem), value_and_grad=True)
 
-    def _start(self, problem: Problem, point: Point) -> Any:
+    def init(self, problem: Problem, point: Point) -> Any:
         z = point.x / problem.length
         return z, self._solver(problem).init_state(z)
 
-    def _step(self, problem: Problem, point: Point, memory: Any) -> Step:
-        z, state = _like(tuple(self._solver(problem).update(*memory)), memory)
+    def step(self, problem: Problem, point: Point, memory: Any) -> Step:
+        z, state = self._solver(problem).update(*memory)
         evaluations = state.num_grad_eval - memory[1].num_grad_eval
         return Step(_unscaled(problem, z, state.value, state.grad), (z, state), evaluations)
 
 
 @dataclass(frozen=True)
 class OptaxLBFGS(Solver):
-    def _start(self, problem: Problem, point: Point) -> Any:
+    def init(self, problem: Problem, point: Point) -> Any:
         import optax
 
         z = point.x / problem.length
         return z, optax.lbfgs().init(z)
 
-    def _step(self, problem: Problem, point: Point, memory: Any) -> Step:
+    def step(self, problem: Problem, point: Point, memory: Any) -> Step:
         import optax
 
         value_and_grad = _scaled(problem)
@@ -86,4 +80,4 @@ class OptaxLBFGS(Solver):
         )
         search = state[-1]
         new = _unscaled(problem, z + move, search.value, search.grad)
-        return Step(new, _like((z + move, state), memory), search.info.num_linesearch_steps)
+        return Step(new, (z + move, state), search.info.num_linesearch_steps)

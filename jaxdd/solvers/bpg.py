@@ -57,13 +57,13 @@ class BPG(Solver):
         )
 
     @property
-    def _needs_matrices(self) -> bool:
+    def needs_matrices(self) -> bool:  # type: ignore[override]
         return self.d is not None and self.d > -1
 
-    def _start(self, problem: Problem, point: Point) -> Array:
+    def init(self, problem: Problem, point: Point) -> Array:
         return 2 * self._c(problem) / problem.stiffness
 
-    def _step(self, problem: Problem, point: Point, alpha: Array) -> Step:
+    def step(self, problem: Problem, point: Point, alpha: Array) -> Step:
         gamma = 1e-6 * problem.stiffness if self.gamma is None else self.gamma
 
         def attempt(search: _Backtracking) -> _Backtracking:
@@ -153,7 +153,7 @@ class BPG(Solver):
 
 def _radius2(problem: Problem, x: Array) -> Array:
     """‖x‖² at which the quartic term takes over: every entry has moved a typical length."""
-    return len(x) * problem.length**2
+    return (len(x) if problem.size is None else problem.size) * problem.length**2
 
 
 def _quartic_move(x: Array, pull: Array, spring: Array, radius2: Array) -> Array:

@@ -1,21 +1,23 @@
-"""The one loop that drives every solver, and decides when and why it stops."""
+"""What drives every minimiser, turn by turn, and decides when and why it stops."""
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdd.base.control import in_any_needed_member, when, while_loop
-from jaxdd.base.trees import select
+from jaxdd.base.control import in_any_needed_member, when
+from jaxdd.base.trees import conformed_to
 from jaxdd.solvers import linear
 from jaxdd.solvers.problem import Point, Problem, Solver, count, largest
-from jaxdd.solvers.recorder import Record, empty_record, note
 from jaxdd.solvers.saddle import leave_saddle
-from jaxdd.solvers.status import Status, first_that_holds
+from jaxdd.solvers.status import Stop, first_that_holds
 
-_FORCE_FREE = -2  # a status inside the loop: converged, unless it turns out to be a saddle
+_FORCE_FREE = -2  # converged, unless it turns out to be a saddle
+_UNEVALUATED = -3  # only x is known
 _MAX_FAILURES = 3  # steps in a row that go nowhere
 _PATIENCE = 8  # steps without progress between two looks at the rounding floor
+_TURNS_BETWEEN_SADDLES = 25  # under vmap, while other members step
 
 
 class Limits(NamedTuple):
@@ -32,62 +34,89 @@ class State(NamedTuple):
     least_force: Array
     idle: Array  # steps since the energy or the force last fell
     failures: Array
-    record: Record | None
 
 
-def begin(solver: Solver, problem: Problem, x: Array, limits: Limits, places: int) -> State:
-    """The state before the first step; `places` is the size of its record, or 0 for none."""
-    point = problem.evaluate(x)
-    state = State(
-        point=point,
-        memory=solver._start(problem, point),
-        status=count(Status.RUNNING),
-        steps=count(0),
-        evaluations=count(1),
-        least_force=largest(point.gradient),
-        idle=count(0),
-        failures=count(0),
-        record=empty_record(places, (point, count(0))) if places else None,
+def begin(solver: Solver, problem: Problem, x: Array) -> State:
+    zero, none = jnp.zeros((), x.dtype), count(0)
+    point = Point(x, zero, jnp.zeros_like(x))
+    shapes = jax.eval_shape(lambda point: solver.init(problem, point), point)
+    memory = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+    return State(point, memory, count(_UNEVALUATED), none, none, zero, none, none)
+
+
+def restarted(state: State, condition: Array) -> State:
+    """If the condition holds, ready to begin on another problem from where it is."""
+    counts = ("steps", "evaluations", "idle", "failures")
+    zeroed: Any = {name: jnp.where(condition, 0, getattr(state, name)) for name in counts}
+    return state._replace(status=jnp.where(condition, _UNEVALUATED, state.status), **zeroed)
+
+
+def has_new_point(before: State, after: State) -> Array:
+    return (before.status == _UNEVALUATED) | (after.steps != before.steps)
+
+
+def exact_energy(solver: Solver, problem: Problem, point: Point, is_wanted: Array) -> Array:
+    if not solver._estimates_energy:
+        return point.energy
+    return when(is_wanted, lambda: problem.evaluate(point.x).energy, point.energy)
+
+
+def turn(solver: Solver, problem: Problem, limits: Limits, state: State, number: Array) -> State:
+    """The first evaluation, a step, or the check for a saddle; and then the verdict.
+
+    Under `vmap`, costly work waits for a turn in which other members will share it.
+    """
+    starts, is_running = state.status == _UNEVALUATED, state.status == Stop.RUNNING
+    begins_cycle = is_running & solver._begins_cycle(state.memory)
+    steps = is_running & ~(
+        begins_cycle & in_any_needed_member(starts | (is_running & ~begins_cycle))
     )
-    return _judged(solver, problem, limits, state, stalled=jnp.bool_(False))
+    checks = (state.status == _FORCE_FREE) & (
+        (number % _TURNS_BETWEEN_SADDLES == 0) | ~in_any_needed_member(starts | is_running)
+    )
+    no, checks_saddles = jnp.bool_(False), solver.leaves_saddles and len(state.point.x) > 0
+
+    def start_anew(state: State) -> tuple[State, Array]:
+        old = state.point
+        found = when(starts, lambda: (problem.evaluate(old.x), count(1)), (old, count(0)))
+        if checks_saddles:
+            found = when(checks, lambda: leave_saddle(problem, old), found)
+        point, evaluations = found
+        has_left = checks & (point.energy < old.energy)
+        return state._replace(
+            point=point,
+            memory=conformed_to(state.memory, solver.init(problem, point)),
+            steps=state.steps + has_left,
+            evaluations=state.evaluations + evaluations,
+            least_force=largest(point.gradient),
+        ), checks & ~has_left
+
+    state, is_minimum = when(starts | checks, lambda: start_anew(state), (state, no))
+    stalled = no
+    if len(state.point.x):
+        state, stalled = when(steps, lambda: _step(solver, problem, limits, state), (state, no))
+
+    point, steps_left = state.point, state.steps < limits.max_steps
+    force_free = largest(point.gradient) <= limits.tol
+    status = first_that_holds(
+        (~point.is_finite, Stop.NOT_FINITE),
+        (problem.ran_away(point.x), Stop.UNBOUNDED),
+        (force_free & steps_left & ~is_minimum & checks_saddles, _FORCE_FREE),
+        (force_free, Stop.CONVERGED),
+        (stalled, Stop.STALLED),
+        (~steps_left, Stop.OUT_OF_STEPS),
+    )
+    return state._replace(status=status)
 
 
-def advance(solver: Solver, problem: Problem, limits: Limits, state: State, budget: Array) -> State:
-    """Up to `budget` more steps. Where the pauses fall has no effect on the result."""
-    if len(state.point.x) == 0:
-        return state._replace(status=count(Status.CONVERGED))
-    pause = state.steps + jnp.minimum(budget, limits.max_steps - state.steps)
-
-    def running(state: State) -> Array:
-        # Under vmap all members pause together, which keeps their cycles in step.
-        is_running = state.status == Status.RUNNING
-        return is_running & ~in_any_needed_member(is_running & (state.steps >= pause))
-
-    def may_step(state: State) -> Array:
-        # One that would begin a cycle waits for the others, and they share its cost.
-        is_running, begins = running(state), jnp.bool_(solver._begins_cycle(state.memory))
-        return is_running & ~(begins & in_any_needed_member(is_running & ~begins))
-
-    def descend(state: State) -> State:
-        return while_loop(may_step, lambda s: _step(solver, problem, limits, s), state)
-
-    def descend_and_check(state: State) -> State:
-        state = descend(state)
-        force_free = state.status == _FORCE_FREE
-        return when(force_free, lambda: _check_saddle(solver, problem, limits, state), state)
-
-    if not solver._leaves_saddles:
-        return descend(state)
-    return while_loop(lambda s: running(s) | (s.status == _FORCE_FREE), descend_and_check, state)
-
-
-def is_finished(state: State) -> Array:
-    return state.status >= 0
-
-
-def _step(solver: Solver, problem: Problem, limits: Limits, state: State) -> State:
-    old = state.point
-    point, memory, evaluations = solver._step(problem, old, state.memory)
+def _step(solver: Solver, problem: Problem, limits: Limits, state: State) -> tuple[State, Array]:
+    """With whether it has stalled."""
+    old, name = state.point, type(solver).__name__
+    point, memory, evaluations = conformed_to(
+        (old, state.memory, state.evaluations),
+        tuple(solver.step(problem, old, state.memory)),
+        f"{name}.step must return a point, a memory like that of init, and a count",
+    )
     force = largest(point.gradient)
     progress = (point.energy < old.energy - problem.energy_noise) | (force < state.least_force)
     idle = jnp.where(progress, 0, state.idle + 1)
@@ -101,49 +130,15 @@ def _step(solver: Solver, problem: Problem, limits: Limits, state: State) -> Sta
         point=point,
         memory=memory,
         steps=state.steps + 1,
-        evaluations=state.evaluations + count(evaluations),
+        evaluations=state.evaluations + evaluations,
         least_force=jnp.minimum(force, state.least_force),
         idle=idle,
         failures=failures,
     )
-    return _judged(solver, problem, limits, state, at_floor | (failures >= _MAX_FAILURES))
+    return state, at_floor | (failures >= _MAX_FAILURES)
 
 
 def _at_rounding_floor(problem: Problem, point: Point, tol: Array) -> Array:
     """Whether every force above `tol` is one that the least possible move would overturn."""
     floor = linear.diagonal(problem.metric(point.x)) * problem.resolution(point.x)
     return jnp.all(jnp.abs(point.gradient) <= jnp.maximum(tol, floor))
-
-
-def _check_saddle(solver: Solver, problem: Problem, limits: Limits, state: State) -> State:
-    point, evaluations = leave_saddle(problem, state.point)
-    state = state._replace(evaluations=state.evaluations + evaluations)
-    moved_on = state._replace(
-        point=point,
-        memory=solver._start(problem, point),
-        steps=state.steps + 1,
-        least_force=largest(point.gradient),
-    )
-    return select(
-        point.energy < state.point.energy,
-        _judged(solver, problem, limits, moved_on, stalled=jnp.bool_(False)),
-        state._replace(status=count(Status.CONVERGED)),
-    )
-
-
-def _judged(
-    solver: Solver, problem: Problem, limits: Limits, state: State, stalled: Array
-) -> State:
-    """The state with its status, noted in its record."""
-    point, steps_left = state.point, state.steps < limits.max_steps
-    force_free = largest(point.gradient) <= limits.tol
-    status = first_that_holds(
-        (~point.is_finite, Status.NOT_FINITE),
-        (problem.ran_away(point.x), Status.UNBOUNDED),
-        (force_free & steps_left & solver._leaves_saddles, _FORCE_FREE),
-        (force_free, Status.CONVERGED),
-        (stalled, Status.STALLED),
-        (~steps_left, Status.OUT_OF_STEPS),
-    )
-    record = state.record and note(state.record, state.steps, (point, state.evaluations))
-    return state._replace(status=status, record=record)

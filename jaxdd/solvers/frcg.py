@@ -35,10 +35,10 @@ class FRCG(Solver):
         if not self.c1 < self.c2 < 0.5:
             raise ValueError(f"FRCG needs 0 < c1 < c2 < ½, but has c1={self.c1} and c2={self.c2}.")
 
-    def _start(self, problem: Problem, point: Point) -> _Memory:
+    def init(self, problem: Problem, point: Point) -> _Memory:
         return _Memory(-point.gradient, 1 / problem.stiffness)
 
-    def _step(self, problem: Problem, point: Point, memory: _Memory) -> Step:
+    def step(self, problem: Problem, point: Point, memory: _Memory) -> Step:
         old, direction = point.gradient, memory.direction
         alpha = -memory.compliance * dot(old, direction) / dot(direction, direction)
         new, evaluations = line_search(problem, point, direction, alpha, self.c1, self.c2)

@@ -71,7 +71,7 @@ class Advance(NamedTuple):
 
 
 # For a step from one moment to another: 1 or more to allow it, else the fraction to try instead.
-Veto = Callable[[Moment, Moment], Array]
+StepLimit = Callable[[Moment, Moment], Array]
 # From a moment and a time step to the move and its force evaluations.
 PlainStep = Callable[[Moment, Array], tuple[Array, Array]]
 
@@ -120,72 +120,78 @@ class Integrator(Solver):
     def _allowed_error(self, flow: Flow, prepared: Any, move: Array) -> Array:
         return jnp.minimum(self.step_error * flow.length, self._error_per_move * largest(move))
 
-    def _first_dt(self, rate: Array) -> Array:
-        return 1e-3 / rate if self.dt is None else jnp.full_like(rate, self.dt)
+    def init(self, problem: Problem, point: Point) -> Array:
+        return first_dt(self, problem.stiffness)
 
-    def _longest_for_derivatives(self, flow: Flow, now: Moment) -> Array:
-        """A step that resolves whatever began to decay at t = 0, and keeps stiff modes damped.
-
-        A derivative has such transients even if the system rests, where error control sees none.
-        """
-        if self.dt is not None:
-            return jnp.full_like(now.t, self.dt)
-        dt = (now.t + 0.02 / flow.rate) * self.step_error ** (1 / self._error_order())
-        if self._is_explicit:
-            local = Linearised(flow, now.t, now.x)
-            dt = jnp.minimum(dt, 1 / largest(local.slopes * local.rates))
-        return dt
-
-    def _advance(self, flow: Flow, now: Moment, dt: Array, until: Any, veto: Veto) -> Advance:
-        """One step, no farther than `until`, shortened until its error and `veto` allow it.
-
-        If nothing is accepted, the flow ends where it is.
-        """
-        prepared = self._prepare(flow, now)
-
-        def retry(last: Advance) -> Advance:
-            # The slack keeps rounding from leaving a sliver of time.
-            lands = now.t + last.next_dt * (1 + 1e-6) >= until
-            dt = jnp.where(lands, until - now.t, last.next_dt)
-            move, error, evaluations = self._attempt(flow, now, prepared, dt)
-            t, x = jnp.where(lands, until, now.t + dt), now.x + move
-            end = Moment(t, x, flow.velocity(t, x))
-            finite = jnp.isfinite(move + error + end.velocity).all()
-            fraction = jnp.where(finite, veto(now, end), 1)
-            if self.dt is None:
-                allowed = self._allowed_error(flow, prepared, move) + flow.resolution(now.x)
-                excess = jnp.where(finite, largest(error / allowed), jnp.inf)
-                good = excess <= 1
-                # Right after a rejection the motion is speeding up, so the next step is shorter.
-                most = jnp.where(last.attempts == 0, 3.0, 0.8).astype(dt.dtype)
-                next_dt = dt * jnp.clip(0.9 * excess ** (-1 / self._error_order()), 0.2, most)
-                # A step that was cut short to land says nothing against the longer one.
-                next_dt = jnp.where(lands & good, jnp.maximum(next_dt, last.next_dt), next_dt)
-                attempts = last.attempts + 1
-            else:
-                good, next_dt = finite, jnp.full_like(dt, self.dt)
-                attempts = jnp.where(finite, last.attempts + 1, _MAX_ATTEMPTS)
-            next_dt = jnp.where(fraction < 1, jnp.minimum(next_dt, fraction * dt), next_dt)
-            evaluations += last.evaluations + 1
-            return Advance(end, next_dt, good & (fraction >= 1), evaluations, attempts)
-
-        first = Advance(now, dt, jnp.bool_(False), count(0), count(0))
-        last = while_loop(lambda a: ~a.accepted & (a.attempts < _MAX_ATTEMPTS), retry, first)
-        return last._replace(end=select(last.accepted, last.end, now))
-
-    def _start(self, problem: Problem, point: Point) -> Array:
-        return self._first_dt(problem.stiffness)
-
-    def _step(self, problem: Problem, point: Point, dt: Array) -> Step:
+    def step(self, problem: Problem, point: Point, dt: Array) -> Step:
         now = Moment(jnp.zeros_like(dt), point.x, -point.gradient)
-        advance = self._advance(flow_of(problem), now, dt, jnp.inf, within(problem.max_move(now.x)))
-        x, gradient = advance.end.x, -advance.end.velocity
+        limit = within(problem.max_move(now.x))
+        found = advance(self, flow_of(problem), now, dt, jnp.inf, limit)
+        x, gradient = found.end.x, -found.end.velocity
         # The flow needs no energies, so the trapezoid rule does for judging progress.
         energy = point.energy + dot(point.gradient + gradient, x - point.x) / 2
         # A fixed step that blew up is not to be mistaken for a stall.
-        lost = ~advance.accepted & (self.dt is not None)
+        lost = ~found.accepted & (self.dt is not None)
         new = Point(x, jnp.where(lost, jnp.nan, energy), gradient)
-        return Step(new, advance.next_dt, advance.evaluations)
+        return Step(new, found.next_dt, found.evaluations)
+
+
+def first_dt(solver: Integrator, rate: Array) -> Array:
+    return 1e-3 / rate if solver.dt is None else jnp.full_like(rate, solver.dt)
+
+
+def longest_for_derivatives(solver: Integrator, flow: Flow, now: Moment) -> Array:
+    """A step that resolves whatever began to decay at t = 0, and keeps stiff modes damped.
+
+    A derivative has such transients even if the system rests, where error control sees none.
+    """
+    if solver.dt is not None:
+        return jnp.full_like(now.t, solver.dt)
+    dt = (now.t + 0.02 / flow.rate) * solver.step_error ** (1 / solver._error_order())
+    if solver._is_explicit:
+        local = Linearised(flow, now.t, now.x)
+        dt = jnp.minimum(dt, 1 / largest(local.slopes * local.rates))
+    return dt
+
+
+def advance(
+    solver: Integrator, flow: Flow, now: Moment, dt: Array, until: Any, limit: StepLimit
+) -> Advance:
+    """One step, no farther than `until`, shortened until its error and `limit` allow it.
+
+    If nothing is accepted, the flow ends where it is.
+    """
+    prepared = solver._prepare(flow, now)
+
+    def retry(last: Advance) -> Advance:
+        # The slack keeps rounding from leaving a sliver of time.
+        lands = now.t + last.next_dt * (1 + 1e-6) >= until
+        dt = jnp.where(lands, until - now.t, last.next_dt)
+        move, error, evaluations = solver._attempt(flow, now, prepared, dt)
+        t, x = jnp.where(lands, until, now.t + dt), now.x + move
+        end = Moment(t, x, flow.velocity(t, x))
+        finite = jnp.isfinite(move + error + end.velocity).all()
+        fraction = jnp.where(finite, limit(now, end), 1)
+        if solver.dt is None:
+            allowed = solver._allowed_error(flow, prepared, move) + flow.resolution(now.x)
+            excess = jnp.where(finite, largest(error / allowed), jnp.inf)
+            good = excess <= 1
+            # Right after a rejection the motion is speeding up, so the next step is shorter.
+            most = jnp.where(last.attempts == 0, 3.0, 0.8).astype(dt.dtype)
+            next_dt = dt * jnp.clip(0.9 * excess ** (-1 / solver._error_order()), 0.2, most)
+            # A step that was cut short to land says nothing against the longer one.
+            next_dt = jnp.where(lands & good, jnp.maximum(next_dt, last.next_dt), next_dt)
+            attempts = last.attempts + 1
+        else:
+            good, next_dt = finite, jnp.full_like(dt, solver.dt)
+            attempts = jnp.where(finite, last.attempts + 1, _MAX_ATTEMPTS)
+        next_dt = jnp.where(fraction < 1, jnp.minimum(next_dt, fraction * dt), next_dt)
+        evaluations += last.evaluations + 1
+        return Advance(end, next_dt, good & (fraction >= 1), evaluations, attempts)
+
+    first = Advance(now, dt, jnp.bool_(False), count(0), count(0))
+    last = while_loop(lambda a: ~a.accepted & (a.attempts < _MAX_ATTEMPTS), retry, first)
+    return last._replace(end=select(last.accepted, last.end, now))
 
 
 def flow_of(problem: Problem) -> Flow:
@@ -200,14 +206,14 @@ def flow_of(problem: Problem) -> Flow:
     )
 
 
-def within(distance: Array) -> Veto:
+def within(distance: Array) -> StepLimit:
     """Forbids a step in which any entry moves farther than `distance`."""
 
-    def veto(now: Moment, end: Moment) -> Array:
+    def limit(now: Moment, end: Moment) -> Array:
         excess = largest((end.x - now.x) / distance)
         return jnp.where(excess > 1, 0.8 / excess, 1)
 
-    return veto
+    return limit
 
 
 def _by_doubling(step: PlainStep, order: int, flow: Flow, now: Moment, dt: Array) -> Attempt:

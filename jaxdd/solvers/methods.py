@@ -1,6 +1,7 @@
 """The names of the methods."""
 
 from jaxdd.base.checks import one_of
+from jaxdd.base.parts import overrides
 from jaxdd.solvers.baselines import Jaxopt, OptaxLBFGS
 from jaxdd.solvers.bpg import BPG
 from jaxdd.solvers.frcg import FRCG
@@ -31,7 +32,11 @@ INTEGRATORS = [name for name, solver in METHODS.items() if isinstance(solver, In
 
 
 def solver_for(method: str | Solver) -> Solver:
-    return method if isinstance(method, Solver) else METHODS[one_of("method", method, METHODS)]
+    if not isinstance(method, Solver):
+        return METHODS[one_of("method", method, METHODS)]
+    if not overrides(method, Solver, "step"):
+        raise TypeError(f"{type(method).__name__} is no solver, since it has no method step.")
+    return method
 
 
 def integrator_for(method: str | Solver) -> Solver:

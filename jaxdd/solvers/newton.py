@@ -41,16 +41,12 @@ def damped_hessian(problem: Problem, x: Array, damping: Array) -> tuple[Array, A
 class Newton(Solver):
     """Newton's method on the exact Hessian, damped until it leads downhill, with a line search."""
 
-    _leaves_saddles = True
+    leaves_saddles = needs_matrices = True
 
-    @property
-    def _needs_matrices(self) -> bool:
-        return True
-
-    def _start(self, problem: Problem, point: Point) -> Array:
+    def init(self, problem: Problem, point: Point) -> Array:
         return jnp.ones((), point.x.dtype)
 
-    def _step(self, problem: Problem, point: Point, damping: Array) -> Step:
+    def step(self, problem: Problem, point: Point, damping: Array) -> Step:
         factor, damping = damped_hessian(problem, point.x, damping)
         direction = -linear.solve(factor, point.gradient)
         new, evaluations = line_search(problem, point, direction, 1.0, c1=1e-4, c2=0.9)

@@ -38,7 +38,7 @@ class PLBFGS(Solver):
     """
 
     memory: int = 10
-    _leaves_saddles = True
+    leaves_saddles = True
 
     def __post_init__(self) -> None:
         self._set(memory=whole_number("memory", self.memory, least=1))
@@ -46,7 +46,7 @@ class PLBFGS(Solver):
     def _prefers_matrices(self, n: int, cheap_gradients: bool) -> bool:
         return n <= _MOST_WITH_CHEAP_GRADIENTS or not cheap_gradients
 
-    def _start(self, problem: Problem, point: Point) -> _Memory:
+    def init(self, problem: Problem, point: Point) -> _Memory:
         n, dtype = len(point.x), point.x.dtype
         if problem.is_dense:
             room, factor = self.memory, jnp.zeros((n, n), dtype)
@@ -58,7 +58,7 @@ class PLBFGS(Solver):
     def _begins_cycle(self, memory: _Memory) -> Array:
         return memory.used % self.memory == 0
 
-    def _step(self, problem: Problem, point: Point, memory: _Memory) -> Step:
+    def step(self, problem: Problem, point: Point, memory: _Memory) -> Step:
         def renewed() -> tuple[Any, Array]:
             if problem.is_dense:
                 return damped_hessian(problem, point.x, memory.damping)

@@ -7,8 +7,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdd.base.parts import refuse_misspelt_methods
+
+MOST_WITH_MATRICES = 2048
+
 
 class Point(NamedTuple):
+    """A flat vector x, with the energy and its gradient there."""
+
     x: Array
     energy: Array
     gradient: Array
@@ -20,22 +26,31 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """An energy of a flat vector x. Entries that cannot move have a zero gradient."""
+    """An energy of a flat vector x. Entries that cannot move have a zero gradient.
+
+    Attributes:
+        evaluate: from x to its point, which has the fields x, energy and gradient.
+        hessian: from x to the matrix.
+        metric: from x to a positive definite matrix that is about as stiff as the Hessian.
+        max_move: from x to the most that any entry, or each, should change in a step.
+        resolution: from x to the least change of each entry that rounding allows.
+        length, stiffness: a typical change of an entry, and a typical curvature.
+        energy_noise: the rounding error of the energy.
+    """
 
     evaluate: Callable[[Array], Point]
     hessian: Callable[[Array], Any]
-    metric: Callable[[Array], Any]  # positive definite, and as stiff as the Hessian
-    max_move: Callable[
-        [Array], Array
-    ]  # the most that all entries, or each, should change in a step
-    resolution: Callable[[Array], Array]  # the least change of each entry that rounding allows
+    metric: Callable[[Array], Any]
+    max_move: Callable[[Array], Array]
+    resolution: Callable[[Array], Array]
     ran_away: Callable[[Array], Array]
-    length: Array  # a typical change of an entry
-    stiffness: Array  # a typical curvature
-    energy_noise: Array  # rounding error of the energy
+    length: Array
+    stiffness: Array
+    energy_noise: Array
     is_dense: bool = True  # else the Hessian is an operator, and the metric sparse
     # A unit vector not to move along; given where inexact sums or solves would drift along it.
     zero_mode: Callable[[Array], Array] | None = None
+    size: Array | None = None  # how many entries are no padding; by default all
 
 
 class Step(NamedTuple):
@@ -44,31 +59,43 @@ class Step(NamedTuple):
     evaluations: Any
 
 
-@dataclass(frozen=True)
 class Solver:
-    """A method and its options. Hashable, so that equal solvers share compiled code."""
+    """The base class of minimisers. docs/extending.md has an example.
 
-    # Whether the driver should check the end state for a saddle, and go on downhill from it.
-    _leaves_saddles: ClassVar[bool] = False
+    Its attributes are options: other values compile anew. Its methods are traced by JAX. jaxdd
+    decides when it has converged, and keeps the history.
+
+    Attributes:
+        leaves_saddles: the end state is checked for a saddle, and the solver restarted below one.
+        needs_matrices: the problem's `hessian` and `metric` are to be arrays however large it is.
+    """
+
+    leaves_saddles = False
+    needs_matrices = False
     # Whether the energies of its points are only estimates, not fit to be reported.
     _estimates_energy: ClassVar[bool] = False
 
-    @property
-    def _needs_matrices(self) -> bool:
-        """Whether it takes the Hessian only as an array."""
-        return False
+    def __init_subclass__(cls) -> None:
+        refuse_misspelt_methods(cls)
+
+    def init(self, problem: Problem, point: Point) -> Any:
+        """The memory that the first step begins with: any pytree of arrays."""
+        return ()
+
+    def step(self, problem: Problem, point: Point, memory: Any) -> tuple[Point, Any, Any]:
+        """The next point, the new memory, and how many times it called `problem.evaluate`.
+
+        If there is no way forward, it returns `point` itself.
+        """
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({options})"
 
     def _prefers_matrices(self, n: int, cheap_gradients: bool) -> bool:
         """Where they are affordable. With cheap gradients, one costs about n log n."""
         return True
-
-    def _start(self, problem: Problem, point: Point) -> Any:
-        """The memory that the first step begins with."""
-        raise NotImplementedError
-
-    def _step(self, problem: Problem, point: Point, memory: Any) -> Step:
-        """One step. If there is no way forward, it returns `point` itself."""
-        raise NotImplementedError
 
     def _begins_cycle(self, memory: Any) -> Any:
         """Whether its next step does the costly work that some steps after it will share."""
@@ -77,6 +104,12 @@ class Solver:
     def _set(self, **options: Any) -> None:
         """Store options as their checks returned them: plain, hashable numbers."""
         vars(self).update(options)
+
+
+def takes_matrices(solver: Solver, n: int, cheap_gradients: bool) -> bool:
+    """Whether it is to get its Hessians as n×n arrays."""
+    is_affordable = n <= MOST_WITH_MATRICES
+    return solver.needs_matrices or (is_affordable and solver._prefers_matrices(n, cheap_gradients))
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdd.base.control import in_any_member
-from jaxdd.solvers.integrator import Flow, Integrator, Moment
+from jaxdd.solvers.integrator import Flow, Integrator, Moment, first_dt
 
 
 def replay(
@@ -23,7 +23,7 @@ def replay(
         # The last moment needs only its velocity. Its move, dropped here, must still be finite.
         moves = k < steps
         t = times[jnp.minimum(k, steps)]
-        dt = jnp.where(moves, times[k + 1] - t, solver._first_dt(flow.rate) * 1e-9)
+        dt = jnp.where(moves, times[k + 1] - t, first_dt(solver, flow.rate) * 1e-9)
         now = Moment(t, x, flow.velocity(t, x))
         return x + jnp.where(moves, solver._replayed(flow, now, dt), 0), jnp.stack(now[1:])
 

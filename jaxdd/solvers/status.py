@@ -1,15 +1,14 @@
-"""Why a run ended."""
+"""Why a solver stopped."""
 
 from enum import IntEnum
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 
-class Status(IntEnum):
-    """The numbers are stored in result files; never reuse one."""
+class Stop(IntEnum):
+    """Every status below zero is that of a run that goes on."""
 
     RUNNING = -1
     CONVERGED = 0
@@ -17,40 +16,11 @@ class Status(IntEnum):
     STALLED = 2
     UNBOUNDED = 3
     NOT_FINITE = 4
-    REACHED_TIME = 5
-    REACHED_STRAIN = 6
-    REACHED_STRESS = 7
-    AT_REST = 8
-    OUT_OF_EVENTS = 9
-    OUT_OF_SLOTS = 10
-
-
-FINISHED = (Status.REACHED_TIME, Status.REACHED_STRAIN, Status.REACHED_STRESS, Status.AT_REST)
-WORDS = {
-    Status.CONVERGED: "converged",
-    Status.OUT_OF_STEPS: "out of steps",
-    Status.STALLED: "stalled at rounding",
-    Status.UNBOUNDED: "spreading or flowing without bound",
-    Status.NOT_FINITE: "not finite",
-    Status.REACHED_TIME: "reached the time",
-    Status.REACHED_STRAIN: "reached the strain",
-    Status.REACHED_STRESS: "reached the stress",
-    Status.AT_REST: "came to rest",
-    Status.OUT_OF_EVENTS: "out of room for events",
-    Status.OUT_OF_SLOTS: "out of empty slots",
-}
-
-
-def in_words(codes: Any) -> Any:
-    """A string, or an array of them."""
-    codes = np.asarray(codes)
-    words = [WORDS[Status(code)] for code in codes.flat]
-    return np.array(words).reshape(codes.shape) if codes.ndim else words[0]
 
 
 def first_that_holds(*verdicts: tuple[Any, Any]) -> Array:
     """The status of the first (condition, status) whose condition is true; else RUNNING."""
-    status = jnp.int32(Status.RUNNING)
+    status = jnp.int32(Stop.RUNNING)
     for holds, verdict in reversed(verdicts):
         status = jnp.where(holds, jnp.int32(verdict), status)
     return status

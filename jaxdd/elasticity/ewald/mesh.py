@@ -109,10 +109,10 @@ class Mesh:
         padded = [size + order for size in self._shape]
         empty = [jnp.zeros(padded, positions.dtype) for _ in self._components]
         layers = lax.scan(jax.checkpoint(add), empty, rows.reshape(chunks, -1, 4))[0]
-        return jnp.stack([_folded(layer, *self._shape) for layer in layers])
+        return jnp.stack([_wrapped(layer, *self._shape) for layer in layers])
 
 
-def _folded(padded: Array, rows: int, columns: int) -> Array:
+def _wrapped(padded: Array, rows: int, columns: int) -> Array:
     """What hangs over the end of each axis, added to its beginning."""
     over = len(padded) - rows
     padded = padded.at[:over].add(padded[rows:])

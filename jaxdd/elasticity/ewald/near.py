@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdd.base.control import bounded_fold, fenced
+from jaxdd.base.control import bounded_loop, fenced
 from jaxdd.base.derivatives import sparse_jvp, varied_leaves
 from jaxdd.base.surroundings import on_cpu
 from jaxdd.elasticity.ewald.split import Resolution, short_range
@@ -81,7 +81,7 @@ def _sum(form: Form, blocks: Blocks, strips: Strips, reversible: bool) -> tuple[
     if reversible:
         # Enough for one clump of all, or for a cell hundreds of times longer than wide.
         most = count * max(2 * count, 4096) // size + 1
-        energies, gradients = bounded_fold(chunks, most, add, zeros)
+        energies, gradients = bounded_loop(chunks, most, add, zeros)
         gradients = [g * jnp.where(chunks <= most, 1, jnp.nan).astype(dtype) for g in gradients]
     else:
         energies, gradients = lax.fori_loop(jnp.int32(0), chunks, add, zeros)

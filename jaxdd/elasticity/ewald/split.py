@@ -16,6 +16,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from jaxdd.elasticity.elementary import log, polynomial, reciprocal
 from jaxdd.elasticity.kernels import Kernel, Profile, Tensor
 
+MOST_IMAGES = 256  # of a dislocation along the short side that may lie within the cut-off
 _REACH_IN_SPACINGS = 5.25  # balances the pairs against the mesh
 _MOST_SPACINGS_LONG = 7000  # the strips of a longer cell could not be numbered
 
@@ -33,6 +34,10 @@ class Resolution(NamedTuple):
     def cutoff(self) -> float:
         """As a part of the long side."""
         return self.reach / self.shape[1]
+
+    def is_unfit(self, aspect: Any) -> Any:
+        """Whether a cell is so much longer than the mesh that close pairs outnumber all pairs."""
+        return aspect * self.cutoff**2 > 0.5
 
 
 @cache

@@ -12,25 +12,24 @@ from jaxdd.base.control import in_any_member
 from jaxdd.elasticity import kernels
 from jaxdd.elasticity.ewald.mesh import Mesh
 from jaxdd.elasticity.ewald.near import Blocks, Form, near_sum
-from jaxdd.elasticity.ewald.oblong import MOST_IMAGES, has_unknown_shape, outgrows, resolution_of
-from jaxdd.elasticity.ewald.split import short_range
+from jaxdd.elasticity.ewald.split import MOST_IMAGES, short_range
 from jaxdd.elasticity.ewald.strips import Strips, sort_into_strips
 from jaxdd.elasticity.slip import Slip, to_kernel_frame
+from jaxdd.elasticity.summation import Summation
 from jaxdd.elasticity.system import System
 
 
 class EwaldSum:
     """In the kernel's frame, whose x runs along the shorter side. It is for one system's size."""
 
-    def __init__(self, system: System, slip: Slip, axes: tuple[int, ...]) -> None:
-        self._core, cell, resolution = system.core, system.cell, resolution_of(system)
-        self._form, self._sides = (
-            Form(resolution, slip, axes),
-            to_kernel_frame(system, jnp.stack(cell._sides())),
-        )
+    def __init__(self, system: System, summation: Summation, axes: tuple[int, ...]) -> None:
+        slip, resolution, checks_mesh = summation
+        assert resolution is not None
+        self._core, self._form = system.core, Form(resolution, slip, axes)
+        self._sides = to_kernel_frame(system, jnp.asarray(system.cell.periods(), system.core.dtype))
         self.is_unfit: Array | None = None  # if that is not known before the code runs
-        if has_unknown_shape(system):
-            self.is_unfit = in_any_member(outgrows(resolution, self._sides[1] / self._sides[0]))
+        if checks_mesh:
+            self.is_unfit = in_any_member(resolution.is_unfit(self._sides[1] / self._sides[0]))
         self._cutoff = self._sides[1] * resolution.cutoff
         alpha = math.sqrt(resolution.z_max) / self._cutoff
         components = (0, 1) if slip is Slip.ANY else (slip.value,)

@@ -1,0 +1,154 @@
+"""What mechanisms, cells and media share: fields declared by annotation, and hooks to override."""
+
+import difflib
+import inspect
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from jaxdd.base.checks import conformed, real_array
+from jaxdd.base.trees import Frozen
+
+Kind = TypeVar("Kind", bound="Part")
+
+
+class Part(Frozen):
+    """Each annotated field is a number or an array, unless `options` names it.
+
+    Numbers may be traced and may be given for each member, and new ones compile nothing again.
+    Without an `__init__` of its own, a class takes its fields as arguments.
+
+    Attributes:
+        axes: the names of an array's axes for one member, such as ("site", "axis").
+        options: the fields that shape the compiled code, such as a count or a word.
+        integers: the numbers that stay whole. All others but booleans become floats.
+        units: of the numbers, for stored files.
+    """
+
+    axes: ClassVar[dict[str, tuple[str, ...]]] = {}
+    options: ClassVar[tuple[str, ...]] = ()
+    integers: ClassVar[tuple[str, ...]] = ()
+    units: ClassVar[dict[str, str]] = {}
+
+    def __init_subclass__(cls) -> None:
+        fields = _fields(cls)
+        cls._static = tuple(name for name in fields if name in cls.options)
+        cls._leaves = tuple(name for name in fields if name not in cls.options)
+        refuse_misspelt_methods(cls)
+        super().__init_subclass__()
+
+    def __init__(self, *values: Any, **named: Any) -> None:
+        kind, empty = type(self), inspect.Parameter.empty
+        fields = [(name, getattr(kind, name, empty)) for name in _fields(kind) if name[0] != "_"]
+        either = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        try:
+            signature = inspect.Signature([inspect.Parameter(name, either) for name, _ in fields])
+            given = signature.bind_partial(*values, **named).arguments
+        except TypeError as error:
+            raise TypeError(f"{kind.__name__}: {error}.") from None
+        for name, default in fields:
+            if given.get(name, default) is empty:
+                raise TypeError(f"{kind.__name__} needs its {name}.")
+            vars(self)[name] = given.get(name, default)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        """A field can be set once, by `__init__`."""
+        if name in vars(self):
+            super().__setattr__(name, value)
+        if name not in self._leaves + self._static:
+            raise AttributeError(
+                f"A {type(self).__name__} is immutable, and has no field {name}; annotate that in "
+                "its class."
+            )
+        vars(self)[name] = value
+
+    def __delattr__(self, name: str) -> None:
+        super().__setattr__(name, None)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and all(
+            _same(getattr(self, name), getattr(other, name)) for name in self._leaves + self._static
+        )
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def __repr__(self) -> str:
+        fields = [f"{name}={describe(getattr(self, name))}" for name in self._leaves]
+        # A class attribute is an option's default.
+        options = {name: getattr(self, name) for name in self._static}
+        fields += [f"{n}={v!r}" for n, v in options.items() if v != getattr(type(self), n, None)]
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def _fields(kind: type) -> list[str]:
+    annotations = {
+        name: str(annotation)
+        for base in reversed(kind.__mro__)
+        for name, annotation in inspect.get_annotations(base).items()
+    }
+    return [name for name, annotation in annotations.items() if "ClassVar" not in annotation]
+
+
+def _same(one: Any, other: Any) -> bool:
+    try:
+        return bool(np.all(np.asarray(one) == np.asarray(other)))
+    except ValueError:  # their shapes differ
+        return False
+
+
+def refuse_misspelt_methods(kind: type) -> None:
+    """Such a method would never be called."""
+    inherited = {name for base in kind.__bases__ for name in dir(base)}
+    hooks = sorted(inherited - vars(kind).keys())
+    for name, value in vars(kind).items():
+        is_new = inspect.isfunction(value) and name not in inherited and name[0] != "_"
+        if is_new and (close := difflib.get_close_matches(name, hooks, n=1, cutoff=0.9)):
+            raise TypeError(f"{kind.__name__}.{name} would be ignored; did you mean {close[0]}?")
+
+
+def overrides(instance: object, base: type, method: str) -> bool:
+    return getattr(type(instance), method) is not getattr(base, method)
+
+
+def bound(part: Kind, members: tuple[int, ...], dtype: Any) -> Kind:
+    """With this precision and member axis in every number."""
+    owner, changes = type(part).__name__, {}
+    for name in part._leaves + part._static:
+        if not hasattr(part, name):
+            raise TypeError(f"The __init__ of {owner} does not set its field {name}.")
+    for name in part._leaves:
+        # A dictionary holds the numbers of a part that was read from a file, as they were bound.
+        if (value := getattr(part, name)) is None or (name == "_numbers" and type(value) is dict):
+            continue
+        if isinstance(value, str) or callable(value):
+            raise TypeError(f"The {name} of {owner} is no number, so name it in `options`.")
+        value, axes = real_array(f"The {name} of {owner}", value), part.axes.get(name, ())
+        split = value.ndim - len(axes)
+        if split < 0 or value.shape[:split] not in ((), members):
+            raise ValueError(_wrong_shape(f"The {name} of {owner}", value.shape, axes, members))
+        stays = value.dtype == bool or (name in part.integers and value.dtype == np.uint32)
+        wanted = value.dtype if stays else np.int32 if name in part.integers else dtype
+        changes[name] = conformed(value, wanted, members + value.shape[split:])
+    return part._with(**changes)
+
+
+def _wrong_shape(
+    what: str, shape: tuple[int, ...], axes: tuple[str, ...], members: tuple[int, ...]
+) -> str:
+    if len(shape) != len(axes) + 1:
+        return f"{what} has shape {shape}, but its class gives it the `axes` {axes}."
+    return (
+        f"{what} is given for {shape[0]} members, but the system has "
+        f"{members[0] if members else 'none'}; it must have shape {members + shape[1:]}, or its "
+        "class must name all its `axes`."
+    )
+
+
+def describe(values: Any, digits: int = 6) -> str:
+    """A number, or the range of an ensemble's numbers, in a few characters."""
+    try:
+        low, high = np.min(np.asarray(values)), np.max(np.asarray(values))
+        return f"{low:.{digits}g}" + f" to {high:.{digits}g}" * bool(low < high)
+    except (TypeError, ValueError):
+        return "…"

@@ -1,0 +1,115 @@
+"""Media: the crystal's elasticity, as the energy of a pair of dislocations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdd.base.parts import Part, overrides
+from jaxdd.base.trees import select
+from jaxdd.elasticity import kernels
+from jaxdd.elasticity.kernels import Kernel, Tensor, wrap
+from jaxdd.elasticity.lattice import lattice
+
+_ROWS = 8  # to each side; their ripple fades about 500-fold from one to the next
+
+
+class Medium(Part):
+    """The base class of media. docs/extending.md has an example.
+
+    Burgers vectors b and c at the separation (x, y) have the energy b·W·c. Both methods return
+    (Wxx, Wxy, Wyy) for arrays of separations, and must be finite at zero separation.
+    """
+
+    def pair_energy(self, x: Array, y: Array, core: Array) -> tuple[Array, Array, Array]:
+        """W in the infinite crystal."""
+        raise NotImplementedError
+
+    def row_energy(
+        self, x: Array, y: Array, core: Array, period: Array, axis: int
+    ) -> tuple[Array, Array, Array]:
+        """W summed over a row of images along x (`axis` 0) or y (1), up to a constant.
+
+        Only periodic cells need it. The separation along the row is within half a period.
+        """
+        raise NotImplementedError
+
+    def check(self, system: Any) -> None:
+        """Raise a ValueError if the medium does not suit this system."""
+
+    # Kernels are in a frame whose rows run along x. `swap` says whether that exchanges the axes.
+
+    def _infinite(self, core: Array, swap: Any) -> Kernel:
+        w = _in_frame(lambda x, y, _: self.pair_energy(x, y, core), swap)
+        return lambda y: lambda x: w(x, y)
+
+    def _row(self, core: Array, swap: Any, period: Array) -> Kernel:
+        w = _in_frame(lambda x, y, axis: self.row_energy(x, y, core, period, axis), swap)
+        return self._shifted(lambda y: lambda x: w(period * wrap(x / period), y), core, swap)
+
+    def _lattice(
+        self, core: Array, swap: Any, short: Array, long: Array, stores_heights: bool
+    ) -> Kernel:
+        row, zero = self._row(core, swap, short), jnp.zeros_like(core)
+        # Far from a row, W falls in proportion to the height. A parabola cancels that mean stress.
+        near, far = (row(k * long)(zero) for k in (_ROWS, _ROWS + 1))
+
+        def w(x: Array, y: Array) -> Tensor:
+            height = wrap(y / long) + jnp.zeros_like(x)
+
+            def add(n: Array, total: Tensor) -> Tensor:
+                return total.plus(row((height - n.astype(height.dtype)) * long)(x))
+
+            parabola = jax.tree.map(lambda a, b: (a - b) * height**2, near, far)
+            return lax.fori_loop(jnp.int32(-_ROWS), jnp.int32(_ROWS + 1), add, parabola)
+
+        return self._shifted(lambda y: lambda x: w(x, y), core, swap)
+
+    def _shifted(self, kernel: Kernel, core: Array, swap: Any) -> Kernel:
+        return kernels.shifted(kernel, self._infinite(core, swap), core)
+
+
+def _in_frame(energy: Callable[..., Any], swap: Any) -> Callable[[Array, Array], Tensor]:
+    def as_it_is(x: Array, y: Array) -> Tensor:
+        return Tensor(*jnp.broadcast_arrays(*energy(x, y, 0), x, y)[:3])
+
+    def swapped(x: Array, y: Array) -> Tensor:
+        return Tensor(*jnp.broadcast_arrays(*energy(y, x, 1)[::-1], x, y)[:3])
+
+    if isinstance(swap, bool):
+        return swapped if swap else as_it_is
+    return lambda x, y: select(swap, swapped(x, y), as_it_is(x, y))
+
+
+class Isotropic(Medium):
+    """The default medium. It has kernels tuned for speed, and an Ewald sum."""
+
+    def pair_energy(self, x: Array, y: Array, core: Array) -> tuple[Array, Array, Array]:
+        return kernels.infinite(core)(y)(x)
+
+    def row_energy(
+        self, x: Array, y: Array, core: Array, period: Array, axis: int
+    ) -> tuple[Array, Array, Array]:
+        row = kernels.row(core, period)
+        return row(y)(x) if axis == 0 else Tensor(*row(x)(y)[::-1])
+
+    def _infinite(self, core: Array, swap: Any) -> Kernel:
+        return kernels.infinite(core)
+
+    def _row(self, core: Array, swap: Any, period: Array) -> Kernel:
+        return kernels.row(core, period)
+
+    def _lattice(
+        self, core: Array, swap: Any, short: Array, long: Array, stores_heights: bool
+    ) -> Kernel:
+        return lattice(core, short, long, stores_heights)
+
+
+def check_medium(medium: object) -> Medium:
+    if not isinstance(medium, Medium):
+        raise TypeError(f"medium must be of a subclass of Medium, but is {medium!r:.60}.")
+    if not overrides(medium, Medium, "pair_energy"):
+        raise TypeError(f"{type(medium).__name__} is no medium, since it has no pair_energy.")
+    return medium

@@ -1,0 +1,91 @@
+"""One member between its chunks: its state, its size, and the tables that it has filled so far."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdd.base.trees import resized
+from jaxdd.simulate.job import Job, Report, blank_state
+from jaxdd.simulate.tables import PER_SLOT, Buffer, Tables
+
+Checkpoint = dict[str, np.ndarray]
+
+
+class Member:
+    """`task` is on the host. While a lane holds the state, `state` is out of date."""
+
+    def __init__(self, job: Job, task: Any, number: int) -> None:
+        self.number, self._job, self._task, self._rooms = number, job, task, job.rooms(task)
+        self._tables: Tables = {name: {} for name in self._rooms}
+        self._rows = dict.fromkeys(self._rooms, 0)
+        self._summary: dict[str, Any] = {}
+        self.state: Any = None  # before the first chunk
+        self._take_size(job.next_size(task, None, None))
+
+    def _take_size(self, size: int) -> None:
+        self.size, self.program = size, self._job.program(self._task, size)
+
+    def inputs(self) -> Any:
+        return self._job.inputs(self._task, self.size, self._rows)
+
+    def take_in(self, report: Report) -> None:
+        """`report` is on the host."""
+        self._summary = report.summary
+        for name in self._rooms:
+            self._drain(name, report.buffers[name])
+
+    def _drain(self, name: str, buffer: Buffer) -> None:
+        used, table, system = int(buffer.used), self._tables[name], self._task.system
+        if table and not used:
+            return
+        # Of several entries for one place the last counts, as in NumPy's assignment.
+        fits = np.flatnonzero(buffer.places[:used] < self._rooms[name])
+        for column in filter(self._job.keeps, buffer.columns):
+            rows = buffer.columns[column][fits]
+            if column in PER_SLOT:
+                rows = resized(rows, len(system.positions), getattr(system, column, None), axis=1)
+            if column not in table:
+                table[column] = np.zeros((self._rooms[name], *rows.shape[1:]), rows.dtype)
+            table[column][buffer.places[fits]] = rows
+        self._rows[name] += used
+
+    @property
+    def has_ended(self) -> bool:
+        return bool(self._summary["status"] >= 0)
+
+    def result(self) -> Any:
+        summary = jax.tree.map(np.array, self._summary)
+        return self._job.result(self._task, summary, self._tables)
+
+    @property
+    def wanted_size(self) -> int:
+        return self._job.next_size(self._task, self.size, self._summary)
+
+    def resize(self) -> None:
+        """To the size that it wants. Only the last slots come or go, and they are empty."""
+        self._take_size(self.wanted_size)
+
+        def fitted(leaf: Any, like: np.ndarray) -> np.ndarray:
+            return leaf if leaf.shape == like.shape else resized(leaf, len(like))
+
+        blank, self._summary = blank_state(self.program, self.inputs()), {}
+        self.state = jax.tree.map(fitted, jax.device_get(self.state), blank)
+
+    def checkpoint(self) -> Checkpoint:
+        state = {f"state/{k}": leaf for k, leaf in enumerate(jax.tree.leaves(self.state))}
+        arrays = {"size": self.size, "rows": list(self._rows.values())} | state
+        for name, table in self._tables.items():
+            arrays |= {f"{name}/{column}": rows for column, rows in table.items()}
+        return {name: np.array(array) for name, array in arrays.items()}
+
+    def restore(self, saved: Checkpoint) -> None:
+        """From a checkpoint of this very code and task."""
+        self._take_size(int(saved["size"]))
+        self._rows = dict(zip(self._rows, saved["rows"].tolist(), strict=True))
+        structure: Any = jax.tree.structure(blank_state(self.program, self.inputs()))
+        self.state = structure.unflatten(saved[f"state/{k}"] for k in range(structure.num_leaves))
+        for key, rows in saved.items():
+            name, _, column = key.partition("/")
+            if name in self._tables:
+                self._tables[name][column] = np.array(rows)

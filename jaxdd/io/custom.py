@@ -1,0 +1,137 @@
+"""A user's own mechanism, cell or medium in a file: its name and numbers, but none of its code."""
+
+import json
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NoReturn
+
+import numpy as np
+
+from jaxdd.base.parts import Part, describe
+from jaxdd.elasticity.cells import Cell
+from jaxdd.elasticity.media import Medium
+from jaxdd.elasticity.system import System
+from jaxdd.mechanisms.mechanism import Mechanism
+
+_LENGTHS = ("_period_x", "_period_y", "_side_x", "_side_y")
+
+
+class Stored(Part):
+    """What was stored of it, with the same attributes. It can be drawn, but not computed with."""
+
+    _numbers: dict[str, Any]
+    _description: str  # as JSON
+    options: ClassVar = ("_description",)
+
+    def __getattr__(self, name: str) -> Any:
+        fields = vars(self)
+        if "_numbers" in fields:
+            known = json.loads(fields["_description"])["options"] | fields["_numbers"]
+            if name in known:
+                return known[name]
+        raise AttributeError(f"Nothing named {name} was stored.")
+
+    @property
+    def _class_name(self) -> str:
+        return json.loads(self._description)["class"]
+
+    def _refuse(self) -> NoReturn:
+        raise ValueError(
+            f"A file keeps the numbers of a {self._class_name}, but not its code; build the "
+            f"{self._class_name} again, and pass that."
+        )
+
+    def __repr__(self) -> str:
+        shown = [f"{name}={describe(v)}" for name, v in self._numbers.items() if name[0] != "_"]
+        return f"<stored {self._class_name}({', '.join(shown)})>"
+
+
+class StoredMechanism(Stored, Mechanism):
+    def prepared(self, system: System, others: Sequence[Mechanism]) -> NoReturn:
+        self._refuse()
+
+    @property
+    def axes(self) -> Any:  # type: ignore[override]
+        return json.loads(self._description)["axes"]
+
+    @property
+    def label(self) -> str:  # type: ignore[override]
+        return self._class_name
+
+
+class StoredCell(Stored, Cell):
+    def periods(self) -> Any:
+        return tuple(map(self._numbers.get, _LENGTHS[:2]))
+
+    def sides(self) -> Any:
+        return tuple(map(self._numbers.get, _LENGTHS[2:]))
+
+    def check(self, system: System) -> NoReturn:
+        self._refuse()
+
+
+class StoredMedium(Stored, Medium):
+    def pair_energy(self, x: Any, y: Any, core: Any) -> NoReturn:
+        self._refuse()
+
+    def check(self, system: System) -> NoReturn:
+        self._refuse()
+
+
+def is_custom(part: Part) -> bool:
+    return isinstance(part, Stored) or not type(part).__module__.startswith("jaxdd.")
+
+
+def taken_apart(part: Part, system: System) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Its description, which gives the axes of each number; and those numbers."""
+    if isinstance(part, Stored):
+        return json.loads(part._description), part._numbers
+    numbers = {name: value for name in part._leaves if (value := getattr(part, name)) is not None}
+    if isinstance(part, Cell):
+        lengths = zip(_LENGTHS, (*part.periods(), *part.sides()), strict=True)
+        numbers |= {n: np.broadcast_to(v, system.core.shape) for n, v in lengths if v is not None}
+
+    def axes(name: str) -> list[str]:
+        count, declared = np.ndim(numbers[name]) - system.core.ndim, part.axes.get(name, ())
+        return list(declared) if len(declared) == count else [f"{name}{k}" for k in range(count)]
+
+    description = {
+        "kind": "custom",
+        "class": type(part).__name__,
+        "options": {name: getattr(part, name) for name in part._static},
+        "axes": {name: axes(name) for name in numbers},
+        "units": part.units,
+    }
+    return json.loads(json.dumps(description, default=_in_words)), numbers
+
+
+def _in_words(option: Any) -> Any:
+    return option.item() if isinstance(option, np.generic) else getattr(option, "__name__", "…")
+
+
+def put_together(
+    kind: type[Stored], description: dict[str, Any], fetch: Callable[[str, Any], Any]
+) -> Any:
+    """`fetch` gives a number by its name and axes."""
+    tables = (description[key] for key in ("options", "axes"))
+    if not isinstance(description["class"], str) or not all(isinstance(t, dict) for t in tables):
+        raise ValueError("the description of a class of your own is damaged")
+    numbers = {name: fetch(name, axes) for name, axes in description["axes"].items()}
+    return kind._of(_numbers=numbers, _description=json.dumps(description))
+
+
+def with_classes(result: Any, system: System, mechanisms: Sequence[Mechanism]) -> Any:
+    """A stored result, with the user's classes that its run had."""
+
+    def revived(part: Any, like: Any) -> Any:
+        if not isinstance(part, Stored):
+            return part
+        return like._with(**{name: part._numbers.get(name) for name in like._leaves})
+
+    found = result.system
+    parts = {
+        name: revived(getattr(found, name), getattr(system, name)) for name in ("cell", "medium")
+    }
+    return result._with(
+        system=found._with(**parts, _origin=found._origin),
+        mechanisms=tuple(map(revived, result.mechanisms, mechanisms)),
+    )

@@ -1,0 +1,47 @@
+"""A user's function from a system to an energy."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+from jax import Array
+
+from jaxdd.base.closures import Hoisted, hoist
+from jaxdd.elasticity.system import System
+from jaxdd.mechanisms.mechanism import Mechanism
+
+
+class EnergyFunction(Mechanism):
+    """It is traced for one system, whose precision and member axis its constants have."""
+
+    constants: list[Array]
+    function: Hoisted
+    options: ClassVar = ("function",)
+
+    def __init__(self, function: Any, system: System) -> None:
+        members = system.positions.shape[:-2]
+        like = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape[len(members) :], leaf.dtype), system
+        )
+        self.function, self.constants = hoist(function, like, members)
+
+    def energy(self, system: System) -> Array:
+        return self.function(self.constants, system)
+
+    def __repr__(self) -> str:
+        return repr(self.function)
+
+
+class FunctionName(Mechanism, kind="function"):
+    """All that a result keeps of a function, since a file must hold no code."""
+
+    name: str
+    options: ClassVar = ("name",)
+
+    def prepared(self, system: System, others: Sequence[Mechanism]) -> Self:
+        raise ValueError(
+            f"A result keeps only the name of the energy function {self.name}; pass the function."
+        )
+
+    def __repr__(self) -> str:
+        return f"<function {self.name}>"

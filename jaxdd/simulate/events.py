@@ -1,0 +1,97 @@
+"""Carrying out a mechanism's event."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdd.base.trees import conformed_to, select
+from jaxdd.elasticity.load import swept_by
+from jaxdd.elasticity.system import System, is_present
+from jaxdd.mechanisms.event import Event, Snapshot, first_empty_slots
+from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.mechanisms.roles import having
+from jaxdd.simulate.loaded import Crystal
+from jaxdd.solvers.problem import count
+
+
+class Reaction(NamedTuple):
+    """An event, with its effect worked out."""
+
+    after: Crystal
+    fits: Array  # whether there are empty slots for all that it adds
+    is_touched: Array  # of each slot
+    position: Array
+    source: Array
+    mechanism: Array  # its number among all
+
+
+def next_events(mechanisms: Sequence[Any], now: Snapshot) -> dict[int, Event]:
+    """By the number of their mechanism. Those that add nothing come first, as they free slots."""
+    events = {
+        number: _checked(each, each.next_event(now), now)
+        for number, each in enumerate(mechanisms)
+        if each is not None and having([each], "next_event")
+    }
+    return dict(sorted(events.items(), key=lambda item: item[1].added is not None))
+
+
+def _checked(mechanism: Mechanism, event: Event, now: Snapshot) -> Event:
+    name, vectors = type(mechanism).__name__, now.system.positions.shape
+    if not isinstance(event, Event):
+        raise TypeError(f"{name}.next_event must return an Event, but returns {event!r:.60}.")
+    wanted = {"position": (2,), "is_due": (), "time": (), "moves": vectors, "burgers": vectors}
+    for field, shape in wanted.items():
+        value = getattr(event, field)
+        if value is not None and (found := jnp.asarray(value).shape) != shape:
+            raise ValueError(f"An Event of {name} needs {field} of shape {shape}, not {found}.")
+    if event.added is not None:
+        first, second = (jnp.asarray(part).shape for part in event.added)
+        if first != second or first[1:] != (2,):
+            raise ValueError(f"In an Event of {name}, added must be two arrays of shape (K, 2).")
+    is_due = jnp.bool_(event.is_due)
+    if event.time is not Event._field_defaults["time"]:
+        is_due |= event.time <= now.time
+    return event._replace(is_due=is_due)
+
+
+def first_reaction(events: dict[int, Event], system: System, before: Crystal) -> Reaction:
+    """Of the first event that is due. `system` is as `before`."""
+    *earlier, last = (_reaction(number, event, system, before) for number, event in events.items())
+    for reaction, event in reversed(list(zip(earlier, events.values(), strict=False))):
+        last = select(event.is_due, reaction, last)
+    return last
+
+
+def _reaction(number: int, event: Event, system: System, before: Crystal) -> Reaction:
+    def numbers(value: Any) -> Array:
+        return jnp.asarray(value, before.positions.dtype)
+
+    positions, burgers, swept, mechanisms = before
+    place, fits = numbers(event.position), jnp.bool_(True)
+    if event.burgers is not None:
+        burgers = numbers(event.burgers)
+    if event.moves is not None:
+        swept += swept_by(numbers(event.moves), before.burgers)
+        positions += numbers(event.moves) * is_present(system._with(burgers=burgers))[:, None]
+    if event.added is not None:
+        places, vectors = map(numbers, event.added)
+        is_real, none = vectors.any(axis=1), len(positions)
+        slots = first_empty_slots(system._with(burgers=burgers), len(vectors))
+        slots = jnp.where(is_real, slots[jnp.cumsum(is_real) - 1], none)
+        fits = jnp.all(~is_real | (slots < none))
+        positions = positions.at[slots].set(places, mode="drop")
+        burgers = burgers.at[slots].set(vectors, mode="drop")
+        swept += swept_by(places - place[None], vectors)
+    if event.mechanism is not None:
+        changed = in_same_form(mechanisms[number], event.mechanism, "Event")
+        mechanisms = (*mechanisms[:number], changed, *mechanisms[number + 1 :])
+    is_touched = jnp.any((positions != before.positions) | (burgers != before.burgers), axis=1)
+    after = Crystal(positions, burgers, swept, mechanisms)
+    return Reaction(after, fits, is_touched, place, count(event.source), count(number))
+
+
+def in_same_form(mechanism: Any, changed: Any, where: str) -> Any:
+    name = type(mechanism).__name__
+    return conformed_to(mechanism, changed, f"The {where} of {name} must give a {name} like itself")

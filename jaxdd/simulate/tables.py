@@ -1,0 +1,94 @@
+"""What a run writes down as it goes: curves, logs and the tape for derivatives.
+
+A turn of a run offers one `Entry` to each table. Compiled code collects a chunk's entries in a
+buffer of fixed size, so the length of a table is no part of a program. Only inside a user's
+transformation does it fill whole tables.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdd.base.trees import numpy_for, take
+
+Columns = dict[str, Any]
+Tables = dict[str, Columns]
+
+PER_SLOT = ("positions", "burgers", "x", "tangent")  # the columns with a row for each slot
+
+
+class Entry(NamedTuple):
+    is_due: Array
+    place: Array  # in the whole table, where it replaces what is there
+    columns: Columns
+
+
+class Buffer(NamedTuple):
+    used: Array
+    places: Array
+    columns: Columns
+
+
+def blank_columns(like: Columns, rows: int) -> Columns:
+    return jax.tree.map(lambda row: jnp.zeros((rows, *row.shape), row.dtype), like)
+
+
+def empty_buffer(like: Entry, rows: int) -> Buffer:
+    return Buffer(jnp.int32(0), jnp.zeros(rows, jnp.int32), blank_columns(like.columns, rows))
+
+
+def appended(buffer: Buffer, entry: Entry) -> Buffer:
+    """An entry that is not due is written too, and then overwritten. A branch would copy all."""
+    places, columns = _put(buffer[1:], buffer.used, (entry.place, entry.columns))
+    return Buffer(buffer.used + entry.is_due, places, columns)
+
+
+def placed(table: Columns, entry: Entry) -> Columns:
+    """The table's last row takes what is not due, or has no place."""
+    spare = len(jax.tree.leaves(table)[0]) - 1
+    row = jnp.where(entry.is_due, jnp.minimum(entry.place, spare), spare)
+    return _put(table, row, {name: entry.columns[name] for name in table})
+
+
+def _put(columns: Any, row: Array, values: Any) -> Any:
+    def put(column: Array, value: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(column, jnp.asarray(value, column.dtype), row, 0)
+
+    return jax.tree.map(put, columns, values)
+
+
+def history_entry(index: Array, places: Array, is_new: Array, is_last: Array) -> Entry:
+    """For a history of any length in so many places, and one more for its last point.
+
+    Every `stride`-th point is kept. When the places run out, the stride doubles, which frees half.
+    """
+    room = jnp.maximum(places, 1)
+
+    def stride_at(index: Array) -> Array:
+        return 1 << (32 - lax.clz(index // room))
+
+    def predecessor(index: Array) -> Array:
+        """The point whose place this one takes."""
+        stride = stride_at(index)
+        return (2 * (index // stride - (room + 1) // 2) + 1) * (stride // 2)
+
+    is_kept = is_new & (places > 0) & (index % stride_at(index) == 0)
+    place = lax.while_loop(lambda index: index >= room, predecessor, jnp.where(is_kept, index, 0))
+    columns = {"index": index, "stride": stride_at(index)}
+    return Entry(is_kept | is_last, jnp.where(is_last, places, place), columns)
+
+
+def history_in_order(table: Columns) -> Columns:
+    """The last point fills the places that are left."""
+    xp, index, last = numpy_for(table), table["index"], table["index"][-1]
+    is_kept = (table["stride"] > 0) & (index < last) & (index % table["stride"][-1] == 0)
+    order = xp.argsort(xp.where(is_kept, index, last), stable=True)
+    return take(table, xp.where(is_kept[order], order, len(index) - 1))
+
+
+def times_in_order(table: Columns) -> Columns:
+    """The last point fills the places of the times that were not reached."""
+    xp, count = numpy_for(table), len(table["index"]) - 1
+    return take(table, xp.where(table["stride"][:count] > 0, xp.arange(count), count))
