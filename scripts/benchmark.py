@@ -199,6 +199,10 @@ def sizes(options: argparse.Namespace) -> None:
     figure.savefig(Path(__file__).parents[1] / "docs" / "sizes.png", dpi=130)
 
 
+def with_cache(folder: str) -> dict[str, str]:
+    return {"JAXDD_CACHE_DIR": str(Path(folder, "cache")), "JAX_ENABLE_COMPILATION_CACHE": "true"}
+
+
 def whole_process(line: str, folder: str) -> tuple[float, float]:
     """The seconds and the peak megabytes of a command on two cores, with a cache in `folder`."""
     watch = (
@@ -206,7 +210,7 @@ def whole_process(line: str, folder: str) -> tuple[float, float]:
         "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
         "print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
-    cache = {"JAXDD_CACHE_DIR": str(Path(folder, "cache"))}
+    cache = with_cache(folder)
     arguments = "-c", watch, sys.executable, "-m", "jaxdd", *line.split()
     seconds, peak = map(float, spawn(2, *arguments, cwd=folder, variables=cache).split())
     return seconds, peak / (1e6 if sys.platform == "darwin" else 1e3)
@@ -255,11 +259,34 @@ def earlier(options: argparse.Namespace) -> None:
         )
 
 
+def first_calls(options: argparse.Namespace) -> None:
+    """Eleven first calls on one core, with an empty cache and again; and as --earlier did them."""
+    columns = {}
+    if options.earlier is not None:
+        columns["earlier"] = measure("first_calls", variables={"PYTHONPATH": str(options.earlier)})
+    with tempfile.TemporaryDirectory() as folder:
+        for name in "empty cache", "second process":
+            columns[name] = measure("first_calls", variables=with_cache(folder))
+    print(" " * 18, *(f"{name:>15}" for name in columns))
+    for call in columns["empty cache"]:
+        print(f"{call:18}", *(f"{times[call]:13.2f} s" for times in columns.values()))
+    totals = [sum(times.values()) for times in columns.values()]
+    print(f"{'in all':18}", *(f"{total:13.2f} s" for total in totals))
+    print(f"{'faster':18}", *(f"{totals[0] / total:14.1f}×" for total in totals))
+
+
+def padding(options: argparse.Namespace) -> None:
+    """What padding costs on one core, at sizes just above a rung of the ladder."""
+    for n in 33, 57, 89, 129, 257, 513, 1025:
+        found = measure("padding", n=n)
+        print(f"N = {n}:", ", ".join(f"{name} {ratio - 1:+.0%}" for name, ratio in found.items()))
+
+
 SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
     section.__name__: section
     for section in (
         *(forces, kernel, ewald, sizes, relax, medium, large, gradient, flow),
-        *(ensemble, throughput, campaign, memory, command, methods, earlier),
+        *(ensemble, throughput, campaign, memory, command, methods, earlier, first_calls, padding),
     )
 }
 
@@ -268,13 +295,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
     parser.add_argument("--2d4", dest="peer", type=Path, help="a 2D4 binary, for the flow section")
-    parser.add_argument("--earlier", type=Path, help="another checkout, for the earlier section")
+    parser.add_argument("--earlier", type=Path, help="another checkout to compare with")
     options = parser.parse_args()
     if options.peer and not os.access(options.peer, os.X_OK):
         parser.error(f"{options.peer} is not a program")
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
-    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    os.environ |= {"JAX_ENABLE_COMPILATION_CACHE": "false", "JAXDD_CACHE_DIR": ""}
     print(f"Python {platform.python_version()}, {measure('machine')}")
     for name in options.sections or SECTIONS:
         print(f"\n{SECTIONS[name].__doc__}", flush=True)

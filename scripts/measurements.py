@@ -290,14 +290,84 @@ def force_times(sizes: list[int], most_direct: int) -> Any:
 
 def plain_runs() -> Any:
     """Without mechanisms, through calls that every version has."""
-    systems = dd.random_ensemble(8, 100)
-    calls = {"relax": partial(dd.relax, systems), "evolve": partial(dd.evolve, systems[:2], 1e4)}
-    times = race(calls, rounds=5)
-    # Rounding differs between versions, and with it the number of steps.
-    return {
-        name: times[name]["run"] / int(call().force_evaluations.sum())
-        for name, call in calls.items()
+    systems, large = dd.random_ensemble(8, 100), square(1024)
+    runs = {
+        "relax, N = 100": lambda: [dd.relax(system) for system in systems],
+        "relax, N = 100, an ensemble": lambda: [dd.relax(systems)],
+        "relax, N = 100, two slip systems": lambda: [dd.relax(square(100, slip_degrees=(0, 60)))],
+        "relax, N = 1024": lambda: [dd.relax(large, max_steps=300)],
+        "relax by the flow, N = 100": lambda: [dd.relax(systems[0], "rosenbrock")],
+        "evolve, N = 100": lambda: [dd.evolve(systems[:2], 1e4)],
+        "quasi-static, N = 100": lambda: [dd.deform(systems[0], dd.QuasiStatic(until_stress=0.01))],
     }
+    sums = {
+        "forces, infinite, N = 1024": partial(
+            dd.glide_forces, dd.random_system(1024, dd.Infinite())
+        ),
+        "forces, infinite, N = 4096": partial(
+            dd.glide_forces, dd.random_system(4096, dd.Infinite())
+        ),
+        "forces, direct, N = 1024": partial(dd.glide_forces, square(1024, "direct")),
+        "forces, Ewald, N = 65,536": partial(dd.forces, square(65_536)),
+    }
+    times = race(runs, rounds=3) | race(sums, rounds=9)
+    # Rounding differs between versions, and with it the number of steps.
+    counts = {
+        name: sum(int(r.force_evaluations.sum()) for r in run()) for name, run in runs.items()
+    }
+    return {name: found["run"] / counts.get(name, 1) for name, found in times.items()}
+
+
+def first_calls() -> dict[str, float]:
+    """What a notebook waits for, through calls that every version has."""
+    start, quasi_static = partial(dd.random_system, 100), dd.QuasiStatic(until_stress=0.005)
+
+    def strain(stress: Any) -> Any:
+        system = dd.relax(start(), stress=stress).system
+        return jax.numpy.vdot(system.positions, system.burgers)
+
+    calls = {
+        "relax, N = 100": lambda: dd.relax(start()),
+        "relax, N = 102": lambda: dd.relax(dd.random_system(102)),
+        "relax, N = 104": lambda: dd.relax(dd.random_system(104)),
+        "with a history": lambda: dd.relax(start(), history=True),
+        "its gradient": lambda: jax.grad(strain)(0.0),
+        "evolve": lambda: dd.evolve(start(), 10.0),
+        "with two times": lambda: dd.evolve(start(), 10.0, times=[1.0, 10.0]),
+        "with three times": lambda: dd.evolve(start(), 10.0, times=[1.0, 2.0, 10.0]),
+        "a ramp": lambda: dd.deform(start(), dd.Ramp(1e-4, until_stress=0.005)),
+        "a spring": lambda: dd.deform(start(), dd.Spring(1.0, 1e-4, until_time=50.0)),
+        "quasi-static": lambda: dd.deform(start(), quasi_static),
+    }
+    return {name: timed(call)[0] for name, call in calls.items()}
+
+
+def padding(n: int) -> dict[str, float]:
+    """The time for a force evaluation's share of a run, over that without padding."""
+    from jaxdd.simulate import job
+
+    system, usual, steps = square(n), job.padded_size, max(20, 20_000 // n)
+    runs = {
+        "relax": partial(dd.relax, system, max_steps=steps),
+        "evolve": partial(dd.evolve, system, 1e9, max_steps=steps, history=2),
+    }
+
+    def with_ladder(ladder: Callable[[int], int], run: Callable[[], Any]) -> Any:
+        job.padded_size = ladder
+        return run()
+
+    ratios = {}
+    for name, run in runs.items():
+        calls = {
+            "padded": partial(with_ladder, usual, run),
+            "exact": partial(with_ladder, int, run),
+        }
+        times = race(calls, rounds=15 if n < 300 else 3)
+        padded, exact = (
+            times[k]["run"] / int(call().force_evaluations) for k, call in calls.items()
+        )
+        ratios[name] = padded / exact
+    return ratios
 
 
 if __name__ == "__main__":

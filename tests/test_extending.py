@@ -52,7 +52,7 @@ def test_the_page_runs(tmp_path, monkeypatch):
 
 def queue_for_a_sink():
     """Burgers vectors so short that all glide at the speed τb, unaware of each other."""
-    places = [[0, 0.1], [0, -0.1], [0, 0], [-30, 0], [-60, 0]]
+    places = [[0, 0], [0, 0], [0, 0], [-30, 0], [-60, 0]]
     start = dd.System([places] * 2, [[1e-9, 0]] * 5, core=1.0)
     return start, Sinks([[20.0, 0.0]], 2.0, room=[[4], [1]])
 
@@ -219,7 +219,7 @@ def test_a_stored_result_opens_where_its_classes_are_unknown(tmp_path):
         "print(dd.read_result('b.nc').mechanisms, dd.open_dataset('a.nc').mechanism0_room.shape)"
     )
     told = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
-    assert told.strip() == "(<stored Sinks(positions=0 to 20, width=2, room=-2)>,) (2, 1)"
+    assert told.strip() == "(<stored Sinks(positions=0 to 20, room=-2, width=2)>,) (2, 1)"
 
 
 PULL = {"force": 1.0}

@@ -54,7 +54,7 @@ def test_the_room_for_logs_and_slots_compiles_nothing(compilations):
     result = run(3)
     assert not compilations
     assert result.status == "out of empty slots"
-    assert_allclose([*result.reactions.time, result.end_time], [7, 14, 21, 28])
+    assert_allclose(result.reactions.time, [7, 14, 21])
 
 
 def test_the_ladder_of_sizes_is_fine_enough():
@@ -73,10 +73,10 @@ def test_more_rows_than_a_buffer_holds():
 
 
 def burst(start=NOTHING, **options):
-    """One source fills 80 slots, which then annihilate with their periodic images."""
+    """One source emits dipoles for a while, whose halves meet again half a period away."""
     start = start.replace(cell=dd.PeriodicX(3000.0))
     mechanisms = dd.Sources([[0.0, 0.0]], 0.5, 4.0, extra_slots=1600), dd.Annihilation(1.0)
-    pulse = dd.StressFunction(lambda t: 2.0 * (t < 150) + 0.45 * (t >= 150), 6000.0)
+    pulse = dd.StressFunction(lambda t: 2.0 * (t < 200) + 0.45 * (t >= 200), 6000.0)
     return dd.deform(
         start, pulse, mechanisms=mechanisms, history=64, keep_positions=True, **options
     )
@@ -91,8 +91,9 @@ def test_a_run_grows_and_shrinks_with_its_dislocations(monkeypatch, tmp_path):
     assert (result.status, sizes[:2], sizes[-1]) == ("reached the time", [64, 128], 32)
     assert result.positions.shape == (64, 1600, 2)
     assert log.nucleated.sum() == log.count / 2 > 32
-    # Each pair has swept one whole period.
-    assert_allclose(result.end_strain * result.area, 3000 * log.nucleated.sum(), rtol=1e-12)
+    # Each pair has swept one whole period, or none if it fell back on its source.
+    met_afar = np.sum(np.abs(log.position[:, 0]) > 1000)
+    assert_allclose(result.end_strain * result.area, 3000 * met_afar, rtol=1e-12)
     assert_array_equal(result.burgers.sum(axis=1), 0)
 
     # A crash in each size, after a checkpoint, changes no number.

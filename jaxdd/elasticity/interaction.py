@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxdd.base.trees import Tree
 from jaxdd.elasticity.cells import has_boundaries, swaps_axes
+from jaxdd.elasticity.ewald.near import Form
 from jaxdd.elasticity.ewald.total import EwaldSum
 from jaxdd.elasticity.kernels import Kernel, Profile
 from jaxdd.elasticity.pair_energy import PairFunction, contract, partial_derivative
@@ -58,7 +59,8 @@ class Interaction:
         self.kernel: Kernel = like.kernel if like else kernel or of_cell()
         self._fast: EwaldSum | None = like._fast if like else None
         if not (kernel or like) and summation.mesh:
-            self._fast = EwaldSum(system, summation, self.axes)
+            form = Form(summation.mesh, slip, self.axes)
+            self._fast = EwaldSum(system, form, summation.checks_mesh)
         self._shared: Kernel | None = like._shared if like else None
         if (
             slip is Slip.ANY

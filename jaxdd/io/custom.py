@@ -41,7 +41,7 @@ class Stored(Part):
         )
 
     def __repr__(self) -> str:
-        shown = [f"{name}={describe(v)}" for name, v in self._numbers.items() if name[0] != "_"]
+        shown = [f"{n}={describe(v)}" for n, v in sorted(self._numbers.items()) if n[0] != "_"]
         return f"<stored {self._class_name}({', '.join(shown)})>"
 
 

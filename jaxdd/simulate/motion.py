@@ -17,7 +17,7 @@ from jaxdd.base.trees import select
 from jaxdd.elasticity.load import swept_by
 from jaxdd.elasticity.system import is_present
 from jaxdd.mechanisms.event import Event, Snapshot
-from jaxdd.mechanisms.roles import STATE, adding_dislocations, having
+from jaxdd.mechanisms.roles import STATE, having
 from jaxdd.simulate.events import first_reaction, in_same_form, next_events
 from jaxdd.simulate.loaded import Crystal, Loaded
 from jaxdd.simulate.status import Status
@@ -177,14 +177,21 @@ class Motion(Loaded):
         now = self.snapshot(Moment(self.zero, x, jnp.zeros_like(x)), stress)
         return _any_due(next_events(self.mechanisms, now))
 
-    @property
-    def is_spent(self) -> Any:
+    def is_spent(self, state: State) -> Any:
         """Whether events have left nothing to strain, and no other end will come."""
-        if not having(self.mechanisms, "next_event") or adding_dislocations(self.mechanisms):
+        if state.eventful is None:
+            return False
+        now = self.snapshot(state.now, self._stress(state))
+        added = jax.eval_shape(
+            lambda: [e.added for e in next_events(self.mechanisms, now).values()]
+        )
+        if not added or any(added):
             return False
         usual = jnp.sqrt(self.glide.scales.energy) * largest(self.inputs.direction)
         is_endless = jnp.isinf(self.schedule.until_time) & jnp.isinf(self.schedule.until_stress)
-        return is_endless & (largest(self.pull) <= 1e-6 * usual)
+        return (
+            is_endless & jnp.isinf(state.eventful.next_time) & (largest(self.pull) <= 1e-6 * usual)
+        )
 
     def _before_any_event(self, state: State) -> Eventful | None:
         if not having(self.mechanisms, *STATE):

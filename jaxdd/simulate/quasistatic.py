@@ -198,7 +198,7 @@ class QuasiStaticRun(Motion):
             (~jnp.isfinite(state.now.velocity).all(), Status.NOT_FINITE),
             (resting & (jnp.abs(strain) >= schedule.until_strain), Status.REACHED_STRAIN),
             (resting & (branch.rest.load >= jnp.abs(schedule.until_stress)), Status.REACHED_STRESS),
-            (resting & self.is_spent, Status.AT_REST),
+            (resting & self.is_spent(state), Status.AT_REST),
             (branch.flowing & is_endless, Status.UNBOUNDED),
             (branch.avalanches >= schedule.max_events, Status.OUT_OF_EVENTS),
             (branch.flowing & state.is_stuck, Status.STALLED),

@@ -161,7 +161,7 @@ class TimedRun(Motion):
             (~jnp.isfinite(now.velocity).all() | blown_up, Status.NOT_FINITE),
             (strain >= schedule.until_strain, Status.REACHED_STRAIN),
             (now.t >= state.own.waited + schedule.clock_at_end(), Status.REACHED_STRESS),
-            (at_rest | (is_still & self.is_spent), Status.AT_REST),
+            (at_rest | (is_still & self.is_spent(state)), Status.AT_REST),
             (now.t >= schedule.until_time, Status.REACHED_TIME),
             (self._is_endless(state, speed, strain), Status.UNBOUNDED),
             (state.is_stuck, Status.STALLED),

@@ -15,17 +15,14 @@ from jaxdd.elasticity.ewald.near import Blocks, Form, near_sum
 from jaxdd.elasticity.ewald.split import MOST_IMAGES, short_range
 from jaxdd.elasticity.ewald.strips import Strips, sort_into_strips
 from jaxdd.elasticity.slip import Slip, to_kernel_frame
-from jaxdd.elasticity.summation import Summation
 from jaxdd.elasticity.system import System
 
 
 class EwaldSum:
     """In the kernel's frame, whose x runs along the shorter side. It is for one system's size."""
 
-    def __init__(self, system: System, summation: Summation, axes: tuple[int, ...]) -> None:
-        slip, resolution, checks_mesh = summation
-        assert resolution is not None
-        self._core, self._form = system.core, Form(resolution, slip, axes)
+    def __init__(self, system: System, form: Form, checks_mesh: bool) -> None:
+        self._core, self._form, (resolution, slip, _) = system.core, form, form
         self._sides = to_kernel_frame(system, jnp.asarray(system.cell.periods(), system.core.dtype))
         self.is_unfit: Array | None = None  # if that is not known before the code runs
         if checks_mesh:
