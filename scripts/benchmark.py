@@ -21,13 +21,17 @@ from typing import Any
 README_COMMAND = "relax --random 100 --members 64"
 
 
-def spawn(cores: int, *arguments: str, cwd: str | None = None, variables: Any = None) -> str:
+def pinned(cores: int) -> Callable[[], None] | None:
     def pin() -> None:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
 
+    return pin if hasattr(os, "sched_setaffinity") else None
+
+
+def spawn(cores: int, *arguments: str, cwd: str | None = None, variables: Any = None) -> str:
     return subprocess.check_output(
         [sys.executable, *arguments],
-        preexec_fn=pin if hasattr(os, "sched_setaffinity") else None,
+        preexec_fn=pinned(cores),
         cwd=cwd,
         env=os.environ | (variables or {}),
         text=True,
@@ -246,17 +250,36 @@ def campaign(options: argparse.Namespace) -> None:
 
 
 def earlier(options: argparse.Namespace) -> None:
-    """Runs without mechanisms, against the checkout that --earlier names; one core, in turns."""
+    """Steady times against the checkout that --earlier names; one core, 15 times in turns."""
     if options.earlier is None:
         return print("skipped")
-    folders = [options.earlier.resolve(), Path(__file__).resolve().parents[1]] * 2
-    turns = [measure("plain_runs", variables={"PYTHONPATH": str(folder)}) for folder in folders]
-    for name in turns[0]:
-        then, now = (statistics.mean(turn[name] for turn in turns[k::2]) for k in (0, 1))
-        print(
-            f"{name}: {1e6 * now:.0f} µs a force evaluation against {1e6 * then:.0f} µs, "
-            f"{now / then:.2f}×"
+    script = str(Path(__file__).with_name("measurements.py"))
+    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    versions: list[Any] = [
+        subprocess.Popen(
+            [sys.executable, script, "steady_calls", "{}"],
+            preexec_fn=pinned(1),
+            env=os.environ | {"PYTHONPATH": str(folder)},
+            **pipes,
         )
+        for folder in (options.earlier.resolve(), Path(__file__).resolve().parents[1])
+    ]
+
+    def seconds(version: Any, name: str) -> float:
+        print(name, file=version.stdin, flush=True)
+        return float(version.stdout.readline())
+
+    names, _ = (json.loads(version.stdout.readline()) for version in versions)
+    for name in [name for name in names if options.only in name]:
+        laps = [[seconds(version, name) for version in versions] for _ in range(15)]
+        low, ratio, high = statistics.quantiles(now / then for then, now in laps)
+        print(
+            f"{name}: {1e6 * statistics.median(now for _, now in laps):.0f} µs a force evaluation, "
+            f"{ratio:.2f} times as long (quartiles {low:.2f} and {high:.2f})",
+            flush=True,
+        )
+    for version in versions:
+        version.communicate()
 
 
 def first_calls(options: argparse.Namespace) -> None:
@@ -296,6 +319,7 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
     parser.add_argument("--2d4", dest="peer", type=Path, help="a 2D4 binary, for the flow section")
     parser.add_argument("--earlier", type=Path, help="another checkout to compare with")
+    parser.add_argument("--only", default="", help="a word in the names of the earlier section")
     options = parser.parse_args()
     if options.peer and not os.access(options.peer, os.X_OK):
         parser.error(f"{options.peer} is not a program")

@@ -288,34 +288,32 @@ def force_times(sizes: list[int], most_direct: int) -> Any:
     return found
 
 
-def plain_runs() -> Any:
-    """Without mechanisms, through calls that every version has."""
-    systems, large = dd.random_ensemble(8, 100), square(1024)
-    runs = {
-        "relax, N = 100": lambda: [dd.relax(system) for system in systems],
-        "relax, N = 100, an ensemble": lambda: [dd.relax(systems)],
-        "relax, N = 100, two slip systems": lambda: [dd.relax(square(100, slip_degrees=(0, 60)))],
-        "relax, N = 1024": lambda: [dd.relax(large, max_steps=300)],
-        "relax by the flow, N = 100": lambda: [dd.relax(systems[0], "rosenbrock")],
-        "evolve, N = 100": lambda: [dd.evolve(systems[:2], 1e4)],
-        "quasi-static, N = 100": lambda: [dd.deform(systems[0], dd.QuasiStatic(until_stress=0.01))],
-    }
-    sums = {
-        "forces, infinite, N = 1024": partial(
-            dd.glide_forces, dd.random_system(1024, dd.Infinite())
-        ),
-        "forces, infinite, N = 4096": partial(
-            dd.glide_forces, dd.random_system(4096, dd.Infinite())
-        ),
+def steady_calls() -> None:
+    """Times each call that standard input names, so that two versions can take turns."""
+    systems, ewald = dd.random_ensemble(4, 100), square(1024)
+    first, two_slip = systems[0], square(100, slip_degrees=(0, 60))
+    open_systems = {n: dd.random_system(n, dd.Infinite()) for n in (1024, 4096)}
+    calls = {
+        "relax, N = 100": partial(dd.relax, first),
+        "relax, N = 100, an ensemble": partial(dd.relax, systems),
+        "relax, N = 100, two slip systems": partial(dd.relax, two_slip),
+        "relax, N = 1024": partial(dd.relax, ewald, max_steps=100),
+        "relax by the flow, N = 100": partial(dd.relax, first, "rosenbrock"),
+        "evolve, N = 100": partial(dd.evolve, first, 1e4),
+        "quasi-static, N = 100": partial(dd.deform, first, dd.QuasiStatic(until_stress=0.005)),
+        **{
+            f"forces, infinite, N = {n}": partial(dd.glide_forces, s)
+            for n, s in open_systems.items()
+        },
         "forces, direct, N = 1024": partial(dd.glide_forces, square(1024, "direct")),
         "forces, Ewald, N = 65,536": partial(dd.forces, square(65_536)),
     }
-    times = race(runs, rounds=3) | race(sums, rounds=9)
-    # Rounding differs between versions, and with it the number of steps.
-    counts = {
-        name: sum(int(r.force_evaluations.sum()) for r in run()) for name, run in runs.items()
-    }
-    return {name: found["run"] / counts.get(name, 1) for name, found in times.items()}
+    print(json.dumps(list(calls)), flush=True)
+    for name in sys.stdin:
+        call = calls[name.strip()]
+        seconds, result = min((timed(call) for _ in range(2)), key=lambda found: found[0])
+        # Rounding differs between versions, and with it the number of steps.
+        print(seconds / np.sum(getattr(result, "force_evaluations", 1)), flush=True)
 
 
 def first_calls() -> dict[str, float]:

@@ -116,4 +116,6 @@ def test_a_run_grows_and_shrinks_with_its_dislocations(monkeypatch, tmp_path):
     with on_lanes(2):
         in_lanes = burst(dd.System(np.zeros((3, 0, 2)), np.zeros((0, 2))))
     assert in_lanes.finished.all()
-    assert_allclose(in_lanes.reactions.time, [log.time] * 3, rtol=1e-3)
+    assert_array_equal(in_lanes.reactions.count, log.count)
+    for member in in_lanes.reactions.time:  # later, pairs linger where rounding decides
+        assert_allclose(member[np.asarray(log.nucleated)], log.time[log.nucleated], rtol=1e-4)
