@@ -12,7 +12,8 @@ from jaxdd.base.surroundings import on_cpu
 from jaxdd.base.trees import is_traced
 
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # has no effect without AVX-512
-# XLA spends about 15 ms on each fused loop, and a run has hundreds. These cost no speed.
+# XLA spends about 15 ms on each fused loop, and a run has hundreds. These save a third of that,
+# but slow the loops over large tiles by up to a fifth.
 _QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 _ONE_THREAD: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -46,22 +47,30 @@ def _known(name: str, value: Any) -> bool:
     return True
 
 
-def tuned_jit(function: Callable[..., Any], statics: int, *, one_thread: bool = False) -> Any:
+def tuned_jit(
+    function: Callable[..., Any],
+    statics: int,
+    *,
+    one_thread: bool = False,
+    is_large: Callable[..., bool] = lambda *arguments: False,
+) -> Any:
     """Compile a function whose first `statics` arguments are static.
 
     Splitting a small loop over threads costs more than it gains; `one_thread` forbids it.
+    `is_large` says for which arguments the loops matter more than the wait for compilation.
     """
     plain = jax.jit(function, static_argnums=range(statics))
 
     @cache
-    def tuned() -> Any:
-        wanted = _WIDE_VECTORS | _QUICK_COMPILATION | (_ONE_THREAD if one_thread else {})
+    def tuned(is_large: bool) -> Any:
+        wanted = _WIDE_VECTORS | (_ONE_THREAD if one_thread else {})
+        wanted |= {} if is_large else _QUICK_COMPILATION
         options = {name: value for name, value in wanted.items() if _known(name, value)}
         return jax.jit(function, static_argnums=range(statics), compiler_options=options)
 
     def call(*arguments: Any) -> Any:
         # Only the outermost jit may have options.
         is_plain = not on_cpu() or is_tracing(arguments[statics:])
-        return (plain if is_plain else tuned())(*arguments)
+        return (plain if is_plain else tuned(is_large(*arguments)))(*arguments)
 
     return call

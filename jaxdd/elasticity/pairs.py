@@ -18,6 +18,12 @@ from jaxdd.base.surroundings import on_cpu
 
 Summand = Callable[..., tuple[Array, ...]]
 
+_MOST_IN_CACHE = 304  # dislocations, all of whose pairs fit it
+
+
+def outgrows_cache(positions: Array) -> bool:
+    return positions.shape[-2] > _MOST_IN_CACHE
+
 
 class Tile(NamedTuple):
     """One quantity of the first and of the second dislocation of each pair in a tile."""
@@ -49,7 +55,7 @@ class Pairs:
 
     def __init__(self, n: int) -> None:
         self.n = n
-        self.one_tile = n <= (304 if on_cpu() else 2048)
+        self.one_tile = n <= (_MOST_IN_CACHE if on_cpu() else 2048)
         self.rows = 8 if self.one_tile else 256 if not on_cpu() else 32 if n <= 1536 else 16
         self.blocks = -(-n // self.rows) | 1
         self.padded = self.blocks * self.rows
@@ -74,12 +80,19 @@ class Pairs:
             tiles = lax.map(
                 lambda start: self._values(term, self._block_tiles(rings, start)), self._starts()
             )
-        i, j = jnp.arange(self.n)[:, None], jnp.arange(self.n)[None, :]
-        column = (j - i // self.rows * self.rows) % self.padded
-        # Column 0 is never a pair, and so holds a zero.
-        place = i * self.window + jnp.where(column < self.window, column, 0)
+        place = self._places()
         halves = [tile.ravel().at[place].get(mode="promise_in_bounds") for tile in tiles]
         return [half + half.T for half in halves]
+
+    def _places(self) -> Array:
+        """Where each entry of a matrix is in the tiles."""
+        # Computed inside the gather, they triple its time; as constants they bloat large programs.
+        xp = np if self.n <= _MOST_IN_CACHE else jnp
+        i, j = xp.arange(self.n, dtype=np.int32)[:, None], xp.arange(self.n, dtype=np.int32)[None]
+        column = j - (i & -self.rows)
+        column = xp.where(column < 0, column + self.padded, column)
+        # Column 0 is never a pair, and so holds a zero.
+        return jnp.asarray(i * self.window + xp.where(column < self.window, column, 0))
 
     def _starts(self) -> np.ndarray:
         return np.arange(0, self.padded, self.rows)

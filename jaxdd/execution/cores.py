@@ -17,10 +17,16 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from jaxdd.base.compiling import tuned_jit
+from jaxdd.elasticity.pairs import outgrows_cache
 from jaxdd.execution.pool import Queue, Work, next_budget, run_workers
 from jaxdd.simulate.job import blank_state, run_chunk
 
-_run_chunk = tuned_jit(run_chunk, statics=1, one_thread=True)
+_run_chunk = tuned_jit(
+    run_chunk,
+    statics=1,
+    one_thread=True,
+    is_large=lambda _, inputs, *rest: outgrows_cache(inputs.system.positions),
+)
 
 
 def available_cores() -> int:

@@ -18,6 +18,7 @@ from jaxdd.elasticity.boundaries import Boundaries
 from jaxdd.elasticity.cells import has_boundaries
 from jaxdd.elasticity.interaction import Interaction
 from jaxdd.elasticity.load import load_energy, stress_tensor
+from jaxdd.elasticity.pairs import outgrows_cache
 from jaxdd.elasticity.slip import to_kernel_frame
 from jaxdd.elasticity.summation import Summation, summation_for, with_known_slip
 from jaxdd.elasticity.system import System, check_system, glide_directions
@@ -50,7 +51,12 @@ def for_each_member(quantity: Callable[..., Any], system: System, *arguments: An
     return _compiled(quantity, code, summation_for(system), system, *arguments)
 
 
-@partial(tuned_jit, statics=3, one_thread=True)
+@partial(
+    tuned_jit,
+    statics=3,
+    one_thread=True,
+    is_large=lambda *given: outgrows_cache(given[3].positions),
+)
 def _compiled(
     quantity: Callable[..., Any], code: str, summation: Summation, system: System, *arguments: Any
 ) -> Any:
