@@ -15,6 +15,8 @@ if "JAXDD_CACHE_DIR" not in os.environ:
     os.environ["JAXDD_CACHE_DIR"] = _cache.name
     atexit.register(_cache.cleanup)
 
+gc.set_threshold(50_000, 20, 100)  # tracing makes many objects, and few of them are garbage
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
@@ -26,6 +28,26 @@ def room_for_programs():
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def brief_compilation(request, monkeypatch):
+    """Slow tests mostly wait for programs that run for a moment, such as derivatives.
+
+    Those that jaxdd gives options keep them, and the other tests compile all as users do.
+    """
+    compiler = getattr(jax._src, "compiler", None)
+    if not request.node.get_closest_marker("slow") or not hasattr(compiler, "get_compile_options"):
+        return
+    from jaxdd.base.compiling import _known
+
+    brief = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+    brief, real = {k: v for k, v in brief.items() if _known(k, v)}, compiler.get_compile_options
+
+    def options(*given, env_options_overrides=None, **others):
+        return real(*given, env_options_overrides=env_options_overrides or brief, **others)
+
+    monkeypatch.setattr(compiler, "get_compile_options", options)
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,7 @@
 """The dynamics under a constant stress."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from systems import SLOTS, assert_same, dipole, padded, random, separation, toge
 
 import jaxdd as dd
 from jaxdd.solvers.integrator import Flow, Moment, advance
+from jaxdd.solvers.w_method import WMethod
 
 OPEN = dd.Infinite()
 SAVES = 201  # one length, so that the tests share compiled code
@@ -32,12 +35,19 @@ def test_default_settings_reach_the_reference_states(name, data):
         assert np.abs(difference - difference.round()).max() < 2e-5
 
 
+class WithWrongMatrix(WMethod):
+    def _prepare(self, flow, now):
+        return super()._prepare(replace(flow, relaxation=lambda x: jnp.diag(1 + x * x)), now)
+
+
 @pytest.mark.parametrize(
     ("method", "order"),
     [
         (dd.RKF45, 5),
         (dd.RK4, 4),
         (dd.Rosenbrock, 3),
+        (WMethod, 3),
+        (WithWrongMatrix, 3),
         (lambda dt: dd.Implicit(dt=dt, d=0), 2),
         (lambda dt: dd.Implicit(dt=dt, d=0.6), 1),
     ],

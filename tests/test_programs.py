@@ -117,5 +117,7 @@ def test_a_run_grows_and_shrinks_with_its_dislocations(monkeypatch, tmp_path):
         in_lanes = burst(dd.System(np.zeros((3, 0, 2)), np.zeros((0, 2))))
     assert in_lanes.finished.all()
     assert_array_equal(in_lanes.reactions.count, log.count)
-    for member in in_lanes.reactions.time:  # later, pairs linger where rounding decides
-        assert_allclose(member[np.asarray(log.nucleated)], log.time[log.nucleated], rtol=1e-4)
+    in_pulse = np.asarray(log.time) < 200  # later, pairs linger where rounding decides
+    in_pulse &= np.arange(len(in_pulse)) < log.count
+    assert in_pulse.sum() > 32
+    assert_allclose(in_lanes.reactions.time[:, in_pulse], [log.time[in_pulse]] * 3, rtol=1e-4)

@@ -104,8 +104,8 @@ def soft_modes(system: System, count: int = 6, *, mechanisms: Any = ()) -> Modes
     """
     count = min(whole_number("count", count, least=1), _with_slots(system).positions.shape[-2])
     terms = bind_terms(mechanisms, system)
-    n, is_meshed = system.positions.shape[-2], summation_for(system).mesh is not None
-    if keeps_matrices(n, is_meshed, terms) or is_tracing(system, terms):
+    n, has_fast_sum = system.positions.shape[-2], summation_for(system).is_fast
+    if keeps_matrices(n, has_fast_sum, terms) or is_tracing(system, terms):
         return for_each_member(_Softest(count), system, terms)
     if system.members is None:
         return _modes(*softest_by_iteration(system, terms, count))

@@ -124,6 +124,12 @@ def fenced(compute: Callable[[Any], Tree], operands: Any) -> Tree:
     return lax.cond(lax.optimization_barrier(jnp.bool_(True)), run, never, operands)
 
 
+def sum_of_slices(values: Array, axis: int) -> Array:
+    """On CPUs, adding slices is several times faster than `sum`."""
+    first, *others = jnp.unstack(values, axis=axis)
+    return sum(others, first)
+
+
 def bounded_loop(count: Array, most: int, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
     """`lax.fori_loop` over `count` ≤ `most` turns, which reverse mode can differentiate."""
 

@@ -35,7 +35,7 @@ Lx = Annotated[
 ]
 Ly = Annotated[float | None, _in("Start", "Height of the box. Default: its width.")]
 Images = Annotated[int | None, _in("Start", "Cells to each side, for image-sum. Default: 1.")]
-Summation = Annotated[str | None, _in("Start", "For periodic-xy: auto, direct or ewald.")]
+Summation = Annotated[str | None, _in("Start", "For periodic cells: auto, direct or ewald.")]
 Accuracy = Annotated[float | None, _in("Start", "Of the Ewald sum. Default: 1e-8.")]
 Slip = Annotated[str | None, _in("Start", "Slip angles in degrees, such as 0,60,120. Default: 0.")]
 Core = Annotated[

@@ -12,7 +12,9 @@ if TYPE_CHECKING:
     from jaxdd.io.notes import Note
 
 RANDOM_ONLY = ("random", "members", "seed", "slip")
-_CELL_OPTIONS = {"images": "image-sum", "summation": "periodic-xy", "accuracy": "periodic-xy"}
+_CELL_OPTIONS = {"images": "image-sum"} | dict.fromkeys(
+    ("summation", "accuracy"), "periodic-xy, periodic-x or periodic-y"
+)
 
 
 def print_notes(notes: Iterable["Note"]) -> None:

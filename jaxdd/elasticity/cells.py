@@ -77,57 +77,80 @@ class Infinite(Cell):
     """An infinite medium."""
 
 
-class PeriodicX(Cell):
-    """Periodic in x with period `lx`, and infinite in y."""
+class Periodic(Cell):
+    """What the periodic cells share: the choice of their sum."""
+
+    summation: str = "auto"
+    accuracy: float = 1e-8
+    options: ClassVar[tuple[str, ...]] = ("summation", "accuracy")
+
+    def _choose(self, summation: str, accuracy: float) -> None:
+        self.summation = one_of("summation", summation, ("auto", "direct", "ewald"))
+        self.accuracy = between("accuracy", accuracy, 1e-11, 1e-2)
+
+
+class PeriodicX(Periodic):
+    """Periodic in x with period `lx`, and infinite in y. Its options are those of `PeriodicXY`."""
 
     lx: Array
 
-    def __init__(self, lx: ArrayLike) -> None:
+    def __init__(
+        self,
+        lx: ArrayLike,
+        *,
+        summation: str = Periodic.summation,
+        accuracy: float = Periodic.accuracy,
+    ) -> None:
         self.lx = positive("lx", lx, per_member=True)
+        self._choose(summation, accuracy)
 
     def periods(self) -> tuple[Any, Any]:
         return self.lx, None
 
 
-class PeriodicY(Cell):
-    """Periodic in y with period `ly`, and infinite in x."""
+class PeriodicY(Periodic):
+    """Periodic in y with period `ly`, and infinite in x. Its options are those of `PeriodicXY`."""
 
     ly: Array
 
-    def __init__(self, ly: ArrayLike) -> None:
+    def __init__(
+        self,
+        ly: ArrayLike,
+        *,
+        summation: str = Periodic.summation,
+        accuracy: float = Periodic.accuracy,
+    ) -> None:
         self.ly = positive("ly", ly, per_member=True)
+        self._choose(summation, accuracy)
 
     def periods(self) -> tuple[Any, Any]:
         return None, self.ly
 
 
-class PeriodicXY(Cell):
+class PeriodicXY(Periodic):
     """Periodic in x and y, with zero mean internal stress; exact at any aspect ratio.
 
     Args:
         lx, ly: the periods.
-        summation: "direct" visits every pair; "ewald" takes N log N; "auto" picks the faster.
+        summation: "direct" visits every pair; "ewald" visits the close ones, and takes the others
+            by Fourier series; "auto" picks the faster.
         accuracy: of the Ewald sum: its root-mean-square force error is below this times
             b²√density. The default is a tenth of the tolerance of `relax`.
     """
 
     lx: Array
     ly: Array
-    summation: str = "auto"
-    accuracy: float = 1e-8
-    options: ClassVar[tuple[str, ...]] = ("summation", "accuracy")
 
     def __init__(
         self,
         lx: ArrayLike,
         ly: ArrayLike,
         *,
-        summation: str = summation,
-        accuracy: float = accuracy,
+        summation: str = Periodic.summation,
+        accuracy: float = Periodic.accuracy,
     ) -> None:
         self.lx, self.ly = positive("lx", lx, per_member=True), positive("ly", ly, per_member=True)
-        self.summation = one_of("summation", summation, ("auto", "direct", "ewald"))
-        self.accuracy = between("accuracy", accuracy, 1e-11, 1e-2)
+        self._choose(summation, accuracy)
 
     def periods(self) -> tuple[Any, Any]:
         return self.lx, self.ly

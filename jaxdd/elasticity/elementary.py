@@ -8,7 +8,7 @@ Their derivative rules reuse values that the pair energy has computed anyway.
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -130,3 +130,36 @@ log.defjvps(lambda dx, _, x: reciprocal(x) * dx)
 expm1.defjvps(lambda dx, value, x: (value + 1) * dx)
 sinpi.defjvps(lambda dx, _, x: math.pi * cospi(x) * dx)
 cospi.defjvps(lambda dx, _, x: -math.pi * sinpi(x) * dx)
+
+
+class Phase(NamedTuple):
+    """sin πx and cos πx."""
+
+    sine: Array
+    cosine: Array
+
+    def doubled(self) -> "Phase":
+        return Phase(2 * self.sine * self.cosine, 1 - 2 * self.sine * self.sine)
+
+
+def phase_of(x: Array) -> Phase:
+    """For |x| ≤ ½."""
+    return Phase(sinpi(x), cospi(x))
+
+
+def known_phase(x: Array, phase: Phase) -> Phase:
+    """That of x, which was found more cheaply; both its signs may be wrong together."""
+    return _known_phase(x, lax.stop_gradient(phase))
+
+
+def known_exp(x: Array, value: Array) -> Array:
+    """eˣ, which was found before."""
+    return _known_exp(x, lax.stop_gradient(value))
+
+
+_known_phase = jax.custom_jvp(lambda x, phase: phase)
+_known_exp = jax.custom_jvp(lambda x, value: value)
+_known_phase.defjvps(
+    lambda dx, p, *_: Phase(p.cosine * (math.pi * dx), p.sine * (-math.pi * dx)), None
+)
+_known_exp.defjvps(lambda dx, value, *_: value * dx, None)

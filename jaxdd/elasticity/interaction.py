@@ -14,16 +14,21 @@ from jax import Array, lax
 
 from jaxdd.base.trees import Tree
 from jaxdd.elasticity.cells import has_boundaries, swaps_axes
+from jaxdd.elasticity.elementary import phase_of
 from jaxdd.elasticity.ewald.near import Form
 from jaxdd.elasticity.ewald.total import EwaldSum
-from jaxdd.elasticity.kernels import Kernel, Profile
+from jaxdd.elasticity.kernels import Kernel, Profile, wrap
+from jaxdd.elasticity.layers.total import LayerSum
+from jaxdd.elasticity.media import Isotropic
 from jaxdd.elasticity.pair_energy import PairFunction, contract, partial_derivative
-from jaxdd.elasticity.pairs import Pairs, Summand, Tile
-from jaxdd.elasticity.slip import Slip, to_kernel_frame
+from jaxdd.elasticity.pairs import Pairs, Summand, Tile, phase_between
+from jaxdd.elasticity.slip import Slip, periods_in_kernel_frame, to_kernel_frame
 from jaxdd.elasticity.summation import Summation
 from jaxdd.elasticity.system import System
 
 Derive = Callable[[PairFunction, Array, Array], tuple[Array, ...]]
+
+FastSum = EwaldSum | LayerSum
 
 _MOST_STORED = 8000  # pairs whose polynomials in y fit the cache
 
@@ -57,8 +62,11 @@ class Interaction:
         self.pairs = Pairs(len(self.positions))
         of_cell = partial(system.cell._kernel, system.medium, system.core)
         self.kernel: Kernel = like.kernel if like else kernel or of_cell()
-        self._fast: EwaldSum | None = like._fast if like else None
-        if not (kernel or like) and summation.mesh:
+        self._fast: FastSum | None = like._fast if like else None
+        layering = None if kernel else summation.layering
+        if layering and (self.axes == (0,) or not layering.only_on_planes):
+            self._fast = LayerSum(system, layering, slip, self.axes)
+        elif not (kernel or like) and summation.mesh:
             form = Form(summation.mesh, slip, self.axes)
             self._fast = EwaldSum(system, form, summation.checks_mesh)
         self._shared: Kernel | None = like._shared if like else None
@@ -68,6 +76,8 @@ class Interaction:
             and len(self.positions) ** 2 <= 2 * _MOST_STORED
         ):
             self._shared = of_cell(stores_heights=True)
+        takes_phases = not kernel and type(system.medium) is Isotropic
+        self._row_period = periods_in_kernel_frame(system)[0] if takes_phases else None
         self._at_height = self.kernel
         if self.axes == (0,) and self.pairs.one_tile and not listed:
             # Heights never change, so their part of the kernel runs here, outside any loop.
@@ -76,12 +86,16 @@ class Interaction:
             self._at_height = lambda y: profile
 
     def fields(self, positions: Array) -> list[Array]:
-        return [*positions.T, *self.burgers.T]
+        """x, y, bx and by; and the sine and cosine of x, if the kernel can use them."""
+        phases = (
+            () if self._row_period is None else phase_of(wrap(positions[:, 0] / self._row_period))
+        )
+        return [*positions.T, *self.burgers.T, *phases]
 
     def term(self, derive: Derive) -> Summand:
-        def term(x: Tile, y: Tile, bx: Tile, by: Tile) -> tuple[Array, ...]:
+        def term(x: Tile, y: Tile, bx: Tile, by: Tile, *phases: Tile) -> tuple[Array, ...]:
             def pair_energy(x: Array, y: Array) -> Array:
-                return contract(self.slip, self._at_height(y)(x), bx, by)
+                return contract(self.slip, _along(self._at_height(y), phases)(x), bx, by)
 
             return derive(pair_energy, x.difference, y.difference)
 
@@ -95,7 +109,7 @@ class Interaction:
         )
 
     def _by_either_sum(
-        self, by_ewald: Callable[[EwaldSum], Tree], directly: Callable[[], Tree]
+        self, by_ewald: Callable[[FastSum], Tree], directly: Callable[[], Tree]
     ) -> Tree:
         if (fast := self._fast) is None:
             return directly()
@@ -109,10 +123,10 @@ class Interaction:
 
         shared = self._shared or self.kernel
 
-        def all_at_once(x: Tile, y: Tile, bx: Tile, by: Tile) -> tuple[Array, ...]:
+        def all_at_once(x: Tile, y: Tile, bx: Tile, by: Tile, *phases: Tile) -> tuple[Array, ...]:
             # One derivative inside the other, so that the part in y is evaluated once.
             def with_x_slope(height: Array) -> tuple[Array, Array]:
-                profile, ones = shared(height), jnp.ones_like(height)
+                profile, ones = _along(shared(height), phases), jnp.ones_like(height)
                 return jax.jvp(
                     lambda x: contract(self.slip, profile(x), bx, by), (x.difference,), (ones,)
                 )
@@ -136,19 +150,23 @@ class Interaction:
     def burgers_gradient(self) -> Array:
         """∂E/∂b, (N, 2): the energy b·W·c is linear in each Burgers vector."""
 
-        def by_ewald(fast: EwaldSum) -> Array:
+        def by_ewald(fast: FastSum) -> Array:
             return jax.grad(lambda b: fast.energy_and_gradient(self.positions, b)[0])(self.burgers)
 
         return self._by_either_sum(by_ewald, self._direct_burgers_gradient)
 
     def _direct_burgers_gradient(self) -> Array:
-        def term(x: Tile, y: Tile, bx: Tile, by: Tile) -> tuple[Array, ...]:
-            w = self.kernel(y.difference)(x.difference)
+        def term(x: Tile, y: Tile, bx: Tile, by: Tile, *phases: Tile) -> tuple[Array, ...]:
+            w = _along(self.kernel(y.difference), phases)(x.difference)
             partners = (bx.second, by.second), (bx.first, by.first)
             return tuple(p * cx + q * cy for cx, cy in partners for p, q in (w[:2], w[1:]))
 
         x1, y1, x2, y2 = self.pairs.sums(term, self.fields(self.positions))
         return jnp.stack([x1.first + x2.second, y1.first + y2.second], axis=1)
+
+
+def _along(profile: Profile, phases: tuple[Tile, ...]) -> Profile:
+    return (lambda x: profile(x, phase_between(*phases))) if phases else profile
 
 
 def nearest_image(system: System) -> Kernel:

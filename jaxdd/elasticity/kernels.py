@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdd.elasticity.elementary import cospi, expm1, log, reciprocal, sinpi
+from jaxdd.elasticity.elementary import Phase, expm1, known_phase, log, phase_of, reciprocal
 
 
 class Tensor(NamedTuple):
@@ -29,7 +29,8 @@ class Tensor(NamedTuple):
         return jax.tree.map(jnp.add, self, other)
 
 
-Profile = Callable[[Array], Tensor]
+# Of x. Those of an isotropic row also take its Phase, if that is known.
+Profile = Callable[..., Tensor]
 Kernel = Callable[[Array], Profile]
 
 
@@ -83,14 +84,14 @@ def unit_row(core: Array) -> Kernel:
         sinh = pi * gap * (2 - gap)  # 2π sinh 2πya, scaled as `delta` is
         xx_weight, yy_weight = y * y * sinh * reciprocal(ya), ya * sinh
 
-        def profile(x: Array) -> Tensor:
-            sine = sinpi(x)
+        def profile(x: Array, phase: Phase | None = None) -> Tensor:
+            sine, cosine = phase_of(x) if phase is None else known_phase(x, phase)
             ripple = 4 * (1 - gap) * sine
             delta = gap * gap + ripple * sine
             isotropic, inverse = -pi * ya - 0.5 * log(delta), reciprocal(delta)
             return Tensor(
                 xx=isotropic - xx_weight * inverse,
-                xy=pi * y * ripple * cospi(x) * inverse,
+                xy=pi * y * ripple * cosine * inverse,
                 yy=isotropic + yy_weight * inverse,
             )
 
@@ -106,7 +107,7 @@ def shifted(kernel: Kernel, single: Kernel, core: Array) -> Kernel:
 
     def at_height(y: Array) -> Profile:
         profile = kernel(y)
-        return lambda x: profile(x).plus(shift)
+        return lambda *given: profile(*given).plus(shift)
 
     return at_height
 
@@ -117,7 +118,7 @@ def in_cell(unit: Kernel, core: Array, period: Array) -> Kernel:
 
     def at_height(y: Array) -> Profile:
         profile = unit(y * scale)
-        return lambda x: profile(wrap(x * scale))
+        return lambda x, *phase: profile(x * scale if phase else wrap(x * scale), *phase)
 
     return shifted(at_height, infinite(core), core)
 

@@ -14,7 +14,7 @@ from jax import Array
 from numpy.polynomial import chebyshev
 
 from jaxdd.base.control import fenced
-from jaxdd.elasticity.elementary import cospi, polynomial, sinpi
+from jaxdd.elasticity.elementary import Phase, known_phase, phase_of, polynomial
 from jaxdd.elasticity.kernels import Kernel, Profile, Tensor, in_cell, unit_row, wrap
 
 # Powers of y² kept with each power of cos 2πx; what is left out is below 1e-10/L in the force.
@@ -95,12 +95,11 @@ def lattice(core: Array, short: Array, long: Array, stores_heights: bool = False
             for part in table
         )
 
-        def profile(x: Array) -> Tensor:
-            sine = sinpi(x)
-            cos2 = 1 - 2 * sine * sine
-            odd = 2 * y * sine * cospi(x)
+        def profile(x: Array, phase: Phase | None = None) -> Tensor:
+            sin2, cos2 = (phase_of(x) if phase is None else known_phase(x, phase)).doubled()
+            odd = y * sin2
             others = Tensor(polynomial(xx, cos2), odd * polynomial(xy, cos2), polynomial(yy, cos2))
-            return nearest(x).plus(others)
+            return nearest(x, phase).plus(others)
 
         return profile
 

@@ -6,15 +6,16 @@ one tile of all blocks; a large one is scanned block by block, in O(N) memory.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdd.base.control import fenced
+from jaxdd.base.control import fenced, map_rows
 from jaxdd.base.surroundings import on_cpu
+from jaxdd.elasticity.elementary import Phase
 
 Summand = Callable[..., tuple[Array, ...]]
 
@@ -38,6 +39,12 @@ class Tile(NamedTuple):
     @property
     def product(self) -> Array:
         return self.first * self.second
+
+
+def phase_between(sines: Tile, cosines: Tile) -> Phase:
+    """Of each pair's separation, from the dislocations' own: a sine costs ten times as much."""
+    sine = sines.first * cosines.second - cosines.first * sines.second
+    return Phase(sine, cosines.product + sines.product)
 
 
 class Sums(NamedTuple):
@@ -73,26 +80,31 @@ class Pairs:
 
     def matrices(self, term: Summand, fields: Sequence[Array]) -> list[Array]:
         """Each per-pair array as a symmetric (n, n) matrix with a zero diagonal."""
-        if self.one_tile:
-            tiles = [v.transpose(1, 0, 2) for v in self._whole_values(term, fields, None)]
-        else:
-            rings = [self._ring(field) for field in fields]
-            tiles = lax.map(
-                lambda start: self._values(term, self._block_tiles(rings, start)), self._starts()
-            )
-        place = self._places()
-        halves = [tile.ravel().at[place].get(mode="promise_in_bounds") for tile in tiles]
+        if not self.one_tile:
+            return self._whole_matrices(term, fields)
+        # Computed inside the gather they triple its time; as constants they bloat large programs.
+        xp: Any = np if self.n <= _MOST_IN_CACHE else jnp
+        i, j = xp.arange(self.n)[:, None], xp.arange(self.n)[None]
+        column = (j - i // self.rows * self.rows) % self.padded
+        # Column 0 is never a pair, and so holds a zero.
+        place = (i * self.window + xp.where(column < self.window, column, 0)).astype(np.int32)
+        halves = [
+            tile.transpose(1, 0, 2).ravel().at[place].get(mode="promise_in_bounds")
+            for tile in self._whole_values(term, fields, None)
+        ]
         return [half + half.T for half in halves]
 
-    def _places(self) -> Array:
-        """Where each entry of a matrix is in the tiles."""
-        # Computed inside the gather, they triple its time; as constants they bloat large programs.
-        xp = np if self.n <= _MOST_IN_CACHE else jnp
-        i, j = xp.arange(self.n, dtype=np.int32)[:, None], xp.arange(self.n, dtype=np.int32)[None]
-        column = j - (i & -self.rows)
-        column = xp.where(column < 0, column + self.padded, column)
-        # Column 0 is never a pair, and so holds a zero.
-        return jnp.asarray(i * self.window + xp.where(column < self.window, column, 0))
+    def _whole_matrices(self, term: Summand, fields: Sequence[Array]) -> list[Array]:
+        """Beyond the cache, visiting each pair twice is quicker than to transpose."""
+
+        def compute(operands: tuple[Array, list[Tile]]) -> list[Array]:
+            is_own = operands[0] == jnp.arange(self.n, dtype=operands[0].dtype)
+            return [jnp.where(is_own, 0, value) for value in term(*operands[1])]
+
+        def row(own: list[Array]) -> list[Array]:
+            return fenced(compute, (own[0], list(map(Tile, own[1:], fields))))
+
+        return map_rows(row, [jnp.arange(self.n, dtype=jnp.int32), *fields], 4 * self.n)
 
     def _starts(self) -> np.ndarray:
         return np.arange(0, self.padded, self.rows)

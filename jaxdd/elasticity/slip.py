@@ -28,6 +28,14 @@ def to_kernel_frame(system: System, vectors: Array) -> Array:
     return jnp.where(swaps_axes(system.cell), vectors[..., ::-1], vectors)
 
 
+def periods_in_kernel_frame(system: System) -> tuple[Any, Any]:
+    """Along the rows and across them; None where there is none."""
+    given = [jnp.asarray(p, system.core.dtype) for p in system.cell.periods() if p is not None]
+    if len(given) == 2:
+        return tuple(to_kernel_frame(system, jnp.stack(given)))
+    return given[0] if given else None, None
+
+
 def slip_of(system: System, burgers: Any) -> Slip:
     """The narrowest kind of slip that covers these Burgers vectors in all members."""
     cell = system.cell if is_traced(system.cell) else jax.tree.map(np.asarray, system.cell)

@@ -33,11 +33,10 @@ def hessian_along(
 def listed_stiffness(
     interaction: Interaction,
     positions: Array,
-    directions: Array,
     pairs: tuple[Array, Array],
     adjust: Adjust,
-) -> tuple[Array, Array, Array]:
-    """What each listed pair adds to the Hessian: on both diagonal entries, and between them."""
+) -> Callable[[Array, Array], Array]:
+    """From two directions for each listed pair to its energy's second derivative along them."""
     (first, second), (components, term) = pairs, _stiffness(interaction, adjust)
     tiles = [Tile(field[first], field[second]) for field in interaction.fields(positions)]
     parts = list(zip(components, fenced(lambda tiles: term(*tiles), tiles), strict=True))
@@ -46,8 +45,7 @@ def listed_stiffness(
         terms = (a[:, i] * b[:, j] * part for axes, part in parts for i, j in _orders(*axes))
         return sum(terms, jnp.zeros((), positions.dtype))
 
-    one, other = directions[first], directions[second]
-    return between(one, one), between(other, other), -between(one, other)
+    return between
 
 
 def _stiffness(interaction: Interaction, adjust: Adjust) -> tuple[list[tuple[int, int]], Summand]:

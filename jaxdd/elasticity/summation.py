@@ -10,13 +10,17 @@ from jax import lax
 
 from jaxdd.base.fingerprint import is_built_in
 from jaxdd.base.trees import Tree, is_traced
-from jaxdd.elasticity.cells import PeriodicXY, periodic_axes
+from jaxdd.elasticity.cells import Periodic, periodic_axes
 from jaxdd.elasticity.ewald.split import MOST_IMAGES, Resolution, resolution_for
+from jaxdd.elasticity.layers.stack import PAIR_COST, Layering, layering_for, stacked
 from jaxdd.elasticity.media import Isotropic
 from jaxdd.elasticity.slip import Slip, has_slip_across_rows, slip_of
 from jaxdd.elasticity.system import System, check_elasticity
 
 _MOST_SUMMED_DIRECTLY = 300
+_MOST_WITHOUT_LAYERS = 200
+_MESH_COST = 750  # for each dislocation, as `Layering.cost` counts
+_MEMBERS_LOOKED_AT = 8
 _FINEST_IN_FLOAT32 = 1e-5
 
 
@@ -24,9 +28,20 @@ class Summation(NamedTuple):
     slip: Slip
     mesh: Resolution | None = None  # of the Ewald sum; None for the direct sum
     checks_mesh: bool = False  # the sides are traced, so only the compiled code knows if it fits
+    layering: Layering | None = None  # of the sum in layers, which goes before the others
+
+    @property
+    def is_fast(self) -> bool:
+        return bool(self.mesh or self.layering)
 
     def for_any_slip(self) -> "Summation":
         return self._replace(slip=Slip.ANY)
+
+    def for_new_planes(self) -> "Summation":
+        """Sources crowd a few planes, which layers do not suit."""
+        return (
+            self._replace(layering=None) if self.layering and self.layering.only_on_planes else self
+        )
 
     def without_branches(self) -> "Summation":
         return self.for_any_slip() if self.slip is Slip.UNKNOWN else self
@@ -37,20 +52,74 @@ def summation_for(system: System, size: int | None = None) -> Summation:
     known = vars(system).setdefault("_summations", {})  # this costs as much as its forces
     if size not in known or not (is_built_in(system.cell) and is_built_in(system.medium)):
         check_elasticity(system)
-        known[size] = Summation(slip_of(system, system.burgers), *_mesh(system, size, np.max))
+        slip = slip_of(system, system.burgers)
+        known[size] = Summation(slip, *_mesh(system, size, np.max), _layering(system, size, slip))
     return known[size]
 
 
 def sum_used(system: System) -> str:
-    """ "ewald" if any member takes that, else "direct"."""
-    return "direct" if _mesh(system, None, np.min)[0] is None else "ewald"
+    """ "ewald" if any member takes a fast sum, on a mesh or in layers; else "direct"."""
+    return "ewald" if _mesh(system, None, np.min)[0] or summation_for(system).layering else "direct"
 
 
 def accuracy_of(system: System) -> float:
-    """Of the Ewald sum."""
-    cell = system.cell if isinstance(system.cell, PeriodicXY) else PeriodicXY
+    """Of the fast sums."""
+    cell = system.cell if isinstance(system.cell, Periodic) else Periodic
     is_double = system.core.dtype == np.float64
     return cell.accuracy if is_double else max(cell.accuracy, _FINEST_IN_FLOAT32)
+
+
+def _choice(system: System) -> str:
+    choice = system.cell.summation if isinstance(system.cell, Periodic) else "auto"
+    if type(system.medium) is Isotropic:
+        return choice if any(periodic_axes(system.cell)) else "direct"
+    if choice == "ewald":
+        raise ValueError(
+            f'{type(system.medium).__name__} has no Ewald sum; use summation="direct".'
+        )
+    return "direct"
+
+
+def _values(tree: Any) -> Any:
+    """Under a derivative alone, they are not traced."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def _layering(system: System, size: int | None, slip: Slip) -> Layering | None:
+    """If that is the fastest sum, judging by the heights at the start."""
+    slots, choice = system.positions.shape[-2], _choice(system)
+    size, is_lattice = slots if size is None else size, all(periodic_axes(system.cell))
+    on_planes, is_asked_for = slip is Slip.ALONG_ROWS, choice == "ewald" and not is_lattice
+    fewest = _MOST_WITHOUT_LAYERS if is_lattice else 2 * _MOST_SUMMED_DIRECTLY
+    is_allowed = choice == "auto" and min(slots, size) > fewest and (on_planes or not is_lattice)
+    if not (is_allowed or (is_asked_for and size)):
+        return None
+    given = _values((system.positions, system.burgers, system.core, system.cell.periods()))
+    if is_traced(given):
+        return None if is_lattice else layering_for(size, accuracy_of(system), 1, 0, on_planes)
+
+    positions, burgers, cores, periods = jax.device_get(given)
+    members = range(min(system.members, _MEMBERS_LOOKED_AT)) if system.members else [()]
+    worst = []
+    for k in members:
+        lx, ly = (p if p is None or np.ndim(p) == 0 else p[k] for p in periods)
+        swaps = ly is not None and (lx is None or ly < lx)
+        length, height = (ly, lx) if swaps else (lx, ly)
+        y, present = positions[k][:size, int(not swaps)] / length, burgers[k][:size].any(axis=1)
+        core, period = cores[k] / length, height and height / length
+        if not (np.isfinite([*y, core, period or 0]).all() and present.any()):
+            y, present, core, period = np.zeros(1), np.ones(1, bool), 0, period and 1
+        thickness = period or 2 * np.ptp(np.percentile(y[present], [25, 75]))
+        # In coarse steps, so that similar systems share their compiled code.
+        thickness = 2 ** (round(2 * math.log2(max(thickness, 1 / 16))) / 2)
+        found = layering_for(size, accuracy_of(system), thickness, float(core), on_planes)
+        gap, y = found.least_gap(core, np), y % period if period else y
+        y, present = (np.pad(each, (0, size - len(each))) for each in (y, present))
+        reach = int(stacked(y, present, period, gap, found.layer, np).reach)
+        worst.append((math.inf if period and gap > period / 2 else found.cost(reach), found))
+    cost, found = max(worst)
+    otherwise = min(PAIR_COST * 0.4 * size, _MESH_COST if is_lattice else math.inf)
+    return found._replace(only_on_planes=is_lattice) if is_asked_for or cost < otherwise else None
 
 
 def _mesh(system: System, size: int | None, worst: Any) -> tuple[Resolution | None, bool]:
@@ -58,16 +127,10 @@ def _mesh(system: System, size: int | None, worst: Any) -> tuple[Resolution | No
     slots = system.positions.shape[-2]
     size = slots if size is None else size
     n = min(slots, size)
-    choice = system.cell.summation if isinstance(system.cell, PeriodicXY) else "auto"
-    is_possible = type(system.medium) is Isotropic and all(periodic_axes(system.cell))
-    if choice == "ewald" and not is_possible:
-        raise ValueError(
-            f'{type(system.medium).__name__} has no Ewald sum; use summation="direct".'
-        )
+    choice, is_possible = _choice(system), all(periodic_axes(system.cell))
     if not is_possible or choice == "direct" or n <= _MOST_SUMMED_DIRECTLY * (choice == "auto"):
         return None, False
-    # Under a derivative alone, this gives the values.
-    sides = [lax.stop_gradient(s) if is_traced(s) else s for s in system.cell.periods()]
+    sides = _values(system.cell.periods())
     if is_traced(sides):
         return resolution_for(size, accuracy_of(system)), True
     lx, ly = jax.device_get(sides)

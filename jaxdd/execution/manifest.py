@@ -11,6 +11,7 @@ from jaxdd.base.fingerprint import fingerprint, is_built_in
 from jaxdd.elasticity.cells import name_of_cell
 from jaxdd.execution.plan import Plan
 from jaxdd.io.layout import FORMAT_VERSION
+from jaxdd.io.migration import CELL_OPTIONS
 from jaxdd.simulate.loaded import DEFAULT_AREA
 from jaxdd.simulate.protocols import StressFunction
 from jaxdd.simulate.relaxation import DEFAULT_TOL
@@ -58,7 +59,7 @@ def _described(name: str, array: np.ndarray, is_ensemble: bool) -> Any:
 
 
 def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
-    there, here = stored["settings"], wanted["settings"]
+    there, here = (CELL_OPTIONS | manifest["settings"] for manifest in (stored, wanted))
     names = [name for name in here | there if there.get(name) != here.get(name)]
     by_value = [
         name for name in names if "#" not in (str(there.get(name))[0], str(here.get(name))[0])

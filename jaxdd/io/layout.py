@@ -121,7 +121,7 @@ def system_from(attributes: Mapping[str, Any], fetch: Fetch) -> System:
     }
     if "cell" not in parts:
         kind = CELLS[str(attributes["cell"]).removesuffix(_IN_CUSTOM_MEDIUM)]
-        options = {name: attributes[name] for name in kind._static}
+        options = {name: (migration.CELL_OPTIONS | dict(attributes))[name] for name in kind._static}
         parts["cell"] = kind(**{name: array(name) for name in kind._leaves}, **options)
     system = System(
         array("positions"), array("burgers"), core=array("core"), pinned=array("pinned"), **parts

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.checks import positive
-from jaxdd.base.control import map_rows
 from jaxdd.base.trees import is_traced
 from jaxdd.elasticity.cells import check_fits
+from jaxdd.elasticity.pairs import Tile
+from jaxdd.elasticity.sweep import least_of_pairs
 from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.event import Event, Snapshot
 from jaxdd.mechanisms.mechanism import Mechanism
@@ -49,20 +50,17 @@ class Annihilation(Mechanism, kind="annihilation"):
         """The closest opposite pair closes its gap, and vanishes."""
         system = now.system
 
-        def nearest(slot: Array) -> tuple[Array, Array]:
-            x, y, opposite = _partners(system, slot)
-            squares = jnp.where(opposite, x * x + y * y, jnp.inf)
-            return squares.min(), squares.argmin()
+        def square(*tiles: Tile) -> Array:
+            x, y, opposite = _separation(system, *tiles)
+            return jnp.where(opposite, x * x + y * y, jnp.inf)
 
-        slots = jnp.arange(len(system.positions))
-        squares, partners = map_rows(nearest, slots, len(slots))
-        first = squares.argmin()
-        is_first, is_second = (slots == first)[:, None], (slots == partners[first])[:, None]
-        place = system.positions[first]
-        gap = jnp.stack(system.cell.nearest(*(system.positions[partners[first]] - place)))
+        least, first, second = least_of_pairs(square, _fields(system), system, self.distance)
+        slots, place = jnp.arange(len(system.positions))[:, None], system.positions[first]
+        is_first, is_second = slots == first, slots == second
+        gap = jnp.stack(system.cell.nearest(*(system.positions[second] - place)))
         return Event(
             position=place + gap / 2,
-            is_due=squares[first] < self.distance**2,
+            is_due=least < self.distance**2,
             moves=jnp.where(is_first, gap[None], 0),
             burgers=jnp.where(is_first | is_second, 0, system.burgers),
         )
@@ -72,9 +70,9 @@ class Annihilation(Mechanism, kind="annihilation"):
         system = along(0).system
         moves = along(1).system.positions - system.positions
 
-        def first_contact(slot: Array) -> Array:
-            x, y, opposite = _partners(system, slot)
-            u, v = moves[slot, 0] - moves[:, 0], moves[slot, 1] - moves[:, 1]
+        def contact(along_x: Tile, along_y: Tile, *tiles: Tile) -> Array:
+            x, y, opposite = _separation(system, *tiles)
+            u, v = along_x.difference, along_y.difference
             closing, speed2 = -(x * u + y * v), u * u + v * v
 
             def part_until(depth: float) -> Array:
@@ -83,17 +81,22 @@ class Annihilation(Mechanism, kind="annihilation"):
 
             # NaN, for a pair that never comes so close, compares as false.
             too_deep = opposite & (closing > 0) & (part_until(_DEPTH) < 1)
-            return jnp.where(too_deep, part_until(_DEPTH / 2), 1).min()
+            return jnp.where(too_deep, part_until(_DEPTH / 2), 1)
 
-        slots = jnp.arange(len(moves))
-        part = map_rows(first_contact, slots, len(slots)).min()
+        reach = self.distance + jnp.ptp(moves[:, 1])
+        part = least_of_pairs(contact, [*moves.T, *_fields(system)], system, reach).score
         return jnp.where(part < 1, jnp.clip(part, 1e-3, 0.999), 1)
 
 
-def _partners(system: System, slot: Array) -> tuple[Array, Array, Array]:
-    """The separation of one dislocation from each, and whether the two can annihilate."""
-    (x, y), (bx, by), free = system.positions.T, system.burgers.T, ~system.pinned
-    square = bx[slot] ** 2 + by[slot] ** 2
-    left = (bx[slot] + bx) ** 2 + (by[slot] + by) ** 2
-    opposite = (left < (64 * jnp.finfo(x.dtype).eps) ** 2 * square) & free & free[slot]
-    return *system.cell.nearest(x[slot] - x, y[slot] - y), opposite
+def _fields(system: System) -> list[Array]:
+    return [*system.positions.T, *system.burgers.T, ~system.pinned]
+
+
+def _separation(
+    system: System, x: Tile, y: Tile, bx: Tile, by: Tile, free: Tile
+) -> tuple[Array, Array, Array]:
+    """With whether the two can annihilate."""
+    square = bx.first**2 + by.first**2
+    left = (bx.first + bx.second) ** 2 + (by.first + by.second) ** 2
+    opposite = left < (64 * jnp.finfo(square.dtype).eps) ** 2 * square
+    return *system.cell.nearest(x.difference, y.difference), opposite & free.first & free.second

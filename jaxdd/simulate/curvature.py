@@ -1,9 +1,11 @@
-"""The positive matrix that stands in for the Hessian: that of the close pairs."""
+"""Matrices that stand in for the Hessian: those of the close pairs."""
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import combinations_with_replacement
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdd.elasticity.ewald.strips import sorted_with_order
@@ -15,15 +17,19 @@ from jaxdd.elasticity.stiffness import listed_stiffness
 from jaxdd.elasticity.system import System
 from jaxdd.solvers.sparse import Sparse
 
-_PAIRS_KEPT = 3  # for each dislocation
+# For each dislocation.
+_PAIRS_KEPT, _STIFF_PAIRS_KEPT, _STIFF_PAIRS_AHEAD = 3, 2, 6
+_CLASSES = 64  # of closeness, four for each factor of two
 
 
 def sparse_metric(near: Interaction, system: System, along: Array, scales: Scales) -> Sparse:
     """The stiffest close pairs, made positive. `along` are the directions in the kernel's frame."""
     first, second, is_pair = candidate_pairs(system, scales.spacing)
     positions, n = to_kernel_frame(system, system.positions), len(along)
-    adjust = partial(stiff_part, scales.stiffness)
-    parts = listed_stiffness(near, positions, along, (first, second), adjust)
+    adjust = partial(positive_part, scales.stiffness)
+    between = listed_stiffness(near, positions, (first, second), adjust)
+    one, other = along[first], along[second]
+    parts = between(one, one), between(other, other), -between(one, other)
     on_first, on_second, coupling = (jnp.where(is_pair, part, 0) for part in parts)
     # Positive floats are in the order of their bits.
     size = jnp.nan_to_num(jnp.abs(on_first + on_second) / scales.stiffness).astype(jnp.float32)
@@ -35,7 +41,45 @@ def sparse_metric(near: Interaction, system: System, along: Array, scales: Scale
     return Sparse(diagonal, first, second, coupling[kept])
 
 
-def stiff_part(least: Array, pair: Sequence[Array]) -> list[Array]:
+def stiffest_pairs(near: Interaction, system: System, along: Array, scales: Scales) -> Sparse:
+    """The Hessian of those alone. Each dislocation has one direction, or two in a row."""
+    first, second, is_pair = candidate_pairs(system, scales.spacing, _STIFF_PAIRS_AHEAD)
+    positions, n = to_kernel_frame(system, system.positions), len(system.positions)
+    x, y = system.cell.nearest(*(part[first] - part[second] for part in system.positions.T))
+    closeness = jnp.where(is_pair, scales.spacing**2 / (x * x + y * y + system.core**2), 0)
+    kept, is_kept = _about_the_largest(closeness, _STIFF_PAIRS_KEPT * n)
+    first, second, kinds = first[kept], second[kept], len(along) // n
+    between = listed_stiffness(near, positions, (first, second), tuple)
+
+    # Each pair couples all the entries of x that its two dislocations have.
+    ends = [(end, kinds * end + kind) for end in (first, second) for kind in range(kinds)]
+    diagonal, couplings = jnp.zeros(len(along), along.dtype), []
+    for (end, row), (other_end, column) in combinations_with_replacement(ends, 2):
+        value = jnp.where(is_kept, between(along[row], along[column]), 0)
+        if row is column:
+            diagonal = diagonal.at[row].add(value, mode="promise_in_bounds")
+        else:
+            couplings.append((row, column, value if end is other_end else -value))
+    return Sparse(diagonal, *map(jnp.concatenate, zip(*couplings, strict=True)))
+
+
+def _about_the_largest(values: Array, most: int) -> tuple[Array, Array]:
+    """The places of up to `most` values above 1/16, and which are real. Sorting would be slow."""
+    # Positive floats are in the order of their bits.
+    bits = lax.bitcast_convert_type(jnp.nan_to_num(16 * values).astype(jnp.float32), jnp.int32)
+    classes = jnp.clip((bits >> 21) - (127 << 2), 0, _CLASSES - 1)
+    counts = jnp.zeros(_CLASSES, jnp.int32).at[classes].add(1, mode="promise_in_bounds")
+    is_above = np.triu(np.ones((_CLASSES - 1, _CLASSES), np.int32))
+    lowest = jnp.maximum(jnp.sum(is_above @ counts > most, dtype=jnp.int32), 1)
+    is_chosen = classes >= lowest
+    ranks = jnp.cumsum(is_chosen, dtype=jnp.int32)
+    places = jnp.zeros(most, jnp.int32).at[jnp.where(is_chosen, ranks - 1, most)]
+    return places.set(jnp.arange(len(values), dtype=jnp.int32), mode="drop"), jnp.arange(
+        most
+    ) < ranks[-1]
+
+
+def positive_part(least: Array, pair: Sequence[Array]) -> list[Array]:
     """A pair's stiffness made positive, or zero if it is below `least`."""
     absolute = _absolute(pair)
     size = absolute[0] if len(pair) == 1 else absolute[0] + absolute[2]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdd.base.control import when
+from jaxdd.base.surroundings import on_cpu
 from jaxdd.elasticity.cells import ImageSum, has_boundaries, periodic_axes
 from jaxdd.elasticity.interaction import Interaction, nearest_image
 from jaxdd.elasticity.load import load_energy
@@ -20,22 +21,31 @@ from jaxdd.elasticity.system import System, is_present
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import adding_dislocations, having, sites_of
 from jaxdd.simulate.coordinates import Coordinates
-from jaxdd.simulate.curvature import sparse_metric, stiff_part
+from jaxdd.simulate.curvature import positive_part, sparse_metric, stiffest_pairs
 from jaxdd.simulate.terms import Terms
 from jaxdd.solvers.linear import Matrix, shifted
 from jaxdd.solvers.operator import Operator
-from jaxdd.solvers.problem import Point, Problem, Solver, dot, largest, takes_matrices
+from jaxdd.solvers.problem import (
+    MOST_WITH_MATRICES,
+    Point,
+    Problem,
+    Solver,
+    dot,
+    largest,
+    takes_matrices,
+)
 
 MAX_MOVE = 0.3  # mean spacings in one step
+_MOST_WITHOUT_STIFF_PART = 200  # on CPUs; up to there, the whole Hessian is as quick
 RUNAWAY = 10  # system sizes of glide after which no rest is expected
 
 
 def keeps_matrices(
-    n: int, is_meshed: bool, mechanisms: Sequence[Mechanism], solver: Solver | None = None
+    n: int, has_fast_sum: bool, mechanisms: Sequence[Mechanism], solver: Solver | None = None
 ) -> bool:
     """Whether Hessians are N×N arrays."""
     climbs = bool(having(mechanisms, "climb_mobility"))
-    return climbs or takes_matrices(solver or Solver(), n, cheap_gradients=is_meshed)
+    return climbs or takes_matrices(solver or Solver(), n, cheap_gradients=has_fast_sum)
 
 
 class Glide(Coordinates):
@@ -55,20 +65,22 @@ class Glide(Coordinates):
     ) -> None:
         super().__init__(system, climb)
         n, self._summation, self._mechanisms = len(system.positions), summation, mechanisms
-        is_meshed = summation.mesh is not None
-        self.is_dense = keeps_matrices(n, is_meshed, mechanisms) if dense is None else dense
+        self.is_dense = keeps_matrices(n, summation.is_fast, mechanisms) if dense is None else dense
         self.terms = Terms(self, mechanisms, has_boundaries(system.cell))
         self.has_narrow_features = bool(having(mechanisms, "longest_move"))
         self.scales: Scales = like.scales if like else scales_of(system, sites_of(mechanisms))
         self._along = to_kernel_frame(system, self.directions)
         interaction = partial(Interaction, system, summation, gliding=climb is None)
         self._elastic: Interaction = interaction(like=like._elastic if like else None)
-        self._near = interaction(kernel=nearest_image(system), listed=not self.is_dense)
+        self._near = partial(interaction, kernel=nearest_image(system))
+        self._near_tiles = self._near() if self.is_dense else None
         self.default_tol = (1e-7 if system.core.dtype == jnp.float64 else 1e-3) * self.scales.force
         # Several loops call these; jit lets them share one trace.
         self.evaluate = jax.jit(self._evaluate)
         self.hessian: Any = jax.jit(self._hessian) if self.is_dense else self._hessian_operator
         self.metric = jax.jit(self._metric)
+        is_large = n > (_MOST_WITHOUT_STIFF_PART if on_cpu() else MOST_WITH_MATRICES)
+        self.stiff_part = self._stiff_part if is_large else None
         self._eps = jnp.finfo(system.core.dtype).eps
 
     def _frame_positions(self, x: Array) -> Array:
@@ -102,6 +114,15 @@ class Glide(Coordinates):
 
         return Operator(times, lax.stop_gradient(self.metric(lax.stop_gradient(x))))
 
+    def _stiff_part(self, x: Array) -> Operator:
+        """The Hessian of the stiffest close pairs, with what holds each dislocation alone."""
+        matrix = stiffest_pairs(
+            self._near(listed=True), self.at(x), self._along, self._scales_at(x)
+        )
+        if self.terms:
+            matrix = matrix._replace(diagonal=matrix.diagonal + self.terms.anchoring(x))
+        return Operator(matrix.times, matrix, is_cheap=True)
+
     def _metric(self, x: Array) -> Matrix:
         """The Hessian of pairs stiffer than the density, made positive, plus the density.
 
@@ -109,12 +130,12 @@ class Glide(Coordinates):
         """
         scales = self._scales_at(x)
         least, positions = scales.stiffness, self._frame_positions(x)
-        if self.is_dense:
+        if self._near_tiles:
             matrix: Matrix = hessian_along(
-                self._near, positions, self._along, partial(stiff_part, least)
+                self._near_tiles, positions, self._along, partial(positive_part, least)
             )
         else:
-            matrix = sparse_metric(self._near, self.at(x), self._along, scales)
+            matrix = sparse_metric(self._near(listed=True), self.at(x), self._along, scales)
         return shifted(matrix, least + jnp.abs(self.terms.anchoring(x)) if self.terms else least)
 
     def zero_mode(self, x: Array) -> Array:
@@ -204,7 +225,8 @@ class Glide(Coordinates):
             length=self.scales.spacing,
             stiffness=self.scales.stiffness,
             is_dense=self.is_dense,
-            zero_mode=None if self.is_dense and not self._summation.mesh else self.zero_mode,
+            zero_mode=None if self.is_dense and not self._summation.is_fast else self.zero_mode,
             size=jnp.maximum(is_present(self.system).sum(dtype=load.dtype), 1),
             energy_noise=self.energy_noise(load),
+            stiff_part=self.stiff_part,
         )

@@ -87,7 +87,7 @@ class Job:
         """It must also cover the dislocations that events bring in."""
         found, burgers = summation_for(task.system, size), task.system.burgers
         for mechanism in adding_dislocations(task.mechanisms):
-            new = mechanism.new_burgers()
+            new, found = mechanism.new_burgers(), found.for_new_planes()
             if new is None or found.slip is Slip.UNKNOWN or is_traced(new):
                 return found.for_any_slip()
             new = np.broadcast_to(new, burgers.shape[:-2] + np.shape(new)[-2:])
@@ -97,7 +97,7 @@ class Job:
 
     def program(self, task: Any, size: int, summation: Summation | None = None) -> Program:
         summation = summation or self.summation(task, size)
-        is_dense = keeps_matrices(size, summation.mesh is not None, task.mechanisms, self.solver)
+        is_dense = keeps_matrices(size, summation.is_fast, task.mechanisms, self.solver)
         return Program(self.run, self.solver, self.code, summation, is_dense, bool(self.tape))
 
     def full_size(self, task: Any) -> int:

@@ -22,7 +22,7 @@ from jaxdd.simulate.events import first_reaction, in_same_form, next_events
 from jaxdd.simulate.loaded import Crystal, Loaded
 from jaxdd.simulate.status import Status
 from jaxdd.simulate.tables import Entry
-from jaxdd.solvers.integrator import Integrator, Moment, within
+from jaxdd.solvers.integrator import Integrator, Moment, Pace, within
 from jaxdd.solvers.problem import count, largest
 from jaxdd.solvers.status import first_that_holds
 
@@ -41,7 +41,7 @@ class Eventful(NamedTuple):
 
 class State(NamedTuple):
     now: Moment
-    dt: Array
+    pace: Pace
     has_jumped: Array  # so the velocity is not known
     is_stuck: Array  # no step was accepted
     status: Array
@@ -55,6 +55,11 @@ class Motion(Loaded):
     has_time: ClassVar[bool] = True
 
     # What a kind of loading says for itself. Its methods see the crystal as it is at the time.
+
+    @property
+    def rate(self) -> Array:
+        """Of relaxation, between dislocations a mean spacing apart."""
+        raise NotImplementedError
 
     def _first(self) -> Any:
         """Its own part of the first state."""
@@ -92,7 +97,7 @@ class Motion(Loaded):
         x, none = jnp.zeros_like(self.pull), count(0)
         state = State(
             now=Moment(self.zero, x, x),
-            dt=self.zero,
+            pace=self.integrator._first_pace(self.rate),
             has_jumped=jnp.bool_(True),
             is_stuck=jnp.bool_(False),
             status=count(Status.RUNNING),

@@ -16,7 +16,7 @@ from jaxdd.simulate.motion import Motion, State
 from jaxdd.simulate.status import Status
 from jaxdd.simulate.tables import Entry, history_entry
 from jaxdd.solvers.branch import Settled, next_increment, settle
-from jaxdd.solvers.integrator import Moment, advance, first_dt, flow_of
+from jaxdd.solvers.integrator import Moment, flow_of
 from jaxdd.solvers.problem import count, largest
 from jaxdd.solvers.status import first_that_holds
 
@@ -67,6 +67,10 @@ class QuasiStaticRun(Motion):
         return _Branch(Rest(x, zero, x), zero, no, onset, zero, count(0), count(0), row)
 
     @property
+    def rate(self) -> Array:
+        return self.glide.scales.stiffness
+
+    @property
     def sign(self) -> Array:
         return jnp.sign(self.schedule.until_stress)
 
@@ -96,7 +100,7 @@ class QuasiStaticRun(Motion):
         onset = _Onset(self.strain(rest.x), self.zero, no, no)
         return state._replace(
             now=Moment(self.zero, rest.x + nudge * self.glide.free, state.now.velocity),
-            dt=first_dt(self.integrator, self.glide.scales.stiffness),
+            pace=self.integrator._first_pace(self.rate),
             has_jumped=~no,
             own=state.own._replace(increment=increment, flowing=~no, onset=onset),
         )
@@ -119,10 +123,10 @@ class QuasiStaticRun(Motion):
 
         def flow() -> State:
             limit = partial(self._allowed_part, lambda _: self.sign * load)
-            found = advance(self.integrator, flow_of(problem), state.now, state.dt, jnp.inf, limit)
+            found, pace = self.integrator._advance(flow_of(problem), state.now, state.pace, limit)
             evaluations = state.evaluations + found.evaluations
             return state._replace(
-                now=found.end, dt=found.next_dt, is_stuck=~found.accepted, evaluations=evaluations
+                now=found.end, pace=pace, is_stuck=~found.accepted, evaluations=evaluations
             )
 
         moved = when(branch.flowing, flow, state)
@@ -130,7 +134,8 @@ class QuasiStaticRun(Motion):
         guess = jnp.where(branch.flowing, moved.now.x, branch.rest.x + predicted)
         # A correction that rivals the prediction may have crossed over to another branch.
         reach = jnp.where(branch.flowing, _SLOW_MOVE * spacing, largest(predicted) / 2)
-        looks = ~branch.flowing | (largest(moved.now.x - state.now.x) < _SLOW_MOVE * spacing)
+        is_slow = largest(moved.now.x - state.now.x) < _SLOW_MOVE * spacing
+        looks = ~branch.flowing | (is_slow & ~self.integrator._took_short_step(moved.pace))
         nothing = Settled(guess, guess, self.zero, jnp.bool_(False), jnp.bool_(True), count(0))
         found = when(looks, lambda: settle(problem, self.sign * self.pull, guess, reach), nothing)
         moved = moved._replace(evaluations=moved.evaluations + found.evaluations)

@@ -1,6 +1,7 @@
 """The dynamics in time."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jaxdd.simulate.status import Status
 from jaxdd.simulate.tables import Entry, history_entry
 from jaxdd.simulate.thermal import thermal_step
 from jaxdd.solvers import linear
-from jaxdd.solvers.integrator import Flow, Moment, advance, first_dt, longest_for_derivatives
+from jaxdd.solvers.integrator import Flow, Moment, longest_for_derivatives
 from jaxdd.solvers.problem import count, largest
 from jaxdd.solvers.status import first_that_holds
 
@@ -28,18 +29,15 @@ class _Timed(NamedTuple):
 
 
 class TimedRun(Motion):
-    def begin(self) -> State:
-        return super().begin()._replace(dt=first_dt(self.integrator, self._rate))
-
     def _first(self) -> _Timed:
         return _Timed(self.zero, count(0))
 
     def flow(self, clock: Callable[[Array], Array] = lambda t: t) -> Flow:
-        schedule, mobility = self.schedule, self.inputs.mobility
+        schedule, mobility, stiff_part = self.schedule, self.inputs.mobility, self.glide.stiff_part
 
-        def relaxation(x: Array) -> linear.Matrix:
+        def relaxation(hessian: Callable[[Array], linear.Matrix], x: Array) -> linear.Matrix:
             spring = schedule.stiffness / self.area
-            matrix = linear.plus_outer(self.glide.hessian(x), spring, self.pull)
+            matrix = linear.plus_outer(hessian(x), spring, self.pull)
             return linear.rescaled(matrix, jnp.sqrt(mobility))
 
         def slopes(t: Array, x: Array) -> Array:
@@ -47,16 +45,20 @@ class TimedRun(Motion):
 
         return Flow(
             velocity=lambda t, x: self.response(self._force(clock(t), x)),
-            relaxation=relaxation,
+            relaxation=partial(relaxation, self.glide.hessian),
             drift=lambda t: mobility * self.pull * jax.grad(lambda t: schedule.stress(clock(t)))(t),
             resolution=self.glide.resolution,
             length=self.glide.scales.spacing,
-            rate=self._rate,
+            rate=self.rate,
+            # A derivative would grow unseen in the modes that it leaves out.
+            stiff_part=partial(relaxation, stiff_part)
+            if stiff_part and not self.program.is_taped
+            else None,
             slopes=slopes if having(self.mechanisms, "effective_stress") else None,
         )
 
     @property
-    def _rate(self) -> Array:
+    def rate(self) -> Array:
         return self.inputs.mobility * self.glide.scales.stiffness
 
     def stress(self, clock: Array, x: Array) -> Array:
@@ -118,11 +120,12 @@ class TimedRun(Motion):
             longest = least(longest, longest_for_derivatives(self.integrator, flow, now))
         if having(self.mechanisms, "thermal_noise"):
             found = thermal_step(self, flow, now, longest, until, state.steps)
+            pace = state.pace._replace(dt=found.next_dt)
         else:
-            found = advance(self.integrator, flow, now, least(state.dt, longest), until, limit)
+            found, pace = self.integrator._advance(flow, now, state.pace, limit, until, longest)
         return state._replace(
             now=found.end,
-            dt=found.next_dt,
+            pace=pace,
             is_stuck=~found.accepted,
             evaluations=state.evaluations + found.evaluations,
             own=state.own._replace(waited=waited + jnp.where(paused, found.end.t - now.t, 0)),
@@ -185,7 +188,7 @@ class TimedRun(Motion):
         # Out of reach at the pace so far, and also if the steps kept growing with the time.
         left = max_steps - state.steps
         too_slow = (progress > 0) & (state.steps > progress * max_steps)
-        too_slow &= -jnp.log(progress) * time / state.dt > left
+        too_slow &= -jnp.log(progress) * time / state.pace.dt > left
         too_slow = (too_slow & (state.steps >= _STEPS_BEFORE_FORECAST)) | (left <= 0)
         return self.glide.ran_away(state.now.x, load) & (waits_for_rest | too_slow)
 

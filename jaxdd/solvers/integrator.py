@@ -29,6 +29,7 @@ class Flow:
     rate: Array  # of relaxation, between entries a typical length apart
     # By how much its law multiplies each row of the two derivatives above; None for 1.
     slopes: Callable[[Array, Array], Array] | None = None
+    stiff_part: Callable[[Array], Any] | None = None  # of `relaxation`, where that saves time
 
 
 class Linearised:
@@ -68,6 +69,15 @@ class Advance(NamedTuple):
     accepted: Array
     evaluations: Array
     attempts: Array
+    ideal_dt: Array  # that would have had just the error allowed; 0 if that is not known
+
+
+class Pace(NamedTuple):
+    """What the choice of a step remembers."""
+
+    dt: Array  # to try next
+    ideal_dt: Array  # of the last step
+    own: Any = ()  # of the method
 
 
 # For a step from one moment to another: 1 or more to allow it, else the fraction to try instead.
@@ -84,6 +94,8 @@ class Integrator(Solver):
     dt: float | None = None
     _estimates_energy = True
     _is_explicit: ClassVar[bool] = False
+    # Whether steps that have been getting shorter are expected to go on so (Gustafsson, 1994).
+    _predicts: ClassVar[bool] = False
 
     # Near rest, an error that is small against the spacing is still large against the motion,
     # and keeps stiff pairs rattling. So it must also be this small against the step's own move.
@@ -120,20 +132,43 @@ class Integrator(Solver):
     def _allowed_error(self, flow: Flow, prepared: Any, move: Array) -> Array:
         return jnp.minimum(self.step_error * flow.length, self._error_per_move * largest(move))
 
-    def init(self, problem: Problem, point: Point) -> Array:
-        return first_dt(self, problem.stiffness)
+    def _first_pace(self, rate: Array) -> Pace:
+        return Pace(first_dt(self, rate), jnp.zeros_like(rate))
 
-    def step(self, problem: Problem, point: Point, dt: Array) -> Step:
-        now = Moment(jnp.zeros_like(dt), point.x, -point.gradient)
+    def _advance(
+        self,
+        flow: Flow,
+        now: Moment,
+        pace: Pace,
+        limit: StepLimit,
+        until: Any = jnp.inf,
+        longest: Any = jnp.inf,
+    ) -> tuple[Advance, Pace]:
+        found = advance(self, flow, now, jnp.minimum(pace.dt, longest), until, limit)
+        dt = found.next_dt
+        if self._predicts and self.dt is None:
+            predicted = 0.9 * found.ideal_dt * jnp.maximum(found.ideal_dt / pace.ideal_dt, 0.25)
+            dt = jnp.where(predicted > 0, jnp.minimum(dt, predicted), dt)
+        return found, pace._replace(dt=dt, ideal_dt=found.ideal_dt)
+
+    def _took_short_step(self, pace: Pace) -> Array:
+        """One that cost far less than the whole Hessian."""
+        return jnp.bool_(False)
+
+    def init(self, problem: Problem, point: Point) -> Pace:
+        return self._first_pace(problem.stiffness)
+
+    def step(self, problem: Problem, point: Point, pace: Pace) -> Step:
+        now = Moment(jnp.zeros_like(pace.dt), point.x, -point.gradient)
         limit = within(problem.max_move(now.x))
-        found = advance(self, flow_of(problem), now, dt, jnp.inf, limit)
+        found, pace = self._advance(flow_of(problem), now, pace, limit)
         x, gradient = found.end.x, -found.end.velocity
         # The flow needs no energies, so the trapezoid rule does for judging progress.
         energy = point.energy + dot(point.gradient + gradient, x - point.x) / 2
         # A fixed step that blew up is not to be mistaken for a stall.
         lost = ~found.accepted & (self.dt is not None)
         new = Point(x, jnp.where(lost, jnp.nan, energy), gradient)
-        return Step(new, found.next_dt, found.evaluations)
+        return Step(new, pace, found.evaluations)
 
 
 def first_dt(solver: Integrator, rate: Array) -> Array:
@@ -178,20 +213,27 @@ def advance(
             good = excess <= 1
             # Right after a rejection the motion is speeding up, so the next step is shorter.
             most = jnp.where(last.attempts == 0, 3.0, 0.8).astype(dt.dtype)
-            next_dt = dt * jnp.clip(0.9 * excess ** (-1 / solver._error_order()), 0.2, most)
+            factor = excess ** (-1 / solver._error_order())
+            next_dt = dt * jnp.clip(0.9 * factor, 0.2, most)
+            # A tiny error says little about a far longer step.
+            ideal_dt = jnp.where(factor < 5, factor * dt, 0)
             # A step that was cut short to land says nothing against the longer one.
             next_dt = jnp.where(lands & good, jnp.maximum(next_dt, last.next_dt), next_dt)
             attempts = last.attempts + 1
         else:
-            good, next_dt = finite, jnp.full_like(dt, solver.dt)
+            good, next_dt, ideal_dt = finite, jnp.full_like(dt, solver.dt), last.ideal_dt
             attempts = jnp.where(finite, last.attempts + 1, _MAX_ATTEMPTS)
         next_dt = jnp.where(fraction < 1, jnp.minimum(next_dt, fraction * dt), next_dt)
         evaluations += last.evaluations + 1
-        return Advance(end, next_dt, good & (fraction >= 1), evaluations, attempts)
+        return Advance(end, next_dt, good & (fraction >= 1), evaluations, attempts, ideal_dt)
 
-    first = Advance(now, dt, jnp.bool_(False), count(0), count(0))
+    first = no_advance(now, dt)
     last = while_loop(lambda a: ~a.accepted & (a.attempts < _MAX_ATTEMPTS), retry, first)
     return last._replace(end=select(last.accepted, last.end, now))
+
+
+def no_advance(now: Moment, dt: Array) -> Advance:
+    return Advance(now, dt, jnp.bool_(False), count(0), count(0), jnp.zeros_like(dt))
 
 
 def flow_of(problem: Problem) -> Flow:
@@ -203,6 +245,7 @@ def flow_of(problem: Problem) -> Flow:
         resolution=problem.resolution,
         length=problem.length,
         rate=problem.stiffness,
+        stiff_part=problem.stiff_part,
     )
 
 

@@ -20,4 +20,4 @@ def noisy_step(flow: Flow, now: Moment, dt: Array, until: Array, noise: Array) -
     step, t = jnp.where(lands, until - now.t, dt), jnp.where(lands, until, now.t + dt)
     kicked = now.x + jnp.sqrt(step) * noise
     x = kicked + step / 2 * (now.velocity + flow.velocity(t, kicked + step * now.velocity))
-    return Advance(Moment(t, x, flow.velocity(t, x)), dt, t > now.t, count(2), count(1))
+    return Advance(Moment(t, x, flow.velocity(t, x)), dt, t > now.t, count(2), count(1), dt)

@@ -1,5 +1,6 @@
 """Symmetric linear algebra: on dense arrays, and for large problems on operators."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -76,13 +77,15 @@ def shifted(matrix: Matrix, shift: Array) -> Matrix:
     shift = jnp.maximum(shift, 16 * jnp.finfo(size.dtype).eps * size)
     if isinstance(matrix, Sparse):
         return matrix._replace(diagonal=matrix.diagonal + shift)
-    return Operator(lambda v: matrix.times(v) + shift * v, shifted(matrix.near, shift))
+    return replace(
+        matrix, times=lambda v: matrix.times(v) + shift * v, near=shifted(matrix.near, shift)
+    )
 
 
 def plus_outer(matrix: Matrix, weight: Array, vector: Array) -> Matrix:
     if is_dense(matrix):
         return matrix + weight * jnp.outer(vector, vector)
-    return Operator(lambda v: matrix.times(v) + weight * dot(vector, v) * vector, matrix.near)
+    return replace(matrix, times=lambda v: matrix.times(v) + weight * dot(vector, v) * vector)
 
 
 def rescaled(matrix: Matrix, scales: Array) -> Matrix:
@@ -93,7 +96,7 @@ def rescaled(matrix: Matrix, scales: Array) -> Matrix:
     each = jnp.broadcast_to(scales, near.diagonal.shape)
     coupling = near.coupling * each[near.first] * each[near.second]
     near = near._replace(diagonal=near.diagonal * each * each, coupling=coupling)
-    return Operator(lambda v: scales * matrix.times(scales * v), near)
+    return replace(matrix, times=lambda v: scales * matrix.times(scales * v), near=near)
 
 
 def blank_factor(matrix_of: Any, x: Array) -> Any:

@@ -16,7 +16,8 @@ _PROBE_PRECISION = 1e-2  # of one mode's share in the probe
 @dataclass(frozen=True)
 class Operator:
     times: Callable[[Array], Array]
-    near: Sparse  # positive definite, and about as stiff
+    near: Sparse  # about as stiff; positive definite, unless `is_cheap`
+    is_cheap: bool = False  # a product costs about as little as one with `near`
 
 
 class Iterative:
@@ -25,13 +26,14 @@ class Iterative:
     def __init__(self, operator: Operator, precision: float) -> None:
         self.times, self._precision = operator.times, precision
         self.near = clustered(lax.stop_gradient(operator.near))
+        self._precondition = self.near.roughly_solve if operator.is_cheap else self.near.solve
 
     def _iterate(
         self, times: Callable[[Array], Array], right: Array, precision: float, most: int = 0
     ) -> Iterate:
         precision = max(precision, 100 * float(jnp.finfo(right.dtype).eps))
         return conjugate_gradients(
-            times, self.near.solve, right, precision, most or 2 * len(right) + 100
+            times, self._precondition, right, precision, most or 2 * len(right) + 100
         )
 
     def solve(self, right: Array) -> Array:
@@ -39,7 +41,8 @@ class Iterative:
 
         def iterate(times: Callable[[Array], Array], right: Array) -> Array:
             found = self._iterate(times, right, self._precision)
-            return jnp.where(found.converged & ~found.unstable, found.x, jnp.nan)
+            is_definite = ~found.unstable & (self.near.matrix.diagonal > 0).all()
+            return jnp.where(found.converged & is_definite, found.x, jnp.nan)
 
         return lax.custom_linear_solve(self.times, right, iterate, symmetric=True)
 

@@ -51,6 +51,8 @@ class Problem:
     # A unit vector not to move along; given where inexact sums or solves would drift along it.
     zero_mode: Callable[[Array], Array] | None = None
     size: Array | None = None  # how many entries are no padding; by default all
+    # The stiffest couplings of the Hessian, as an operator; given where that saves time.
+    stiff_part: Callable[[Array], Any] | None = None
 
 
 class Step(NamedTuple):

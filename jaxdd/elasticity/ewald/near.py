@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdd.base.control import bounded_loop, fenced
+from jaxdd.base.control import bounded_loop, fenced, sum_of_slices
 from jaxdd.base.derivatives import sparse_jvp, varied_leaves
 from jaxdd.base.surroundings import on_cpu
 from jaxdd.elasticity.ewald.split import Resolution, short_range
@@ -69,12 +69,12 @@ def _sum(form: Form, blocks: Blocks, strips: Strips, reversible: bool) -> tuple[
         )
         gradients = [
             total.at[jnp.concatenate([pairs.first, pairs.second])].add(
-                jnp.concatenate([_total(slope, 1), -_total(slope, 0)], axis=1).T,
+                jnp.concatenate([sum_of_slices(slope, 1), -sum_of_slices(slope, 0)], axis=1).T,
                 mode="promise_in_bounds",
             )
             for total, slope in zip(totals[1], slopes, strict=True)
         ]
-        return totals[0] + _total(energies, 0), gradients
+        return totals[0] + sum_of_slices(energies, 0), gradients
 
     dtype = blocks.core.dtype
     zeros = jnp.zeros((BLOCK, size), dtype), [jnp.zeros((count, BLOCK), dtype) for _ in form.axes]
@@ -101,10 +101,3 @@ def _of_pairs(form: Form, operands: Any) -> list[Array]:
     return [
         jnp.where(ahead > least[None, None], f(x.difference, y.difference), 0) for f in functions
     ]
-
-
-def _total(values: Array, axis: int) -> Array:
-    """On CPUs, adding slices is several times faster than `sum`."""
-    return sum(
-        jnp.unstack(values, axis=axis)[1:], lax.index_in_dim(values, 0, axis, keepdims=False)
-    )

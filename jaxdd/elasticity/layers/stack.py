@@ -1,0 +1,116 @@
+"""Sorting into layers, each with the same number of dislocations."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdd.base.ladder import rounded_up
+
+MOST_STORED = 8192  # dislocations; what depends on y alone then takes about 100 MB
+_DEVIATIONS = 2.6  # by which the thinnest few layers fall short, where heights are random
+# Measured, in the time of a pair whose part in y is stored.
+PAIR_COST, _MODE_COST = 3.5, 5
+
+
+class Layering(NamedTuple):
+    """All that shapes the compiled code."""
+
+    layer: int  # dislocations in each
+    stored: int  # layers, from each one's own upwards, whose pairs keep their part in y
+    modes: int
+    accuracy: float
+    only_on_planes: bool = False  # where heights change, another sum is faster
+
+    def least_gap(self, core: Any, xp: Any = jnp) -> Any:
+        """Across which the modes that are kept, to second order in the core, are enough."""
+        by_modes = _decay_needed(self.accuracy) / (2 * math.pi * self.modes)
+        return xp.maximum(by_modes, core * _cores_needed(self.accuracy))
+
+    def cost(self, reach: int) -> float:
+        """For each dislocation."""
+        layers = self.stored + PAIR_COST * max(reach + 1 - self.stored, 0)
+        return layers * self.layer + _MODE_COST * self.modes * (1 if self.stored else 2)
+
+
+def _decay_needed(accuracy: float) -> float:
+    return 1 - math.log(accuracy)
+
+
+def _cores_needed(accuracy: float) -> float:
+    return (0.1 / accuracy) ** 0.25
+
+
+def layering_for(n: int, accuracy: float, thickness: float, core: float, stores: bool) -> Layering:
+    """For a root-mean-square force error below `accuracy` times b²√density.
+
+    It is the fastest for random heights over that `thickness`, and right for any.
+    """
+    layer, stores = 16 if n <= 640 else 32, stores and n <= MOST_STORED
+    layers = -(-n // layer)
+
+    def with_reach(reach: int) -> tuple[float, Layering]:
+        count = reach * layer
+        gap = thickness * (count - _DEVIATIONS * math.sqrt(count * max(1 - count / n, 0))) / n
+        modes = math.ceil(_decay_needed(accuracy) / (2 * math.pi * gap))
+        modes = rounded_up(modes, bits=4, least_step=8)
+        choice = Layering(layer, stores * (reach + 1), modes, accuracy)
+        is_enough = gap >= core * _cores_needed(accuracy) or reach == layers
+        return choice.cost(reach) if is_enough else math.inf, choice
+
+    return min(map(with_reach, range(1, layers + 1)))[1]
+
+
+class Stack(NamedTuple):
+    members: Array  # (layers, layer): which dislocation is in each place, from the bottom up
+    filled: Array  # (layers, layer)
+    places: Array  # of each dislocation among all those; past the end for an empty slot
+    reach: Array  # how many layers above any one are within the least gap
+
+
+def stacked(heights: Any, present: Any, period: Any, gap: Any, layer: int, xp: Any = jnp) -> Stack:
+    """`heights` lie within the `period`, which is None if there is none. `xp` is NumPy on the host.
+
+    Empty slots are shared out evenly, so that all layers are about as thick.
+    """
+    n, layers = len(heights), -(-len(heights) // layer)
+    order = xp.argsort(xp.where(present, heights, np.inf)).astype(np.int32)
+    whole, rest = xp.divmod(present.sum(dtype=np.int32), layers)
+    numbers = xp.arange(layers + 1, dtype=np.int32)
+    starts = numbers * whole + numbers * rest // layers
+    ranks = starts[:-1, None] + xp.arange(layer, dtype=np.int32)[None]
+    members = order[xp.maximum(xp.minimum(ranks, starts[1:, None] - 1), 0)]
+    filled = ranks < starts[1:, None]
+
+    bottoms, tops = heights[members[:, 0]], heights[members[:, -1]]
+    if period is not None:
+        bottoms = xp.concatenate([bottoms, bottoms + period])
+    reach = xp.max(xp.searchsorted(bottoms, tops + gap) - numbers[1:], initial=0)
+    places: Any = None
+    if xp is jnp:
+        every = jnp.arange(members.size, dtype=jnp.int32).reshape(members.shape)
+        places = jnp.full(n, members.size, jnp.int32)
+        places = places.at[jnp.where(filled, members, n)].set(every, mode="drop")
+    return Stack(members, filled, places, reach.astype(np.int32))
+
+
+class Layers(NamedTuple):
+    """All but the positions along the rows, as (layers, layer)."""
+
+    y: Array
+    burgers: tuple[Array, Array]
+    period: Array | None
+    core: Array
+    reach: Array
+
+    def above(self, offsets: Array) -> tuple[Array, Array, Array]:
+        """For each layer and offset: the layer that lies there, its lift, and whether it exists."""
+        count = len(self.y)
+        turns, layer = jnp.divmod(
+            jnp.arange(count, dtype=jnp.int32)[:, None] + offsets[None], count
+        )
+        if self.period is None:
+            return layer, jnp.zeros(turns.shape, self.y.dtype), turns == 0
+        return layer, turns.astype(self.y.dtype) * self.period, jnp.ones(turns.shape, bool)
