@@ -7,6 +7,7 @@ Compilation is reported apart. On a machine with a GPU, JAX uses it.
 """
 
 import argparse
+import itertools
 import json
 import os
 import platform
@@ -15,6 +16,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -282,6 +284,43 @@ def earlier(options: argparse.Namespace) -> None:
         version.communicate()
 
 
+def dynamics(options: argparse.Namespace) -> None:
+    """The flow to rest, and quasi-static loading to 0.02; one core, and as --earlier did them."""
+    for loaded, (n, seeds) in itertools.product((False, True), ((256, 3), (1024, 1))):
+        if options.only not in (name := f"{'quasi-static' if loaded else 'flow'}, N = {n}"):
+            continue
+        run = partial(measure, "dynamics", n=n, loaded=loaded, seeds=seeds)
+        versions = {"now": run()}
+        if options.earlier is not None:
+            versions["earlier"] = run(variables={"PYTHONPATH": str(options.earlier)})
+        for label, found in versions.items():
+            print(
+                f"{name}, {label}: {', '.join(found['statuses'])} in {found['run'] / seeds:.3g} s "
+                f"({found['run'] / versions['now']['run']:.1f}×) and {found['steps'] // seeds} "
+                f"steps; compilation {found['compile']:.0f} s",
+                flush=True,
+            )
+        if loaded and options.earlier is not None:
+            pairs = zip(versions["now"]["events"], versions["earlier"]["events"], strict=True)
+            same = [any(abs(a - b) < 1e-4 for a in now) for now, then in pairs for b in then]
+            print(f"  {sum(same)} of the {len(same)} earlier events are found, to 1e-4 in stress")
+
+
+def layers(options: argparse.Namespace) -> None:
+    """A force evaluation within a run on one core: in layers, and by the mesh or directly."""
+    for cell, n, degrees in (
+        ("PeriodicXY", 1024, [0]),
+        ("PeriodicXY", 4096, [0]),
+        ("PeriodicX", 4096, [0]),
+        ("PeriodicX", 4096, [0, 60]),
+    ):
+        (_, ours), (name, other) = measure("sums_in_a_run", n=n, cell=cell, degrees=degrees).items()
+        print(
+            f"{cell}, N = {n}, slip at {degrees}: {1e3 * ours:.2f} ms against {1e3 * other:.2f} ms "
+            f"({name}), {other / ours:.1f}× faster"
+        )
+
+
 def first_calls(options: argparse.Namespace) -> None:
     """Eleven first calls on one core, with an empty cache and again; and as --earlier did them."""
     columns = {}
@@ -308,7 +347,7 @@ def padding(options: argparse.Namespace) -> None:
 SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
     section.__name__: section
     for section in (
-        *(forces, kernel, ewald, sizes, relax, medium, large, gradient, flow),
+        *(forces, kernel, ewald, sizes, relax, medium, large, gradient, flow, dynamics, layers),
         *(ensemble, throughput, campaign, memory, command, methods, earlier, first_calls, padding),
     )
 }
@@ -319,7 +358,7 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
     parser.add_argument("--2d4", dest="peer", type=Path, help="a 2D4 binary, for the flow section")
     parser.add_argument("--earlier", type=Path, help="another checkout to compare with")
-    parser.add_argument("--only", default="", help="a word in the names of the earlier section")
+    parser.add_argument("--only", default="", help="a word in the rows of earlier and dynamics")
     options = parser.parse_args()
     if options.peer and not os.access(options.peer, os.X_OK):
         parser.error(f"{options.peer} is not a program")

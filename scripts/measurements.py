@@ -316,6 +316,41 @@ def steady_calls() -> None:
         print(seconds / np.sum(getattr(result, "force_evaluations", 1)), flush=True)
 
 
+def dynamics(n: int, loaded: bool, seeds: int) -> Any:
+    """Through calls that every version has."""
+    systems, protocol = (
+        [dd.random_system(n, seed=seed) for seed in range(seeds)],
+        dd.QuasiStatic(until_stress=0.02),
+    )
+    run = (
+        partial(dd.deform, protocol=protocol) if loaded else partial(dd.relax, method="rosenbrock")
+    )
+    compilation = timed(partial(run, systems[0], max_steps=1))[0]
+    times, results = zip(
+        *(timed(partial(run, system, max_steps=10**6)) for system in systems), strict=True
+    )
+    return {
+        "compile": compilation,
+        "run": sum(times),
+        "statuses": sorted({str(result.status) for result in results}),
+        "steps": sum(int(result.steps) for result in results),
+        "events": [r.events.stress[: r.events.count].tolist() for r in results] if loaded else [],
+    }
+
+
+def sums_in_a_run(n: int, cell: str, degrees: list[float]) -> dict[str, float]:
+    """The time for a force evaluation's share of an explicit run, by each sum."""
+    kind = getattr(dd, cell)
+    sides, calls = [10 * n**0.5] * (2 if kind is dd.PeriodicXY else 1), {}
+    for summation in "auto", "ewald" if kind is dd.PeriodicXY else "direct":
+        system = dd.random_system(n, kind(*sides, summation=summation), slip_degrees=degrees)
+        calls[summation] = partial(dd.evolve, system, 1e9, dd.RK4(dt=1e-4), max_steps=10, history=2)
+    times = race(calls, rounds=3)
+    return {
+        name: times[name]["run"] / int(call().force_evaluations) for name, call in calls.items()
+    }
+
+
 def first_calls() -> dict[str, float]:
     """What a notebook waits for, through calls that every version has."""
     start, quasi_static = partial(dd.random_system, 100), dd.QuasiStatic(until_stress=0.005)

@@ -219,7 +219,7 @@ def test_the_device_check_passes_and_can_fail(capsys, monkeypatch):
     with on_lanes(8):
         assert check_device("--random", "16", "--members", "12") == 0
         report = capsys.readouterr().out
-        assert (report.count(" ok "), report.count("members/s")) == (9, 2)
+        assert (report.count(" ok "), report.count("members/s")) == (10, 2)
 
         def faulty(system):
             return dd.forces(system) * (1 if surroundings.on_cpu() else 1 + 1e-7)

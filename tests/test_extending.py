@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from typing import ClassVar
 
 import extensions
 import jax
@@ -162,6 +163,26 @@ def test_gradients_through_runs_in_such_a_cell():
     expected = (observe(1e-4) - observe(-1e-4)) / 2e-4
     assert_allclose(jax.jacfwd(observe)(0.0), expected, rtol=1e-5)
     assert abs(expected[0] + expected[1]) < 1e-8 < abs(expected[0])  # the free shift stays
+
+
+def test_a_state_for_each_slot_keeps_its_slots():
+    class Ageing(dd.Mechanism):
+        ages: jax.Array = None
+        axes: ClassVar = {"ages": ("slot",)}
+
+        def begin(self, now):
+            return self.updated(ages=jnp.ones(len(now.system.positions)))
+
+        def update(self, before, now):
+            return self.updated(ages=self.ages + now.time - before.time)
+
+    class Padded(Ageing):
+        ignores_empty_slots = True
+
+    start = dd.random_system(3, dd.Infinite())
+    assert_allclose(dd.evolve(start, 2.0, mechanisms=[Ageing()]).mechanisms[0].ages, [3] * 3)
+    with pytest.raises(TypeError, match="Padded keeps a state for each slot"):
+        dd.evolve(start, 2.0, mechanisms=[Padded()])
 
 
 def test_a_solver(tmp_path):

@@ -14,6 +14,8 @@ from jaxdd.elasticity.layers import far
 from jaxdd.elasticity.layers.stack import layering_for
 from jaxdd.elasticity.slip import Slip, to_kernel_frame
 from jaxdd.elasticity.summation import Summation, summation_for
+from jaxdd.simulate.loading import LoadJob, LoadTask
+from jaxdd.simulate.timed import TimedRun
 
 slow = pytest.mark.slow
 N = 150
@@ -87,6 +89,29 @@ def test_it_is_taken_where_it_is_faster():
     assert not layering(2048, dd.PeriodicX(450, summation="direct"))
     assert not layering(2048, row, np.array([[1, 0]]))  # a pile-up
     assert not layering(256, core=5.0)
+    ensemble = dd.random_ensemble(12, 256)
+    assert summation_for(ensemble).layering
+    assert not summation_for(ensemble.replace(core=np.array([0.1] * 11 + [5.0]))).layering
+
+
+def test_what_is_stored_grows_only_as_n():
+    system = dd.random_system(8192, dd.PeriodicX(900, summation="ewald"), core=10.0)
+    layering = summation_for(system).layering
+    assert 0 < layering.stored * layering.layer <= 512
+
+
+def test_a_result_names_the_sum_that_any_member_takes():
+    def used(system, *mechanisms):
+        task = LoadTask(system, *[None] * (len(LoadTask._fields) - 2), mechanisms)
+        return LoadJob.of(TimedRun, dd.Rosenbrock(), task, history=2).sum_used
+
+    ensemble, cores = dd.random_ensemble(12, 256), np.array([5.0] * 11 + [0.1])
+    assert (used(ensemble.replace(core=cores)), used(ensemble.replace(core=5.0))) == (
+        "ewald",
+        "direct",
+    )
+    assert used(ensemble, dd.Annihilation(1.0)) == "ewald"
+    assert used(ensemble, dd.Climb(0.1)) == "direct"
 
 
 def test_the_options_of_a_row_are_stored_and_may_be_missing(tmp_path):

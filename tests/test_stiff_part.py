@@ -11,6 +11,9 @@ import jaxdd as dd
 from jaxdd.elasticity.summation import summation_for
 from jaxdd.simulate import glide
 from jaxdd.solvers import linear
+from jaxdd.solvers.integrator import Flow, Moment
+from jaxdd.solvers.operator import Operator
+from jaxdd.solvers.sparse import Sparse
 
 slow = pytest.mark.slow
 N = 72  # no other test has this size, so none shares code that was compiled for such steps
@@ -34,6 +37,33 @@ def test_it_is_the_hessian_of_close_pairs_with_climb_and_pinning():
     part, whole = both()
     density = N / 90**2
     assert np.linalg.norm(whole - part, 2) < 15 * density < np.linalg.norm(whole, 2) / 20
+
+
+def test_steady_motion_gets_long_steps():
+    def no_stiffness(x):
+        pair = np.zeros(1, np.int32)
+        matrix = Sparse(0 * x, pair, pair + 1, jnp.zeros(1))
+        return Operator(matrix.times, matrix, is_cheap=True)
+
+    rate, solver = jnp.asarray(0.01), dd.Rosenbrock()
+    flow = Flow(
+        velocity=lambda t, x: jnp.full(4, 0.01),
+        relaxation=lambda x: jnp.zeros((4, 4)),
+        drift=jnp.zeros_like,
+        resolution=lambda x: 1e-16,
+        length=10.0,
+        rate=rate,
+        stiff_part=no_stiffness,
+    )
+
+    def step(_, state):
+        found, pace = solver._advance(flow, *state, lambda *_: 1.0)
+        return found.end, pace
+
+    start = Moment(0.0, jnp.zeros(4), jnp.full(4, 0.01)), solver._first_pace(rate)
+    end, _ = jax.lax.fori_loop(0, 40, step, start)
+    assert end.t > 1e7
+    assert_allclose(end.x, 0.01 * end.t, rtol=1e-9)
 
 
 @pytest.fixture

@@ -9,10 +9,10 @@ from jaxdd.analysis import peach_koehler
 from jaxdd.base.fingerprint import is_built_in
 from jaxdd.elasticity.load import stress_tensor
 from jaxdd.elasticity.scales import scales_of
-from jaxdd.elasticity.summation import accuracy_of, sum_used
-from jaxdd.elasticity.system import System, check_system
+from jaxdd.elasticity.summation import accuracy_of, sum_used, summation_for
+from jaxdd.elasticity.system import System, check_system, glide_directions
 from jaxdd.mechanisms.roles import listed
-from jaxdd.simulate.energy import energy, forces
+from jaxdd.simulate.energy import energy, forces, glide_forces
 
 _ANALYTIC_ROWS, _DIFFERENCE_ROWS = 256, 8
 _PAIRS_AT_ONCE = 2**18
@@ -76,8 +76,13 @@ def check_forces(system: System, stress: Any = 0.0, *, mechanisms: Any = ()) -> 
         batches = [
             peach_koehler.forces(system, tensor, each) for each in np.array_split(rows, count)
         ]
-        pairs = zip(np.concatenate(batches), rows, strict=True)
-        return float(np.max([error(elastic, force, row) for force, row in pairs]))
+        found = [elastic]
+        if summation_for(system).layering:  # glide forces, and so runs, may take another sum
+            along = np.asarray(glide_directions(system.burgers))
+            gap = np.asarray(glide_forces(system, tensor)) - np.sum(elastic * along, axis=1)
+            found.append(elastic + gap[:, None] * along)
+        pairs = list(zip(np.concatenate(batches), rows, strict=True))
+        return float(np.max([error(each, force, row) for each in found for force, row in pairs]))
 
     whole = np.asarray(forces(system, tensor, mechanisms=mechanisms))
     by_differences = [

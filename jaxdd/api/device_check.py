@@ -70,10 +70,12 @@ def _forces(n: int) -> Iterator[Finding]:
         "infinite": random_system(n, Infinite()),
         "periodic in x": random_system(n, PeriodicX(default_side(n))),
         "periodic, two slip systems": random_system(n, slip_degrees=(0, 60)),
-        "Ewald sum": random_system(_MESHED * n),
+        "Ewald sum on a mesh": random_system(_MESHED * n),
     }
-    for name, system in systems.items():
-        here, there = np.asarray(forces(system)), np.asarray(_on_cpu(forces, system))
+    cases = [(name, forces, system) for name, system in systems.items()]
+    cases.append(("Ewald sum in layers", glide_forces, random_system(_MESHED * n)))
+    for name, function, system in cases:
+        here, there = np.asarray(function(system)), np.asarray(_on_cpu(function, system))
         difference = np.linalg.norm(here - there) / np.linalg.norm(there)
         yield Finding(f"Forces, {name}: relative difference", difference, 1e-10)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxdd.base.fingerprint import is_built_in
-from jaxdd.base.trees import Tree, is_traced
+from jaxdd.base.trees import Tree, is_traced, take
 from jaxdd.elasticity.cells import Periodic, periodic_axes
 from jaxdd.elasticity.ewald.split import MOST_IMAGES, Resolution, resolution_for
 from jaxdd.elasticity.layers.stack import PAIR_COST, Layering, layering_for, stacked
@@ -57,9 +57,23 @@ def summation_for(system: System, size: int | None = None) -> Summation:
     return known[size]
 
 
-def sum_used(system: System) -> str:
-    """ "ewald" if any member takes a fast sum, on a mesh or in layers; else "direct"."""
-    return "ewald" if _mesh(system, None, np.min)[0] or summation_for(system).layering else "direct"
+def sum_used(system: System, size: int | None = None, *, on_planes: bool = True) -> str:
+    """ "ewald" if any member takes a fast sum, on a mesh or in layers; else "direct".
+
+    `on_planes` says whether the run keeps to the slip planes that it begins with.
+    """
+    if _mesh(system, size, np.min)[0]:
+        return "ewald"
+    slots = system.positions.shape[-2]
+    if _choice(system) == "direct" or (_choice(system) == "auto" and slots <= _MOST_WITHOUT_LAYERS):
+        return "direct"
+    members: Any = [system]
+    if system.members is not None and not is_traced(system):
+        on_host = jax.device_get(system)
+        members = (take(on_host, k) for k in range(system.members))
+    layerings = (summation_for(member, size).layering for member in members)
+    is_fast = any(each and (on_planes or not each.only_on_planes) for each in layerings)
+    return "ewald" if is_fast else "direct"
 
 
 def accuracy_of(system: System) -> float:
@@ -116,8 +130,11 @@ def _layering(system: System, size: int | None, slip: Slip) -> Layering | None:
         gap, y = found.least_gap(core, np), y % period if period else y
         y, present = (np.pad(each, (0, size - len(each))) for each in (y, present))
         reach = int(stacked(y, present, period, gap, found.layer, np).reach)
-        worst.append((math.inf if period and gap > period / 2 else found.cost(reach), found))
+        worst.append((found.cost(reach), found))
     cost, found = max(worst)
+    # No reach makes up for a core that is too wide for the cell's own images.
+    if is_lattice and not np.all(found.least_gap(cores / np.minimum(*periods), np) < 1):
+        return None
     otherwise = min(PAIR_COST * 0.4 * size, _MESH_COST if is_lattice else math.inf)
     return found._replace(only_on_planes=is_lattice) if is_asked_for or cost < otherwise else None
 

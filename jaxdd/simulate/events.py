@@ -3,15 +3,18 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdd.base.fingerprint import is_built_in
 from jaxdd.base.trees import conformed_to, select
 from jaxdd.elasticity.load import swept_by
 from jaxdd.elasticity.system import System, is_present
 from jaxdd.mechanisms.event import Event, Snapshot, first_empty_slots
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import having
+from jaxdd.simulate.job import with_size
 from jaxdd.simulate.loaded import Crystal
 from jaxdd.solvers.problem import count
 
@@ -95,3 +98,22 @@ def _reaction(number: int, event: Event, system: System, before: Crystal) -> Rea
 def in_same_form(mechanism: Any, changed: Any, where: str) -> Any:
     name = type(mechanism).__name__
     return conformed_to(mechanism, changed, f"The {where} of {name} must give a {name} like itself")
+
+
+def refuse_state_for_each_slot(mechanism: Mechanism, now: Snapshot) -> None:
+    """Where slots come and go, nothing could say what belongs in a new one."""
+    if is_built_in(mechanism) or not mechanism.ignores_empty_slots:
+        return
+
+    def shapes(slots: int) -> list[tuple[int, ...]]:
+        system, time = with_size(now.system, slots), jnp.zeros_like(now.system.core)
+        moment = Snapshot(system, now.stress, time, lambda: 0 * system.positions, now.retries)
+        return [
+            leaf.shape for leaf in jax.tree.leaves(jax.eval_shape(lambda: mechanism.begin(moment)))
+        ]
+
+    if shapes(len(now.system.positions)) != shapes(len(now.system.positions) + 1):
+        raise TypeError(
+            f"{type(mechanism).__name__} keeps a state for each slot, so it cannot set "
+            "ignores_empty_slots."
+        )

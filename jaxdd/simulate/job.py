@@ -1,6 +1,6 @@
 """A run of one system in turns, which can pause so that cores and devices can share out many."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from jaxdd.base.trees import is_traced, resized
 from jaxdd.elasticity.slip import Slip, slip_of
 from jaxdd.elasticity.summation import Summation, sum_used, summation_for
 from jaxdd.elasticity.system import System
-from jaxdd.mechanisms.roles import adding_dislocations
+from jaxdd.mechanisms.roles import adding_dislocations, having
 from jaxdd.simulate import tables
 from jaxdd.simulate.glide import keeps_matrices
 from jaxdd.simulate.tables import Buffer, Entry, Tables
@@ -81,7 +81,12 @@ class Job:
     def of(cls, run: type[Run], solver: Solver, task: Any, **settings: Any) -> Any:
         system = task.system
         code = fingerprint(solver, system.cell, system.medium, *task.mechanisms)
-        return cls(run, solver, f"{solver!r} {code}", sum_used(system), **settings)
+        job = cls(run, solver, f"{solver!r} {code}", "", **settings)
+        leaves_planes = adding_dislocations(task.mechanisms) or having(
+            task.mechanisms, "climb_mobility"
+        )
+        used = sum_used(system, job.full_size(task), on_planes=not leaves_planes)
+        return replace(job, sum_used=used)
 
     def summation(self, task: Any, size: int | None = None) -> Summation:
         """It must also cover the dislocations that events bring in."""

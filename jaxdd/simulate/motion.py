@@ -18,7 +18,12 @@ from jaxdd.elasticity.load import swept_by
 from jaxdd.elasticity.system import is_present
 from jaxdd.mechanisms.event import Event, Snapshot
 from jaxdd.mechanisms.roles import STATE, having
-from jaxdd.simulate.events import first_reaction, in_same_form, next_events
+from jaxdd.simulate.events import (
+    first_reaction,
+    in_same_form,
+    next_events,
+    refuse_state_for_each_slot,
+)
 from jaxdd.simulate.loaded import Crystal, Loaded
 from jaxdd.simulate.status import Status
 from jaxdd.simulate.tables import Entry
@@ -208,6 +213,8 @@ class Motion(Loaded):
             kind = jnp.result_type(value)
             return jnp.asarray(value, dtype if jnp.issubdtype(kind, jnp.floating) else kind)
 
+        for each in having(self.mechanisms, *STATE):
+            refuse_state_for_each_slot(each, now)
         mechanisms = tuple(
             jax.tree.map(strongly_typed, each.begin(now)) if having([each], *STATE) else None
             for each in self.mechanisms

@@ -32,7 +32,7 @@ class _Choice(NamedTuple):
 
     is_short: Array  # the last step
     short_dt: Array  # what such steps achieve
-    wait: Array  # short steps with small moves, in a row, until a long one is tried
+    wait: Array  # short steps with small moves or errors, in a row, until a long one is tried
     failures: Array  # of such tries, in a row
 
 
@@ -89,6 +89,7 @@ class Rosenbrock(LinearlyImplicit):
         found, pace = when(~is_long, lambda: short._advance(in_part, *given), taken)
 
         is_hopeful = 2 * cost * largest(found.end.x - now.x) < _HOPEFUL_MOVE * flow.length
+        is_hopeful |= (found.ideal_dt == 0) & (pace.dt > 2 * usual)  # steady motion, however fast
         failures = jnp.where(
             is_long & (pace.dt >= worthwhile), 0, last.failures + (tries & is_long)
         )

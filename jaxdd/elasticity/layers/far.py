@@ -26,7 +26,7 @@ from jaxdd.elasticity.layers.stack import Layers
 from jaxdd.elasticity.pair_energy import partial_derivative
 from jaxdd.elasticity.slip import Slip
 
-_MOST_AT_ONCE = 2**20  # dislocations times modes
+_MOST_AT_ONCE = 2**18  # dislocations times modes
 _PARTS = 4
 _IMAGES = 7  # rows, and modes of each, after which a dislocation no longer feels itself
 

@@ -1,6 +1,7 @@
 """Sorting into layers, each with the same number of dislocations."""
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,8 @@ from jax import Array
 
 from jaxdd.base.ladder import rounded_up
 
-MOST_STORED = 8192  # dislocations; what depends on y alone then takes about 100 MB
+_MOST_STORED = 8192  # dislocations
+_MOST_PAIRS_STORED = 512  # for each; with their sums they take about 12 kB
 _DEVIATIONS = 2.6  # by which the thinnest few layers fall short, where heights are random
 # Measured, in the time of a pair whose part in y is stored.
 PAIR_COST, _MODE_COST = 3.5, 5
@@ -43,12 +45,13 @@ def _cores_needed(accuracy: float) -> float:
     return (0.1 / accuracy) ** 0.25
 
 
+@lru_cache(maxsize=256)
 def layering_for(n: int, accuracy: float, thickness: float, core: float, stores: bool) -> Layering:
     """For a root-mean-square force error below `accuracy` times b²√density.
 
     It is the fastest for random heights over that `thickness`, and right for any.
     """
-    layer, stores = 16 if n <= 640 else 32, stores and n <= MOST_STORED
+    layer, stores = 16 if n <= 640 else 32, stores and n <= _MOST_STORED
     layers = -(-n // layer)
 
     def with_reach(reach: int) -> tuple[float, Layering]:
@@ -56,7 +59,9 @@ def layering_for(n: int, accuracy: float, thickness: float, core: float, stores:
         gap = thickness * (count - _DEVIATIONS * math.sqrt(count * max(1 - count / n, 0))) / n
         modes = math.ceil(_decay_needed(accuracy) / (2 * math.pi * gap))
         modes = rounded_up(modes, bits=4, least_step=8)
-        choice = Layering(layer, stores * (reach + 1), modes, accuracy)
+        choice = Layering(
+            layer, stores * min(reach + 1, _MOST_PAIRS_STORED // layer), modes, accuracy
+        )
         is_enough = gap >= core * _cores_needed(accuracy) or reach == layers
         return choice.cost(reach) if is_enough else math.inf, choice
 
