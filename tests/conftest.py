@@ -30,14 +30,21 @@ def room_for_programs():
         gc.collect()
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--brief-compilation",
+        action="store_true",
+        help="do not optimise derivatives and jitted calls, which mostly run for a moment",
+    )
+
+
 @pytest.fixture(autouse=True)
 def brief_compilation(request, monkeypatch):
-    """Slow tests mostly wait for programs that run for a moment, such as derivatives.
-
-    Those that jaxdd gives options keep them, and the other tests compile all as users do.
-    """
+    """Programs that jaxdd gives options keep them."""
     compiler = getattr(jax._src, "compiler", None)
-    if not request.node.get_closest_marker("slow") or not hasattr(compiler, "get_compile_options"):
+    is_wanted = request.config.getoption("brief_compilation")
+    is_wanted &= not request.node.get_closest_marker("optimised")
+    if not is_wanted or not hasattr(compiler, "get_compile_options"):
         return
     from jaxdd.base.compiling import _known
 

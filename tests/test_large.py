@@ -114,15 +114,13 @@ def test_jit_and_vmap_change_no_force_or_stiffness_at_any_aspect_ratio():
 
 
 @slow
+@pytest.mark.optimised
 def test_a_cell_too_thin_for_the_mesh_gives_no_wrong_forces():
     system = dd.random_system(400, dd.PeriodicXY(2.0, 20_000.0))
     assert force_error(system) < system.cell.accuracy
     assert_allclose(jax.jit(dd.forces)(system), dd.forces(system), atol=1e-10)
-    slopes = jax.jit(jax.grad(dd.energy))(system)
-    for found, expected in zip(
-        *map(jax.tree.leaves, (slopes, jax.grad(dd.energy)(system))), strict=True
-    ):
-        assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
+    slope = jax.jit(jax.grad(lambda r, system: dd.energy(system.replace(positions=r))))
+    assert_allclose(-slope(system.positions, system), dd.forces(system), atol=1e-10)
     with pytest.raises(ValueError, match="too thin for the Ewald sum"):
         dd.forces(meshed(40, 0.5, 20_000.0))
 

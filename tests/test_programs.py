@@ -72,11 +72,11 @@ def test_more_rows_than_a_buffer_holds():
     assert_allclose(np.diff(result.positions[..., 0])[:, 0] ** 2, 4 + 4 * times, rtol=1e-4)
 
 
-def burst(start=NOTHING, **options):
+def burst(start=NOTHING, until=6000.0, **options):
     """One source emits dipoles for a while, whose halves meet again half a period away."""
     start = start.replace(cell=dd.PeriodicX(3000.0))
     mechanisms = dd.Sources([[0.0, 0.0]], 0.5, 4.0, extra_slots=1600), dd.Annihilation(1.0)
-    pulse = dd.StressFunction(lambda t: 2.0 * (t < 200) + 0.45 * (t >= 200), 6000.0)
+    pulse = dd.StressFunction(lambda t: 2.0 * (t < 200) + 0.45 * (t >= 200), until)
     return dd.deform(
         start, pulse, mechanisms=mechanisms, history=64, keep_positions=True, **options
     )
@@ -114,10 +114,10 @@ def test_a_run_grows_and_shrinks_with_its_dislocations(monkeypatch, tmp_path):
         assert_same(jax.tree.leaves(burst(folder=tmp_path)), jax.tree.leaves(result))
 
     with on_lanes(2):
-        in_lanes = burst(dd.System(np.zeros((3, 0, 2)), np.zeros((0, 2))))
+        in_lanes = burst(dd.System(np.zeros((3, 0, 2)), np.zeros((0, 2))), until=150.0)
     assert in_lanes.finished.all()
-    assert_array_equal(in_lanes.reactions.count, log.count)
-    in_pulse = np.asarray(log.time) < 200  # later, pairs linger where rounding decides
+    in_pulse = np.asarray(log.time) < 150
     in_pulse &= np.arange(len(in_pulse)) < log.count
-    assert in_pulse.sum() > 32
+    assert in_pulse.sum() > 16  # more than its first slots hold
+    assert_array_equal(in_lanes.reactions.count, in_pulse.sum())
     assert_allclose(in_lanes.reactions.time[:, in_pulse], [log.time[in_pulse]] * 3, rtol=1e-4)

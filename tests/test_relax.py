@@ -216,8 +216,11 @@ def test_float32():
 def test_random_systems_end_at_minima(degrees):
     result = dd.relax(dd.random_ensemble(256, 100, slip_degrees=degrees))
     assert result.converged.sum() >= 255
-    for system in result.system[np.asarray(result.converged)]:
-        assert peach_koehler.max_force(system) < 1.001e-8
+    relaxed = result.system[np.asarray(result.converged)]
+    assert max(map(peach_koehler.max_force, relaxed)) < 1.001e-8
+    softest = np.linalg.eigvalsh(dd.hessian(relaxed))[:, :2]
+    assert softest.min() > -1e-7
+    for system in relaxed[np.argsort(softest.sum(axis=1))[:16]]:  # the closest to a saddle
         assert np.linalg.eigvalsh(peach_koehler.hessian(system))[0] > -1e-7
 
 
