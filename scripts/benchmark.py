@@ -209,7 +209,7 @@ def with_cache(folder: str) -> dict[str, str]:
     return {"JAXDD_CACHE_DIR": str(Path(folder, "cache")), "JAX_ENABLE_COMPILATION_CACHE": "true"}
 
 
-def whole_process(line: str, folder: str) -> tuple[float, float]:
+def whole_process(line: str, folder: str, checkout: Path | None = None) -> tuple[float, float]:
     """The seconds and the peak megabytes of a command on two cores, with a cache in `folder`."""
     watch = (
         "import resource, subprocess, sys, time; began = time.perf_counter();"
@@ -217,6 +217,8 @@ def whole_process(line: str, folder: str) -> tuple[float, float]:
         "print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
     cache = with_cache(folder)
+    if checkout is not None:
+        cache = with_cache(str(Path(folder, "earlier"))) | {"PYTHONPATH": str(checkout)}
     arguments = "-c", watch, sys.executable, "-m", "jaxdd", *line.split()
     seconds, peak = map(float, spawn(2, *arguments, cwd=folder, variables=cache).split())
     return seconds, peak / (1e6 if sys.platform == "darwin" else 1e3)
@@ -224,17 +226,21 @@ def whole_process(line: str, folder: str) -> tuple[float, float]:
 
 def command(options: argparse.Namespace) -> None:
     """Commands as whole processes on two cores: the first time, and the median of the repeats."""
+    versions = {"": None} | ({", earlier": options.earlier.resolve()} if options.earlier else {})
     with tempfile.TemporaryDirectory() as folder:
         for line in (
             README_COMMAND,
             "relax --random 100",
-            "relax --random 100 --no-picture",
             "--help",
         ):
-            first, *repeats = (
-                whole_process(line, folder)[0] for _ in range(6 if "members" in line else 10)
-            )
-            print(f"jaxdd {line}: {first:.2f} s, then {statistics.median(repeats):.2f} s")
+            laps = [
+                [whole_process(line, folder, version)[0] for version in versions.values()]
+                for _ in range(6)
+            ]
+            for label, (first, *repeats) in zip(versions, zip(*laps, strict=True), strict=True):
+                print(
+                    f"jaxdd {line}{label}: {first:.2f} s, then {statistics.median(repeats):.2f} s"
+                )
 
 
 def campaign(options: argparse.Namespace) -> None:
@@ -276,7 +282,7 @@ def earlier(options: argparse.Namespace) -> None:
         laps = [[seconds(version, name) for version in versions] for _ in range(15)]
         low, ratio, high = statistics.quantiles(now / then for then, now in laps)
         print(
-            f"{name}: {1e6 * statistics.median(now for _, now in laps):.0f} µs a force evaluation, "
+            f"{name}: {1e3 * statistics.median(now for _, now in laps):.3g} ms, "
             f"{ratio:.2f} times as long (quartiles {low:.2f} and {high:.2f})",
             flush=True,
         )

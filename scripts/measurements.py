@@ -312,8 +312,9 @@ def steady_calls() -> None:
     for name in sys.stdin:
         call = calls[name.strip()]
         seconds, result = min((timed(call) for _ in range(2)), key=lambda found: found[0])
-        # Rounding differs between versions, and with it the number of steps.
-        print(seconds / np.sum(getattr(result, "force_evaluations", 1)), flush=True)
+        # Rounding decides a minimiser's path, so only its time for an evaluation can be compared.
+        evaluations = np.sum(result.force_evaluations) if name.startswith("relax,") else 1
+        print(seconds / evaluations, flush=True)
 
 
 def dynamics(n: int, loaded: bool, seeds: int) -> Any:
