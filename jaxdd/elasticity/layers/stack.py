@@ -14,7 +14,7 @@ _MOST_STORED = 8192  # dislocations
 _MOST_PAIRS_STORED = 512  # for each; with their sums they take about 12 kB
 _DEVIATIONS = 2.6  # by which the thinnest few layers fall short, where heights are random
 # Measured, in the time of a pair whose part in y is stored.
-PAIR_COST, _MODE_COST = 3.5, 5
+PAIR_COST, _MODE_COST = 3.5, 3
 
 
 class Layering(NamedTuple):
