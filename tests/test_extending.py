@@ -149,7 +149,9 @@ def test_a_cell_whose_pair_energy_depends_on_both_positions():
 
     slopes = [(glide_forces(-1e-5 * row) - glide_forces(1e-5 * row)) / 2e-5 for row in np.eye(4)]
     assert_allclose(dd.hessian(system), slopes, atol=1e-9)
-    assert dd.plot.configuration(system).lines[-1].get_ydata() == [0, 0]
+    ax = dd.plot.configuration(system)
+    assert ax.lines[-1].get_ydata() == [0, 0]
+    assert ax.get_ylim()[1] > 0
 
 
 @slow

@@ -10,6 +10,8 @@ from matplotlib.path import Path
 from matplotlib.transforms import Affine2D, ScaledTranslation
 
 from jaxdd.analysis.region import Region
+from jaxdd.base.parts import overrides
+from jaxdd.elasticity.cells import Cell
 from jaxdd.elasticity.system import System, check_system
 from jaxdd.mechanisms.mechanism import has_sites
 from jaxdd.plot.style import COLOURS, length_unit, new_axes
@@ -56,8 +58,15 @@ def one_system(content: Any) -> System:
 
 
 def frame(ax: Axes, system: System, region: Region) -> None:
-    (left, bottom), (right, top), unit = region.low, region.high, length_unit(system)
-    system.cell.draw(ax)
+    low, high, size = region.low, region.high, region.sides.max()
+    if overrides(system.cell, Cell, "draw"):
+        system.cell.draw(ax)
+        # A boundary is brought into view, unless that would make the dislocations a speck.
+        for corner in ax.dataLim.get_points():
+            is_near = ~region.periodic & (abs(corner - (region.low + region.high) / 2) < 3 * size)
+            low = np.where(is_near, np.minimum(low, corner - MARGIN * size), low)
+            high = np.where(is_near, np.maximum(high, corner + MARGIN * size), high)
+    (left, bottom), (right, top), unit = low, high, length_unit(system)
     ax.set(xlim=(left, right), ylim=(bottom, top), xlabel=f"x ({unit})", ylabel=f"y ({unit})")
     ax.set_aspect("equal")
 
