@@ -116,8 +116,7 @@ def test_a_run_grows_and_shrinks_with_its_dislocations(monkeypatch, tmp_path):
     with on_lanes(2):
         in_lanes = burst(dd.System(np.zeros((3, 0, 2)), np.zeros((0, 2))), until=150.0)
     assert in_lanes.finished.all()
-    in_pulse = np.asarray(log.time) < 150
-    in_pulse &= np.arange(len(in_pulse)) < log.count
-    assert in_pulse.sum() > 16  # more than its first slots hold
-    assert_array_equal(in_lanes.reactions.count, in_pulse.sum())
-    assert_allclose(in_lanes.reactions.time[:, in_pulse], [log.time[in_pulse]] * 3, rtol=1e-4)
+    early = np.asarray(log.time)[: int(log.count)]
+    early = early[early < 150]
+    assert len(early) > 16  # more than its first slots hold
+    assert_allclose(in_lanes.reactions.time, [early] * 3, rtol=1e-4)

@@ -36,7 +36,9 @@ Lx = Annotated[
 Ly = Annotated[float | None, _in("Start", "Height of the box. Default: its width.")]
 Images = Annotated[int | None, _in("Start", "Cells to each side, for image-sum. Default: 1.")]
 Summation = Annotated[str | None, _in("Start", "For periodic cells: auto, direct or ewald.")]
-Accuracy = Annotated[float | None, _in("Start", "Of the Ewald sum. Default: 1e-8.")]
+Accuracy = Annotated[
+    float | None, _in("Start", "Of the Ewald sum. Default: 1e-8, or with one period 1e-10.")
+]
 Slip = Annotated[str | None, _in("Start", "Slip angles in degrees, such as 0,60,120. Default: 0.")]
 Core = Annotated[
     float | None, _in("Start", "Core width, in the unit of x. Default: 0.1 b; .dconf: 1e-7.")

@@ -93,13 +93,14 @@ class PeriodicX(Periodic):
     """Periodic in x with period `lx`, and infinite in y. Its options are those of `PeriodicXY`."""
 
     lx: Array
+    accuracy: float = 1e-10
 
     def __init__(
         self,
         lx: ArrayLike,
         *,
         summation: str = Periodic.summation,
-        accuracy: float = Periodic.accuracy,
+        accuracy: float = accuracy,
     ) -> None:
         self.lx = positive("lx", lx, per_member=True)
         self._choose(summation, accuracy)
@@ -112,13 +113,14 @@ class PeriodicY(Periodic):
     """Periodic in y with period `ly`, and infinite in x. Its options are those of `PeriodicXY`."""
 
     ly: Array
+    accuracy: float = 1e-10
 
     def __init__(
         self,
         ly: ArrayLike,
         *,
         summation: str = Periodic.summation,
-        accuracy: float = Periodic.accuracy,
+        accuracy: float = accuracy,
     ) -> None:
         self.ly = positive("ly", ly, per_member=True)
         self._choose(summation, accuracy)

@@ -19,7 +19,7 @@ from jaxdd.elasticity.system import System, check_elasticity
 
 _MOST_SUMMED_DIRECTLY = 300
 _MOST_WITHOUT_LAYERS = 200
-_MESH_COST = 750  # for each dislocation, as `Layering.cost` counts
+_MESH_COST = 580  # for each dislocation, as `Layering.cost` counts
 _MEMBERS_LOOKED_AT = 8
 _FINEST_IN_FLOAT32 = 1e-5
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxdd.io.nesting import json_attribute
 
 # Release 0.1 has no options for the cells that are periodic in one direction.
-CELL_OPTIONS = {"summation": "auto", "accuracy": 1e-8}
+CELL_OPTIONS = {"summation": "auto", "accuracy": 1e-10}
 ADDED = ("reactions_mechanism", "reactions_touched")
 SOURCES = ("reactions_count", "reactions_source")  # what they follow from
 
