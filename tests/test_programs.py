@@ -116,7 +116,6 @@ def test_a_run_grows_and_shrinks_with_its_dislocations(monkeypatch, tmp_path):
     with on_lanes(2):
         in_lanes = burst(dd.System(np.zeros((3, 0, 2)), np.zeros((0, 2))), until=150.0)
     assert in_lanes.finished.all()
-    early = np.asarray(log.time)[: int(log.count)]
-    early = early[early < 150]
+    early = burst(until=150.0).reactions.time  # later, pairs linger where rounding decides
     assert len(early) > 16  # more than its first slots hold
     assert_allclose(in_lanes.reactions.time, [early] * 3, rtol=1e-4)
