@@ -6,14 +6,13 @@ from jax import Array
 from jaxdd.elasticity.ewald.strips import sorted_with_order
 from jaxdd.elasticity.system import System, is_present
 
+_AHEAD = 6  # candidates along each strip
 _HEIGHT = 2.0  # of a strip, in mean spacings
 _STRIPS, _PLACES = 2**11 - 1, 2**20
 
 
-def candidate_pairs(
-    system: System, spacing: Array, most_ahead: int = 6
-) -> tuple[Array, Array, Array]:
-    """The two dislocations of each candidate, and which are real pairs, each listed once.
+def candidate_pairs(system: System, spacing: Array) -> tuple[Array, Array, Array]:
+    """The two dislocations of 12N candidates, and which are real pairs, each listed once.
 
     They are the next few along a strip, in two sets of strips that overlap by half. A pair less
     than one spacing apart shares a strip in one of them.
@@ -27,7 +26,7 @@ def candidate_pairs(
     along = jnp.clip((x * _PLACES).astype(jnp.int32), 0, _PLACES - 1)
     ranks, ahead = (
         jnp.arange(n, dtype=jnp.int32)[None],
-        jnp.arange(1, most_ahead + 1, dtype=jnp.int32)[:, None],
+        jnp.arange(1, _AHEAD + 1, dtype=jnp.int32)[:, None],
     )
     found, earlier = [], None
     for offset in 0, 0.5:
@@ -42,7 +41,7 @@ def candidate_pairs(
             old_strips, old_ranks, old_sizes = earlier
             apart = jnp.abs(old_ranks[first] - old_ranks[second])
             apart = jnp.minimum(apart, old_sizes[old_strips[first]] - apart)
-            is_pair &= (old_strips[first] != old_strips[second]) | (apart > most_ahead)
+            is_pair &= (old_strips[first] != old_strips[second]) | (apart > _AHEAD)
         found.append((first.ravel(), second.ravel(), is_pair.ravel()))
         earlier = strips, jnp.zeros_like(order).at[order].set(ranks[0]), sizes
     first, second, is_pair = map(jnp.concatenate, zip(*found, strict=True))

@@ -18,7 +18,7 @@ from jaxdd.elasticity.system import System
 from jaxdd.solvers.sparse import Sparse
 
 # For each dislocation.
-_PAIRS_KEPT, _STIFF_PAIRS_KEPT, _STIFF_PAIRS_AHEAD = 3, 2, 6
+_PAIRS_KEPT, _STIFF_PAIRS_KEPT = 3, 2
 _CLASSES = 64  # of closeness, four for each factor of two
 
 
@@ -43,7 +43,7 @@ def sparse_metric(near: Interaction, system: System, along: Array, scales: Scale
 
 def stiffest_pairs(near: Interaction, system: System, along: Array, scales: Scales) -> Sparse:
     """The Hessian of those alone. Each dislocation has one direction, or two in a row."""
-    first, second, is_pair = candidate_pairs(system, scales.spacing, _STIFF_PAIRS_AHEAD)
+    first, second, is_pair = candidate_pairs(system, scales.spacing)
     positions, n = to_kernel_frame(system, system.positions), len(system.positions)
     x, y = system.cell.nearest(*(part[first] - part[second] for part in system.positions.T))
     closeness = jnp.where(is_pair, scales.spacing**2 / (x * x + y * y + system.core**2), 0)
