@@ -9,6 +9,7 @@ from .analysis.modes import hessian as hessian
 from .analysis.modes import soft_modes as soft_modes
 from .analysis.modes import stability as stability
 from .analysis.power_law import fit_power_law as fit_power_law
+from .api.crystal import Crystal as Crystal
 from .api.dynamics import deform as deform
 from .api.dynamics import evolve as evolve
 from .api.relax import relax as relax
@@ -44,6 +45,10 @@ from .mechanisms.threshold import GlideThreshold as GlideThreshold
 from .simulate.energy import energy as energy
 from .simulate.energy import forces as forces
 from .simulate.energy import glide_forces as glide_forces
+from .simulate.legs import Hold as Hold
+from .simulate.legs import RampTo as RampTo
+from .simulate.legs import Shear as Shear
+from .simulate.legs import Tension as Tension
 from .simulate.logs import Events as Events
 from .simulate.logs import Reactions as Reactions
 from .simulate.protocols import Creep as Creep
@@ -57,6 +62,7 @@ from .simulate.results import Evolution as Evolution
 from .simulate.results import History as History
 from .simulate.results import Relaxation as Relaxation
 from .solvers.bpg import BPG as BPG
+from .solvers.fixed_step import FixedStep as FixedStep
 from .solvers.frcg import FRCG as FRCG
 from .solvers.implicit import Implicit as Implicit
 from .solvers.newton import Newton as Newton

@@ -324,6 +324,36 @@ def dynamics(options: argparse.Namespace) -> None:
             print(f"  {sum(same)} of the {len(same)} earlier events are found, to 1e-4 in stress")
 
 
+def crystals(options: argparse.Namespace) -> None:
+    """The test crystal on one core, summed over four seeds, against the usual scheme in NumPy."""
+    rows: dict[str, tuple[str | None, str | None, dict[str, Any]]] = {
+        "1 µm, error control": (None, "0.05 ns", {"size": "1 µm", "seeds": 4}),
+        "2 µm, error control": (None, "0.05 ns", {"size": "2 µm", "seeds": 4}),
+        "2 µm, fixed step": ("0.5 ns", "0.5 ns", {"size": "2 µm", "seeds": 4}),
+        "4 µm, three slip systems": (
+            "0.5 ns",
+            None,
+            {"size": "4 µm", "seeds": 1, "degrees": [0, 60, 120]},
+        ),
+    }
+    for name, (dt, baseline_dt, settings) in rows.items():
+        if options.only not in name:
+            continue
+        versions = {"jaxdd": measure("crystal", dt=dt, by_numpy=False, **settings)}
+        if baseline_dt is not None:
+            versions[f"NumPy at {baseline_dt}"] = measure(
+                "crystal", dt=baseline_dt, by_numpy=True, **settings
+            )
+        for label, found in versions.items():
+            ratio = found["run"] / versions["jaxdd"]["run"]
+            print(
+                f"{name}, {label}: {found['run']:.3g} s ({ratio:.1f}×) "
+                f"and {found['steps']} steps, ending with {np.round(found['dislocations'])} "
+                f"dislocations; compilation {found['compile']:.0f} s",
+                flush=True,
+            )
+
+
 def accuracy(options: argparse.Namespace) -> None:
     """Errors at t = 30, 300 and 3000, against a hundredth of the step error; and --earlier's."""
     for n, seeds in (100, 12), (320, 6):
@@ -382,7 +412,7 @@ SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
     section.__name__: section
     for section in (
         *(forces, kernel, ewald, sizes, relax, medium, large, gradient, flow, dynamics, accuracy),
-        layers,
+        *(crystals, layers),
         *(ensemble, throughput, campaign, memory, command, methods, earlier, first_calls, padding),
     )
 }
@@ -393,7 +423,9 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
     parser.add_argument("--2d4", dest="peer", type=Path, help="a 2D4 binary, for the flow section")
     parser.add_argument("--earlier", type=Path, help="another checkout to compare with")
-    parser.add_argument("--only", default="", help="a word in the rows of earlier and dynamics")
+    parser.add_argument(
+        "--only", default="", help="a word in the rows of earlier, dynamics or crystals"
+    )
     options = parser.parse_args()
     if options.peer and not os.access(options.peer, os.X_OK):
         parser.error(f"{options.peer} is not a program")

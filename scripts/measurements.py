@@ -415,5 +415,27 @@ def padding(n: int) -> dict[str, float]:
     return ratios
 
 
+def crystal(size: str, seeds: int, dt: str | None, by_numpy: bool, degrees: Any = (0,)) -> Any:
+    """Sums over the seeds. Ours run twice, since each size of program is compiled as it is met."""
+    import crystals
+
+    starts = [crystals.crystal_of(size, seed=seed, slip_degrees=degrees) for seed in range(seeds)]
+    if by_numpy:
+        seconds, found = timed(lambda: [crystals.sheared_by_numpy(start, dt) for start in starts])
+        steps, counts = sum(len(each.stress) for each in found), [e.count[-1] for e in found]
+        return {"run": seconds, "compile": 0, "steps": steps, "dislocations": counts}
+    (first, _), (seconds, found) = (
+        timed(lambda: [crystals.sheared(start, dt) for start in starts]) for _ in range(2)
+    )
+    if not all(each.finished for each in found):
+        raise RuntimeError(f"Not all crystals reached the strain: {found}")
+    return {
+        "run": seconds,
+        "compile": first - seconds,
+        "steps": sum(int(each.steps) for each in found),
+        "dislocations": [float(each.density[-1] * each.area) for each in found],
+    }
+
+
 if __name__ == "__main__":
     print(json.dumps(globals()[sys.argv[1]](**json.loads(sys.argv[2]))))

@@ -9,7 +9,7 @@ ended it only repeats the analysis.
 import argparse
 from pathlib import Path
 
-from validation import avalanches, creep, relaxation, tails
+from validation import avalanches, creep, flow_stress, pile_ups, relaxation, tails
 from validation.page import Page
 from validation.study import FULL, TRIAL, Study
 
@@ -19,6 +19,8 @@ SECTIONS = {
     "creep": creep.report,
     "relaxation": relaxation.report,
     "tails": tails.report,
+    "pile-ups": pile_ups.report,
+    "crystals": flow_stress.report,
 }
 
 

@@ -190,6 +190,36 @@ def test_a_run_survives_sigkill_at_any_moment(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_crystal_that_has_grown_its_slots_survives_sigkill(tmp_path):
+    """Its two sources outgrow their 16 slots, and then the first two sizes of program."""
+    line = (
+        "deform --crystal 1um --material aluminium:drag=1e-4 --source-density 2/um^2 "
+        "--obstacle-strength 9GPa --protocol shear --rate 2e4/s --to-strain 0.05 "
+        "--method fixed-step --dt 0.02ns "
+        "--max-speed 20m/s --max-steps 200000 --keep-positions --checkpoint-seconds 0.01"
+    )
+    checkpoint = tmp_path / "killed/checkpoints/0000000.npz"
+
+    def has_grown():
+        if not checkpoint.exists():
+            return False
+        with np.load(checkpoint) as saved:
+            return saved["size"] > 32
+
+    with started(line, tmp_path / "killed") as process:
+        wait_until(has_grown, process)
+        process.kill()
+        process.communicate()
+    assert has_grown()
+    for name in "killed", "whole":
+        with started(line, tmp_path / name) as process:
+            assert ("Resuming" in process.communicate()[0]) == (name == "killed")
+    resumed = dd.read_result(tmp_path / "killed")
+    assert (resumed.status, len(resumed.system.positions) > 32) == ("reached the strain", True)
+    assert_same(resumed, dd.read_result(tmp_path / "whole"))
+
+
+@pytest.mark.slow
 def test_one_long_member_survives_sigkill(tmp_path):
     line = "relax --random 16 --method rkf45 --tol 0 --max-steps 60000 --checkpoint-seconds 0.01"
     checkpoint, seen = tmp_path / "checkpoints/0000000.npz", [None]

@@ -376,3 +376,73 @@ def test_compare(jaxdd):
     np.testing.assert_allclose(
         dd.read_result("a/case2-rosenbrock-loading.nc").end_strain, 0.01, rtol=1e-6
     )
+
+
+CRYSTAL = f"deform --settings {(Path(__file__).parents[1] / 'examples/crystal.toml').as_posix()}"
+
+
+@pytest.mark.slow
+def test_the_example_crystal_its_repetition_and_its_continuation(jaxdd):
+    usual = '--method fixed-step --dt "0.5 ns" --max-speed "20 m/s"'
+    code, out, _ = jaxdd(f"{CRYSTAL} --members 2 {usual} --out a")
+    assert (code, "(MPa)" in out, "reached" in out) == (0, True, True)
+    crystal = dd.Crystal(dd.Material(26.3e9, 0.33, 0.25e-9, 1e-4), "1 µm", members=2)
+    method = dd.FixedStep("0.5 ns", "20 m/s")
+    first = dd.read_result("a")
+    expected = dd.deform(crystal, dd.Shear("2000 /s", to_strain=0.004), method)
+    np.testing.assert_allclose(first.stress[:, :100], expected.stress[:, :100], rtol=1e-9)
+    assert "finished already" in jaxdd("deform --settings a/run.toml --out a")[1]
+
+    legs = "--leg shear:rate=2000/s,to-stress=0 --leg 'hold:time=5 ns,keep=stress'"
+    assert jaxdd(f"deform a --continue {legs} {usual} --out b")[0] == 0
+    legs = [dd.Shear("2000 /s", to_stress=0), dd.Hold("5 ns", "stress")]
+    assert_same(dd.read_result("b"), dd.deform(first, legs, method))
+    assert jaxdd("deform --settings b/run.toml --out c.nc")[0] == 0
+    assert_same(dd.read_result("c.nc"), dd.read_result("b"))
+    assert jaxdd("plot b --kind density-strain")[0] == 0
+
+
+def test_a_result_without_a_material_is_given_one(jaxdd):
+    dd.write("a.nc", dd.deform(random(), dd.Ramp(1e-3, until_time=1.0)))
+    assert jaxdd("convert a.nc b.nc --material copper")[0] == 0
+    data = dd.open_dataset("b.nc", physical=True)
+    np.testing.assert_allclose(data.total_strain - data.strain, data.stress / 48.3e3, atol=1e-15)
+    Path("a.csv").write_text("x (nm),y (nm),bx (nm),by (nm)\n0,0,0.286,0\n9,9,-0.286,0\n")
+    code, _, err = jaxdd("relax a.csv --material copper")
+    assert (code, "has b = 0.286 nm" in err) == (2, True)
+
+
+def test_options_take_quantities_with_a_material(jaxdd):
+    line = 'evolve --random 16 --material copper:burgers_length=0.25nm --lx "10 nm" --t-end 1ps'
+    assert jaxdd(f'{line} --stress "0,5 MPa,0" --times "0 ps:1 ps:3" --out a')[0] == 0
+    data = dd.open_dataset("a", physical=True)
+    np.testing.assert_allclose([*data.time, data.end_stress, data.ly], [0, 5e-4, 1e-3, 5, 0.01])
+    assert "finished already" in jaxdd("evolve --settings a/run.toml --out a")[1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("evolve --random 4 --t-end 1ns", "need a material"),
+        ("evolve --random 4 --material iron --t-end 1MPa", "must be a time"),
+        ("evolve --random 4 --material iron --t-end 1,5ns", "decimal point"),
+        ("evolve --random 4 --material iron --t-end 1ns --times 1,5ps", "a unit on each"),
+        ("evolve --random 4 --material iron --t-end 1ns --stress 9,0,5MPa", "a unit on each"),
+        (f"{CRYSTAL} --leg hold:time=1MPa", "time of Hold must be a time"),
+        ("evolve --random 4 --material steel --t-end 1", "Unknown metal"),
+        ("evolve --random 4 --material drag=1 --t-end 1", "or its shear_modulus"),
+        ("evolve --random 4 --t-end 1 --method fixed-step", "--dt"),
+        ("evolve --random 4 --t-end 1 --dt 1", "go with --method fixed-step"),
+        ("evolve --random 4 --t-end 1 --source-density 1", "goes with --crystal"),
+        ("evolve --crystal 1um --t-end 1", "needs a --material"),
+        ("relax --crystal 1um --material iron", "go with jaxdd evolve"),
+        ("deform --random 4 --continue", "needs the file"),
+        ("deform --random 4 --leg hold:time=1 --rate 1", "--rate does not go with legs"),
+        ("deform --random 4 --leg shear:to_strain=1", "The leg shear needs rate"),
+        (f"{CRYSTAL} --source-strength 50nm", "must be a stress"),
+    ],
+)
+def test_bad_units_crystals_and_legs(arguments, message, jaxdd, tmp_path):
+    code, _, err = jaxdd(arguments)
+    assert (code, message in " ".join(err.split())) == (2, True), err
+    assert not list(tmp_path.iterdir())

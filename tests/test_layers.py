@@ -106,7 +106,7 @@ def test_what_is_stored_grows_only_as_n():
 
 def test_a_result_names_the_sum_that_any_member_takes():
     def used(system, *mechanisms):
-        task = LoadTask(system, *[None] * (len(LoadTask._fields) - 2), mechanisms)
+        task = LoadTask(system, *[None] * (LoadTask._fields.index("mechanisms") - 1), mechanisms)
         return LoadJob.of(TimedRun, dd.Rosenbrock(), task, history=2).sum_used
 
     ensemble, cores = dd.random_ensemble(12, 256), np.array([5.0] * 11 + [0.1])

@@ -36,7 +36,8 @@ def test_an_interrupted_run_of_each_kind_resumes(run, data, tmp_path):
     for (path, found), expected in zip(
         jax.tree.leaves_with_path(resumed), jax.tree.leaves(anew), strict=True
     ):
-        if path[0].name not in ("steps", "force_evaluations"):
+        # The release did not store a source's state.
+        if path[-1].name not in ("steps", "force_evaluations", "since", "last_dipole"):
             assert_allclose(found, expected, rtol=1e-6, atol=1e-9, err_msg=str(path))
 
 
@@ -61,6 +62,14 @@ def test_mechanisms_and_reactions_of_version_1(data):
     assert_array_equal(np.any(result.burgers, axis=2).sum(axis=1), [2, 2, 2])
     (noise,) = dd.read_result(data / "version-1/noise.nc").mechanisms
     assert (noise.kT, noise.seed, noise.dt) == (0.5, 7, 0.25)
+
+
+def test_what_release_0_1_did_not_store_is_worked_out(data):
+    result = dd.read_result(data / "version-1/mechanisms.nc")
+    assert result.reactions.added.tolist() == [-2, 2]
+    assert_allclose(result.density * result.area, np.any(result.burgers, axis=2).sum(axis=1))
+    assert (result.mechanisms[1].own_dipole, result.mechanisms[1].since) == ("holds", None)
+    assert dd.open_dataset(data / "version-1/interrupted/spring").modulus.values.tolist() == [2]
 
 
 def test_a_history_of_version_1(data):

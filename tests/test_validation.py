@@ -79,7 +79,7 @@ def test_a_trial_fills_every_table_and_resumes(tmp_path):
     assert not [name for name, table in tables.items() if table in text]
     for figure in re.findall(r"\]\((validation/.*\.png)\)", text):
         assert (tmp_path / figure).stat().st_size > 10_000
-    assert "rest 0" in printed
+    assert "rest-000" in printed
     printed, again = run("relaxation")
-    assert "rest 0" not in printed
+    assert "rest-000" not in printed
     assert again["relaxation"] == tables["relaxation"]

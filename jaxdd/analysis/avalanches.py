@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxdd.analysis.power_law import PowerLawFit, fit_power_law
 from jaxdd.base.checks import one_of, positive, whole_number
+from jaxdd.base.quantities import plain
 from jaxdd.simulate.results import Evolution
 
 
@@ -88,6 +89,7 @@ def avalanches(result: Evolution, threshold: Any = None) -> Avalanches:
         raise ValueError("Avalanches need a quasi-static run, or a run in time.")
     if threshold is None:
         raise ValueError("A run in time needs the threshold, a mean speed, to find avalanches.")
+    threshold = plain("threshold", threshold, "D b/B", result.system.material)
     return _spells(result, positive("threshold", threshold), area)
 
 

@@ -63,7 +63,7 @@ def check_forces(system: System, stress: Any = 0.0, *, mechanisms: Any = ()) -> 
     present = np.flatnonzero(np.any(system.burgers, axis=1))
     if len(present) == 0:
         raise ValueError("system has no dislocations, so there are no forces to check.")
-    tensor, mechanisms = np.asarray(stress_tensor(stress, system)), listed(mechanisms)
+    tensor, mechanisms = np.asarray(stress_tensor(stress, system)), listed(mechanisms, system)
     eps = float(np.finfo(system.positions.dtype).eps)
 
     def error(automatic: Any, expected: Any, row: int) -> float:

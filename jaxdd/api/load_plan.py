@@ -7,14 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdd.api.beginning import Beginning, beginning_of, system_of
+from jaxdd.api.load_path import USUAL, Usual, checked_protocol, direction_of, legs_of, modulus_of
 from jaxdd.base.checks import per_member, positive, real_array, step_limit, whole_number
 from jaxdd.base.compiling import is_tracing
-from jaxdd.base.trees import is_traced, numpy_for
+from jaxdd.base.quantities import built, plain
+from jaxdd.base.trees import is_traced
 from jaxdd.elasticity.load import stress_tensor, work_of_load
-from jaxdd.elasticity.system import System, check_system
 from jaxdd.execution.plan import Plan
-from jaxdd.mechanisms.roles import adding_dislocations, bind, check_timeless, having, listed
+from jaxdd.mechanisms.roles import adding_dislocations, bind, check_timeless, having
 from jaxdd.simulate.job import Run
+from jaxdd.simulate.legs import Leg, Legs, Start
 from jaxdd.simulate.loaded import DEFAULT_AREA
 from jaxdd.simulate.loading import LoadJob, LoadTask
 from jaxdd.simulate.protocols import (
@@ -26,29 +29,39 @@ from jaxdd.simulate.protocols import (
     constant_stress,
 )
 from jaxdd.simulate.quasistatic import QuasiStaticRun
+from jaxdd.simulate.results import Evolution
+from jaxdd.simulate.sequence import SequenceRun
 from jaxdd.simulate.stepped import SteppedRun
 from jaxdd.simulate.timed import TimedRun
+from jaxdd.simulate.usual_scheme import FixedStepRun
+from jaxdd.solvers.fixed_step import FixedStep
 from jaxdd.solvers.langevin import Langevin
 from jaxdd.solvers.methods import integrator_for, solver_for
 from jaxdd.solvers.problem import Solver
 
 
 def constant_load(
-    system: System, stress: Any, t_end: Any, until_speed: Any, until_strain: Any
-) -> tuple[Protocol, Any]:
-    """The protocol for the shear part of a stress, and the rest of the tensor."""
+    start: Any, stress: Any, t_end: Any, until_speed: Any, until_strain: Any
+) -> tuple[Protocol, Any, Any]:
+    """The protocol, and the `direction` and `bias` for `plan_loading`."""
     if t_end is None and until_speed is None and until_strain is None:
         raise ValueError("This run can never stop; give it t_end, until_speed or until_strain.")
-    tensor: Any = stress_tensor(stress, check_system(system))
+    system = system_of(start)
+    t_end = plain("t_end", t_end, "B/D", system.material)
+    until_speed = plain("until_speed", until_speed, "D b/B", system.material)
+    until_strain = plain("until_strain", until_strain, "1", system.material)
+    tensor: Any = stress_tensor(stress, system)
     tensor = tensor if is_traced(tensor) else np.asarray(tensor)
     t_end = math.inf if t_end is None else positive("t_end", t_end, or_zero=True)
+    if isinstance(stress, Usual) and isinstance(start, Evolution):
+        return constant_stress(start.end_stress, t_end, until_strain, until_speed), USUAL, None
     protocol = constant_stress(tensor[..., 0, 1], t_end, until_strain, until_speed)
-    return protocol, tensor * np.broadcast_to(np.eye(2, dtype=tensor.dtype), tensor.shape)
+    return protocol, 1.0, tensor * np.broadcast_to(np.eye(2, dtype=tensor.dtype), tensor.shape)
 
 
 def plan_loading(
-    system: System,
-    protocol: Protocol,
+    start: Any,
+    protocol: Any,
     method: str | Solver | None,
     direction: Any,
     bias: Any,
@@ -60,29 +73,44 @@ def plan_loading(
     area: Any,
     max_steps: Any,
 ) -> Plan:
-    if not isinstance(protocol, Protocol):
-        raise TypeError(f"protocol must be one such as Ramp(...), but is {protocol!r:.60}.")
+    """A `bias` of None is that of the result that the run goes on from, or else zero."""
+    beginning = beginning_of(start, mechanisms)
+    system, result, material = beginning.system, beginning.result, beginning.system.material
+    method = built(method, material)
+    reason = "go on from a result; pass its .system" if result is not None else ""
+    reason = reason or "go with FixedStep" * isinstance(method, FixedStep)
+    protocol = checked_protocol(protocol, material, reason)
     if times is not None and not isinstance(protocol, TimedProtocol):
         name = type(protocol).__name__
         raise ValueError(f"{name} has no time, so give history instead of times.")
-    members, dtype = check_system(system).positions.shape[:-2], system.positions.dtype
-    system = _with_extra_slots(system, listed(mechanisms))
-    times = _checked_times(times, protocol)
-    area = DEFAULT_AREA if area is None else positive("area", area, per_member=True)
-    mobility = positive("mobility", mobility, per_member=True)
+    members, dtype = system.positions.shape[:-2], system.positions.dtype
+    times = _checked_times(plain("times", times, "B/D", material), protocol, result)
+    if area is None:
+        area = DEFAULT_AREA if result is None else result.area
+    else:
+        area = positive("area", plain("area", area, "b^2", material), per_member=True)
+    if isinstance(mobility, Usual):
+        mobility = float(mobility) if result is None else result.mobility
+    mobility = positive("mobility", plain("mobility", mobility, "1/B", material), per_member=True)
+    if bias is None:
+        bias = 0.0 if result is None else result.bias
+    direction = direction_of(protocol, direction, beginning)
+    modulus = modulus_of(protocol, direction, beginning)
     task = LoadTask(
         system=system,
         protocol=bound_protocol(protocol, members, dtype),
-        direction=stress_tensor(direction, system, "direction"),
+        direction=direction,
         bias=stress_tensor(bias, system),
         area=per_member("area", area, dtype, members),
         mobility=per_member("mobility", mobility, dtype, members),
         times=per_member("times", times, dtype, members, times.shape),
         max_steps=per_member("max_steps", step_limit(max_steps), jnp.int32, members),
-        mechanisms=bind(mechanisms, system),
+        mechanisms=bind(beginning.mechanisms, system),
+        modulus=None if modulus is None else per_member("modulus", modulus, dtype, members),
+        **(_start_of_legs(beginning) if isinstance(protocol, Legs) else {}),
     )
     kind, solver = _run_and_solver(task, protocol, method)
-    history = 0 if len(times) else whole_number("history", history, least=2)
+    history = 0 if len(times) else whole_number("history", history, len(legs_of(protocol)) + 1)
     if task.system.positions.shape[-2] == 0:
         raise ValueError("system has no dislocations, so there is nothing to move.")
     job = LoadJob.of(kind, solver, task, history=history, keep_positions=bool(keep_positions))
@@ -92,17 +120,14 @@ def plan_loading(
     return Plan(job, task, {"protocol": repr(protocol)})
 
 
-def _with_extra_slots(system: System, mechanisms: list[Any]) -> System:
-    extra = sum(whole_number("extra_slots", getattr(m, "extra_slots", 0), 0) for m in mechanisms)
-    if extra == 0:
-        return system
-    xp, members = numpy_for(system), [(0, 0)] * (system.positions.ndim - 2)
-    vectors = {
-        name: xp.pad(getattr(system, name), [*members, (0, extra), (0, 0)])
-        for name in ("positions", "burgers")
+def _start_of_legs(beginning: Beginning) -> dict[str, Any]:
+    result, resumes, system = beginning.result, beginning.resumes, beginning.system
+    members, dtype = system.positions.shape[:-2], system.positions.dtype
+    ends = (0.0,) * 3 if result is None else (result.end_time, result.end_stress, result.end_strain)
+    return {
+        "start": Start(*(per_member("result", end, dtype, members) for end in ends)),
+        "resumes": per_member("mechanisms", resumes, bool, members, resumes.shape),
     }
-    pinned = xp.pad(system._pinned, [*members, (0, extra)])
-    return system.replace(**vectors, pinned=pinned)._with(_origin=system._origin)
 
 
 def _run_and_solver(
@@ -121,27 +146,36 @@ def _run_and_solver(
                 f"{noisy[0]} has a stochastic integrator of its own, and {method} knows nothing "
                 "of noise; leave the method out."
             )
-        if not is_traced(protocol.until_speed) and np.isfinite(protocol.until_speed):
+        speeds = [leg.until_speed for leg in legs_of(protocol)]
+        if not is_traced(speeds) and np.isfinite(speeds).any():
             raise ValueError(f"With {noisy[0]} nothing comes to rest; end at a time or a strain.")
         solver: Solver = Langevin()
+    elif isinstance(method, FixedStep):
+        return FixedStepRun, method
     else:
         solver = integrator_for("rosenbrock" if method is None else method)
+    if isinstance(protocol, Legs):
+        return SequenceRun, solver
     return QuasiStaticRun if isinstance(protocol, QuasiStatic) else TimedRun, solver
 
 
-def _checked_times(times: Any, protocol: Protocol) -> Any:
+def _checked_times(times: Any, protocol: Protocol, result: Any) -> Any:
     if times is None:
         return np.zeros(0)
     times = real_array("times", times)
     if times.ndim != 1 or len(times) == 0:
         raise ValueError(f"times must be a list of one time or more, but has shape {times.shape}.")
-    if is_traced(times, protocol.until_time):
+    if is_traced(times, [leg.until_time for leg in legs_of(protocol)], result):
         return times
     if not (np.isfinite(times).all() and times[0] >= 0 and np.all(np.diff(times) > 0)):
         raise ValueError("times must be finite and rising, and cannot be negative.")
-    if times[-1] > protocol.until_time * (1 + 1e-9):
-        raise ValueError(f"times go on to {times[-1]}, but the run ends at {protocol.until_time}.")
-    return np.minimum(times, protocol.until_time)
+    first = 0.0 if result is None else float(np.max(np.asarray(result.end_time)))
+    if times[0] < first * (1 - 1e-9):
+        raise ValueError(f"times begin at {times[0]}, but the run goes on from the time {first}.")
+    last = first + sum(leg.until_time for leg in legs_of(protocol))
+    if times[-1] > last * (1 + 1e-9):
+        raise ValueError(f"times go on to {times[-1]}, but the run ends at {last}.")
+    return np.clip(times, first, last)
 
 
 def _check_that_it_can_stop(task: LoadTask) -> None:
@@ -149,11 +183,15 @@ def _check_that_it_can_stop(task: LoadTask) -> None:
     protocol, system = task.protocol, task.system
     if not np.any(task.direction, axis=(-2, -1)).all():
         raise ValueError("direction is zero, so there is no load.")
-    ends = [protocol.until_time, protocol.until_stress, protocol.until_speed]
+    will_end = all(
+        isinstance(leg, Leg)
+        or np.isfinite([leg.until_time, leg.until_stress, leg.until_speed]).any()
+        for leg in legs_of(protocol)
+    )
     moves_otherwise = adding_dislocations(task.mechanisms) + having(
         task.mechanisms, "climb_mobility"
     )
-    if np.isfinite(ends).any() or moves_otherwise:
+    if will_end or moves_otherwise:
         return
     # The load's energy is linear, so this is its work for a glide by b.
     pull = work_of_load(system.burgers, system.burgers, task.direction)

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxdd.base.checks import per_member, positive, step_limit, whole_number
+from jaxdd.base.quantities import built, plain
 from jaxdd.elasticity.load import stress_tensor
 from jaxdd.elasticity.system import System, check_system
 from jaxdd.execution.plan import Plan
@@ -67,6 +68,7 @@ def plan_relaxation(
         history = _DEFAULT_HISTORY if history else 0
     else:
         history = whole_number("history", history, least=2)
+    tol = plain("tol", tol, "D b", system.material)
     tol = DEFAULT_TOL if tol is None else positive("tol", tol, or_zero=True, per_member=True)
     task = RelaxTask(
         system=system,
@@ -76,4 +78,8 @@ def plan_relaxation(
         mechanisms=bind(mechanisms, system),
     )
     check_timeless(task.mechanisms, "relax")
-    return Plan(RelaxJob.of(RelaxRun, solver_for(method), task, history=history), task, {})
+    return Plan(
+        RelaxJob.of(RelaxRun, solver_for(built(method, system.material)), task, history=history),
+        task,
+        {},
+    )

@@ -12,19 +12,25 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxdd.base.quantities import is_quantity
 from jaxdd.base.trees import Tree, is_traced
+
+_CONVERT = "Material.number turns a quantity into a plain number."
 
 
 def real_array(name: str, value: Any) -> Any:
     """`value` as a NumPy array of real numbers, or as a JAX array if it is traced."""
     if is_traced(value):
         return value if isinstance(value, Array) else jnp.asarray(value)
+    if hasattr(type(value), "m_as"):  # NumPy would drop its unit
+        raise TypeError(f"{name} takes no unit, but is {value!s:.60}. {_CONVERT}")
     try:
         array = np.asarray(value)
     except ValueError:
         raise ValueError(f"{name} must have rows of equal length.") from None
     if array.dtype.kind not in "iufb":
-        raise TypeError(f"{name} must be made of real numbers, but is {value!r:.60}.")
+        hint = f" {_CONVERT}" * is_quantity(value)
+        raise TypeError(f"{name} must be made of real numbers, but is {value!r:.60}.{hint}")
     return array
 
 

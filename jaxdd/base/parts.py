@@ -39,7 +39,7 @@ class Part(Frozen):
 
     def __init__(self, *values: Any, **named: Any) -> None:
         kind, empty = type(self), inspect.Parameter.empty
-        fields = [(name, getattr(kind, name, empty)) for name in _fields(kind) if name[0] != "_"]
+        fields = [(name, getattr(kind, name, empty)) for name in public_fields(kind)]
         either = inspect.Parameter.POSITIONAL_OR_KEYWORD
         try:
             signature = inspect.Signature([inspect.Parameter(name, either) for name, _ in fields])
@@ -88,6 +88,10 @@ def _fields(kind: type) -> list[str]:
         for name, annotation in inspect.get_annotations(base).items()
     }
     return [name for name, annotation in annotations.items() if "ClassVar" not in annotation]
+
+
+def public_fields(kind: type) -> list[str]:
+    return [name for name in _fields(kind) if name[0] != "_"]
 
 
 def _same(one: Any, other: Any) -> bool:

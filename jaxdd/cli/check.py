@@ -30,7 +30,7 @@ def check(
     from jaxdd.cli import parsing, report
     from jaxdd.mechanisms.roles import bind_terms
 
-    tensor, system = parsing.parse_stress(stress), start.system
+    tensor, system = parsing.parse_stress(stress, start.system.material), start.system
     report.announce(system)
     terms, passed = bind_terms(given.mechanisms(system), system), []
     for number, member in enumerate([system] if system.members is None else system):

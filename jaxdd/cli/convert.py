@@ -54,8 +54,9 @@ def content_of(source: Source) -> Any:
     """A stored result whole, unless the options change its system."""
     from jaxdd.io.files import is_netcdf, read_content
 
-    if source.file is not None and source == Source(source.file) and is_netcdf(source.file):
-        return read_content(source.file)
+    is_as_stored = source == Source(source.file, material=source.material)
+    if source.file is not None and is_as_stored and is_netcdf(source.file):
+        return source.with_material(read_content(source.file))
     return source.system
 
 

@@ -2,14 +2,18 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from jaxdd.cli.crystal import CRYSTAL_ONLY
+from jaxdd.cli.protocols import Loading
 from jaxdd.cli.start import RANDOM_ONLY
+
+_OF_ONE_PROTOCOL = tuple(each.name for each in fields(Loading) if each.name != "repeat")
 
 
 @dataclass
@@ -65,10 +69,10 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     @wraps(function)
     def with_options(context: typer.Context, settings: Any = None, **values: Any) -> None:
         sources = {name: getattr(context.get_parameter_source(name), "name", "") for name in values}
-        _prefer_typed_start(values, {name for name in sources if sources[name] == "COMMANDLINE"})
+        _prefer_typed(values, {name for name in sources if sources[name] == "COMMANDLINE"})
         arguments = {name: values[name] for name in own if name in values and name not in groups}
-        for name, fields in groups.items():
-            arguments[name] = own[name].annotation(**{field: values[field] for field in fields})
+        for name, names in groups.items():
+            arguments[name] = own[name].annotation(**{field: values[field] for field in names})
         if "given" in own:
             chosen = {name for name in sources if sources[name] != "DEFAULT"}
             arguments["given"] = Given(function.__name__, values, chosen)
@@ -88,11 +92,18 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     return with_options
 
 
-def _prefer_typed_start(values: dict[str, Any], typed: set[str]) -> None:
-    """A start on the command line replaces the other kind of start in the settings."""
-    of_random = (
-        (*RANDOM_ONLY, "cell", "lx", "ly", "core") if values.get("random") is not None else ()
-    )
-    for one, others in ("file", of_random), ("random", ("file", "format")):
+def _prefer_typed(values: dict[str, Any], typed: set[str]) -> None:
+    """A start or a load on the command line replaces one of another kind in the settings."""
+    is_made = values.get("random") is not None or values.get("crystal") is not None
+    of_made = (*RANDOM_ONLY, *CRYSTAL_ONLY, "cell", "lx", "ly", "core") if is_made else ()
+    of_file = "file", "format", "continues"
+    replaced: dict[str, tuple[str, ...]] = {
+        "file": of_made,
+        "random": of_file + CRYSTAL_ONLY,
+        "crystal": (*of_file, "random"),
+    }
+    replaced |= {"to_strain": ("to_stress",), "to_stress": ("to_strain",)}
+    replaced |= {"leg": _OF_ONE_PROTOCOL, "protocol": ("leg", "repeat")}
+    for one, others in replaced.items():
         if one in typed:
             values.update({name: None for name in others if name in values and name not in typed})

@@ -1,6 +1,5 @@
 """`jaxdd evolve` and `jaxdd deform`."""
 
-import inspect
 from dataclasses import asdict, dataclass, replace
 from typing import Annotated, Any
 
@@ -9,17 +8,8 @@ import typer
 from jaxdd.cli import options
 from jaxdd.cli.declare import Given, command
 from jaxdd.cli.destination import Destination
-from jaxdd.cli.options import setting
+from jaxdd.cli.protocols import Loading
 from jaxdd.cli.start import Start
-
-PROTOCOLS = {
-    "quasi-static": "QuasiStatic",
-    "ramp": "Ramp",
-    "creep": "Creep",
-    "cyclic": "Cyclic",
-    "spring": "Spring",
-    "steps": "Steps",
-}
 
 
 @dataclass(frozen=True)
@@ -31,51 +21,27 @@ class Motion:
     times: options.Times = None
     history: options.History = 256
     area: options.Area = None
+    dt: Annotated[Any, options.amount(None, "The step of --method fixed-step.")] = None
+    max_speed: Annotated[Any, options.amount(None, "The speed cap of --method fixed-step.")] = None
 
-    def plan(self, system: Any, protocol: Any, method: Any, **load: Any) -> Any:
+    def plan(self, given: Given, start: Start, protocol: Any, method: Any, **load: Any) -> Any:
+        from jaxdd.api.load_path import USUAL
         from jaxdd.api.load_plan import plan_loading
         from jaxdd.cli.parsing import parse_times
+        from jaxdd.solvers.fixed_step import FixedStep
 
-        shared = asdict(self) | {"times": parse_times(self.times)}
-        return plan_loading(system, protocol, method, **load, **shared)
-
-
-@dataclass(frozen=True)
-class Loading:
-    """The options are named after the arguments of the protocols."""
-
-    protocol: Annotated[str, typer.Option(help=f"{', '.join(PROTOCOLS)}.")] = "quasi-static"
-    stress: Annotated[float | None, setting("creep: the stress.")] = None
-    rate: Annotated[float | None, setting("ramp: stress rate. spring: total strain rate.")] = None
-    pause_above: Annotated[float | None, setting("ramp: wait above this mean speed.")] = None
-    amplitude: Annotated[float | None, setting("cyclic: the stress amplitude.")] = None
-    period: Annotated[float | None, setting("cyclic: the period.")] = None
-    cycles: Annotated[float | None, setting("cyclic: how many. Default: 1.")] = None
-    mean: Annotated[float | None, setting("cyclic: the mean stress. Default: 0.")] = None
-    stiffness: Annotated[float | None, setting("spring: stress per elastic strain.")] = None
-    step: Annotated[float | None, setting("steps: the stress step.")] = None
-    tol: Annotated[float | None, setting("steps: of the force. quasi-static: relative.")] = None
-    max_events: Annotated[int | None, setting("quasi-static: room for events.")] = None
-    until_stress: options.UntilStress = None
-    until_strain: options.UntilStrain = None
-    until_time: options.UntilTime = None
-    until_speed: options.UntilSpeed = None
-
-    def build(self) -> Any:
-        from jaxdd.base.checks import one_of
-        from jaxdd.simulate import protocols
-
-        settings = {key: value for key, value in asdict(self).items() if value is not None}
-        name = one_of("protocol", settings.pop("protocol"), PROTOCOLS)
-        kind = getattr(protocols, PROTOCOLS[name])
-        wanted = inspect.signature(kind).parameters
-        for key in (*settings, *wanted):
-            option = f"--{key.replace('_', '-')}"
-            if key not in wanted:
-                raise ValueError(f"{option} does not go with --protocol {name}.")
-            if key not in settings and wanted[key].default is inspect.Parameter.empty:
-                raise ValueError(f"--protocol {name} needs {option}.")
-        return kind(**settings)
+        shared = asdict(self) | {"times": parse_times(self.times, start.system.material)}
+        dt, max_speed = shared.pop("dt"), shared.pop("max_speed")
+        if method == "fixed-step" and dt is not None:
+            method = FixedStep(dt, max_speed)
+        elif method != "fixed-step" and (dt is not None or max_speed is not None):
+            raise ValueError("--dt and --max-speed go with --method fixed-step.")
+        if start.continues and "mobility" not in given.chosen:
+            shared["mobility"], given.values["mobility"] = USUAL, None
+        mechanisms = given.mechanisms(start.system)
+        return plan_loading(
+            start.content, protocol, method, mechanisms=mechanisms, **load, **shared
+        )
 
 
 @command
@@ -87,7 +53,7 @@ def evolve(
     until_time: options.UntilTime = None,
     until_speed: options.UntilSpeed = None,
     until_strain: options.UntilStrain = None,
-    method: Annotated[str, typer.Option(help=f"{options.INTEGRATORS}.")] = "rosenbrock",
+    method: Annotated[str, typer.Option(help=f"{options.INTEGRATORS}, fixed-step.")] = "rosenbrock",
     stress: options.Stress = "0",
     keep_positions: options.KeepPositions = True,
     mechanism: options.Mechanisms = None,
@@ -95,6 +61,7 @@ def evolve(
     """Follow the dynamics under a constant stress."""
     if until_time is None and until_speed is None and until_strain is None:
         raise ValueError("This run can never stop; give --t-end, --until-speed or --until-strain.")
+    from jaxdd.api.load_path import NO_STRESS
     from jaxdd.api.load_plan import constant_load
     from jaxdd.cli.execute import Execution
     from jaxdd.cli.parsing import parse_stress
@@ -104,14 +71,17 @@ def evolve(
         system, stress=stress, mobility=motion.mobility, area=motion.area
     )
     ends = until_time, until_speed, until_strain
-    protocol, bias = constant_load(system, parse_stress(stress), *ends)
+    tensor = parse_stress(stress, system.material)
+    if start.continues and "stress" not in given.chosen:
+        tensor, given.values["stress"] = NO_STRESS, None
+    protocol, direction, bias = constant_load(start.content, tensor, *ends)
     plan = replace(motion, mobility=mobility, area=area).plan(
-        system,
+        given,
+        start,
         protocol,
         method,
-        direction=1.0,
+        direction=direction,
         bias=bias,
-        mechanisms=given.mechanisms(system),
         keep_positions=keep_positions,
     )
     _conclude(Execution(given, start, destination, plan).run(), flow_counts=False)
@@ -125,7 +95,11 @@ def deform(
     motion: Motion,
     loading: Loading,
     method: Annotated[
-        str | None, typer.Option(help="Default: rosenbrock; for steps, plbfgs.", show_default=False)
+        str | None,
+        typer.Option(
+            help=f"{options.INTEGRATORS}, fixed-step. Default: rosenbrock; for steps, plbfgs.",
+            show_default=False,
+        ),
     ] = None,
     direction: Annotated[str, typer.Option(help="Stress direction: xy, or xx,xy,yy.")] = "1",
     relax_first: Annotated[bool, typer.Option(help="Begin at rest under zero stress.")] = True,
@@ -133,6 +107,7 @@ def deform(
     mechanism: options.Mechanisms = None,
 ) -> None:
     """Load a system or an ensemble, for its stress-strain curves."""
+    from jaxdd.api.load_path import USUAL
     from jaxdd.api.relax import plan_relaxation
     from jaxdd.cli.execute import Execution
     from jaxdd.cli.parsing import parse_stress
@@ -145,19 +120,24 @@ def deform(
         system, mobility=motion.mobility, area=motion.area, **ramp
     )
     protocol = replace(loading, **dict(zip(ramp, from_script, strict=True))).build()
-    tensor, mechanisms = parse_stress(direction, "--direction"), given.mechanisms(system)
+    given.values |= {"leg": None, "legs": loading.legs or None}
+    tensor = parse_stress(direction, None, "--direction")
+    if "direction" not in given.chosen:
+        tensor, given.values["direction"] = USUAL, None
     plan = replace(motion, mobility=mobility, area=area).plan(
-        system,
+        given,
+        start,
         protocol,
         method,
         direction=tensor,
-        bias=0.0,
-        mechanisms=mechanisms,
+        bias=None,
         keep_positions=keep_positions,
     )
     rest = None
-    if relax_first and isinstance(protocol, TimedProtocol):  # the others do so themselves
-        rest = plan_relaxation(system, "rosenbrock", mechanisms=are_timeless(mechanisms))
+    # The protocols without time relax by themselves.
+    relax_first &= isinstance(plan.task.protocol, TimedProtocol) and not start.continues
+    if relax_first and (start.crystal is None or system.positions.size):
+        rest = plan_relaxation(system, "rosenbrock", mechanisms=are_timeless(plan.task.mechanisms))
     _conclude(Execution(given, start, destination, plan, rest).run(), flow_counts=True)
 
 

@@ -16,6 +16,7 @@ from jaxdd.cli import report
 from jaxdd.cli.declare import Given
 from jaxdd.cli.destination import Destination
 from jaxdd.cli.output import check_free, check_writable, new_folder
+from jaxdd.cli.parsing import material_table
 from jaxdd.cli.settings import settings_text
 from jaxdd.cli.start import Start, print_notes
 from jaxdd.execution.campaign import Campaign
@@ -154,14 +155,17 @@ class Execution:
             return
         print(f"Writing to {folder}.", flush=True)
         if self.start.file is not None:
-            write(folder / _START, self.start.system)
+            write(folder / _START, self.start.content)
         write_text(folder / _SETTINGS, self._settings(Path(_START)))
 
     def _settings(self, copy: Path | None) -> str:
         """`copy` holds the start as it was read, so it needs no other options."""
-        start = asdict(self.start if self.start.file else self.start.in_full())
+        start = asdict(self.start if self.start.random is None else self.start.in_full())
+        if self.start.material is not None:
+            start["material"] = material_table(self.start.material)
         if self.start.file is not None:
             start = {"file": copy} if copy else start | {"file": self.start.file.absolute()}
+            start |= {"continues": None, "continue": self.start.continues}
         aside = {field.name for group in (Start, Destination) for field in fields(group)}
         rest = {name: value for name, value in self.given.values.items() if name not in aside}
         return settings_text(self.given.command, start | rest)

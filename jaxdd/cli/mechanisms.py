@@ -1,9 +1,6 @@
 """Mechanisms from the command line, `kind:key=value,…`, and from the tables of a settings file."""
 
 import inspect
-import json
-import re
-import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +8,9 @@ import numpy as np
 
 from jaxdd.base.checks import one_of, whole_number
 from jaxdd.base.memory import require_memory
+from jaxdd.cli.parsing import table_in
 from jaxdd.cli.start import print_notes
 from jaxdd.elasticity.system import System, is_present
-from jaxdd.io.nesting import from_json, from_toml
 from jaxdd.io.points import read_points_noting
 from jaxdd.mechanisms.kinds import MECHANISMS
 from jaxdd.mechanisms.mechanism import Mechanism
@@ -23,10 +20,9 @@ _PLACINGS = ("positions", "file", "count")
 
 def table_of(text: str, system: System) -> dict[str, Any]:
     """With a file's points in place of its name, so that stored settings stand alone."""
-    table = _parsed(text)
+    table = table_in("--mechanism", text, "annihilation:distance=2")
     if "kind" not in table:
         raise ValueError(f"Each mechanism needs a kind, one of {', '.join(MECHANISMS)}.")
-    table = {key.replace("-", "_"): value for key, value in table.items()}
     kind = one_of("mechanism", table["kind"], MECHANISMS)
     wanted = inspect.signature(MECHANISMS[kind]).parameters
     has_sites = "positions" in wanted
@@ -44,22 +40,6 @@ def table_of(text: str, system: System) -> dict[str, Any]:
         print_notes(notes)
         table["positions"] = points.tolist()
     return table
-
-
-def _parsed(text: str) -> dict[str, Any]:
-    kind, _, rest = text.partition(":")
-    quoted = re.sub(r"\bfile\s*=\s*([^,'\"]+)", lambda m: f"file={json.dumps(m[1].strip())}", rest)
-    try:
-        if text.startswith("{"):  # from a settings file
-            return from_json(text)
-        return {"kind": kind.strip()} | from_toml(f"table = {{{quoted}}}")["table"]
-    except (tomllib.TOMLDecodeError, json.JSONDecodeError):
-        raise ValueError(
-            "--mechanism takes kind:key=value,key=value, as in annihilation:distance=2, but "
-            f"got {text!r:.200}."
-        ) from None
-    except ValueError as error:
-        raise ValueError(f"--mechanism {text!r:.40} cannot be read: {error}.") from None
 
 
 def mechanism_of(table: dict[str, Any], number: int, system: System) -> Mechanism:

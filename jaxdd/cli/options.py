@@ -3,6 +3,7 @@
 The modules that declare commands import nothing heavy at their top, so that `--help` is quick.
 """
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,31 +18,63 @@ METHODS = (
 FORMATS = "netcdf, dconf, table, rn, script, pylabdd"
 
 
-def _in(panel: str, text: str, *names: str, **more: Any) -> Any:
+def in_panel(panel: str | None, text: str, *names: str, **more: Any) -> Any:
     return typer.Option(*names, help=text, rich_help_panel=panel, show_default=False, **more)
+
+
+def _number_or_quantity(value: Any) -> float | str:
+    try:
+        return float(value)
+    except ValueError:
+        if re.match(r"\s*[-+]?\.?\d", value):
+            return value.strip()
+        raise typer.BadParameter(
+            f'{value!r} is no number, nor a quantity such as "50 MPa".'
+        ) from None
+
+
+def amount(panel: str | None, text: str, *names: str) -> Any:
+    """A plain number, or with a material a quantity. Its type is given as Any."""
+    return in_panel(panel, text, *names, parser=_number_or_quantity, metavar="NUMBER")
 
 
 File = Annotated[
     Path | None,
     typer.Argument(help="A file, a folder of files, or a run folder.", show_default=False),
 ]
-Format = Annotated[str | None, _in("Start", f"Of the file: {FORMATS}. Default: by its name.")]
-Random = Annotated[int | None, _in("Start", "Start from N random dislocations.", metavar="N")]
-Members = Annotated[int | None, _in("Start", "Make an ensemble of this many random systems.")]
-Seed = Annotated[int | None, _in("Start", "Seed of the random start. Default: 0.")]
-CellName = Annotated[str | None, _in("Start", f"{CELLS}. Default: the file's, or periodic-xy.")]
-Lx = Annotated[
-    float | None, _in("Start", "Width of the box, in the unit of x. Default: density 0.01.")
+Format = Annotated[str | None, in_panel("Start", f"Of the file: {FORMATS}. Default: by its name.")]
+Random = Annotated[int | None, in_panel("Start", "Start from N random dislocations.", metavar="N")]
+Members = Annotated[int | None, in_panel("Start", "Make an ensemble of this many random systems.")]
+Seed = Annotated[int | None, in_panel("Start", "Seed of the random start. Default: 0.")]
+CellName = Annotated[
+    str | None, in_panel("Start", f"{CELLS}. Default: the file's, or periodic-xy.")
 ]
-Ly = Annotated[float | None, _in("Start", "Height of the box. Default: its width.")]
-Images = Annotated[int | None, _in("Start", "Cells to each side, for image-sum. Default: 1.")]
-Summation = Annotated[str | None, _in("Start", "For periodic cells: auto, direct or ewald.")]
+Lx = Annotated[Any, amount("Start", "Width of the box, in the unit of x. Default: density 0.01.")]
+Ly = Annotated[Any, amount("Start", "Height of the box. Default: its width.")]
+Images = Annotated[int | None, in_panel("Start", "Cells to each side, for image-sum. Default: 1.")]
+Summation = Annotated[str | None, in_panel("Start", "For periodic cells: auto, direct or ewald.")]
 Accuracy = Annotated[
-    float | None, _in("Start", "Of the Ewald sum. Default: 1e-8, or with one period 1e-10.")
+    float | None, in_panel("Start", "Of the Ewald sum. Default: 1e-8, or with one period 1e-10.")
 ]
-Slip = Annotated[str | None, _in("Start", "Slip angles in degrees, such as 0,60,120. Default: 0.")]
+Slip = Annotated[
+    str | None, in_panel("Start", "Slip angles in degrees, such as 0,60,120. Default: 0.")
+]
 Core = Annotated[
-    float | None, _in("Start", "Core width, in the unit of x. Default: 0.1 b; .dconf: 1e-7.")
+    Any, amount("Start", "Core width, in the unit of x. Default: 0.1 b; .dconf: 1e-7.")
+]
+METALS = "aluminium, copper, nickel, iron, tantalum, tungsten"
+MaterialName = Annotated[
+    str | None,
+    in_panel(
+        "Start",
+        f'{METALS}; or as copper:drag=1e-4. With one, numbers may have units, as in "50 MPa".',
+    ),
+]
+Continues = Annotated[
+    bool | None,
+    in_panel(
+        "Start", "Go on from the time, load and mechanisms of the file's result.", "--continue"
+    ),
 ]
 
 MECHANISMS = (
@@ -57,15 +90,15 @@ Mechanisms = Annotated[
 ]
 Stress = Annotated[str, typer.Option(help="Applied stress: its xy component, or xx,xy,yy.")]
 MaxSteps = Annotated[int, typer.Option(help="Give up after this many steps.")]
-Mobility = Annotated[float, typer.Option(help="Speed per unit glide force.")]
-Area = Annotated[float | None, _in("Output", "Average the strain over this. Default: the cell.")]
-UntilStrain = Annotated[float | None, _in("End", "End at this plastic strain, of either sign.")]
-UntilSpeed = Annotated[float | None, _in("End", "End when the mean speed has fallen to this.")]
-UntilTime = Annotated[float | None, _in("End", "End at this time.", "--until-time", "--t-end")]
-UntilStress = Annotated[float | None, _in("End", "End at this stress.")]
+Mobility = Annotated[Any, amount(None, "Speed per unit glide force. Default: 1.")]
+Area = Annotated[Any, amount("Output", "Average the strain over this. Default: the cell.")]
+UntilStrain = Annotated[Any, amount("End", "End at this plastic strain, of either sign.")]
+UntilSpeed = Annotated[Any, amount("End", "End when the mean speed has fallen to this.")]
+UntilTime = Annotated[Any, amount("End", "End at this time.", "--until-time", "--t-end")]
+UntilStress = Annotated[Any, amount("End", "End at this stress.")]
 Times = Annotated[
     str | None,
-    _in("Output", "Save at these times: 1,5,20 or FIRST:LAST:COUNT or FIRST:LAST:COUNT:log."),
+    in_panel("Output", "Save at these times: 1,5,20 or FIRST:LAST:COUNT or FIRST:LAST:COUNT:log."),
 ]
 History = Annotated[
     int, typer.Option(help="Save this many evenly spaced steps.", rich_help_panel="Output")
@@ -76,18 +109,20 @@ KeepPositions = Annotated[
 
 
 def setting(text: str) -> Any:
-    return _in("Protocol", text)
+    return in_panel("Protocol", text)
 
 
 Out = Annotated[
     Path | None,
-    _in("Output", "A run folder, or a file such as a.nc. Default: a new folder in runs/."),
+    in_panel("Output", "A run folder, or a file such as a.nc. Default: a new folder in runs/."),
 ]
-Overwrite = Annotated[bool, _in("Output", "Replace what exists.", "--overwrite")]
+Overwrite = Annotated[bool, in_panel("Output", "Replace what exists.", "--overwrite")]
 Picture = Annotated[
     bool, typer.Option(help="Draw an overview beside the result.", rich_help_panel="Output")
 ]
-Scheduler = Annotated[str | None, _in("Campaign", "Run on this Dask scheduler: tcp://host:port.")]
+Scheduler = Annotated[
+    str | None, in_panel("Campaign", "Run on this Dask scheduler: tcp://host:port.")
+]
 CheckpointSeconds = Annotated[
-    float, _in("Campaign", "Save unfinished members this often. Default: 60.")
+    float, in_panel("Campaign", "Save unfinished members this often. Default: 60.")
 ]

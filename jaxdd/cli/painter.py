@@ -27,7 +27,10 @@ class Painter:
     def begin(self, result: Any, members: int | None) -> None:
         import jax
 
-        self._request = jax.device_get(result), members
+        from jaxdd.elasticity.system import with_units_of
+
+        on_host = jax.device_get(result)
+        self._request = on_host._with(system=with_units_of(result.system, on_host.system)), members
         if self._pipe is not None:
             with contextlib.suppress(OSError):
                 self._pipe.send(self._request)

@@ -1,8 +1,15 @@
 """Options that hold several numbers."""
 
+import json
+import re
+import tomllib
 from typing import Any
 
 import numpy as np
+
+from jaxdd.base.quantities import is_quantity, plain, split
+from jaxdd.elasticity.material import Material, material_of
+from jaxdd.io.nesting import from_json, from_toml
 
 
 def numbers(option: str, text: str) -> list[float]:
@@ -12,8 +19,20 @@ def numbers(option: str, text: str) -> list[float]:
         raise ValueError(f"{option} takes numbers separated by commas, but got {text!r}.") from None
 
 
-def parse_stress(text: str, option: str = "--stress") -> Any:
-    match numbers(option, text):
+def amounts(option: str, text: str, label: str, material: Material | None) -> list[float]:
+    """Plain numbers, or quantities of the kind of `label`."""
+    parts = text.split(",")
+    if not all(map(is_quantity, parts)):
+        return numbers(option, text)
+    if len({bool(unit) for number, unit in map(split, parts) if number or unit}) > 1:
+        raise ValueError(
+            f"{option} needs a unit on each number or none, and decimal points, but got {text!r}."
+        )
+    return [plain(option, part, label, material) for part in parts]
+
+
+def parse_stress(text: str, material: Material | None, option: str = "--stress") -> Any:
+    match amounts(option, text, "D" if option == "--stress" else "1", material):
         case [xy]:
             return xy
         case [xx, xy, yy]:
@@ -21,11 +40,56 @@ def parse_stress(text: str, option: str = "--stress") -> Any:
     raise ValueError(f"{option} takes σxy or σxx,σxy,σyy, with decimal points, but got {text!r}.")
 
 
-def parse_times(text: str | None) -> Any:
+def table_in(option: str, text: str, example: str) -> dict[str, Any]:
+    """Of `kind:key=value,…`, or of a table from a settings file."""
+    kind, _, rest = text.partition(":")
+    rest = re.sub(r"\b(file|keep|own[-_]dipole)\s*=\s*([^,'\"]+)", _as_text, rest)
+    rest = re.sub(r"\b([\w-]+)\s*=\s*([-+.\d][^,'\"=\[\]]*)(?=,|$)", _as_number_or_text, rest)
+    try:
+        if text.startswith("{"):
+            table = from_json(text)
+        else:
+            table = {"kind": kind.strip()} | from_toml(f"table = {{{rest}}}")["table"]
+    except (tomllib.TOMLDecodeError, json.JSONDecodeError):
+        raise ValueError(
+            f"{option} takes kind:key=value,key=value, as in {example}, but got {text!r:.200}."
+        ) from None
+    except ValueError as error:
+        raise ValueError(f"{option} {text!r:.40} cannot be read: {error}.") from None
+    return {key.replace("-", "_"): value for key, value in table.items()}
+
+
+def _as_text(setting: re.Match[str]) -> str:
+    return f"{setting[1]}={json.dumps(setting[2].strip(), ensure_ascii=False)}"
+
+
+def _as_number_or_text(setting: re.Match[str]) -> str:
+    try:
+        from_toml(setting[0])
+    except ValueError:
+        return _as_text(setting)
+    return setting[0]
+
+
+def material_table(text: str) -> dict[str, Any]:
+    is_constants = "=" in text.partition(":")[0] and not text.startswith("{")
+    table = table_in("--material", ":" * is_constants + text, "copper:drag=1e-4")
+    name = table.pop("kind", None)
+    return ({"name": name} if name else {}) | table
+
+
+def parse_material(text: str | None) -> Material | None:
+    return None if text is None else material_of(material_table(text))
+
+
+def parse_times(text: str | None, material: Material | None) -> Any:
     if text is None or ":" not in text:
-        return text if text is None else numbers("--times", text)
+        return text if text is None else amounts("--times", text, "B/D", material)
     logarithmic = text.endswith(":log")
-    match numbers("--times", text.removesuffix(":log").replace(":", ",")):
+    ends, _, count_text = text.removesuffix(":log").rpartition(":")
+    match amounts("--times", ends.replace(":", ","), "B/D", material) + numbers(
+        "--times", count_text
+    ):
         case [first, last, count] if count.is_integer() and 1 <= count <= 10**6:
             if logarithmic and not min(first, last) > 0:
                 raise ValueError("Logarithmic --times must be positive.")

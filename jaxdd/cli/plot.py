@@ -18,10 +18,12 @@ FIGURES = {
     "correlation": "correlation",
     "convergence": "convergence",
     "stress-strain": "stress_strain",
+    "density-strain": "density_strain",
+    "slip-lines": "slip_lines",
     "animation": "animation",
     "avalanches": "avalanches",
 }
-_OF_ONE_SYSTEM = ("configuration", "stress", "animation")
+_OF_ONE_SYSTEM = ("configuration", "stress", "slip-lines", "animation")
 _ENDINGS, _MOVIES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".tif"), (".gif", ".html")
 
 
@@ -34,12 +36,13 @@ def plot(
     ] = None,
     component: Annotated[str | None, typer.Option(help="Of the stress: xx, xy or yy.")] = None,
     bins: Annotated[int | None, typer.Option(help="Along each side of a map.")] = None,
-    reach: Annotated[float | None, typer.Option(help="Of the correlation maps.")] = None,
+    reach: Annotated[Any, options.amount(None, "Of the correlation maps.")] = None,
     quantity: Annotated[
         str | None, typer.Option(help="Of avalanches: size, duration, energy.")
     ] = None,
-    threshold: Annotated[float | None, typer.Option(help="The mean speed of an avalanche.")] = None,
+    threshold: Annotated[Any, options.amount(None, "The mean speed of an avalanche.")] = None,
     minimum: Annotated[float | None, typer.Option(help="Fit the avalanches above this.")] = None,
+    strain: Annotated[str | None, typer.Option(help="Of a curve: total or plastic.")] = None,
     out: Annotated[
         Path | None, typer.Option(help="A .png, .pdf or .svg file; to animate, .gif or .html.")
     ] = None,
@@ -59,7 +62,7 @@ def plot(
         raise ValueError("Give a file to draw.")
     draw = getattr(figures, FIGURES[one_of("kind", kind, FIGURES)])
     given: dict[str, Any] = {"component": component, "bins": bins, "reach": reach}
-    given |= {"quantity": quantity, "threshold": threshold, "minimum": minimum}
+    given |= {"quantity": quantity, "threshold": threshold, "minimum": minimum, "strain": strain}
     settings = {name: value for name, value in given.items() if value is not None}
     for name in settings.keys() - inspect.signature(draw).parameters.keys():
         raise ValueError(f"--{name} does not go with --kind {kind}.")

@@ -1,6 +1,6 @@
 """`jaxdd relax`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -18,8 +18,7 @@ def relax(
     method: Annotated[str, typer.Option(help=f"{options.METHODS}.")] = "plbfgs",
     stress: options.Stress = "0",
     tol: Annotated[
-        float | None,
-        typer.Option(help="Largest force left. Default: 1e-7 sqrt(density).", show_default=False),
+        Any, options.amount(None, "Largest force left. Default: 1e-7 sqrt(density).")
     ] = None,
     max_steps: options.MaxSteps = 10_000,
     history: options.History = 0,
@@ -31,7 +30,9 @@ def relax(
     from jaxdd.cli.execute import Execution
 
     method, stress = given.with_script(start.system, method=method, stress=stress)
-    tensor = parsing.parse_stress(stress)
+    tensor = parsing.parse_stress(stress, start.system.material)
+    if not start.is_only_a_system:
+        raise ValueError("--crystal and --continue go with jaxdd evolve and jaxdd deform.")
     terms = given.mechanisms(start.system)
     plan = plan_relaxation(start.system, method, tensor, tol, max_steps, terms, history)
     summary = Execution(given, start, destination, plan).run()

@@ -18,6 +18,8 @@ _HEADINGS = {
     "end_time": "time",
     "end_stress": "stress",
     "end_strain": "strain",
+    "yield_stress": "0.2%\nyield",
+    "end_density": "density",
     "events_count": "events",
     "reactions_count": "reactions",
     "steps": "steps",
@@ -34,15 +36,26 @@ def print_summary(summary: Mapping[str, np.ndarray], seconds: float) -> None:
     """One row for each status, with the medians of its members."""
     status = summary["status"]
     names = [n for n in _HEADINGS if n in summary and (n != "end_time" or summary[n].any())]
+    # Where there is a column in physical units, "name (unit)", that is shown.
+    columns = {
+        name: max((k for k in summary if k.split(" ")[0] == name), key=len) for name in names
+    }
+    columns = {
+        n: key for n, key in columns.items() if n != "yield_stress" or np.isfinite(summary[n]).any()
+    }
+    headings = (_HEADINGS[n] + key.removeprefix(n).replace(" ", "\n") for n, key in columns.items())
     caption = f"{'Medians. ' if len(status) > 1 else ''}{seconds:.1f} s, compilation included."
     table = Table(box=box.SIMPLE_HEAD, caption=caption, caption_justify="left", pad_edge=False)
+    digits = 6
+    if "end_density" in columns:  # so many would crowd out the status at 80 characters
+        digits, table.padding, table.show_edge = 4, (0, 0, 0, 1), False
     table.add_column("status")
-    for heading in ("members", *map(_HEADINGS.__getitem__, names)):
+    for heading in ("members", *headings):
         table.add_column(heading, justify="right", no_wrap=True)
     for words in sorted(set(status)):
         chosen = status == words
-        medians = (np.median(summary[name][chosen]) for name in names)
-        table.add_row(words, str(chosen.sum()), *(f"{median:.6g}" for median in medians))
+        medians = (np.median(summary[key][chosen]) for key in columns.values())
+        table.add_row(words, str(chosen.sum()), *(f"{median:.{digits}g}" for median in medians))
     Console().print(table)
 
 

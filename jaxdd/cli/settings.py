@@ -13,11 +13,17 @@ import tomli_w
 from jaxdd.io.nesting import from_toml
 from jaxdd.io.text import read_text
 
-_ALIASES = {"t_end": "until_time", "mechanisms": "mechanism"}
+_ALIASES = {
+    "t_end": "until_time",
+    "mechanisms": "mechanism",
+    "legs": "leg",
+    "continue": "continues",
+}
 _KINDS = {
     bool: "true or false",
     int: "a whole number",
     float: "a number",
+    Any: 'a number, or a quantity such as "50 MPa"',
     str: "text",
     Path: "a path",
 }
@@ -50,7 +56,10 @@ def read_settings(
 
 
 def _unknown(key: str, name: str, value: Any, command: str, options: Mapping[str, Any]) -> str:
-    known = [*options.keys() - {"mechanism"}, *(a for a in _ALIASES if _ALIASES[a] in options)]
+    known = [
+        *options.keys() - {"mechanism", "leg", "continues"},
+        *(a for a in _ALIASES if _ALIASES[a] in options),
+    ]
     close = difflib.get_close_matches(name, known, n=1)
     if isinstance(value, dict) and not close:
         return f"there are no sections such as [{key}]; put its keys at the top."
@@ -64,9 +73,11 @@ def _kind(option: inspect.Parameter) -> Any:
 
 
 def _converted(path: Path, key: str, name: str, value: Any, kind: Any) -> Any:
-    if name == "mechanism":
+    if name == "material" and isinstance(value, dict):
+        return json.dumps(value, default=str)
+    if name in ("mechanism", "leg"):
         if not isinstance(value, list) or not all(isinstance(item, dict) for item in value):
-            raise ValueError(f"{path}: write each mechanism as a table under [[mechanisms]].")
+            raise ValueError(f"{path}: write each {name} as a table under [[{name}s]].")
         return [json.dumps(_anchored(path, item), default=str) for item in value]
     if kind is str and name in _LISTS and not isinstance(value, str | bool | dict):
         match value:
@@ -75,7 +86,9 @@ def _converted(path: Path, key: str, name: str, value: Any, kind: Any) -> Any:
         return ",".join(map(str, value)) if isinstance(value, list) else str(value)
     if kind is int and isinstance(value, float) and value.is_integer():
         value = int(value)
-    if type(value) not in {float: (int, float), Path: (str,)}.get(kind, (kind,)):
+    if type(value) not in {float: (int, float), Any: (int, float, str), Path: (str,)}.get(
+        kind, (kind,)
+    ):
         raise ValueError(f"{path}: {key} must be {_KINDS[kind]}, but is {value!r:.60}.")
     return path.parent / Path(value).expanduser() if kind is Path else value
 

@@ -4,7 +4,7 @@ Differentiating the pair energy before summing keeps no N×N residuals, and the 
 out of the forces.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -77,19 +77,23 @@ class Interaction:
             profile = self.kernel(heights.difference)
             self._at_height = lambda y: profile
 
-    def fields(self, positions: Array) -> list[Array]:
+    def fields(self, positions: Array, burgers: Array | None = None) -> list[Array]:
         """x, y, bx and by; and the sine and cosine of x, if the kernel can use them."""
         phases = (
             () if self._row_period is None else phase_of(wrap(positions[:, 0] / self._row_period))
         )
-        return [*positions.T, *self.burgers.T, *phases]
+        return [*positions.T, *(self.burgers if burgers is None else burgers).T, *phases]
+
+    def pair_energy(self, tiles: Sequence[Tile], kernel: Kernel | None = None) -> PairFunction:
+        """Of the separation, for Tiles of the `fields`."""
+        _, _, bx, by, *phases = tiles
+        at_height = kernel or self.kernel
+        return lambda x, y: contract(self.slip, _along(at_height(y), phases)(x), bx, by)
 
     def term(self, derive: Derive) -> Summand:
-        def term(x: Tile, y: Tile, bx: Tile, by: Tile, *phases: Tile) -> tuple[Array, ...]:
-            def pair_energy(x: Array, y: Array) -> Array:
-                return contract(self.slip, _along(self._at_height(y), phases)(x), bx, by)
-
-            return derive(pair_energy, x.difference, y.difference)
+        def term(*tiles: Tile) -> tuple[Array, ...]:
+            energy = self.pair_energy(tiles, self._at_height)
+            return derive(energy, tiles[0].difference, tiles[1].difference)
 
         return term
 
@@ -147,7 +151,7 @@ class Interaction:
         return jnp.stack([x1.first + x2.second, y1.first + y2.second], axis=1)
 
 
-def _along(profile: Profile, phases: tuple[Tile, ...]) -> Profile:
+def _along(profile: Profile, phases: Sequence[Tile]) -> Profile:
     return (lambda x: profile(x, phase_between(*phases))) if phases else profile
 
 

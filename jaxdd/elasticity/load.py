@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.checks import conformed, real_array
+from jaxdd.base.quantities import plain
 from jaxdd.base.trees import is_traced
 from jaxdd.elasticity.system import System
 
@@ -18,7 +19,9 @@ def stress_tensor(stress: Any, system: System, name: str = "stress") -> Any:
     members = system.positions.shape[:-2]
     if type(stress) is float and math.isfinite(stress) and not members:  # spares the checks below
         return np.array([[0, stress], [stress, 0]], system.positions.dtype)
-    tensor = real_array(name, stress)
+    tensor = real_array(
+        name, plain(name, stress, "1" if name == "direction" else "D", system.material)
+    )
     if tensor.shape in ((), members):
         with np.errstate(invalid="ignore"):  # infinity is refused below
             tensor = _shear(tensor)

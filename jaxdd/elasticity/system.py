@@ -1,6 +1,7 @@
 """A system of dislocations, or an ensemble of systems."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import asdict
 from typing import Any, Self
 
 import jax
@@ -10,8 +11,10 @@ from jax import Array
 
 from jaxdd.base.checks import on_device, per_member, positive, real_array
 from jaxdd.base.parts import bound, describe, overrides
-from jaxdd.base.trees import Frozen, is_traced, take
+from jaxdd.base.quantities import plain, si_number
+from jaxdd.base.trees import Frozen, is_traced, numpy_for, take
 from jaxdd.elasticity.cells import Cell, Infinite, check_cell, periodic_axes
+from jaxdd.elasticity.material import Material, material_of
 from jaxdd.elasticity.media import Isotropic, Medium, check_medium
 
 DEFAULT_CORE = 0.1
@@ -27,6 +30,8 @@ class System(Frozen):
         core: the core width a > 0.
         pinned: (N,) of bool, true for dislocations that do not move.
         medium: the crystal's elasticity; isotropic if left out.
+        material: a `Material` or the name of a metal. With one, runs take quantities such as
+            "50 MPa", and their figures and files show physical units. No plain number changes.
 
     For an ensemble, every other argument is either shared or has a leading member axis. It is
     stored with that axis, so `jax.vmap` maps over members, and `ensemble[i]` is a system.
@@ -53,7 +58,13 @@ class System(Frozen):
         pinned: Any = None,
         *,
         medium: Medium | None = None,
+        material: Material | str | None = None,
     ) -> None:
+        material = None if material is None else material_of(material)
+        positions, burgers, core = (
+            plain(name, value, "b", material)
+            for name, value in (("positions", positions), ("burgers", burgers), ("core", core))
+        )
         positions, burgers = _vectors("positions", positions), _vectors("burgers", burgers)
         members = positions.shape[:-2]
         single = positions.dtype == np.float32
@@ -74,6 +85,15 @@ class System(Frozen):
             "_pinned": stored("pinned", _flags(pinned, rows[0]), rows[:1]),
         }
         vars(self).update(on_device(fields))
+        if material is not None:
+            constants = {name: float(value) for name, value in asdict(material).items()}
+            vars(self)["_origin"] = {"material": constants}
+
+    @property
+    def material(self) -> Material | None:
+        """That which gives its numbers physical units. Like a file's units, `jit` drops it."""
+        constants = (self._origin or {}).get("material")
+        return None if constants is None else material_of(constants)
 
     @property
     def pinned(self) -> Array:
@@ -95,7 +115,12 @@ class System(Frozen):
             not same_rows and not is_traced(self._pinned) and not np.asarray(self._pinned).any()
         )
         kept["pinned"] = None if unpinned else self._pinned
-        return with_units_of(self, type(self)(**(kept | changes)))
+        kept["material"] = self.material
+        changed = type(self)(**(kept | changes))
+        frame = {key: value for key, value in (self._origin or {}).items() if key == "frame"}
+        if frame and changes.get("material") is not None:
+            _check_burgers_length(frame["frame"], material_of(changes["material"]))
+        return changed._with(_origin=frame | dict(changed._origin or {}) or None)
 
     def __getitem__(self, index: Any) -> Self:
         return with_units_of(self, pick_members(self, self.members, index))
@@ -121,7 +146,34 @@ class System(Frozen):
 def with_units_of(source: System, system: Any) -> Any:
     """The rest of an origin no longer describes a system that was changed or picked."""
     origin = source._origin or {}
-    return system._with(_origin={"frame": origin["frame"]}) if "frame" in origin else system
+    units = {key: origin[key] for key in ("frame", "material") if key in origin}
+    return system._with(_origin=units) if units else system
+
+
+def with_empty_slots(system: System, extra: int) -> System:
+    if extra == 0:
+        return system
+    xp, rows = numpy_for(system), [(0, 0)] * (system.positions.ndim - 2) + [(0, extra)]
+    vectors = {n: xp.pad(getattr(system, n), [*rows, (0, 0)]) for n in ("positions", "burgers")}
+    return system._with(**vectors, _pinned=xp.pad(system._pinned, rows), _origin=system._origin)
+
+
+def _check_burgers_length(frame: Mapping[str, Any], material: Material) -> None:
+    """Against that of the file which a system came from."""
+    own = f"{frame.get('b', 1.0)} {frame.get('unit')}"
+    if frame.get("is_guessed") or not own.endswith(("m", "Å")):
+        return
+    if abs(si_number("The file's b", own, "b") / material.burgers_length - 1) > 0.01:
+        raise ValueError(
+            f"The system's file has b = {own}, but the material has {material.burgers_length:g} m; "
+            "give the material that burgers_length."
+        )
+
+
+def with_material(system: System, material: Any) -> System:
+    """With all of its origin."""
+    own = system.replace(material=material)._origin or {}
+    return system._with(_origin={**(system._origin or {}), **own})
 
 
 def count_members(tree: Frozen, members: int | None) -> int:

@@ -14,6 +14,7 @@ from jaxdd.execution.limits import members_at_once, require_room_for_results
 from jaxdd.execution.pool import Store, Work
 from jaxdd.execution.progress import progress_bar
 from jaxdd.simulate.job import Job
+from jaxdd.simulate.logs import stacked
 
 
 def run_members(
@@ -37,4 +38,4 @@ def run_in_memory(job: Job, task: Any, client: Any = None, progress: bool = Fals
     store, members = Store(), range(task.system.members or 1)
     run_members(job, task, members, store, client, progress)
     results = [store.results.pop(member) for member in members]
-    return jax.device_put(results[0] if task.system.members is None else stack(results))
+    return jax.device_put(results[0] if task.system.members is None else stacked(results))

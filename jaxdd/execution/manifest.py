@@ -12,6 +12,7 @@ from jaxdd.elasticity.cells import name_of_cell
 from jaxdd.execution.plan import Plan
 from jaxdd.io.layout import FORMAT_VERSION
 from jaxdd.io.migration import CELL_OPTIONS
+from jaxdd.mechanisms.roles import as_given
 from jaxdd.simulate.loaded import DEFAULT_AREA
 from jaxdd.simulate.protocols import StressFunction
 from jaxdd.simulate.relaxation import DEFAULT_TOL
@@ -21,7 +22,8 @@ _DEFAULTS = {"tol": DEFAULT_TOL, "area": DEFAULT_AREA}
 
 
 def manifest_of(plan: Plan, more: dict[str, Any]) -> dict[str, Any]:
-    task, system = plan.task, plan.task.system
+    task = plan.task._replace(mechanisms=tuple(map(as_given, plan.task.mechanisms)))
+    system = task.system
     settings = {
         "members": system.members,
         "dislocations": system.positions.shape[-2],
@@ -29,6 +31,7 @@ def manifest_of(plan: Plan, more: dict[str, Any]) -> dict[str, Any]:
         "cell": name_of_cell(system.cell),
         **{name: getattr(system.cell, name) for name in system.cell._static},
         "precision": system.positions.dtype.name,
+        **({"material": repr(system.material)} if system.material else {}),
         **plan.job.settings(),
         "mechanisms": list(map(repr, task.mechanisms)),
         **plan.labels,

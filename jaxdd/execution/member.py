@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdd.base.trees import resized
 from jaxdd.simulate.job import Job, Report, blank_state
-from jaxdd.simulate.tables import PER_SLOT, Buffer, Tables
+from jaxdd.simulate.tables import LOGS, PER_SLOT, Buffer, Tables, fitted_to
 
 Checkpoint = dict[str, np.ndarray]
 
@@ -39,15 +39,18 @@ class Member:
         used, table, system = int(buffer.used), self._tables[name], self._task.system
         if table and not used:
             return
+        places = buffer.places[:used]
+        if name in LOGS and places.max(initial=0) >= self._rooms[name]:
+            self._rooms[name] = 2 * int(places.max()) + 1
         # Of several entries for one place the last counts, as in NumPy's assignment.
-        fits = np.flatnonzero(buffer.places[:used] < self._rooms[name])
-        for column in filter(self._job.keeps, buffer.columns):
-            rows = buffer.columns[column][fits]
-            if column in PER_SLOT:
-                rows = resized(rows, len(system.positions), getattr(system, column, None), axis=1)
-            if column not in table:
-                table[column] = np.zeros((self._rooms[name], *rows.shape[1:]), rows.dtype)
-            table[column][buffer.places[fits]] = rows
+        fits = np.flatnonzero(places < self._rooms[name])
+        rows = {k: column[fits] for k, column in buffer.columns.items() if self._job.keeps(k)}
+        widths = (column.shape[1] for k, column in table.items() if k in PER_SLOT)
+        slots = max(len(system.positions), *widths, self._summary.get("slots_used", 0))
+        table.update(fitted_to(system, table, slots))
+        for key, column in fitted_to(system, rows, slots).items():
+            table[key] = resized(table.get(key, column[:0]), self._rooms[name])
+            table[key][places[fits]] = column
         self._rows[name] += used
 
     @property
@@ -89,3 +92,4 @@ class Member:
             name, _, column = key.partition("/")
             if name in self._tables:
                 self._tables[name][column] = np.array(rows)
+                self._rooms[name] = len(rows)

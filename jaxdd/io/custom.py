@@ -119,14 +119,19 @@ def put_together(
     return kind._of(_numbers=numbers, _description=json.dumps(description))
 
 
+def class_name_of(part: Any) -> str:
+    return part._class_name if isinstance(part, Stored) else type(part).__name__
+
+
+def revived(part: Any, like: Any) -> Any:
+    """A stored part, as one of the user's class."""
+    if not isinstance(part, Stored):
+        return part
+    return like._with(**{name: part._numbers.get(name) for name in like._leaves})
+
+
 def with_classes(result: Any, system: System, mechanisms: Sequence[Mechanism]) -> Any:
     """A stored result, with the user's classes that its run had."""
-
-    def revived(part: Any, like: Any) -> Any:
-        if not isinstance(part, Stored):
-            return part
-        return like._with(**{name: part._numbers.get(name) for name in like._leaves})
-
     found = result.system
     parts = {
         name: revived(getattr(found, name), getattr(system, name)) for name in ("cell", "medium")

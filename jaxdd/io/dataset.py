@@ -22,20 +22,40 @@ if TYPE_CHECKING:
 
 _SUMMARY = (
     *("status", "energy", "max_force", "end_time", "end_stress", "end_strain", "events_count"),
-    *("reactions_count", "steps", "force_evaluations"),
+    *("reactions_count", "steps", "force_evaluations", "yield_stress", "end_density"),
 )
 
 
-def open_dataset(source: str | os.PathLike[str] | Outcome) -> "xarray.Dataset":
+def open_dataset(
+    source: str | os.PathLike[str] | Outcome, *, physical: bool = False
+) -> "xarray.Dataset":
     """A run folder, a `.nc` file or a result, as an xarray dataset.
 
     A file, or a finished run, is read only as far as it is used. An unfinished run gives the
     members that are done; the coordinate `member` has their numbers.
+
+    With `physical`, the variables are read whole and converted to µm, MPa, ns and so on. That needs
+    a run with a material.
     """
     data = _dataset(source)
     for name, variable in data.variables.items():  # a file of release 0.1 has no labels
         variable.attrs = labels_of(str(name), data.attrs) | variable.attrs
-    return data
+    return _in_physical_units(data) if physical else data
+
+
+def _in_physical_units(data: "xarray.Dataset") -> "xarray.Dataset":
+    if data.attrs and "material" not in data.attrs:
+        data.close()
+        raise ValueError("Physical units need a material, but this run had none.")
+    with data:
+        converted = data.load().copy()
+    for name, variable in data.data_vars.items():
+        labels = dict(variable.attrs)
+        if "physical_factor" in labels:
+            factor, labels["units"] = labels.pop("physical_factor"), labels.pop("physical_units")
+            converted[name] = variable.dims, factor * variable.values, labels
+    # Its numbers are no longer those that read_result expects.
+    return converted.assign_attrs(format="jaxdd, in physical units")
 
 
 def _dataset(source: Any) -> "xarray.Dataset":
@@ -80,18 +100,29 @@ def summary_of(source: Any) -> dict[str, np.ndarray]:
             names = [name for name in _SUMMARY if name in file.variables]
             names = [name for name in names if set(file[name].dimensions) <= {"member"}]
             arrays, files = {name: file[name][...] for name in names}, _files(file.attrs)
+            arrays |= _physical_columns(arrays, file.attrs)
     else:
         try:
             arrays, files = with_status(stored.arrays), _files(stored.attributes)
         except ValueError as error:
             raise ValueError(f"{source} cannot be read: {error}.") from None
         arrays = {n: arrays[n] for n in _SUMMARY if n in arrays and not stored.dimensions.get(n)}
+        arrays |= _physical_columns(arrays, stored.attributes)
     arrays = {name: np.atleast_1d(array) for name, array in arrays.items()}
     numbers = np.arange(len(arrays.get("status", ()))) if members is None else members
     columns = {"member": numbers}
     if len(files) > numbers.max(initial=0):
         columns["file"] = np.array([as_text(str(files[number])) for number in numbers])
     return columns | arrays
+
+
+def _physical_columns(arrays: dict[str, np.ndarray], attributes: Any) -> dict[str, np.ndarray]:
+    labels = {name: labels_of(name, attributes) for name in arrays}
+    return {
+        f"{name} ({known['physical_units']})": known["physical_factor"] * arrays[name]
+        for name, known in labels.items()
+        if "physical_units" in known
+    }
 
 
 def _files(attributes: Any) -> list[Any]:

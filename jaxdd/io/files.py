@@ -72,7 +72,7 @@ def read_noting(
         )
         system, notes = reading.system(cell, core)
         notes = [note.about(name) for note in notes]
-        origin = {"settings": reading.settings, **reading.frame.stored()}
+        origin = {"settings": reading.settings, **reading.frame.stored(), **(system._origin or {})}
     origin = {"file": name, "assumed": [note.text for note in notes], **origin}
     return system._with(_origin=origin), notes
 

@@ -39,7 +39,7 @@ def read_folder(
         raise ValueError(f"{folder} is no run folder, and holds no file with a known ending.")
     size = sum(path.stat().st_size for path in files)
     require_memory(8 * size, f"Reading {folder}", len(files), "such files")
-    members, settings = [], []
+    members, settings, materials = [], [], []
     frames: list[Frame] = []
     noted: dict[Note, list[str]] = {}
     for path in files:
@@ -47,6 +47,7 @@ def read_folder(
         system, assumed = reading.system(cell, core)
         settings.append(reading.settings)
         frames.append(reading.frame)
+        materials.append((system._origin or {}).get("material"))
         members.append(jax.device_get(system))
         if system.members is not None:
             raise ValueError(f"{path} holds an ensemble, but each file of a folder is one member.")
@@ -72,6 +73,10 @@ def read_folder(
     if unlike := sorted({name for each in settings for name in each} - shared.keys()):
         own.append(Note(f"ignored {', '.join(unlike)}, in which the files differ"))
     origin = {"files": [path.name for path in files], "settings": shared, **frame.stored()}
+    if any(material != materials[0] for material in materials):
+        own.append(Note("ignored the materials, in which the files differ"))
+    elif materials[0]:
+        origin["material"] = materials[0]
     return ensemble.replace(), notes + [note.about(folder) for note in own], origin
 
 

@@ -4,7 +4,9 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from jaxdd.io.nesting import from_json
+from jaxdd.base.quantities import SHOWN, physical
+from jaxdd.elasticity.material import Material, material_of
+from jaxdd.io.nesting import from_json, json_attribute
 from jaxdd.mechanisms.kinds import STORED_KINDS
 
 _LENGTH, _STRESS, _TIME, _NUMBER = "b", "D", "B/D", "1"
@@ -35,7 +37,13 @@ _LABELS = {
     "stress": ("applied stress", _STRESS),
     "time": ("time", _TIME),
     "strain": ("plastic strain", _NUMBER),
+    "total_strain": ("elastic and plastic strain", _NUMBER),
+    "density": ("dislocation density", "1/b^2"),
+    "end_density": ("dislocation density at the end", "1/b^2"),
+    "yield_stress": ("stress at a plastic strain of 0.2%", _STRESS),
+    "modulus": ("stress over elastic strain", _STRESS),
     "mean_speed": ("mean speed", _SPEED),
+    "start_strain": ("plastic strain at the start", _NUMBER),
     "end_time": ("time at the end", _TIME),
     "end_stress": ("applied stress at the end", _STRESS),
     "end_strain": ("plastic strain at the end", _NUMBER),
@@ -55,13 +63,14 @@ _LABELS = {
     "reactions_source": ("number of the source, or -1 for no nucleation", _NUMBER),
     "reactions_slots": ("first two slots that the reaction changed", _NUMBER),
     "reactions_touched": ("number of slots that the reaction changed", _NUMBER),
+    "reactions_added": ("change in the number of dislocations", _NUMBER),
     "reactions_mechanism": ("number of the mechanism of the reaction", _NUMBER),
     "reactions_strain": ("jump of the plastic strain", _NUMBER),
     "reactions_energy": ("jump of the energy", _ENERGY),
 }
 
 
-def labels_of(name: str, attributes: Mapping[str, Any]) -> dict[str, str]:
+def labels_of(name: str, attributes: Mapping[str, Any]) -> dict[str, Any]:
     """Nothing for a variable that is not ours. `attributes` are those of the file."""
     if parts := re.fullmatch(r"(?:mechanism(\d+)|(cell|medium))_(\w+)", name):
         number, owner, field = parts.groups()
@@ -77,4 +86,12 @@ def labels_of(name: str, attributes: Mapping[str, Any]) -> dict[str, str]:
     else:
         long_name, units = _LABELS.get(name.removeprefix("history_"), ("", ""))
         long_name += " along the relaxation" * (name.startswith("history_") and bool(long_name))
-    return {key: text for key, text in (("long_name", long_name), ("units", units)) if text}
+    labels: dict[str, Any] = {"long_name": long_name, "units": units}
+    if units in SHOWN and units != _NUMBER and (material := material_in(attributes)):
+        labels["physical_factor"], labels["physical_units"] = physical(units, material)
+    return {key: value for key, value in labels.items() if value}
+
+
+def material_in(attributes: Mapping[str, Any]) -> Material | None:
+    constants = json_attribute("material", attributes.get("material"), dict)
+    return None if constants is None else material_of(constants)

@@ -11,6 +11,7 @@ import numpy as np
 
 import jaxdd
 from jaxdd.base.parts import Part
+from jaxdd.base.room import Room
 from jaxdd.base.trees import Frozen
 from jaxdd.elasticity.cells import CELLS, name_of_cell
 from jaxdd.elasticity.system import System
@@ -30,8 +31,13 @@ _IN_CUSTOM_MEDIUM = " in a custom medium"
 _KINDS: dict[str, type[Outcome]] = {"relaxation": Relaxation, "evolution": Evolution}
 # Optional parts of a result, whose fields are stored with the part's name in front.
 _PARTS: dict[str, type[Frozen]] = {"history": History, "events": Events, "reactions": Reactions}
-_RENAMED = {"_status": "status_code", "positions": "saved_positions", "burgers": "saved_burgers"}
-_OPTIONAL = ("positions", "burgers", "start_burgers")
+_RENAMED = {
+    "_status": "status_code",
+    "positions": "saved_positions",
+    "burgers": "saved_burgers",
+    "_start_strain": "start_strain",
+}
+_OPTIONAL = ("positions", "burgers", "start_burgers", "modulus", "_start_strain")
 # The dimensions of logs, which are only as long as the largest of these counts.
 LOGS = {"event": "events_count", "reaction": "reactions_count"}
 
@@ -50,7 +56,7 @@ _DIMENSIONS: dict[str, tuple[str, ...]] = {
     "reactions_position": ("reaction", "axis"),
     "reactions_slots": ("reaction", "partner"),
 }
-_CURVES = ("time", "stress", "strain", "energy", "mean_speed")
+_CURVES = ("time", "stress", "strain", "energy", "mean_speed", "total_strain", "density")
 
 
 class Stored(NamedTuple):
@@ -77,6 +83,8 @@ def to_stored(content: System | Outcome) -> Stored:
         else:
             options = {name: getattr(part, name) for name in part._static}
             description = {"kind": _name_of(part, STORED_KINDS), **options}
+            if growing := [name for name, value in options.items() if isinstance(value, Room)]:
+                description["growing"] = growing
             numbers = {n: v for n in part._leaves if (v := getattr(part, n)) is not None}
         for field, value in numbers.items():
             axes = description["axes"][field] if is_custom else part.axes.get(field, ())
@@ -99,7 +107,7 @@ def to_stored(content: System | Outcome) -> Stored:
     }
     if isinstance(content, Outcome):
         attributes |= {name: getattr(content, name) for name in content._static}
-        arrays |= _result_arrays(content)
+        arrays |= _result_arrays(content) | _for_engineers(content)
         numbered = enumerate(content.mechanisms)
         attributes["mechanisms"] = json.dumps([described(f"mechanism{k}_", m) for k, m in numbered])
     dimensions = {name: _dimensions(name, attributes) for name in arrays} | own_dimensions
@@ -127,15 +135,16 @@ def system_from(attributes: Mapping[str, Any], fetch: Fetch) -> System:
         array("positions"), array("burgers"), core=array("core"), pinned=array("pinned"), **parts
     )
     system = system._with(_origin=json_attribute("origin", attributes.get("origin"), dict))
-    frame_of(system)  # for its checks
+    _ = frame_of(system), system.material  # for their checks
     return system
 
 
 def content_from(attributes: Mapping[str, Any], names: Any, fetch: Fetch) -> System | Outcome:
     def array(name: str) -> np.ndarray:
-        if name in migration.ADDED and name not in names:
-            return migration.completed({n: array(n) for n in migration.SOURCES}, attributes)[name]
-        return fetch(name, _dimensions(name, attributes))
+        return added[name] if name in added else fetch(name, _dimensions(name, attributes))
+
+    added: dict[str, np.ndarray] = {}
+    added = migration.missing(attributes, names, array)
 
     system = system_from(attributes, fetch)
     if attributes["kind"] == "system":
@@ -147,13 +156,13 @@ def content_from(attributes: Mapping[str, Any], names: Any, fetch: Fetch) -> Sys
     for name in kind._leaves[1:]:
         if name == "mechanisms":
             described = enumerate(json_attribute(name, attributes[name], list))
-            fields[name] = tuple(_mechanism(k, options, fetch) for k, options in described)
+            fields[name] = tuple(_mechanism(k, options, names, fetch) for k, options in described)
         elif part := _PARTS.get(name):
             stored = f"{name}_{part._leaves[0]}" in names
             fields[name] = (
                 part._of(**{n: array(f"{name}_{n}") for n in part._leaves}) if stored else None
             )
-        elif name in _OPTIONAL and _RENAMED.get(name, name) not in names:
+        elif name in _OPTIONAL and _RENAMED.get(name, name) not in (*names, *added):
             fields[name] = None
         else:
             fields[name] = array(_RENAMED.get(name, name))
@@ -177,6 +186,15 @@ def _result_arrays(result: Outcome) -> dict[str, Any]:
     return arrays
 
 
+def _for_engineers(result: Outcome) -> dict[str, Any]:
+    """What follows from the other variables, for those who read them without jaxdd."""
+    if not isinstance(result, Evolution) or result.system.material is None:
+        return {}
+    run: Evolution = jax.device_get(result)
+    curves = {"total_strain": run.total_strain, "density": run.density}
+    return curves | {"end_density": curves["density"][..., -1], "yield_stress": run.yield_stress()}
+
+
 def _variable(prefix: str, field: str, axes: Any, is_custom: bool) -> tuple[str, tuple[str, ...]]:
     """The name and the dimensions for a number of a mechanism, a cell or a medium."""
     if is_custom:  # whose axes of one name need not have one length
@@ -190,18 +208,22 @@ def _custom(prefix: str, kind: Any, description: dict[str, Any], fetch: Fetch) -
     )
 
 
-def _mechanism(number: int, options: dict[str, Any], fetch: Fetch) -> Mechanism:
+def _mechanism(number: int, options: dict[str, Any], names: Any, fetch: Fetch) -> Mechanism:
     prefix = f"mechanism{number}_"
     if options["kind"] == "custom":
         return _custom(prefix, custom.StoredMechanism, options, fetch)
     kind = STORED_KINDS[options["kind"]]
-    # What starts as None is state that a result does not keep.
-    leaves = {
-        field: getattr(kind, field, True)
-        and fetch(*_variable(prefix, field, kind.axes.get(field, ()), False))
-        for field in kind._leaves
-    }
-    return kind._of(**leaves, **{name: options[name] for name in kind._static})
+
+    def number_of(field: str) -> np.ndarray | None:
+        name, dimensions = _variable(prefix, field, kind.axes.get(field, ()), False)
+        # What starts as None is state, which not every file has.
+        is_left_out = getattr(kind, field, True) is None and (field[0] == "_" or name not in names)
+        return None if is_left_out else fetch(name, dimensions)
+
+    chosen = {name: (migration.MECHANISM_OPTIONS | options)[name] for name in kind._static}
+    numbers = {field: number_of(field) for field in kind._leaves}
+    chosen |= {name: Room(chosen[name]) for name in migration.growing(options, numbers)}
+    return kind._of(**numbers, **chosen)
 
 
 def _name_of(value: object, names: Mapping[str, Any]) -> str | None:
@@ -213,4 +235,6 @@ def _origin_attributes(system: System) -> dict[str, Any]:
         return {}
     seed = {"seed": system._origin["seed"]} if "seed" in system._origin else {}
     b = {"burgers_length": length} if (length := frame_of(system).burgers_length) else {}
-    return {"origin": json.dumps(system._origin), **seed, **b}
+    material = system._origin.get("material")
+    constants = {"material": json.dumps(material)} if material else {}
+    return {"origin": json.dumps(system._origin), **seed, **b, **constants}

@@ -10,6 +10,7 @@ import numpy as np
 from jaxdd.base.checks import positive
 from jaxdd.base.parts import describe
 from jaxdd.elasticity.cells import Cell, Infinite
+from jaxdd.elasticity.material import Material
 from jaxdd.elasticity.media import Medium
 from jaxdd.elasticity.system import DEFAULT_CORE, System
 from jaxdd.io.custom import is_custom
@@ -32,12 +33,14 @@ class Reading:
     # The positions, the cell and the core are in this unit, and so are the user's cell and core.
     unit: str | None = None  # None if the file names none
     medium: Medium | None = None
+    material: Material | None = None
 
     @classmethod
     def of(cls, system: System) -> "Reading":
         host: Any = jax.device_get(system)
         arrays = host.positions, host.burgers, host._pinned != 0
-        return cls(*arrays, host.cell, host.core, frame=frame_of(system), medium=host.medium)
+        own: Any = {"frame": frame_of(system), "medium": host.medium, "material": system.material}
+        return cls(*arrays, host.cell, host.core, **own)
 
     def with_b_of(self, other: Frame) -> "Reading":
         """So that the members of an ensemble have one unit of length."""
@@ -67,7 +70,15 @@ class Reading:
             core = None if core is None else positive("core", core, per_member=True) * factor
             positions = positions * factor
         core = DEFAULT_CORE if core is None else core
-        system = System(positions, self.burgers, cell, core, self.pinned, medium=self.medium)
+        system = System(
+            positions,
+            self.burgers,
+            cell,
+            core,
+            self.pinned,
+            medium=self.medium,
+            material=self.material,
+        )
         if self.unit is not None:
             notes.append(self._note_on_units(system, given))
         return system, notes

@@ -13,6 +13,7 @@ from jaxdd.io.atomic import replacing, write_text
 from jaxdd.io.layout import LOGS, Stored, content_from
 from jaxdd.io.nesting import from_json, loading_arrays
 from jaxdd.io.netcdf import check_version, read_netcdf, write_batches
+from jaxdd.simulate.logs import padded
 
 MANIFEST, RESULT, SUMMARY, MEMBERS = "run.json", "result.nc", "summary.csv", "members"
 _LAYOUT = "layout.json"
@@ -63,8 +64,10 @@ def write_layout(folder: Path, stored: Stored) -> None:
 def read_layout(folder: Path) -> Stored:
     layout = read_json(folder / MEMBERS / _LAYOUT)
     dimensions = {name: tuple(axes) for name, axes in layout["dimensions"].items()}
-    if "reactions_source" in dimensions:  # members of release 0.1 may stand among later ones
-        dimensions |= dict.fromkeys(migration.ADDED, dimensions["reactions_source"])
+    try:  # members of release 0.1 may stand among later ones
+        dimensions |= migration.dimensions_of_added(dimensions, layout["attributes"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{folder / MEMBERS / _LAYOUT} cannot be read: {error}.") from error
     return Stored(layout["attributes"], dimensions, {})
 
 
@@ -84,26 +87,29 @@ def read_member(folder: Path, member: int) -> np.ndarray:
 
 
 def member_batches(folder: Path, members: Sequence[int]) -> Iterator[dict[str, np.ndarray]]:
-    """The arrays of these members, a few megabytes at a time, with their logs cut to size."""
+    """The arrays of these members, a few megabytes at a time, with logs and slots of one size."""
     (attributes, dimensions, _), first = read_layout(folder), read_member(folder, members[0])
-    longest = {
-        log: max(int(read_member(folder, member)[count]) for member in members)
-        for log, count in LOGS.items()
-        if count in dimensions
-    }
+    logs = {log: count for log, count in LOGS.items() if count in dimensions}
+    lengths = dict.fromkeys([*logs, "dislocation"] if logs else [], 0)
+    for record in (read_member(folder, member) for member in members if logs):
+        own = {log: int(record[count]) for log, count in logs.items()}
+        own["dislocation"] = len(record["positions"])
+        lengths = {axis: max(own[axis], length) for axis, length in lengths.items()}
+
+    def fitted(name: str, array: np.ndarray) -> np.ndarray:
+        axes = zip(("member", *dimensions[name]), array.shape, strict=True)
+        shape = tuple(lengths.get(axis, length) for axis, length in axes)
+        return padded(name, array[tuple(map(slice, shape))], shape)
+
     size = max(1, _BATCH_BYTES // first.nbytes)
     for start in range(0, len(members), size):
         records = [read_member(folder, member) for member in members[start : start + size]]
         batches = []
         for _, alike in groupby(records, key=lambda record: record.dtype):
             rows = np.stack(list(alike))
-            arrays = {name: rows[name] for name in rows.dtype.names or ()}
-            batches.append(migration.completed(arrays, attributes))
-        arrays = joined(batches)
-        yield {
-            name: arrays[name][(slice(None), *(slice(longest.get(axis)) for axis in axes))]
-            for name, axes in dimensions.items()
-        }
+            arrays = migration.completed({n: rows[n] for n in rows.dtype.names or ()}, attributes)
+            batches.append({name: fitted(name, arrays[name]) for name in dimensions})
+        yield joined(batches)
 
 
 def join_members(folder: Path, members: int | None) -> None:

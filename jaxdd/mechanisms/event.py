@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdd.elasticity.field import internal_stress
+from jaxdd.elasticity.field import internal_stress, resolved, resolved_internal_stress
+from jaxdd.elasticity.interaction import Interaction
 from jaxdd.elasticity.system import System, is_present
 
 
@@ -17,7 +18,8 @@ class Snapshot:
     Attributes:
         system: one member, with unwrapped positions. Empty slots have a zero Burgers vector.
         stress: the applied 2×2 tensor.
-        retries: whether a step can be taken again shorter, which with noise it cannot.
+        retries: whether a step can be taken again shorter, which with noise or under `FixedStep`
+            it cannot.
     """
 
     system: System
@@ -31,9 +33,10 @@ class Snapshot:
         time: Array | None,
         velocities: Callable[[], Array],
         retries: bool,
+        interaction: Interaction | None = None,
     ) -> None:
         self.system, self.stress, self.retries = system, stress, retries
-        self._time, self._velocities = time, velocities
+        self._time, self._velocities, self._interaction = time, velocities, interaction
 
     @property
     def time(self) -> Array:
@@ -51,7 +54,18 @@ class Snapshot:
 
     def stress_at(self, points: Array) -> Array:
         """The (P, 2, 2) stress at (P, 2) points: the applied one and that of the dislocations."""
-        return internal_stress(self.system, points) + self.stress[None]
+        kernel = self._interaction.kernel if self._interaction else None
+        return internal_stress(self.system, points, kernel) + self.stress[None]
+
+    def resolved_stress_at(self, points: Array, burgers: Array) -> Array:
+        """The (P,) shear stress along (P, 2) Burgers vectors, which is quicker than `stress_at`.
+
+        They must be parallel to those of the system, or to those that `new_burgers` gives.
+        """
+        if self._interaction is None:
+            return resolved(self.stress_at(points), burgers)
+        internal = resolved_internal_stress(self._interaction, self.system, points, burgers)
+        return internal + resolved(self.stress[None], burgers)
 
 
 class Event(NamedTuple):

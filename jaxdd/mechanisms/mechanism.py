@@ -6,7 +6,9 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 from jax import Array
 
-from jaxdd.base.parts import Part, describe
+from jaxdd.base.parts import Part, describe, public_fields
+from jaxdd.base.quantities import TakesQuantities, powers_of
+from jaxdd.base.room import Room
 from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.event import Event, Snapshot
 
@@ -14,12 +16,14 @@ from jaxdd.mechanisms.event import Event, Snapshot
 KINDS: dict[str, type["Mechanism"]] = {}
 
 
-class Mechanism(Part):
+class Mechanism(Part, TakesQuantities):
     """The base class of mechanisms. docs/extending.md has examples.
 
     A subclass overrides the methods for what it adds. They are traced by JAX and see one member.
     Its state is in its own fields: `begin`, `update` and events return changed copies, and a
     result keeps the last. Fields that begin with an underscore and start as None are not kept.
+
+    A field whose `units` are made of b, D and B, such as "D b/B", also takes physical quantities.
 
     A field `positions`, with the axes ("site", "axis"), marks fixed sites. They are drawn, and in
     an open cell they count towards the system's size, as does their `width` if there is one.
@@ -29,9 +33,11 @@ class Mechanism(Part):
         ignores_empty_slots: no result depends on how many there are, so runs may add and drop
             some to share compiled code.
         rank: the order in which several `effective_stress` apply, lowest first.
-        extra_slots: empty slots that a run adds to the system for it.
-        max_events: a run stops rather than have more of its events. None allows one for each
-            pair of slots and each other event.
+        extra_slots: empty slots that a run adds to the system for it. Unless this is set, a run
+            whose mechanisms all ignore empty slots adds more as they are needed.
+        max_events: a run stops rather than have more of its events. Unless this is set, that is
+            so only inside `jit`, at 1000. None allows one for each pair of slots and each other
+            event.
         label, marker: of its sites in a figure.
     """
 
@@ -40,15 +46,26 @@ class Mechanism(Part):
     rank: ClassVar[int] = 0
     label: ClassVar[str] = ""
     marker: ClassVar[str] = "+"
-    extra_slots = 0
-    max_events = cast(Any, 1000)
+    extra_slots = cast(int, Room(0))
+    max_events = cast(Any, Room(1000))
     # Options that only size a run's arrays, and so are hidden from its compiled code.
     _sizing: ClassVar[tuple[str, ...]] = ("extra_slots", "max_events")
+    # Fields that a run fills in, and which so do not tell one run from another.
+    _filled_in: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, kind: str = "") -> None:
         super().__init_subclass__()
         if kind:
             KINDS[kind] = cls
+
+    @classmethod
+    def _label_of(cls, name: str) -> str | None:
+        label = cls.units.get(name)
+        return label if isinstance(label, str) and powers_of(label) else None
+
+    @classmethod
+    def _argument_names(cls) -> list[str]:
+        return public_fields(cls) if cls.__init__ is Part.__init__ else super()._argument_names()
 
     def prepared(self, system: System, others: Sequence["Mechanism"]) -> Self:
         """Itself, for a run of this whole ensemble. Raise a ValueError if it does not suit."""
@@ -62,6 +79,13 @@ class Mechanism(Part):
         """How far each dislocation, or any, may move in a step without missing a narrow feature.
 
         With `retries`, error control will shorten a step that sees one.
+        """
+        raise NotImplementedError
+
+    def allowed_moves(self, system: System, moves: Array, resolved: Array) -> Array:
+        """Under `FixedStep`, in place of its energy: the (N,) glide distances of a step, shortened.
+
+        They are along each Burgers vector. `resolved` is the shear stress on each dislocation.
         """
         raise NotImplementedError
 
@@ -127,9 +151,8 @@ class Mechanism(Part):
                 return f"{np.shape(value)[-2]} positions"
             return f"{name}={value if name in self._static else describe(value)}"
 
-        names = [
-            name for name in self._leaves + self._static if name[0] != "_" and name != "burgers"
-        ]
+        hidden = ("burgers", *self._filled_in)
+        names = [n for n in self._leaves + self._static if n[0] != "_" and n not in hidden]
         return f"{type(self).__name__}({', '.join(map(shown, names))})"
 
 

@@ -1,28 +1,50 @@
 """Obstacles that hold a dislocation up to a given stress."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import sqrt
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxdd.base.control import map_rows
+from jaxdd.base.control import map_rows, when
+from jaxdd.base.trees import is_traced
 from jaxdd.elasticity.cells import check_fits
 from jaxdd.elasticity.system import System, glide_directions
 from jaxdd.mechanisms.mechanism import Mechanism
-from jaxdd.mechanisms.sites import checked_sites, clearance, separations
+from jaxdd.mechanisms.nearest import Table, looked_up, table_of
+from jaxdd.mechanisms.roles import STATE, having
+from jaxdd.mechanisms.sites import checked_sites, separations
 
 _STEEPEST = 96 / (25 * sqrt(5))  # the largest slope of (1 − u²)³
 _STEEPEST_AT = 1 / sqrt(5)
 _OVERSHOOT = 0.01  # widths, which cost less than 0.1% of the strength
+_STAND_OFF = 0.01  # widths before a point obstacle, which tell on which side a dislocation is held
+_CORNER = sqrt(2)  # widths, beyond which an obstacle has no effect
+
+
+class _Seen(NamedTuple):
+    """Obstacles from one dislocation."""
+
+    along: Array  # its distance from each, along its slip plane, in widths
+    across: Array
+    strength: Array
+    width: Array
+
+    @property
+    def strength_on_plane(self) -> Array:
+        t = jnp.clip(2 - 2 * jnp.abs(self.across), 0, 1)
+        return self.strength * t**3 * (10 - 15 * t + 6 * t * t)
 
 
 class Obstacles(Mechanism, kind="obstacles"):
     """Barriers that a dislocation passes once its resolved shear stress exceeds their strength.
 
     The energy goes as (1 − s²/width²)³, at the distance s along the dislocation's slip plane. It
-    has its full strength on planes within width/2 of the obstacle, and none beyond width.
+    has its full strength on planes within width/2 of the obstacle, and none beyond width. Under
+    `FixedStep` they are points on those planes.
 
     Args:
         positions: (M, 2), or (members, M, 2).
@@ -33,10 +55,25 @@ class Obstacles(Mechanism, kind="obstacles"):
     positions: Array
     strength: Array
     width: Array
+    _keeps_planes: Any = None  # and no noise makes a dislocation jump
+    # The fields of a Table:
+    _sites: Any = None
+    _beyond: Any = None
+    _corner: Any = None
+    _side: Any = None
+
+    _filled_in = ("_keeps_planes", *(f"_{name}" for name in Table._fields))
     units: ClassVar = {"positions": "b", "strength": "D", "width": "b"}
+    integers = ("_sites",)
     is_local = ignores_empty_slots = True
     label, marker = "obstacle", "x"
-    axes: ClassVar = {"positions": ("site", "axis"), "strength": ("site",), "width": ("site",)}
+    axes: ClassVar = {
+        "positions": ("site", "axis"),
+        **dict.fromkeys(("strength", "width"), ("site",)),
+        "_sites": ("x", "y", "near"),
+        "_beyond": ("x", "y"),
+        **dict.fromkeys(("_corner", "_side"), ("axis",)),
+    }
 
     def __init__(self, positions: Any, strength: Any, width: Any = 1.0) -> None:
         numbers = {"strength": (strength, True), "width": (width, True)}
@@ -44,37 +81,79 @@ class Obstacles(Mechanism, kind="obstacles"):
 
     def prepared(self, system: System, others: Sequence[Mechanism]) -> Self:
         check_fits(system.cell, "width of Obstacles", self.width)
-        return self
+        table, members = None, system.positions.shape[:-2]
+        are_known = not is_traced(self.positions, self.width, system.cell)
+        if are_known and not having([self], *STATE) and self.positions.shape[:-2] in ((), members):
+            reach = _CORNER * float(np.max(np.asarray(self.width)))
+            table = table_of(system, np.asarray(self.positions), reach)
+        return self.updated(
+            _keeps_planes=not having(others, "climb_mobility", "thermal_noise"),
+            **{f"_{name}": table and getattr(table, name) for name in Table._fields},
+        )
 
-    def _places(self, system: System, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Of a dislocation from each obstacle, along and across its slip plane, in widths."""
-        position, (dx, dy) = row
-        x, y = separations(system, position, self.positions)
-        return (dx * x + dy * y) / self.width, (dx * y - dy * x) / self.width
+    def _near(self, system: System) -> tuple[Array | None, Array]:
+        """The obstacles near each dislocation, or None for all; and its way to any other."""
+        periods = [period for period in system.cell.periods() if period is not None]
+        # Farther than that, the nearest image is another one.
+        clear = jnp.min(jnp.asarray([jnp.inf, *periods], system.core.dtype)) / 3
+        if self._sites is None:
+            return None, jnp.full(len(system.positions), clear)
+        near, beyond = looked_up(Table(self._sites, self._beyond, self._corner, self._side), system)
+        return near, jnp.minimum(clear, beyond - _CORNER * self.width.max())
+
+    def _for_each(
+        self, system: System, near: Array | None, function: Callable[..., Array], *columns: Array
+    ) -> Array:
+        """`function` of what each dislocation sees, and of its entries in the `columns`."""
+        fields = self.positions, self.strength, self.width
+
+        def of_dislocation(row: Any) -> Array:
+            position, (dx, dy), chosen, entries = row
+            sites, strength, width = (field if near is None else field[chosen] for field in fields)
+            x, y = separations(system, position, sites)
+            seen = _Seen((dx * x + dy * y) / width, (dx * y - dy * x) / width, strength, width)
+            return function(seen, *entries)
+
+        rows = system.positions, glide_directions(system.burgers), near, columns
+        return map_rows(of_dislocation, rows, len(self.width) if near is None else near.shape[1])
 
     def energy(self, system: System) -> Array:
-        directions = glide_directions(system.burgers)
-        lengths = jnp.sum(system.burgers * directions, axis=1)
+        def per_length(seen: _Seen) -> Array:
+            barrier = jnp.maximum(1 - seen.along**2, 0) ** 3 / _STEEPEST
+            return jnp.sum(seen.strength_on_plane * seen.width * barrier)
 
-        def of_dislocation(row: tuple[Array, Array]) -> Array:
-            along, across = self._places(system, row)
-            barrier = jnp.maximum(1 - along * along, 0) ** 3 / _STEEPEST
-            t = jnp.clip(2 - 2 * jnp.abs(across), 0, 1)
-            on_plane = t**3 * (10 - 15 * t + 6 * t * t)
-            return jnp.sum(self.strength * self.width * barrier * on_plane)
-
-        energies = map_rows(of_dislocation, (system.positions, directions), len(self.width))
-        return jnp.sum(lengths * energies)
+        lengths = jnp.sum(system.burgers * glide_directions(system.burgers), axis=1)
+        return jnp.sum(lengths * self._for_each(system, self._near(system)[0], per_length))
 
     def longest_move(self, system: System, retries: bool) -> Array:
-        if retries:
-            return clearance(system, self.positions, self.width)
+        def into_barrier(seen: _Seen) -> Array:
+            on_plane = jnp.where(jnp.abs(seen.across) < 1, jnp.abs(seen.along) - 0.5, jnp.inf)
+            anywhere = jnp.hypot(seen.along, seen.across) / 2
+            way = jnp.where(
+                self._keeps_planes is not None and self._keeps_planes, on_plane, anywhere
+            )
+            return jnp.min(seen.width * jnp.maximum(way, 0.5))
 
-        def to_steepest(row: tuple[Array, Array]) -> Array:
+        def to_steepest(seen: _Seen) -> Array:
             # Just past there the energy may be lower again, though the obstacle would have held.
-            along, across = self._places(system, row)
-            way = jnp.maximum(jnp.abs(jnp.abs(along) - _STEEPEST_AT), _OVERSHOOT)
-            return jnp.min(self.width * jnp.where(jnp.abs(across) < 1, way, jnp.inf))
+            way = jnp.maximum(jnp.abs(jnp.abs(seen.along) - _STEEPEST_AT), _OVERSHOOT)
+            return jnp.min(seen.width * jnp.where(jnp.abs(seen.across) < 1, way, jnp.inf))
 
-        rows = system.positions, glide_directions(system.burgers)
-        return map_rows(to_steepest, rows, len(self.width))
+        near, clear = self._near(jax.lax.stop_gradient(system))
+        return jnp.minimum(
+            clear, self._for_each(system, near, into_barrier if retries else to_steepest)
+        )
+
+    def allowed_moves(self, system: System, moves: Array, resolved: Array) -> Array:
+        def way(seen: _Seen, move: Array, stress: Array) -> Array:
+            ahead = -jnp.sign(move) * seen.along
+            holds = (ahead > 0) & (jnp.abs(stress) <= seen.strength_on_plane)
+            room = seen.width * jnp.maximum(ahead - _STAND_OFF, 0)
+            return jnp.min(jnp.where(holds, room, jnp.inf))
+
+        near, clear = self._near(system)
+        room = self._for_each(system, near, way, moves, resolved)
+        if near is not None:
+            goes_far = jnp.any(jnp.minimum(jnp.abs(moves), room) > clear)
+            room = when(goes_far, lambda: self._for_each(system, None, way, moves, resolved), room)
+        return jnp.clip(moves, -room, room)

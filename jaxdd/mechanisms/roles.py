@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.parts import bound, overrides
+from jaxdd.base.quantities import built
+from jaxdd.base.room import grows
 from jaxdd.elasticity.scales import Sites
 from jaxdd.elasticity.system import System, check_elasticity
 from jaxdd.mechanisms.function import EnergyFunction, FunctionName
@@ -24,7 +26,7 @@ _IN_TIME = {
     "longest_step": "it depends on time",
 }
 _ON_THE_WAY = (*STATE, "allowed_part")
-_ROLES = ("energy", "longest_move", *_IN_TIME, *_ON_THE_WAY)
+_ROLES = ("energy", "longest_move", "allowed_moves", *_IN_TIME, *_ON_THE_WAY)
 
 
 def having(mechanisms: Sequence[Mechanism], *methods: str) -> Mechanisms:
@@ -34,10 +36,11 @@ def having(mechanisms: Sequence[Mechanism], *methods: str) -> Mechanisms:
     )
 
 
-def listed(mechanisms: Any) -> list[Any]:
+def listed(mechanisms: Any, system: System) -> list[Any]:
     """A user's `mechanisms`, checked to be mechanisms and functions."""
     given = [] if mechanisms is None else mechanisms
     given = list(given) if isinstance(given, list | tuple) else [given]
+    given = [built(item, system.material) for item in given]
     for item in given:
         if isinstance(item, type) or not (isinstance(item, Mechanism) or callable(item)):
             raise TypeError(
@@ -52,7 +55,7 @@ def bind(mechanisms: Any, system: System, *, together: bool = True) -> Mechanism
     check_elasticity(system)
     given = [
         item if isinstance(item, Mechanism) else EnergyFunction(item, system)
-        for item in listed(mechanisms)
+        for item in listed(mechanisms, system)
     ]
 
     def ready(k: int, mechanism: Mechanism) -> Mechanism:
@@ -111,6 +114,17 @@ def event_limits(mechanisms: Sequence[Mechanism], slots: int) -> list[int]:
     return [others + slots // 2 + 1 if limit is None else limit for limit in limits]
 
 
+def growing_logs(mechanisms: Sequence[Mechanism]) -> list[bool]:
+    """For each that has events, whether nothing but the room in an array limits them."""
+    return [grows(each.max_events) for each in having(mechanisms, "next_event")]
+
+
+def may_add_slots(mechanisms: Sequence[Mechanism]) -> bool:
+    adding = adding_dislocations(mechanisms)
+    is_free = all(each.ignores_empty_slots for each in mechanisms)
+    return is_free and bool(adding) and all(grows(each.extra_slots) for each in adding)
+
+
 def sites_of(mechanisms: Sequence[Mechanism]) -> list[Sites]:
     return [
         Sites(
@@ -141,11 +155,22 @@ def without_sizes(mechanism: Mechanism) -> Mechanism:
     return mechanism._with(**{name: 0 for name in mechanism._sizing if name in mechanism._static})
 
 
+def as_given(mechanism: Mechanism) -> Mechanism:
+    return mechanism._with(**dict.fromkeys(mechanism._filled_in))
+
+
+def kept_fields(mechanism: Mechanism) -> list[str]:
+    """Those that a result keeps of its state."""
+    return [
+        name
+        for name in mechanism._leaves
+        if name[0] != "_" or not (getattr(mechanism, name) is None or name in mechanism._filled_in)
+    ]
+
+
 def recorded(mechanism: Mechanism, last: Mechanism | None = None) -> Mechanism:
     """What a result keeps of it, given its `last` state."""
     if isinstance(mechanism, EnergyFunction):
         return FunctionName(mechanism.function.name)
-    if last is None:
-        return mechanism
-    kept = [n for n in mechanism._leaves if n[0] != "_" or getattr(mechanism, n) is not None]
-    return mechanism._with(**{name: getattr(last, name) for name in kept})
+    kept = {name: getattr(last or mechanism, name) for name in kept_fields(mechanism)}
+    return mechanism._with(**dict.fromkeys(mechanism._leaves) | kept)

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdd.base.checks import whole_number
+from jaxdd.base.checks import one_of
+from jaxdd.base.control import when
+from jaxdd.base.room import Room, length_of
 from jaxdd.base.trees import is_traced
 from jaxdd.elasticity.cells import Infinite, check_fits
-from jaxdd.elasticity.field import internal_stress
+from jaxdd.elasticity.field import internal_stress, resolved
 from jaxdd.elasticity.system import System, is_present
 from jaxdd.mechanisms.event import Event, Snapshot, first_empty_slots
 from jaxdd.mechanisms.mechanism import Mechanism
@@ -19,6 +21,8 @@ from jaxdd.mechanisms.roles import check_only_one
 from jaxdd.mechanisms.sites import checked_sites, clearance
 
 _SLOTS_PER_SOURCE = 8
+_NUCLEATIONS = Room(1000)
+_RULES = ("holds", "reverses", "ignored")
 
 
 class Sources(Mechanism, kind="sources"):
@@ -34,8 +38,15 @@ class Sources(Mechanism, kind="sources"):
         width: of a new dipole; by default b/strength, at which the strength just balances its pull.
         slip_degrees: the angle of the slip plane from the x axis.
         b: the length of the Burgers vector.
-        extra_slots: empty slots that the run adds to the system; by default 8 for each source.
-        max_nucleations: room in the log.
+        extra_slots: the most empty slots that the run adds to the system. By default it adds 8 for
+            each source, and outside `jit` more as they are needed.
+        max_nucleations: the run stops rather than have more. The default counts only inside `jit`.
+        own_dipole: what the back stress of a source's last dipole does to it. It "holds" the source
+            back, but never fires it; it also "reverses" it, as in most codes; or it is "ignored".
+
+    Attributes:
+        since: in a result, when the stress of each passed its strength; infinity if it is below.
+        last_dipole: in a result, the slots of each one's last dipole; −1 for none.
     """
 
     positions: Array
@@ -45,21 +56,26 @@ class Sources(Mechanism, kind="sources"):
     width: Array
     extra_slots: int
     max_nucleations: int
-    # For each source, during a run:
-    _since: Any = None  # when its stress passed its strength; infinity while it is below
-    _resolved: Any = None  # that stress
-    _emitted: Any = None  # the slots of its last dipole; −1 for none
+    own_dipole: str = "holds"
+    since: Any = None
+    last_dipole: Any = None
+    _resolved: Any = None  # the stress at each source, after the last step; NaN before the first
 
     axes: ClassVar = {
         **dict.fromkeys(("positions", "burgers"), ("site", "axis")),
-        **dict.fromkeys(("strength", "time", "width"), ("site",)),
+        **dict.fromkeys(("strength", "time", "width", "since"), ("site",)),
+        "last_dipole": ("site", "partner"),
     }
     units: ClassVar = {
-        **dict.fromkeys(("positions", "burgers", "width"), "b"),
+        **dict.fromkeys(("positions", "burgers", "width", "b"), "b"),
         "strength": "D",
-        "time": "B/D",
+        **dict.fromkeys(("time", "since"), "B/D"),
+        "last_dipole": "1",
     }
-    options = _sizing = ("extra_slots", "max_nucleations")
+    integers = ("last_dipole",)
+    _sizing = ("extra_slots", "max_nucleations")
+    options = (*_sizing, "own_dipole")
+    _filled_in = ("since", "last_dipole")
     ignores_empty_slots = True
     label, marker = "source", "D"
 
@@ -73,7 +89,8 @@ class Sources(Mechanism, kind="sources"):
         slip_degrees: Any = 0.0,
         b: Any = 1.0,
         extra_slots: int | None = None,
-        max_nucleations: int = 1000,
+        max_nucleations: int = _NUCLEATIONS,
+        own_dipole: str = "holds",
     ) -> None:
         numbers = {"strength": (strength, True), "time": (time, True), "b": (b, True)}
         numbers |= {
@@ -88,13 +105,17 @@ class Sources(Mechanism, kind="sources"):
         length, angle = xp.broadcast_arrays(length, xp.deg2rad(degrees))
         direction = xp.stack([xp.cos(angle), xp.sin(angle)], axis=-1)
         direction = xp.where(xp.abs(direction) < 1e-15, 0, direction)
-        slots = _SLOTS_PER_SOURCE * length.shape[-1] if extra_slots is None else extra_slots
+        slots = Room(_SLOTS_PER_SOURCE * length.shape[-1]) if extra_slots is None else extra_slots
         vars(self).update(
             fields,
             burgers=xp.stack([length, length], axis=-1) * direction,
-            extra_slots=whole_number("extra_slots", slots, least=0),
-            max_nucleations=whole_number("max_nucleations", max_nucleations, least=1),
+            extra_slots=length_of("extra_slots", slots, least=0),
+            max_nucleations=length_of("max_nucleations", max_nucleations, least=1),
+            own_dipole=one_of("own_dipole", own_dipole, _RULES),
         )
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace(", own_dipole=holds", "")
 
     @property
     def max_events(self) -> int:
@@ -103,35 +124,42 @@ class Sources(Mechanism, kind="sources"):
     def prepared(self, system: System, others: Sequence[Mechanism]) -> Self:
         check_only_one(self, others, "; one Sources takes any number of positions")
         check_fits(system.cell, "width of a source's dipole (by default b/strength)", self.width)
-        return self
+        return self if self.since is not None else self._at_rest()
+
+    def _at_rest(self) -> Self:
+        sites = self.time.shape[-1]
+        return self.updated(since=np.full(sites, np.inf), last_dipole=np.full((sites, 2), -1))
 
     def new_burgers(self) -> Array:
         return self.burgers
 
     def begin(self, now: Snapshot) -> Self:
-        calm, none = jnp.zeros_like(self.time), jnp.full(self.burgers.shape, -1, jnp.int32)
-        return self.updated(_since=calm + jnp.inf, _resolved=calm, _emitted=none)
+        at_rest = self._at_rest()
+        unknown, none = jnp.full_like(self.time, jnp.nan), jnp.int32(at_rest.last_dipole)
+        return at_rest.updated(_resolved=unknown, last_dipole=none)
 
     def update(self, before: Snapshot, now: Snapshot) -> Self:
-        is_there = is_present(now.system).at[self._emitted].get(mode="fill", fill_value=False)
-        later = self.updated(_emitted=jnp.where(is_there, self._emitted, -1))
-        resolved = later._driving_stress(now)
-        since = self._clocks((before.time, now.time), resolved)
-        return later.updated(_since=since, _resolved=resolved)
+        is_there = is_present(now.system).at[self.last_dipole].get(mode="fill", fill_value=False)
+        later = self.updated(last_dipole=jnp.where(is_there, self.last_dipole, -1))
+        stress = later._driving_stress(now)
+        return later.updated(since=self._clocks((before.time, now.time), stress), _resolved=stress)
 
     def next_event(self, now: Snapshot) -> Event:
-        times = self._since + self.time
+        times = self.since + self.time
         first = jnp.argmin(times)
         place, burgers = self.positions[first], self.burgers[first]
         half = jnp.sign(self._resolved[first]) * self.width[first] / 2
         half *= burgers / jnp.linalg.norm(burgers)
+        slots = first_empty_slots(now.system, 2)
+        # Under FixedStep, a slot can be emptied and filled between two updates.
+        is_reused = (self.last_dipole == slots[0]) | (self.last_dipole == slots[1])
         return Event(
             position=place,
             time=times[first],
             added=(jnp.stack([place + half, place - half]), jnp.stack([burgers, -burgers])),
             mechanism=self.updated(
-                _since=self._since.at[first].set(jnp.inf),
-                _emitted=self._emitted.at[first].set(first_empty_slots(now.system, 2)),
+                since=self.since.at[first].set(jnp.inf),
+                last_dipole=jnp.where(is_reused, -1, self.last_dipole).at[first].set(slots),
             ),
             source=first,
         )
@@ -144,12 +172,10 @@ class Sources(Mechanism, kind="sources"):
         return jnp.asarray(jnp.inf) if now.retries else self.time.min() / 4
 
     def _driving_stress(self, now: Snapshot) -> Array:
-        """The resolved shear stress at each source.
-
-        The back stress of its last dipole holds the source back, but never makes it fire in
-        reverse, which would only undo what it has just done.
-        """
-        system = now.system
+        """The resolved shear stress at each source, by the rule for its own dipole."""
+        system, whole = now.system, now.resolved_stress_at(self.positions, self.burgers)
+        if self.own_dipole == "reverses":
+            return whole
 
         def own_stress(position: Array, slots: Array) -> Array:
             offsets = jnp.stack(
@@ -159,18 +185,21 @@ class Sources(Mechanism, kind="sources"):
             dipole = system._with(positions=offsets, burgers=burgers, cell=Infinite())
             return internal_stress(dipole, jnp.zeros_like(offsets[:1]))[0]
 
-        whole = self._shear(now.stress_at(self.positions))
-        others = whole - self._shear(jax.vmap(own_stress)(self.positions, self._emitted))
+        others = whole - resolved(
+            jax.vmap(own_stress)(self.positions, self.last_dipole), self.burgers
+        )
+        if self.own_dipole == "ignored":
+            return others
         return jnp.sign(whole) * jnp.clip(jnp.sign(whole) * others, 0, jnp.abs(whole))
-
-    def _shear(self, stress: Array) -> Array:
-        """On the plane of each source, along its Burgers vector."""
-        (bx, by), normal = self.burgers.T, stress[:, 1, 1] - stress[:, 0, 0]
-        return ((bx * bx - by * by) * stress[:, 0, 1] + bx * by * normal) / (bx * bx + by * by)
 
     def allowed_part(self, along: Callable[[Any], Snapshot]) -> Array:
         """Shortens a step in which a clock starts, or which hides a peak or a dip in its middle."""
-        t, end, since, first = along(0).time, along(1).time, self._since, self._resolved
+        t, end = along(0).time, along(1).time
+        is_long = end - t > self.time.min() / 4
+        return when(is_long, lambda: self._part_of_long_step(along), jnp.ones_like(t))
+
+    def _part_of_long_step(self, along: Callable[[Any], Snapshot]) -> Array:
+        t, end, since, first = along(0).time, along(1).time, self.since, self._resolved
         parts = jnp.array([0.5, 1], t.dtype)
         middle, last = jax.lax.map(lambda part: self._driving_stress(along(part)), parts)
         begun, dt = self._clocks((t, end), last), end - t
@@ -184,10 +213,10 @@ class Sources(Mechanism, kind="sources"):
         hidden &= (turn > 0) & (turn < 1)
         return jnp.where(hidden, jnp.clip(turn, 0.01, 0.99), jnp.where(starts, shorter, 1)).min()
 
-    def _clocks(self, times: tuple[Array, Array], resolved: Array) -> Array:
-        """`_since` after a step, at whose end the stresses are `resolved`."""
-        (t0, t1), sign = times, jnp.sign(resolved)
-        before, after = (sign * stress - self.strength for stress in (self._resolved, resolved))
+    def _clocks(self, times: tuple[Array, Array], stresses: Array) -> Array:
+        """`since` after a step, at whose end the stresses are these."""
+        (t0, t1), sign = times, jnp.sign(stresses)
+        before, after = (sign * stress - self.strength for stress in (self._resolved, stresses))
         crossing = t0 + (t1 - t0) * before / (before - after)
-        begun = jnp.where(before >= 0, jnp.minimum(self._since, t0), crossing)
+        begun = jnp.where(before < 0, crossing, jnp.minimum(self.since, t0))
         return jnp.where(after >= 0, begun, jnp.inf)

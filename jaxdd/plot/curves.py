@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 
 from jaxdd.analysis.avalanches import Avalanches
 from jaxdd.analysis.avalanches import avalanches as find_avalanches
-from jaxdd.plot.style import COLOURS, draw_lines, length_unit, new_axes, stress_unit
+from jaxdd.base.checks import one_of
+from jaxdd.plot.style import COLOURS, draw_lines, new_axes, titled, unit_of
 from jaxdd.simulate.results import Evolution, Relaxation
 
 _MOST_CURVES = 64
@@ -25,12 +26,12 @@ def convergence(
     x: Any
     y: Any
     if isinstance(result, Relaxation) and result.history is not None:
-        x, y = result.history.steps, result.history.max_force
-        unit = "Db" if length_unit(result.system) == "b" else "Db²/L"
+        factor, unit = unit_of(result.system, "D b")
+        x, y = result.history.steps, factor * np.asarray(result.history.max_force)
         names = {"xlabel": "step", "ylabel": f"largest glide force ({unit})"}
     elif isinstance(result, Evolution) and np.any(result.time):
-        x, y = result.time, result.mean_speed
-        units = ("B/D", "Db/B") if length_unit(result.system) == "b" else ("BL²/Db²", "Db²/BL")
+        factors, units = zip(*(unit_of(result.system, k) for k in ("B/D", "D b/B")), strict=True)
+        x, y = factors[0] * np.asarray(result.time), factors[1] * np.asarray(result.mean_speed)
         names = {"xlabel": f"time ({units[0]})", "ylabel": f"mean speed ({units[1]})"}
     else:
         raise ValueError("Convergence needs a relaxation with a history, or a run in time.")
@@ -44,37 +45,68 @@ def convergence(
     return _finished(ax, **names)
 
 
-def stress_strain(result: Evolution, ax: Axes | None = None, *, label: str | None = None) -> Axes:
-    """Stress against plastic strain. An ensemble shows its median, and a band from 10% to 90%.
+def stress_strain(
+    result: Evolution,
+    ax: Axes | None = None,
+    *,
+    label: str | None = None,
+    strain: str | None = None,
+) -> Axes:
+    """Stress against strain. An ensemble shows its median, and a band from 10% to 90%.
+
+    `strain` is "total" or "plastic"; by default the total one if the run had a material.
 
     The band is taken over the stress at each strain, as far as half of the members got; one that
     flows without bound counts at its flow stress from there on. A load that turns back has no
     band, so its members are drawn one by one.
     """
+    return _against_strain(result, ax, label, strain, "stress", "D")
+
+
+def density_strain(
+    result: Evolution,
+    ax: Axes | None = None,
+    *,
+    label: str | None = None,
+    strain: str | None = None,
+) -> Axes:
+    """The density of dislocations against strain, in the manner of `stress_strain`."""
+    return _against_strain(result, ax, label, strain, "density", "1/b^2")
+
+
+def _against_strain(
+    result: Evolution, ax: Any, label: str | None, kind: str | None, name: str, units: str
+) -> Axes:
     if not isinstance(result, Evolution):
-        raise ValueError("A stress–strain curve needs the result of deform or evolve.")
-    ax = new_axes(ax)
-    colour = _next_colour(ax)
-    strain, stress = np.atleast_2d(result.strain), np.atleast_2d(result.stress)
+        raise ValueError(f"A {name}–strain curve needs the result of deform or evolve.")
+    usual = "plastic" if result.system.material is None else "total"
+    kind = one_of("strain", usual if kind is None else kind, ("total", "plastic"))
+    factor, unit = unit_of(result.system, units)
+    strain = np.atleast_2d(result.total_strain if kind == "total" else result.strain)
+    stress, curves = np.atleast_2d(result.stress), factor * np.atleast_2d(getattr(result, name))
     flows = np.isfinite(np.atleast_1d(result.flow_stress))
     sound = np.isfinite(strain + stress).all(axis=1)
-    strain, stress, flows = strain[sound], stress[sound], flows[sound]
+    strain, stress, curves, flows = strain[sound], stress[sound], curves[sound], flows[sound]
     if len(strain) == 0:
-        raise ValueError("No member has a finite stress–strain curve.")
-    sign = np.sign(strain[:, -1].sum()) or 1
+        raise ValueError(f"No member has a finite {name}–strain curve.")
+    ax = new_axes(ax)
+    colour = _next_colour(ax)
+    sign = np.sign((strain[:, -1] - strain[:, 0]).sum()) or 1
     farthest = np.maximum.accumulate(sign * strain, axis=1)
     # Endless flow would squeeze all that came before it against the axis.
     before_flow = np.where(stress == stress[:, -1:], 0, farthest).max(axis=1)
     ends = np.where(flows & (before_flow > 0), 1.15 * before_flow, farthest[:, -1])
-    turns_back = np.median((farthest - sign * strain).max(axis=1)) > 0.05 * np.median(ends)
+    turns_back = np.median((farthest - sign * strain).max(axis=1)) > 0.05 * np.median(
+        ends - farthest[:, 0]
+    )
     if len(strain) == 1 or turns_back:
         shown = sign * np.minimum(sign * strain, ends[:, None])
-        draw_lines(ax, shown[:_MOST_CURVES], stress[:_MOST_CURVES], colour, label)
+        draw_lines(ax, shown[:_MOST_CURVES], curves[:_MOST_CURVES], colour, label)
     else:
-        grid = np.linspace(0, np.median(ends), 400)
+        grid = np.linspace(np.median(farthest[:, 0]), np.median(ends), 400)
         values = [
             np.interp(grid, x, y, right=y[-1] if flowing else np.nan)
-            for x, y, flowing in zip(farthest, stress, flows, strict=True)
+            for x, y, flowing in zip(farthest, curves, flows, strict=True)
         ]
         enough = np.isfinite(values).any(axis=0)
         low, median, high = np.nanquantile(np.array(values)[:, enough], _QUANTILES, axis=0)
@@ -82,12 +114,8 @@ def stress_strain(result: Evolution, ax: Axes | None = None, *, label: str | Non
         label = label or f"median of {len(strain)}, and 10% to 90%"
         ax.plot(sign * grid[enough], median, color=colour, label=label)
     ax.locator_params(axis="x", nbins=5)
-    in_cells = length_unit(result.system) != "b"
-    return _finished(
-        ax,
-        xlabel="plastic strain" + " (b/L)" * in_cells,
-        ylabel=f"stress ({stress_unit(result.system)})",
-    )
+    xlabel = titled(f"{kind} strain", unit_of(result.system, "1")[1])
+    return _finished(ax, xlabel=xlabel, ylabel=titled(name, unit))
 
 
 def avalanches(
@@ -103,21 +131,20 @@ def avalanches(
 
     A result is first passed to `dd.avalanches`, with the `threshold`.
     """
-    in_cells = isinstance(found, Evolution) and length_unit(found.system) != "b"
+    system = found.system if isinstance(found, Evolution) else None
     found = found if isinstance(found, Avalanches) else find_avalanches(found, threshold)
     centres, density, error = found.distribution(quantity)
-    ax = new_axes(ax)
+    factor, unit = unit_of(system, {"size": "b^2", "duration": "B/D", "energy": "D b^2"}[quantity])
+    centres, density, error, ax = centres * factor, density / factor, error / factor, new_axes(ax)
     colour, words = _next_colour(ax), [label] if label else []
     if minimum is not None:
         fit, values = found.fit(minimum, quantity), getattr(found, quantity)
         grid = np.geomspace(fit.minimum, values.max(), 200)
-        ax.plot(grid, fit.density(grid) * fit.count / len(found), color=colour)
+        ax.plot(grid * factor, fit.density(grid) / factor * fit.count / len(found), color=colour)
         words.append(f"exponent {fit.exponent:.2f} ± {fit.exponent_error:.2f}")
     # Even in the logarithm, or the bar of a single count would reach down to zero.
     bars = density * np.abs(np.expm1(np.outer([-1, 1], error / density)))
     ax.errorbar(centres, density, bars, fmt="o", ms=4, color=colour, label=": ".join(words))
-    unit = {"size": "b²", "duration": "B/D", "energy": "Db²"}[quantity]
-    unit = {"size": "bL", "duration": "BL²/Db²"}.get(quantity, unit) if in_cells else unit
     names = {"xlabel": f"avalanche {quantity} ({unit})", "ylabel": f"probability per {unit}"}
     return _finished(ax, xscale="log", yscale="log", **names)
 

@@ -11,9 +11,10 @@ from jaxdd.analysis.correlation import pair_correlation
 from jaxdd.analysis.fields import density_map, stress_field
 from jaxdd.analysis.region import Region
 from jaxdd.base.checks import one_of, whole_number
+from jaxdd.base.quantities import plain
 from jaxdd.elasticity.system import System
 from jaxdd.plot.states import MARGIN, draw_glyphs, frame, one_system
-from jaxdd.plot.style import RISING, SIGNED, length_unit, new_axes, stress_unit
+from jaxdd.plot.style import RISING, SIGNED, mark_lengths, new_axes, unit_of
 from jaxdd.simulate.results import Outcome
 
 _COMPONENTS = {"xx": (0, 0), "xy": (0, 1), "yy": (1, 1)}
@@ -37,10 +38,12 @@ def stress_map(
         for low, side, n in zip(region.low, region.sides, np.maximum(counts, 2), strict=True)
     )
     stress = np.asarray(stress_field(system, np.stack(np.meshgrid(x, y), -1)))[..., row, column]
+    factor, unit = unit_of(system, "D")
+    stress = factor * stress
     # The peaks at the cores would wash out all else.
     top = np.quantile(np.abs(stress), 0.97) or 1
     ax = new_axes(ax, (5.2, 4.2))
-    label = rf"$\sigma_{{{component}}}$ ({stress_unit(system)})"
+    label = rf"$\sigma_{{{component}}}$ ({unit})"
     _show(ax, x, y, stress, label, "both", cmap=SIGNED, vmin=-top, vmax=top)
     draw_glyphs(ax, system, region, "black")
     frame(ax, system, region)
@@ -53,8 +56,9 @@ def density(system: System | Outcome, ax: Axes | None = None, *, bins: Any = 16)
     found, ax = density_map(system, bins), new_axes(ax, (5.2, 4.2))
     region = Region.around(system)
     extent = region.low[0], region.high[0], region.low[1], region.high[1]
-    image = ax.imshow(found.total, origin="lower", extent=extent, cmap=RISING, vmin=0)
-    _add_bar(ax, image, f"density ({length_unit(system)}$^{{-2}}$)")
+    factor, unit = unit_of(system, "1/b^2")
+    image = ax.imshow(factor * found.total, origin="lower", extent=extent, cmap=RISING, vmin=0)
+    _add_bar(ax, image, f"density ({unit})")
     frame(ax, system, region)
     return ax
 
@@ -64,7 +68,7 @@ def correlation(
 ) -> Any:
     """The same-sign and opposite-sign `pair_correlation` of an ensemble, on a pair of Axes."""
     system = system.system if isinstance(system, Outcome) else system
-    found, unit = pair_correlation(system, reach, bins), length_unit(system)
+    found = pair_correlation(system, plain("reach", reach, "b", system.material), bins)
     axes = new_axes(ax, (9.0, 3.8), columns=2)
     if np.shape(axes) != (2,):
         raise ValueError("ax must be a pair of Axes, one for each map.")
@@ -76,7 +80,7 @@ def correlation(
         scale = LogNorm(1 / top, top)
         shown = np.maximum(values, 0.5 / top)
         _show(ax, found.x, found.y, shown, "pair correlation g", "both", cmap=SIGNED, norm=scale)
-        ax.set(xlabel=f"along the slip plane ({unit})", ylabel=f"across it ({unit})")
+        mark_lengths(ax, system, "along the slip plane", "across it")
         ax.set(title=f"{title} sign", aspect="equal")
     return axes
 

@@ -16,7 +16,7 @@ from jaxdd.plot.states import (
     one_system,
     region_with,
 )
-from jaxdd.plot.style import new_axes
+from jaxdd.plot.style import new_axes, unit_of
 from jaxdd.simulate.results import Evolution, Outcome, Relaxation, saved_states
 
 
@@ -53,10 +53,16 @@ def animation(
     frame(axes, system, region)
     add_legend(axes)
 
+    def worded(name: str, value: float) -> str:
+        if system.material is None or name == "step":
+            return f"{name} {value:.4g}"
+        factor, unit = unit_of(system, "B/D" if name == "time" else "D")
+        return f"{name} {factor * value:.4g} {unit}"
+
     def draw(k: int) -> list[Any]:
         for angle, markers in glyphs.items():
             markers.set_data(*region.wrapped(positions[k, angles[k] == angle]).T)
-        axes.set_title(", ".join(f"{name} {value:.4g}" for name, value in labels[k].items()))
+        axes.set_title(", ".join(worded(name, value) for name, value in labels[k].items()))
         return list(glyphs.values())
 
     draw(0)

@@ -7,9 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxdd.elasticity.system import with_units_of
 from jaxdd.plot.curves import convergence, stress_strain
 from jaxdd.plot.states import configuration
-from jaxdd.plot.style import COLOURS
+from jaxdd.plot.style import COLOURS, unit_of
 from jaxdd.simulate.results import Evolution, Relaxation
 from jaxdd.simulate.status import WORDS, Status
 
@@ -31,7 +32,7 @@ def overview(result: Any, members: int | None) -> Figure:
         shown, name = result[member], f"Member {member}: start"
     burgers = getattr(shown, "start_burgers", None)
     start = shown.system._with(positions=shown.start_positions)
-    start = start if burgers is None else start._with(burgers=burgers)
+    start = with_units_of(shown.system, start if burgers is None else start._with(burgers=burgers))
     for ax, system in zip(axes, (start, shown.system), strict=False):
         if np.isfinite(system.positions).all():
             configuration(shown._with(system=system), ax)
@@ -63,7 +64,8 @@ def _draw_curves(ax: Axes, result: Evolution) -> None:
 
 def _draw_energies(ax: Axes, result: Relaxation) -> None:
     counts = np.asarray(result.system.burgers).any(axis=-1).sum(axis=-1)
-    energies = np.asarray(result.energy) / np.maximum(counts, 1)
+    factor, unit = unit_of(result.system, "D b^2")
+    energies = factor * np.asarray(result.energy) / np.maximum(counts, 1)
     finite, status = np.isfinite(energies), result.status
     kinds = sorted(set(status[finite]))
     if kinds:
@@ -73,4 +75,4 @@ def _draw_energies(ax: Axes, result: Relaxation) -> None:
         ax.hist(groups, bins, stacked=True, label=kinds, color=colours, edgecolor="white")
         ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), frameon=False)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel="final energy per dislocation (Db²)", ylabel="members")
+    ax.set(xlabel=f"final energy per dislocation ({unit})", ylabel="members")

@@ -10,11 +10,12 @@ from matplotlib.path import Path
 from matplotlib.transforms import Affine2D, ScaledTranslation
 
 from jaxdd.analysis.region import Region
+from jaxdd.api.crystal import Crystal
 from jaxdd.base.parts import overrides
 from jaxdd.elasticity.cells import Cell
 from jaxdd.elasticity.system import System, check_system
 from jaxdd.mechanisms.mechanism import has_sites
-from jaxdd.plot.style import COLOURS, length_unit, new_axes
+from jaxdd.plot.style import COLOURS, mark_lengths, new_axes
 from jaxdd.simulate.results import Outcome
 
 _GLYPH = Path([(-1, 0), (1, 0), (0, 0), (0, 1.4)], [Path.MOVETO, Path.LINETO] * 2)
@@ -22,11 +23,11 @@ _MOST_IN_LEGEND = 6
 MARGIN = 0.06  # around the dislocations where the cell is open
 
 
-def configuration(system: System | Outcome, ax: Axes | None = None) -> Axes:
+def configuration(system: System | Crystal | Outcome, ax: Axes | None = None) -> Axes:
     """The dislocations of a system, or the final ones of a result, wrapped into the cell.
 
     The bar of each ⊥ lies along its Burgers vector, and the stem points to its extra half plane.
-    A result also shows its mechanisms, such as obstacles and sources.
+    A crystal or a result also shows its mechanisms, such as obstacles and sources.
     """
     mechanisms, system = mechanisms_of(system), one_system(system)
     ax, region = new_axes(ax, (4.4, 4.6)), region_with(mechanisms, system)
@@ -51,7 +52,7 @@ def region_with(mechanisms: Any, system: System) -> Region:
 
 
 def one_system(content: Any) -> System:
-    system = check_system(content.system if isinstance(content, Outcome) else content)
+    system = check_system(content.system if isinstance(content, Outcome | Crystal) else content)
     if system.members is not None:
         raise ValueError("This figure shows one system; pick a member, such as result[0].")
     return system
@@ -66,8 +67,8 @@ def frame(ax: Axes, system: System, region: Region) -> None:
             is_near = ~region.periodic & (abs(corner - (region.low + region.high) / 2) < 3 * size)
             low = np.where(is_near, np.minimum(low, corner - MARGIN * size), low)
             high = np.where(is_near, np.maximum(high, corner + MARGIN * size), high)
-    (left, bottom), (right, top), unit = low, high, length_unit(system)
-    ax.set(xlim=(left, right), ylim=(bottom, top), xlabel=f"x ({unit})", ylabel=f"y ({unit})")
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    mark_lengths(ax, system, "x", "y")
     ax.set_aspect("equal")
 
 

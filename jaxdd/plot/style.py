@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import AutoLocator
 
+from jaxdd.base.quantities import physical
 from jaxdd.elasticity.system import System
 
 # Okabe and Ito's colours, which readers with any colour blindness can tell apart.
@@ -22,14 +24,50 @@ def new_axes(ax: Any, size: tuple[float, float] = (4.8, 3.6), columns: int = 1) 
     return pyplot.subplots(1, columns, figsize=size, layout="constrained")[1]
 
 
-def length_unit(system: System) -> str:
-    """A cell of side 1 is in its own units, as in .dconf files."""
-    side = system.cell.sides()[0]
-    return "L" if side is not None and np.all(np.asarray(side) == 1) else "b"
+# Of plain numbers; and in a cell of side 1, which is in its own units, as in .dconf files.
+_PLAIN_UNITS = {
+    "1": ("", "b/L"),  # of a strain
+    "b": ("b", "L"),
+    "b^2": ("b²", "bL"),  # of an avalanche's size
+    "1/b^2": ("b$^{-2}$", "L$^{-2}$"),
+    "D": ("D", "Db/L"),
+    "B/D": ("B/D", "BL²/Db²"),
+    "D b": ("Db", "Db²/L"),
+    "D b/B": ("Db/B", "Db²/BL"),
+    "D b^2": ("Db²", "Db²"),
+}
 
 
-def stress_unit(system: System) -> str:
-    return "D" if length_unit(system) == "b" else "Db/L"
+def unit_of(system: System | None, label: str) -> tuple[float, str]:
+    """What numbers with this label are multiplied by in a figure, and their unit there."""
+    if system is not None and system.material is not None:
+        return physical(label, system.material)
+    side = None if system is None else system.cell.sides()[0]
+    return 1.0, _PLAIN_UNITS[label][side is not None and bool(np.all(np.asarray(side) == 1))]
+
+
+def titled(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+class _InOtherUnit(AutoLocator):
+    def __init__(self, factor: float) -> None:
+        super().__init__()
+        self._factor = factor
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        return np.divide(
+            super().tick_values(vmin * self._factor, vmax * self._factor), self._factor
+        )
+
+
+def mark_lengths(ax: Axes, system: System, x: str, y: str) -> None:
+    """Only the ticks are converted, so that cells, mechanisms and users draw in plain numbers."""
+    factor, unit = unit_of(system, "b")
+    ax.set(xlabel=titled(x, unit), ylabel=titled(y, unit))
+    for axis in (ax.xaxis, ax.yaxis) if factor != 1 else ():
+        axis.set_major_locator(_InOtherUnit(factor))
+        axis.set_major_formatter(lambda value, _: f"{value * factor:.6g}".replace("-", "−"))
 
 
 def draw_lines(ax: Axes, x: Any, y: Any, colour: str, label: str | None = None) -> None:

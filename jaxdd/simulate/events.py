@@ -15,14 +15,14 @@ from jaxdd.mechanisms.event import Event, Snapshot, first_empty_slots
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import having
 from jaxdd.simulate.job import with_size
-from jaxdd.simulate.loaded import Crystal
+from jaxdd.simulate.loaded import Configuration
 from jaxdd.solvers.problem import count
 
 
 class Reaction(NamedTuple):
     """An event, with its effect worked out."""
 
-    after: Crystal
+    after: Configuration
     fits: Array  # whether there are empty slots for all that it adds
     is_touched: Array  # of each slot
     position: Array
@@ -59,7 +59,7 @@ def _checked(mechanism: Mechanism, event: Event, now: Snapshot) -> Event:
     return event._replace(is_due=is_due)
 
 
-def first_reaction(events: dict[int, Event], system: System, before: Crystal) -> Reaction:
+def first_reaction(events: dict[int, Event], system: System, before: Configuration) -> Reaction:
     """Of the first event that is due. `system` is as `before`."""
     *earlier, last = (_reaction(number, event, system, before) for number, event in events.items())
     for reaction, event in reversed(list(zip(earlier, events.values(), strict=False))):
@@ -67,7 +67,7 @@ def first_reaction(events: dict[int, Event], system: System, before: Crystal) ->
     return last
 
 
-def _reaction(number: int, event: Event, system: System, before: Crystal) -> Reaction:
+def _reaction(number: int, event: Event, system: System, before: Configuration) -> Reaction:
     def numbers(value: Any) -> Array:
         return jnp.asarray(value, before.positions.dtype)
 
@@ -91,7 +91,7 @@ def _reaction(number: int, event: Event, system: System, before: Crystal) -> Rea
         changed = in_same_form(mechanisms[number], event.mechanism, "Event")
         mechanisms = (*mechanisms[:number], changed, *mechanisms[number + 1 :])
     is_touched = jnp.any((positions != before.positions) | (burgers != before.burgers), axis=1)
-    after = Crystal(positions, burgers, swept, mechanisms)
+    after = Configuration(positions, burgers, swept, mechanisms)
     return Reaction(after, fits, is_touched, place, count(event.source), count(number))
 
 

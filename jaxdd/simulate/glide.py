@@ -72,7 +72,7 @@ class Glide(Coordinates):
         self.scales: Scales = like.scales if like else scales_of(system, sites_of(mechanisms))
         self._along = to_kernel_frame(system, self.directions)
         interaction = partial(Interaction, system, summation, gliding=climb is None)
-        self._elastic: Interaction = interaction(like=like._elastic if like else None)
+        self.elastic: Interaction = interaction(like=like.elastic if like else None)
         self._near = partial(interaction, kernel=nearest_image(system))
         self._near_tiles = self._near() if self.is_dense else None
         self.default_tol = (1e-7 if system.core.dtype == jnp.float64 else 1e-3) * self.scales.force
@@ -80,13 +80,13 @@ class Glide(Coordinates):
         self.evaluate = jax.jit(self._evaluate)
         self.hessian: Any = jax.jit(self._hessian) if self.is_dense else self._hessian_operator
         self.metric = jax.jit(self._metric)
-        share = 1 if self._elastic.axes == (0,) else _SHARE_IN_MULTIPLE_SLIP
+        share = 1 if self.elastic.axes == (0,) else _SHARE_IN_MULTIPLE_SLIP
         is_large = n > (share * _MOST_WITHOUT_STIFF_PART if on_cpu() else MOST_WITH_MATRICES)
         self.stiff_part = self._stiff_part if is_large else None
         self._eps = jnp.finfo(system.core.dtype).eps
 
     def _frame_positions(self, x: Array) -> Array:
-        return self._elastic.positions + self.moves(x, self._along)
+        return self.elastic.positions + self.moves(x, self._along)
 
     def load(self, stress: Array) -> Array:
         """The applied force along each entry of x."""
@@ -95,7 +95,7 @@ class Glide(Coordinates):
 
     def _evaluate(self, x: Array, load: Array) -> Point:
         """The energy counts the load's work from x = 0, which keeps its rounding small."""
-        energy, gradient = self._elastic.energy_and_gradient(self._frame_positions(x))
+        energy, gradient = self.elastic.energy_and_gradient(self._frame_positions(x))
         gradient = self.project(gradient, self._along)
         if self.terms:
             extra, slope = jax.value_and_grad(self.terms.energy)(x)
@@ -103,11 +103,11 @@ class Glide(Coordinates):
         return Point(x, energy - dot(load, x), gradient - load)
 
     def _hessian(self, x: Array) -> Array:
-        matrix = hessian_along(self._elastic, self._frame_positions(x), self._along)
+        matrix = hessian_along(self.elastic, self._frame_positions(x), self._along)
         return matrix + self.terms.hessian(x) if self.terms else matrix
 
     def _hessian_operator(self, x: Array) -> Operator:
-        elastic = self._elastic.hessian_at(self._frame_positions(x))
+        elastic = self.elastic.hessian_at(self._frame_positions(x))
 
         @jax.jit
         def times(vector: Array) -> Array:

@@ -154,15 +154,15 @@ class Job:
         return self.run(self.program(task, slots, summation), self.inputs(task, slots))
 
 
-def with_size(system: System, size: int) -> System:
-    """Without its last slots, or padded with empty ones. Those are pinned, and so stay empty."""
+def with_size(system: System, size: int, *, pinned: bool = True) -> System:
+    """Without its last slots, or padded with empty ones. If those are `pinned`, they stay empty."""
     if size == len(system.positions):
         return system
     apart = np.arange(size)[:, None] * _PADDING_APART * system.core
     return system._with(
         positions=resized(system.positions, size, apart),
         burgers=resized(system.burgers, size),
-        _pinned=resized(system._pinned, size, np.ones(size)),
+        _pinned=resized(system._pinned, size, np.full(size, pinned)),
     )
 
 

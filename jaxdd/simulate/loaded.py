@@ -38,9 +38,10 @@ class Inputs(NamedTuple):
     event_limits: Any
     can_grow: Any  # whether the run has more slots than this program
     shrinks_at: Any  # it wants a smaller program once it needs no more slots than these
+    itinerary: Any = None  # of a run through legs
 
 
-class Crystal(NamedTuple):
+class Configuration(NamedTuple):
     """All that events change, as the last one left it. x counts from here."""
 
     positions: Array
@@ -63,12 +64,18 @@ class Loaded(Run):
         self, system: System, mechanisms: Mechanisms, swept: Array | None, like: Glide | None
     ) -> None:
         summation, dense = self.program.summation, self.program.is_dense
-        self.glide: Glide = Glide(system, summation, mechanisms, self._climb, like, dense)
+        self.glide: Glide = Glide(
+            system, summation, self._with_energies(mechanisms), self._climb, like, dense
+        )
         self.mechanisms, self._swept = mechanisms, swept
         self.pull = self.glide.load(self.inputs.direction)
         self._bias = self.glide.load(self.inputs.bias)
 
-    def on(self, crystal: Crystal) -> Self:
+    def _with_energies(self, mechanisms: Mechanisms) -> Mechanisms:
+        """Those whose energy counts, if they have one."""
+        return mechanisms
+
+    def on(self, crystal: Configuration) -> Self:
         """This run, as events have changed it."""
         run, pairs = copy.copy(self), zip(crystal.mechanisms, self.inputs.mechanisms, strict=True)
         system = self.inputs.system._with(positions=crystal.positions, burgers=crystal.burgers)

@@ -7,24 +7,28 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.ladder import growing_size
+from jaxdd.base.room import grows
 from jaxdd.base.trees import is_traced, numpy_for, resized
 from jaxdd.elasticity.summation import Summation
-from jaxdd.elasticity.system import System
+from jaxdd.elasticity.system import System, with_empty_slots
 from jaxdd.mechanisms import roles
 from jaxdd.mechanisms.roles import Mechanisms
 from jaxdd.simulate.adjoint import Tape, adjoint_in_time, adjoint_of_folds
 from jaxdd.simulate.job import Job, buffer_rows, with_size
+from jaxdd.simulate.legs import Legs, Start, courses_of
 from jaxdd.simulate.loaded import Inputs
 from jaxdd.simulate.logs import Events, Reactions
 from jaxdd.simulate.motion import GROW
 from jaxdd.simulate.protocols import Protocol, schedule_of
 from jaxdd.simulate.quasistatic import QuasiStaticRun, Rest
 from jaxdd.simulate.results import Evolution
-from jaxdd.simulate.tables import Tables, history_in_order, times_in_order
+from jaxdd.simulate.sequence import Itinerary
+from jaxdd.simulate.tables import Tables, fitted_to, history_in_order, times_in_order
 from jaxdd.simulate.timed import TimedRun
 from jaxdd.solvers.methods import name_of
 
 _DEFAULT_TAPE, _LONGEST_TAPE = 100_000, 10**7  # steps
+_NO_LIMIT = np.iinfo(np.int32).max
 _MOST_OF_ONE_SIZE = 64  # slots; smaller programs would not repay their compilation
 
 
@@ -40,6 +44,10 @@ class LoadTask(NamedTuple):
     times: Array
     max_steps: Array
     mechanisms: Mechanisms = ()
+    modulus: Array | None = None  # τ over the elastic strain, unless it is the protocol's stiffness
+    # Of a run through legs:
+    start: Start | None = None
+    resumes: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -57,24 +65,34 @@ class LoadJob(Job):
     def next_size(self, task: LoadTask, size: int | None, summary: dict[str, Any] | None) -> int:
         if size is not None and not (summary and summary.get("resize")):
             return size
-        if not self._changes_size(task):
+        may_add = roles.may_add_slots(task.mechanisms)
+        if not self._changes_size(task) and (size is None or not may_add):
             return self.full_size(task)
-        burgers = task.system.burgers if summary is None else summary["burgers"]
-        needed = int(np.flatnonzero(np.any(burgers, axis=1)).max(initial=0)) + 1
+        # The slots of the start stay, since the load's energy counts from those.
+        needed = _slots_in_use(task.system.burgers)
         if summary is not None:
-            needed = len(burgers) + 1 if summary["resize"] == GROW else 2 * needed
-        return min(growing_size(needed), self.full_size(task))
+            burgers, is_full = summary["burgers"], summary["resize"] == GROW
+            needed = len(burgers) + 1 if is_full else max(2 * _slots_in_use(burgers), needed)
+        return min(growing_size(needed), _NO_LIMIT if may_add else self.full_size(task))
 
     def inputs(self, task: LoadTask, size: int, rows: dict[str, int] | None = None) -> Inputs:
         slots, times, saved = len(task.system.positions), task.times, 0
         if rows is not None:
             saved = rows.get("curves", 0) if len(times) else 0
             times = resized(times[saved:], buffer_rows(size), np.full(buffer_rows(size), np.inf))
-        may_shrink = rows is not None and self._changes_size(task) and size > growing_size(1)
+        may_shrink = rows is not None and self._changes_size(task)
+        may_shrink = may_shrink and size > growing_size(_slots_in_use(task.system.burgers))
+        may_add = rows is not None and roles.may_add_slots(task.mechanisms)
+        schedule, limits = schedule_of(task.protocol), roles.event_limits(task.mechanisms, slots)
+        if rows is not None and not self.tape:
+            unlimited = roles.growing_logs(task.mechanisms)
+            limits = [_NO_LIMIT if free else n for n, free in zip(limits, unlimited, strict=True)]
+            if grows(getattr(task.protocol, "max_events", 0)):
+                schedule = schedule._with(max_events=np.int32(_NO_LIMIT))
         return Inputs(
-            system=with_size(task.system, size),
+            system=with_size(task.system, size, pinned=not may_add),
             mechanisms=tuple(map(roles.without_sizes, task.mechanisms)),
-            schedule=schedule_of(task.protocol),
+            schedule=schedule,
             direction=task.direction,
             bias=task.bias,
             area=task.area,
@@ -84,9 +102,10 @@ class LoadJob(Job):
             last_place=np.int32(self.rooms(task)["curves"] - 1),
             times=times,
             earlier_times=np.int32(saved),
-            event_limits=np.array(roles.event_limits(task.mechanisms, slots), np.int32),
-            can_grow=np.bool_(size < slots),
+            event_limits=np.array(limits, np.int32),
+            can_grow=np.bool_(size < slots or may_add),
             shrinks_at=np.int32(size // 4 * may_shrink),
+            itinerary=_itinerary(task),
         )
 
     def rooms(self, task: LoadTask) -> dict[str, int]:
@@ -104,6 +123,10 @@ class LoadJob(Job):
 
     def result(self, task: LoadTask, summary: dict[str, Any], found: Tables) -> Any:
         system, table = task.system, found["curves"]
+        if not is_traced(summary):
+            slots = max(len(system.positions), int(summary.get("slots_used", 0)))
+            system = with_empty_slots(system, slots - len(system.positions))
+            task, table = task._replace(system=system), fitted_to(system, table)
         curves = (history_in_order if self.history else times_in_order)(table)
         last = {
             name: resized(summary[name], len(system.positions), getattr(system, name))
@@ -144,7 +167,7 @@ class LoadJob(Job):
 
     def numbers_kept(self, task: LoadTask) -> int:
         n, rooms = task.system.positions.shape[-2], self.rooms(task)
-        logs = 4 * rooms.get("avalanches", 0) + 9 * rooms.get("reactions", 0)
+        logs = 4 * rooms.get("avalanches", 0) + 10 * rooms.get("reactions", 0)
         sites = sum(5 * each.positions.shape[-2] for each in roles.sites_of(task.mechanisms))
         return 12 * n + rooms["curves"] * (5 + 4 * n * self.keep_positions) + logs + sites
 
@@ -159,6 +182,11 @@ class LoadJob(Job):
             return f"A run with {type(mechanism).__name__} has no derivative."
         if self.run is QuasiStaticRun:
             return replace(self, tape=task.protocol.max_events + 1)  # the last for the flow stress
+        if isinstance(task.protocol, Legs):
+            return (
+                "A run through legs, from a result or by FixedStep has no derivative; load a "
+                "system with one protocol, such as Spring, by a method with error control."
+            )
         if self.run is not TimedRun:
             return (
                 f"A run under {type(task.protocol).__name__} has no derivative; differentiate "
@@ -179,6 +207,19 @@ class LoadJob(Job):
         return result._with(**_settings(task, run.area)), valid
 
 
+def _slots_in_use(burgers: Any) -> int:
+    return int(np.flatnonzero(np.any(burgers, axis=1)).max(initial=0)) + 1
+
+
+def _itinerary(task: LoadTask) -> Itinerary | None:
+    if not isinstance(task.protocol, Legs):
+        return None
+    assert task.start is not None
+    modulus = task.area * np.nan if task.modulus is None else task.modulus
+    legs = np.int32(len(task.protocol.legs))
+    return Itinerary(courses_of(task.protocol), legs, modulus, task.start, task.resumes)
+
+
 def _settings(task: LoadTask, area: Array, last: Any = None) -> dict[str, Any]:
     last = last or [None] * len(task.mechanisms)
     return {
@@ -188,5 +229,7 @@ def _settings(task: LoadTask, area: Array, last: Any = None) -> dict[str, Any]:
         "area": area,
         "mobility": task.mobility,
         "max_steps": task.max_steps,
+        "_start_strain": task.start and task.start.strain,
+        "modulus": getattr(task.protocol, "stiffness", task.modulus),
         "mechanisms": tuple(map(roles.recorded, task.mechanisms, last)),
     }

@@ -1,5 +1,6 @@
 """What happened along a run."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -46,6 +47,7 @@ class Reactions(Log):
         mechanism: the number of its mechanism among those of the run.
         nucleated, source: whether it was a nucleation, and the number of its source; else −1.
         touched, slots: how many slots it changed, and the first two; −1 for one less.
+        added: by how many it changed the number of dislocations.
         strain, energy: the jump that it made in the run's curves.
     """
 
@@ -58,14 +60,37 @@ class Reactions(Log):
     energy: Array
     mechanism: Array
     touched: Array
+    added: Array
     _leaves = (
         *("count", "time", "stress", "position", "source", "slots", "strain", "energy"),
-        *("mechanism", "touched"),
+        *("mechanism", "touched", "added"),
     )
 
     @property
     def nucleated(self) -> Array:
         return self.source >= 0
+
+
+def padded(name: str, array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A member's array, as long as that of another whose slots or logs grew more."""
+    if array.shape == shape:
+        return array
+    is_number = name.endswith(("source", "mechanism"))
+    widths = [(0, wanted - have) for have, wanted in zip(array.shape, shape, strict=True)]
+    return np.pad(array, widths, constant_values=-1 if is_number else 0)
+
+
+def stacked(results: Sequence[Any]) -> Any:
+    """Those of members, along a new leading axis."""
+
+    def joined(path: Any, *leaves: Any) -> np.ndarray:
+        shapes, name = {np.shape(leaf) for leaf in leaves}, jax.tree_util.keystr(path)
+        if len(shapes) == 1:
+            return np.stack(leaves)
+        shape = tuple(map(max, *shapes))
+        return np.stack([padded(name, leaf, shape) for leaf in leaves])
+
+    return jax.tree.map_with_path(joined, *results)
 
 
 def trimmed(log: Any) -> Any:

@@ -17,6 +17,7 @@ from jaxdd.base.trees import select
 from jaxdd.elasticity.load import swept_by
 from jaxdd.elasticity.system import is_present
 from jaxdd.mechanisms.event import Event, Snapshot
+from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import STATE, having
 from jaxdd.simulate.events import (
     first_reaction,
@@ -24,7 +25,7 @@ from jaxdd.simulate.events import (
     next_events,
     refuse_state_for_each_slot,
 )
-from jaxdd.simulate.loaded import Crystal, Loaded
+from jaxdd.simulate.loaded import Configuration, Loaded
 from jaxdd.simulate.status import Status
 from jaxdd.simulate.tables import Entry
 from jaxdd.solvers.integrator import Integrator, Moment, Pace, within
@@ -32,16 +33,18 @@ from jaxdd.solvers.problem import count, largest
 from jaxdd.solvers.status import first_that_holds
 
 GROW, SHRINK = 1, -1
+_EVENTS_WITHOUT_STEPS = 100_000
 
 
 class Eventful(NamedTuple):
     """What a run keeps if a mechanism has a state or events."""
 
-    crystal: Crystal
+    crystal: Configuration
     next_time: Array  # of the next event that is known to come
     counts: Array  # of each mechanism's events
     last: dict[str, Array]  # the last one's row in the log
     resize: Array  # GROW, SHRINK or 0
+    slots_used: Array  # up to the highest so far
 
 
 class State(NamedTuple):
@@ -58,6 +61,8 @@ class State(NamedTuple):
 
 class Motion(Loaded):
     has_time: ClassVar[bool] = True
+    retries: ClassVar[bool] = True  # a step, shorter
+    updates_after_events: ClassVar[bool] = True
 
     # What a kind of loading says for itself. Its methods see the crystal as it is at the time.
 
@@ -69,6 +74,18 @@ class Motion(Loaded):
     def _first(self) -> Any:
         """Its own part of the first state."""
         raise NotImplementedError
+
+    def _first_time(self) -> Array:
+        return self.zero
+
+    def _begun(self, number: int, mechanism: Mechanism, now: Snapshot) -> Mechanism:
+        def strongly_typed(value: Any) -> Array:
+            kind = jnp.result_type(value)
+            return jnp.asarray(
+                value, self.zero.dtype if jnp.issubdtype(kind, jnp.floating) else kind
+            )
+
+        return jax.tree.map(strongly_typed, mechanism.begin(now))
 
     def _stress(self, state: State) -> Array:
         raise NotImplementedError
@@ -101,7 +118,7 @@ class Motion(Loaded):
     def begin(self) -> State:
         x, none = jnp.zeros_like(self.pull), count(0)
         state = State(
-            now=Moment(self.zero, x, x),
+            now=Moment(self._first_time(), x, x),
             pace=self.integrator._first_pace(self.rate),
             has_jumped=jnp.bool_(True),
             is_stuck=jnp.bool_(False),
@@ -111,7 +128,7 @@ class Motion(Loaded):
             own=self._first(),
             eventful=None,
         )
-        return state._replace(eventful=self._before_any_event(state))
+        return state._replace(eventful=self._as_in(state)._before_any_event(state))
 
     def turn(self, state: State, number: Array) -> State:
         run = self._as_in(state)
@@ -123,7 +140,7 @@ class Motion(Loaded):
         state = state._replace(steps=state.steps + ~before.has_jumped, has_jumped=jnp.bool_(False))
         if state.eventful is None:
             return run._terminate(state)
-        state = run._react(select(before.has_jumped, state, before), state)
+        state = run._react(select(before.has_jumped, state, before), state, ~before.has_jumped)
         is_settled = ~state.has_jumped & (state.status == Status.RUNNING)
         judged = run._terminate(state)
         return judged._replace(status=jnp.where(is_settled, judged.status, state.status))
@@ -142,7 +159,7 @@ class Motion(Loaded):
         if eventful := state.eventful:
             found["burgers"], found["mechanisms"] = eventful.crystal.burgers, eventful.crystal[-1]
             found["reactions"] = eventful.counts.sum(dtype=jnp.int32)
-            found["resize"] = eventful.resize
+            found["resize"], found["slots_used"] = eventful.resize, eventful.slots_used
         return found
 
     def wants_other_size(self, state: State) -> Any:
@@ -163,7 +180,8 @@ class Motion(Loaded):
             self.tensor(stress),
             now.t if self.has_time else None,
             lambda: self.glide.moves(now.velocity),
-            retries=not having(self.mechanisms, "thermal_noise"),
+            retries=self.retries and not having(self.mechanisms, "thermal_noise"),
+            interaction=self.glide.elastic,
         )
 
     def _allowed_part(self, stress: Callable[[Moment], Array], now: Moment, end: Moment) -> Array:
@@ -177,7 +195,7 @@ class Motion(Loaded):
 
         parts = [each.allowed_part(along) for each in having(self.mechanisms, "allowed_part")]
         # Error control cannot see a narrow well that a step jumps over.
-        if self.glide.terms or not self.has_time:
+        if self.glide.terms.may_hide_features or not self.has_time:
             parts.append(within(self.glide.max_move(now.x, retries=True))(now, end))
         elif self.glide.has_narrow_features:
             parts.append(within(self.glide.clearance(now.x, retries=True))(now, end))
@@ -208,35 +226,35 @@ class Motion(Loaded):
             return None
         dtype, system = self.zero.dtype, self.inputs.system
         now = self.snapshot(self._with_velocity(state).now, self._stress(state))
-
-        def strongly_typed(value: Any) -> Array:
-            kind = jnp.result_type(value)
-            return jnp.asarray(value, dtype if jnp.issubdtype(kind, jnp.floating) else kind)
-
         for each in having(self.mechanisms, *STATE):
             refuse_state_for_each_slot(each, now)
         mechanisms = tuple(
-            jax.tree.map(strongly_typed, each.begin(now)) if having([each], *STATE) else None
-            for each in self.mechanisms
+            self._begun(number, each, now) if having([each], *STATE) else None
+            for number, each in enumerate(self.mechanisms)
         )
         pair = jnp.zeros(2, dtype)
         last = dict.fromkeys(("time", "stress", "strain", "energy"), self.zero)
-        last |= dict.fromkeys(("source", "mechanism", "touched"), count(0))
+        last |= dict.fromkeys(("source", "mechanism", "touched", "added"), count(0))
         return Eventful(
-            crystal=Crystal(system.positions, system.burgers, jnp.zeros((2, 2), dtype), mechanisms),
+            crystal=Configuration(
+                system.positions, system.burgers, jnp.zeros((2, 2), dtype), mechanisms
+            ),
             next_time=self.zero + jnp.inf,
             counts=jnp.zeros_like(self.inputs.event_limits),
             last=last | {"position": pair, "slots": count(pair)},
             resize=count(0),
+            slots_used=count(0),
         )
 
-    def _react(self, before: State, state: State) -> State:
+    def _react(self, before: State, state: State, is_step: Array) -> State:
         earlier, now = (self.snapshot(each.now, self._stress(each)) for each in (before, state))
         eventful = cast(Eventful, state.eventful)
-        mechanisms = tuple(
-            each and in_same_form(each, each.update(earlier, now), "update")
-            for each in eventful.crystal.mechanisms
-        )
+        mechanisms = eventful.crystal.mechanisms
+
+        def updated(given: Any = mechanisms) -> Any:
+            return tuple(m and in_same_form(m, m.update(earlier, now), "update") for m in given)
+
+        mechanisms = updated() if self.updates_after_events else when(is_step, updated, mechanisms)
         events = next_events(mechanisms, now)
         times = jnp.asarray([jnp.inf, *(event.time for event in events.values())], self.zero.dtype)
         crystal = eventful.crystal._replace(mechanisms=mechanisms)
@@ -261,6 +279,9 @@ class Motion(Loaded):
             lambda crystal: self.on(crystal).point_at(at_rest, stress).energy,
             jax.tree.map(lambda *both: jnp.stack(both), before, after),
         )
+        were, are = (
+            is_present(self.glide.system._with(burgers=c.burgers)) for c in (before, after)
+        )
         row = {
             "time": state.now.t * self.has_time,
             "stress": stress,
@@ -271,23 +292,26 @@ class Motion(Loaded):
             "mechanism": reaction.mechanism,
             "slots": count(jnp.flatnonzero(is_touched, size=2, fill_value=-1)),
             "touched": is_touched.sum(dtype=jnp.int32),
+            "added": are.sum(dtype=jnp.int32) - were.sum(dtype=jnp.int32),
         }
         counts = eventful.counts + (reaction.mechanism == np.array(sorted(events)))
-        is_beyond = jnp.arange(len(is_touched)) >= self.inputs.shrinks_at
-        shrinks = ~jnp.any(is_present(self.glide.system._with(burgers=after.burgers)) & is_beyond)
-        shrinks &= self.inputs.shrinks_at > 0
+        needed = jnp.max(are * jnp.arange(1, len(are) + 1, dtype=jnp.int32))
+        shrinks = (needed <= self.inputs.shrinks_at) & (self.inputs.shrinks_at > 0)
+        resize, used = count(SHRINK) * shrinks, jnp.maximum(needed, eventful.slots_used)
         done = state._replace(
             now=state.now._replace(x=at_rest),
             has_jumped=jnp.bool_(True),
             evaluations=state.evaluations + 2,
             own=self._after_event(state, is_touched, row["energy"]),
-            eventful=Eventful(after, eventful.next_time, counts, row, count(SHRINK) * shrinks),
+            eventful=Eventful(after, eventful.next_time, counts, row, resize, used),
         )
         grows = ~reaction.fits & self.inputs.can_grow
         status = first_that_holds(
             (grows, Status.RUNNING),
             (~reaction.fits, Status.OUT_OF_SLOTS),
             (jnp.any(counts > self.inputs.event_limits), Status.OUT_OF_EVENTS),
+            # Events that never let the time go on would otherwise fill the memory.
+            (counts.sum() - _EVENTS_WITHOUT_STEPS > self.inputs.max_steps, Status.OUT_OF_STEPS),
         )
         waiting = eventful._replace(resize=count(GROW) * grows)
         blocked = state._replace(status=status, has_jumped=grows, eventful=waiting)

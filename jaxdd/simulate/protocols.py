@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdd.base.checks import conformed, finite, nonzero, per_member, positive, whole_number
+from jaxdd.base.checks import conformed, finite, nonzero, per_member, positive
 from jaxdd.base.closures import hoist
 from jaxdd.base.parts import describe
+from jaxdd.base.quantities import TakesQuantities
+from jaxdd.base.room import Room, length_of
 from jaxdd.base.trees import Frozen, is_traced
 
 _ENDS = ("until_time", "until_stress", "until_strain", "until_speed")
@@ -22,6 +24,14 @@ _USUAL = {
     **dict.fromkeys(("mean", "rate", "amplitude", "frequency", "stiffness", "step"), 0.0),
     **dict.fromkeys(("pause_above", "longest_step", "tol"), math.inf),
 }
+_LABELS = {
+    **dict.fromkeys(("stress", "amplitude", "mean", "step", "stiffness"), "D"),
+    **dict.fromkeys(("until_stress", "to_stress"), "D"),
+    **dict.fromkeys(("time", "until_time", "period", "longest_step"), "B/D"),
+    **dict.fromkeys(("until_speed", "pause_above"), "D b/B"),
+    **dict.fromkeys(("until_strain", "to_strain"), "1"),
+}
+_EVENTS = Room(1000)
 
 
 class Schedule(Frozen):
@@ -49,7 +59,7 @@ class Schedule(Frozen):
         return jnp.abs(self.until_stress / self.rate)
 
 
-class Protocol(Frozen):
+class Protocol(Frozen, TakesQuantities):
     """What all protocols share. An end that was not asked for is infinitely far off."""
 
     until_time: Any
@@ -58,10 +68,15 @@ class Protocol(Frozen):
     until_speed: Any
     _numbers: ClassVar[tuple[str, ...]] = ()
     _arrays: ClassVar[tuple[str, ...]] = ()
+    _own_labels: ClassVar[dict[str, str]] = {"rate": "D^2/B"}
 
     def __init_subclass__(cls) -> None:
         cls._leaves = cls._numbers + _ENDS + cls._arrays
         super().__init_subclass__()
+
+    @classmethod
+    def _label_of(cls, name: str) -> str | None:
+        return (_LABELS | cls._own_labels).get(name)
 
     def _set(self, ends: dict[str, Any], **settings: Any) -> None:
         """`ends` are all that this protocol accepts; at least one must be given."""
@@ -189,6 +204,7 @@ class Spring(TimedProtocol):
     stiffness: Any
     rate: Any
     _numbers = ("stiffness", "rate")
+    _own_labels: ClassVar = {"rate": "D/B"}
 
     def __init__(
         self, stiffness: Any, rate: Any, *, until_strain: Any = None, until_time: Any = None
@@ -259,6 +275,7 @@ class Steps(Protocol):
     step: Any
     tol: Any
     _numbers = ("step", "tol")
+    _own_labels: ClassVar = {"tol": "D b"}
 
     def __init__(
         self, step: Any, *, until_stress: Any = None, until_strain: Any = None, tol: Any = None
@@ -277,6 +294,7 @@ class QuasiStatic(Protocol):
     It follows the stable state to the stress where that ends, found within the relative `tol`,
     lets the avalanche run by the true dynamics, and goes on. It first relaxes at zero stress,
     and measures the strain from there. A negative `until_stress` loads the other way.
+    The default of `max_events` counts only inside `jit` and under a derivative.
     """
 
     tol: Any
@@ -290,11 +308,11 @@ class QuasiStatic(Protocol):
         until_stress: Any = None,
         until_strain: Any = None,
         tol: Any = 1e-6,
-        max_events: int = 1000,
+        max_events: int = _EVENTS,
     ) -> None:
         self._set(
             {"until_stress": until_stress, "until_strain": until_strain, "tol": tol},
-            max_events=whole_number("max_events", max_events, least=1),
+            max_events=length_of("max_events", max_events, least=1),
         )
         if not is_traced(tol) and not np.finfo(float).eps ** 0.7 < positive("tol", tol) < 1:
             raise ValueError(f"tol must lie between 1e-10 and 1, but is {tol}.")

@@ -8,9 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdd.base.checks import positive
 from jaxdd.base.parts import describe
-from jaxdd.base.trees import Frozen, is_traced
-from jaxdd.elasticity.system import System, count_members, pick_members, with_units_of
+from jaxdd.base.trees import Frozen, is_traced, numpy_for
+from jaxdd.elasticity.material import elastic_modulus
+from jaxdd.elasticity.system import (
+    System,
+    count_members,
+    pick_members,
+    with_material,
+    with_units_of,
+)
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.simulate.logs import Events, Reactions, trimmed
 from jaxdd.simulate.status import FINISHED, Status, in_words
@@ -129,6 +137,7 @@ class Evolution(Outcome):
         start_positions: where the dislocations began.
         time, stress, strain, energy, mean_speed: the curves. They have the length that was asked
             for; the final state is repeated to fill them.
+        total_strain, density: elastic plus plastic strain, and dislocations per area.
         positions: along the curves, if they were kept.
         end_time, end_stress, end_strain: at the final state.
         events: the `Events` of a quasi-static run.
@@ -139,6 +148,7 @@ class Evolution(Outcome):
         sum_used: how the pairs were summed, "direct" or "ewald".
         method, protocol, direction, bias, area, mobility, max_steps, mechanisms: the settings. The
             applied tensor is bias + stress·direction.
+        modulus: stress over elastic strain: a spring's stiffness, or else the material's; or None.
     """
 
     start_positions: Array
@@ -162,13 +172,15 @@ class Evolution(Outcome):
     area: Array
     mobility: Array
     max_steps: Array
+    modulus: Array | None
+    _start_strain: Array | None  # None for 0
     method: str
     protocol: str
     _leaves = (
         *("system", "start_positions", "time", "stress", "strain", "energy", "mean_speed"),
         *("positions", "end_time", "end_stress", "end_strain", "events", "_status", "steps"),
         *("force_evaluations", "direction", "bias", "area", "mobility", "max_steps", "mechanisms"),
-        *("reactions", "start_burgers", "burgers"),
+        *("reactions", "start_burgers", "burgers", "modulus", "_start_strain"),
     )
     _static = ("method", "protocol", "sum_used")
 
@@ -180,6 +192,46 @@ class Evolution(Outcome):
     def flow_stress(self) -> Array:
         """The stress at which the motion became endless; NaN if it did not."""
         return jnp.where(self._status == int(Status.UNBOUNDED), self.end_stress, jnp.nan)
+
+    @property
+    def total_strain(self) -> Array:
+        if self.modulus is None:
+            raise ValueError(
+                "The total strain needs an elastic modulus; give the system a material, or load it "
+                "through a Spring."
+            )
+        return self.strain + self.stress / self.modulus[..., None]
+
+    @property
+    def density(self) -> Array:
+        log, xp = self.reactions, numpy_for(self)
+        first = self.system.burgers if self.start_burgers is None else self.start_burgers
+        count = xp.any(xp.asarray(first) != 0, axis=-1).sum(axis=-1)[..., None]
+        if log is not None:
+            # Without time, the stress only rises.
+            has_time = self.events is None
+            when, now = (xp.abs(x.time if has_time else x.stress) for x in (log, self))
+            is_used = xp.arange(when.shape[-1]) < xp.asarray(log.count)[..., None]
+            so_far = xp.vectorize(_sum_until, signature="(n),(n),(m)->(m)")
+            count = count + so_far(xp.where(is_used, when, np.inf), xp.asarray(log.added), now)
+        area = xp.asarray(self.area)[..., None]
+        return xp.broadcast_to(count.astype(area.dtype) / area, self.time.shape)
+
+    def yield_stress(self, offset: float = 0.002) -> Any:
+        """The stress at which the plastic strain has first changed by `offset`; NaN if it has not.
+
+        It is interpolated on the saved curves, and so is also NaN if those begin too late.
+        """
+        offset, stress = positive("offset", offset), np.asarray(self.stress)
+        start = np.asarray(0.0 if self._start_strain is None else self._start_strain)
+        gained = np.abs(np.asarray(self.strain) - start[..., None])
+        first = np.maximum(np.argmax(gained >= offset, axis=-1, keepdims=True), 1)
+        around = np.minimum(np.concatenate([first - 1, first], axis=-1), stress.shape[-1] - 1)
+        (low, high), (before, after) = (
+            np.moveaxis(np.take_along_axis(curve, around, -1), -1, 0) for curve in (gained, stress)
+        )
+        part = (offset - low) / np.where((low < offset) & (high >= offset), high - low, np.nan)
+        return before + part * (after - before)
 
     def __repr__(self) -> str:
         return self._summary("end_time", "end_stress", "end_strain", "steps")
@@ -199,6 +251,21 @@ class Evolution(Outcome):
             )
             for k, (time, stress) in enumerate(curves[: np.argmax(is_last) + 1].tolist())
         ]
+
+
+def _sum_until(times: Any, changes: Any, moments: Any) -> Any:
+    xp = numpy_for(times, changes, moments)
+    return xp.append(0, xp.cumsum(changes))[xp.searchsorted(times, moments, side="right")]
+
+
+def in_material(content: Any, material: Any) -> Any:
+    """A system or a result, with this material."""
+    if not isinstance(content, Outcome):
+        return with_material(content, material)
+    content = content._with(system=with_material(content.system, material))
+    if isinstance(content, Evolution) and content.modulus is None:
+        return content._with(modulus=elastic_modulus(material, content.direction))
+    return content
 
 
 def saved_states(result: Outcome) -> list[tuple[dict[str, Any], System]]:

@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdd.base.trees import numpy_for, take
+from jaxdd.base.trees import numpy_for, resized, take
+from jaxdd.elasticity.system import System
 
 Columns = dict[str, Any]
 Tables = dict[str, Columns]
 
 PER_SLOT = ("positions", "burgers", "x", "tangent")  # the columns with a row for each slot
+LOGS = ("reactions", "avalanches")  # the tables that get longer if a run needs it
 
 
 class Entry(NamedTuple):
@@ -57,6 +59,19 @@ def _put(columns: Any, row: Array, values: Any) -> Any:
         return lax.dynamic_update_index_in_dim(column, jnp.asarray(value, column.dtype), row, 0)
 
     return jax.tree.map(put, columns, values)
+
+
+def fitted_to(system: System, columns: Columns, slots: int | None = None) -> Columns:
+    """With so many slots, by default the system's. Those that are missing are as it has them."""
+    slots = len(system.positions) if slots is None else slots
+
+    def fitted(name: str, rows: Any) -> Any:
+        filler = getattr(system, name, None)
+        return resized(rows, slots, None if filler is None else resized(filler, slots), axis=1)
+
+    return {
+        name: fitted(name, rows) if name in PER_SLOT else rows for name, rows in columns.items()
+    }
 
 
 def history_entry(index: Array, places: Array, is_new: Array, is_last: Array) -> Entry:

@@ -29,6 +29,11 @@ class Terms:
         # They may vary over any length, and draw dislocations from any distance.
         self.of_unknown_scale = [m for m in self._mechanisms if not having([m], "longest_move")]
 
+    @property
+    def may_hide_features(self) -> bool:
+        """Whether any of them does not say how far a step may go."""
+        return bool(self.of_unknown_scale) or self._with_boundaries
+
     def __bool__(self) -> bool:
         return bool(self._mechanisms) or self._with_boundaries
 

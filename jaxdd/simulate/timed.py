@@ -21,6 +21,8 @@ from jaxdd.solvers.status import first_that_holds
 _PAUSE_BAND = 0.1  # a paused ramp switches within this fraction of its threshold speed
 _SPEED_PRECISION = 1e-3
 _STEPS_BEFORE_FORECAST = 1000
+# Where dislocations are far apart, an error that is small against that would hide a barrier's top.
+_MOST_CLEARANCES = 100
 
 
 class _Timed(NamedTuple):
@@ -43,6 +45,9 @@ class TimedRun(Motion):
         def slopes(t: Array, x: Array) -> Array:
             return jax.jvp(self._effective, (self._force(clock(t), x),), (jnp.ones_like(x),))[1]
 
+        def finest(x: Array) -> Array:
+            return _MOST_CLEARANCES * self.glide.clearance(x, retries=True)
+
         return Flow(
             velocity=lambda t, x: self.response(self._force(clock(t), x)),
             relaxation=partial(relaxation, self.glide.hessian),
@@ -51,6 +56,7 @@ class TimedRun(Motion):
             length=self.glide.scales.spacing,
             rate=self.rate,
             stiff_part=stiff_part and partial(relaxation, stiff_part),
+            finest=finest if self.glide.terms and self.glide.has_narrow_features else None,
             is_differentiated=self.program.is_taped,
             slopes=slopes if having(self.mechanisms, "effective_stress") else None,
         )
@@ -89,6 +95,29 @@ class TimedRun(Motion):
     def _next_time_to_save(self, state: State) -> Array:
         return jnp.append(self.inputs.times, jnp.inf)[state.own.saved - self.inputs.earlier_times]
 
+    def _next_stop(self, state: State, is_paused: Array) -> Array:
+        """The time that no step may pass, but for those of events."""
+        at_stress = jnp.where(is_paused, jnp.inf, state.own.waited + self.schedule.clock_at_end())
+        ends = jnp.fmin(self.schedule.until_time, at_stress)
+        return jnp.minimum(ends, self._next_time_to_save(state)).astype(self.zero.dtype)
+
+    def _longest_step(self) -> Array:
+        return self.schedule.longest_step
+
+    def _strain_gained(self, x: Array) -> Array:
+        """That which `until_strain` limits."""
+        return self.strain(x)
+
+    def _beginning(self, state: State) -> tuple[Any, Any]:
+        """The time and x from which the way to an end counts."""
+        return 0, 0
+
+    def _draw_number(self, state: State) -> Array:
+        return state.steps
+
+    def _knows_speed(self, state: State) -> Any:
+        return True
+
     def _step(self, state: State) -> State:
         now, schedule, waited = state.now, self.schedule, state.own.waited
         paused = self.glide.mean_speed(now.velocity) > schedule.pause_above
@@ -105,19 +134,17 @@ class TimedRun(Motion):
 
         flow, snapshot = self.flow(clock), self.snapshot(now, self._stress(state))
         until = least(
-            schedule.until_time,
-            self._next_time_to_save(state),
-            jnp.where(paused, jnp.inf, waited + schedule.clock_at_end()),
+            self._next_stop(state, paused),
             state.eventful.next_time if state.eventful else jnp.inf,
         )
         longest = least(
-            schedule.longest_step,
+            self._longest_step(),
             *(each.longest_step(snapshot) for each in having(self.mechanisms, "longest_step")),
         )
         if self.program.is_taped:
             longest = least(longest, longest_for_derivatives(self.integrator, flow, now))
         if having(self.mechanisms, "thermal_noise"):
-            found = thermal_step(self, flow, now, longest, until, state.steps)
+            found = thermal_step(self, flow, now, longest, until, self._draw_number(state))
             pace = state.pace._replace(dt=found.next_dt)
         else:
             found, pace = self.integrator._advance(flow, now, state.pace, limit, until, longest)
@@ -132,14 +159,14 @@ class TimedRun(Motion):
     def _part_within_ends(self, now: Moment, end: Moment) -> Array:
         """Shortens a step that overshoots the last strain or speed, or the pausing speed."""
         schedule = self.schedule
-        strains = jnp.abs(self.strain(now.x)), jnp.abs(self.strain(end.x))
+        strains = jnp.abs(self._strain_gained(now.x)), jnp.abs(self._strain_gained(end.x))
         speeds = self.glide.mean_speed(now.velocity), self.glide.mean_speed(end.velocity)
         strain_precision = jnp.finfo(now.t.dtype).eps ** 0.4
         fraction = jnp.minimum(
-            _fraction_until(schedule.until_strain, *strains, strain_precision),
+            fraction_until(schedule.until_strain, *strains, strain_precision),
             jnp.minimum(
-                _fraction_until(schedule.until_speed, *speeds, _SPEED_PRECISION),
-                _fraction_until(schedule.pause_above, *speeds, _PAUSE_BAND),
+                fraction_until(schedule.until_speed, *speeds, _SPEED_PRECISION),
+                fraction_until(schedule.pause_above, *speeds, _PAUSE_BAND),
             ),
         )
         # A run that waits for rest must look up now and then, to notice that none is coming.
@@ -148,7 +175,7 @@ class TimedRun(Motion):
 
     def _terminate(self, state: State) -> State:
         schedule, now, inputs = self.schedule, state.now, self.inputs
-        speed, strain = self.glide.mean_speed(now.velocity), jnp.abs(self.strain(now.x))
+        speed, strain = self.glide.mean_speed(now.velocity), jnp.abs(self._strain_gained(now.x))
         # With a speed to wait for, that is the user's own test of rest.
         is_still = largest(now.velocity) <= inputs.mobility * self.glide.default_tol
         is_still &= jnp.isinf(schedule.until_speed)
@@ -156,13 +183,16 @@ class TimedRun(Motion):
         at_rest |= is_still & schedule.is_constant & jnp.isinf(schedule.until_time)
         if state.eventful:
             at_rest &= (state.steps > 0) & jnp.isinf(state.eventful.next_time)
-        at_rest &= not having(self.mechanisms, "thermal_noise")
+        at_rest &= self._knows_speed(state) & (not having(self.mechanisms, "thermal_noise"))
         blown_up = state.is_stuck & (self.integrator.dt is not None)
         status = first_that_holds(
             (~jnp.isfinite(now.velocity).all() | blown_up, Status.NOT_FINITE),
             (strain >= schedule.until_strain, Status.REACHED_STRAIN),
             (now.t >= state.own.waited + schedule.clock_at_end(), Status.REACHED_STRESS),
-            (at_rest | (is_still & self.is_spent(state)), Status.AT_REST),
+            (
+                at_rest | (is_still & self._knows_speed(state) & self.is_spent(state)),
+                Status.AT_REST,
+            ),
             (now.t >= schedule.until_time, Status.REACHED_TIME),
             (self._is_endless(state, speed, strain), Status.UNBOUNDED),
             (state.is_stuck, Status.STALLED),
@@ -173,10 +203,12 @@ class TimedRun(Motion):
 
     def _is_endless(self, state: State, speed: Array, strain: Array) -> Array:
         """Whether dislocations have run away, and the run's own end is not within its steps."""
-        schedule, time, max_steps = self.schedule, state.now.t, self.inputs.max_steps
+        schedule, max_steps = self.schedule, self.inputs.max_steps
+        began, glided = self._beginning(state)
+        time = state.now.t - began
         progress = jnp.maximum(
-            jnp.maximum(time / schedule.until_time, strain / schedule.until_strain),
-            (time - state.own.waited) / schedule.clock_at_end(),
+            jnp.maximum(time / (schedule.until_time - began), strain / schedule.until_strain),
+            (state.now.t - state.own.waited) / schedule.clock_at_end(),
         )
         waits_for_rest = (progress == 0) | (speed > schedule.pause_above)
         waits_for_rest &= jnp.isinf(schedule.until_time) & jnp.isinf(schedule.until_strain)
@@ -188,11 +220,14 @@ class TimedRun(Motion):
         too_slow = (progress > 0) & (state.steps > progress * max_steps)
         too_slow &= -jnp.log(progress) * time / state.pace.dt > left
         too_slow = (too_slow & (state.steps >= _STEPS_BEFORE_FORECAST)) | (left <= 0)
-        return self.glide.ran_away(state.now.x, load) & (waits_for_rest | too_slow)
+        return self.glide.ran_away(state.now.x - glided, load) & (waits_for_rest | too_slow)
+
+    def _history_entry(self, before: State, after: State) -> Entry:
+        return history_entry(after.steps, self.inputs.places, ~after.has_jumped, after.status >= 0)
 
     def _entries(self, before: State, after: State) -> dict[str, Entry]:
         now, is_last, saves = after.now, after.status >= 0, after.own.saved > before.own.saved
-        entry = history_entry(after.steps, self.inputs.places, ~after.has_jumped, is_last)
+        entry = self._history_entry(before, after)
         place = jnp.where(saves, before.own.saved, entry.place)
         entry = entry._replace(
             is_due=entry.is_due | saves, place=jnp.where(is_last, self.inputs.last_place, place)
@@ -208,7 +243,7 @@ class TimedRun(Motion):
         return super().summary(state) | {"saved": state.own.saved}
 
 
-def _fraction_until(target: Any, before: Array, after: Array, precision: Any) -> Array:
+def fraction_until(target: Any, before: Array, after: Array, precision: Any) -> Array:
     """The part of a step that would end just past `target`; 1 unless it went too far past."""
     band = precision * target * jnp.sign(after - before)
     crossed = (before <= target) != (after <= target)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxdd.base.checks import positive
 from jaxdd.base.control import while_loop
+from jaxdd.base.quantities import TakesQuantities
 from jaxdd.base.trees import select
 from jaxdd.solvers import linear
 from jaxdd.solvers.problem import Point, Problem, Solver, Step, count, dot, largest
@@ -29,6 +30,8 @@ class Flow:
     # By how much its law multiplies each row of the two derivatives above; None for 1.
     slopes: Callable[[Array, Array], Array] | None = None
     stiff_part: Callable[[Array], Any] | None = None  # of `relaxation`, where that saves time
+    # For each entry, the largest error that any step may have, over the step error.
+    finest: Callable[[Array], Array] | None = None
     seeks_rest: bool = False  # so the path matters, but not the speeds along it
     is_differentiated: bool = False  # so the steps must suit any small change of the path too
 
@@ -88,7 +91,7 @@ PlainStep = Callable[[Moment, Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
-class Integrator(Solver):
+class Integrator(Solver, TakesQuantities):
     """A method that follows the flow, with error control unless `dt` fixes its step."""
 
     step_error: float = 1e-6
@@ -105,6 +108,10 @@ class Integrator(Solver):
             step_error=positive("step_error", self.step_error),
             dt=None if self.dt is None else positive("dt", self.dt),
         )
+
+    @classmethod
+    def _label_of(cls, name: str) -> str | None:
+        return {"dt": "B/D", "max_speed": "D b/B"}.get(name)
 
     def _error_order(self) -> int:
         """The error estimate goes as the step to this power."""
@@ -213,6 +220,7 @@ def advance(
     If nothing is accepted, the flow ends where it is.
     """
     prepared = solver._prepare(flow, now)
+    finest = None if flow.finest is None else solver.step_error * flow.finest(now.x)
 
     def retry(last: Advance) -> Advance:
         # The slack keeps rounding from leaving a sliver of time.
@@ -224,7 +232,9 @@ def advance(
         finite = jnp.isfinite(move + error + end.velocity).all()
         fraction = jnp.where(finite, limit(now, end), 1)
         if solver.dt is None:
-            allowed = solver._allowed_error(flow, prepared, move) + flow.resolution(now.x)
+            allowed = solver._allowed_error(flow, prepared, move)
+            allowed = allowed if finest is None else jnp.minimum(allowed, finest)
+            allowed += flow.resolution(now.x)
             excess = jnp.where(finite, largest(error / allowed), jnp.inf)
             good = excess <= 1
             # Right after a rejection the motion is speeding up, so the next step is shorter.

@@ -4,6 +4,7 @@ from jaxdd.base.checks import one_of
 from jaxdd.base.parts import overrides
 from jaxdd.solvers.baselines import Jaxopt, OptaxLBFGS
 from jaxdd.solvers.bpg import BPG
+from jaxdd.solvers.fixed_step import FixedStep
 from jaxdd.solvers.frcg import FRCG
 from jaxdd.solvers.implicit import Implicit
 from jaxdd.solvers.integrator import Integrator
@@ -32,6 +33,11 @@ INTEGRATORS = [name for name, solver in METHODS.items() if isinstance(solver, In
 
 
 def solver_for(method: str | Solver) -> Solver:
+    if isinstance(method, FixedStep):
+        raise ValueError(
+            "FixedStep never comes to rest exactly, so it goes only with evolve, and with deform "
+            "under a protocol in time."
+        )
     if not isinstance(method, Solver):
         return METHODS[one_of("method", method, METHODS)]
     if not overrides(method, Solver, "step"):
@@ -40,6 +46,8 @@ def solver_for(method: str | Solver) -> Solver:
 
 
 def integrator_for(method: str | Solver) -> Solver:
+    if method == "fixed-step":
+        raise ValueError("The fixed step needs its length: give FixedStep(dt), or --dt.")
     is_known = method in METHODS if isinstance(method, str) else isinstance(method, Solver)
     if isinstance(method, Integrator) or method in INTEGRATORS:
         return solver_for(method)

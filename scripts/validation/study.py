@@ -34,15 +34,29 @@ class Study:
     folder: Path
     sizes: tuple[Size, ...]
 
+    @property
+    def is_trial(self) -> bool:
+        return self.sizes == TRIAL
+
+    @property
+    def crystal_size(self) -> str:
+        return "0.5 µm" if self.is_trial else "1 µm"
+
+    @property
+    def crystals(self) -> int:
+        return 8 if self.is_trial else 32
+
     def run(self, name: str, size: Size, batch: int, call: Callable[..., Any]) -> dd.Evolution:
+        return self.stored(f"n{size.n}/{name}-{batch:03}", call)
+
+    def stored(self, name: str, call: Callable[..., Any]) -> dd.Evolution:
         """The result of `call`, which is read from its folder if it has ended before."""
-        folder = self.folder / f"n{size.n}" / f"{name}-{batch:03}"
+        folder = self.folder / name
         is_new, began = not (folder / "result.nc").exists(), time.monotonic()
         result = call(folder=folder)
         if is_new:
             statuses = ", ".join(f"{k} {status}" for status, k in Counter(result.status).items())
-            seconds = time.monotonic() - began
-            print(f"N = {size.n}, {name} {batch}: {statuses}; {seconds:.0f} s", flush=True)
+            print(f"{name}: {statuses}; {time.monotonic() - began:.0f} s", flush=True)
         if failed := set(result.status[~np.asarray(result.finished)]) - {_FLOWS}:
             raise RuntimeError(f"Members of {folder} ended as: {', '.join(sorted(failed))}.")
         return result

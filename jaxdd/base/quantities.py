@@ -1,0 +1,231 @@
+"""Numbers with physical units, such as "50 MPa", and the plain numbers that they stand for.
+
+A plain number is in the units b, D and B of docs/model.md. A label such as "D b/B" names one.
+"""
+
+import inspect
+import math
+import re
+from functools import cache
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+_NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.DOTALL)
+# Pint would also calculate, and it drops commas: "2,5 µm" would be 25 µm.
+_POWER = r"(?:(?:\^|\*\*)-?[1-4]|⁻?[¹²³⁴])?"
+_FACTOR = rf"\(?(?:[^\W\d_¹²³⁴]{{1,20}}|%){_POWER}\)?"
+_UNIT = re.compile(rf"(?:1? ?/ ?)?{_FACTOR}(?:(?: ?[*/·] ?| ){_FACTOR}){{0,4}}")
+_SI_OF_BASE = {"D": "Pa", "b": "m", "B": "Pa*s"}
+
+
+class Shown(NamedTuple):
+    """How a kind of quantity is put to people."""
+
+    words: str
+    unit: str
+    size: float  # of that unit, in SI
+
+
+SHOWN = {
+    "1": Shown("a pure number", "", 1),
+    "b": Shown("a length", "µm", 1e-6),
+    "b^2": Shown("an area", "µm²", 1e-12),
+    "1/b^2": Shown("a density", "µm⁻²", 1e12),
+    "D": Shown("a stress", "MPa", 1e6),
+    "B": Shown("a drag", "Pa·s", 1),
+    "1/B": Shown("a mobility", "1/(Pa·s)", 1),
+    "B/D": Shown("a time", "ns", 1e-9),
+    "D/B": Shown("a strain rate", "/s", 1),
+    "D^2/B": Shown("a rate of stress", "MPa/ns", 1e15),
+    "D b/B": Shown("a speed", "m/s", 1),
+    "D b": Shown("a force per length", "N/m", 1),
+    "D b^2": Shown("an energy per length", "nJ/m", 1e-9),
+}
+
+
+class HasUnits(Protocol):
+    def to_si(self, value: Any, quantity: str) -> Any: ...
+
+
+def powers_of(label: str) -> dict[str, int] | None:
+    """Of D, b and B; None for a label that is not made of those."""
+    if not re.fullmatch(r"(1|([DbB](\^\d)? ?)+)(/([DbB](\^\d)? ?)+)?", label):
+        return None
+    powers = dict.fromkeys(_SI_OF_BASE, 0)
+    for sign, side in zip((1, -1), label.split("/"), strict=False):
+        for base, power in re.findall(r"([DbB])(?:\^(\d))?", side):
+            powers[base] += sign * int(power or 1)
+    return powers
+
+
+def size_in_si(label: str, material: HasUnits) -> float:
+    stress, length, time = (material.to_si(1.0, kind) for kind in ("stress", "length", "time"))
+    sizes = {"D": stress, "b": length, "B": stress * time}
+    return math.prod(sizes[base] ** power for base, power in (powers_of(label) or {}).items())
+
+
+def physical(label: str, material: HasUnits) -> tuple[float, str]:
+    """What a plain number is multiplied by to show it, and the unit that it then has."""
+    return size_in_si(label, material) / SHOWN[label].size, SHOWN[label].unit
+
+
+def is_quantity(value: Any) -> bool:
+    """Text that begins with a number, a quantity of Pint, or a list with one of those."""
+    if isinstance(value, list | tuple):
+        return any(map(is_quantity, value))
+    if isinstance(value, str):
+        return _NUMBER.fullmatch(value) is not None
+    return hasattr(type(value), "m_as")
+
+
+def plain(name: str, value: Any, label: str, material: HasUnits | None) -> Any:
+    """`value` in the unit that `label` names. What is no quantity passes unchanged."""
+    if not is_quantity(value):
+        return value
+    if isinstance(value, list | tuple):
+        return [plain(name, each, label, material) for each in value]
+    if isinstance(value, str):
+        number, unit = split(value)
+        if unit in ("", label):
+            return number
+    in_si = si_number(name, value, label)
+    if label == "1":
+        return in_si
+    if material is None:
+        raise ValueError(
+            f"{name} is {value!s:.60}, but physical units need a material. Give the system one, "
+            'as in system.replace(material="aluminium"), or on the command line --material.'
+        )
+    return in_si / size_in_si(label, material)
+
+
+def split(text: str) -> tuple[float, str]:
+    match = _NUMBER.fullmatch(text)
+    assert match is not None
+    return float(match[1]), match[2]
+
+
+def si_number(name: str, quantity: Any, label: str) -> Any:
+    """Of one quantity, which must be of the kind of `label`."""
+    import pint
+
+    if isinstance(quantity, str):
+        number, unit = split(quantity)
+        if unit == label and unit != "1":
+            raise ValueError(f"{name} needs a physical unit, but is {quantity!r:.60}.")
+        found = _registry().Quantity(number, _parsed(name, quantity, unit))
+    else:
+        found = quantity
+    try:
+        value = found.m_as(si_unit(label))
+    except pint.DimensionalityError:
+        wanted = SHOWN.get(label, Shown(f"in units like {si_unit(label)}", "", 1))
+        example = f', such as "2 {wanted.unit}"' * bool(wanted.unit)
+        kinds = [
+            each.words for other, each in SHOWN.items() if found.is_compatible_with(si_unit(other))
+        ]
+        which = f", which is {kinds[0]}" if kinds else ""
+        raise ValueError(
+            f"{name} must be {wanted.words}{example}, but is {quantity!s:.60}{which}."
+        ) from None
+    return np.asarray(value, float) if np.ndim(value) else float(value)
+
+
+def si_unit(label: str) -> str:
+    powers = (powers_of(label) or {}).items()
+    return "*".join(f"({_SI_OF_BASE[base]})**{k}" for base, k in powers if k) or "dimensionless"
+
+
+def label_of(name: str, quantity: Any) -> str:
+    """That of the kind which one quantity is."""
+    if isinstance(quantity, str):
+        unit = split(quantity)[1]
+        if unit in SHOWN:
+            return unit
+        quantity = _registry().Quantity(1, _parsed(name, quantity, unit))
+    for label in SHOWN:
+        if quantity.is_compatible_with(si_unit(label)):
+            return label
+    known = ", ".join(each.words for each in SHOWN.values())
+    raise ValueError(f"{name} is in {quantity.units}, and so is none of: {known}.")
+
+
+def _parsed(name: str, text: str, unit: str) -> Any:
+    import pint
+
+    try:
+        if re.search(r"\b[bDB]\b", unit):  # Pint would take those for a barn, a debye and a byte
+            if unit not in SHOWN:
+                raise ValueError(unit)
+            return _registry().parse_units(si_unit(unit))
+        if unit and not (_UNIT.fullmatch(unit) and unit.count("(") == unit.count(")")):
+            raise ValueError(unit)
+        return _registry().parse_units("1" * unit.startswith("/") + unit)
+    except pint.UndefinedUnitError as error:
+        raise ValueError(f"{name} is {text!r:.60}, but {error}.") from None
+    except (ValueError, TypeError, pint.PintError):
+        raise ValueError(
+            f'{name} must be one number with a decimal point and its unit, such as "2.5 µm", '
+            f'"2000 /s" or "1e14 m^-2", but is {text!r:.60}.'
+        ) from None
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+class WithUnits:
+    """An object whose arguments have physical units. A run builds it, knowing the material."""
+
+    def __init__(self, kind: Any, arguments: dict[str, Any]) -> None:
+        self.kind, self.arguments = kind, arguments
+        self.built(_AnyMaterial())  # for its checks
+
+    def built(self, material: HasUnits | None) -> Any:
+        def number(name: str, value: Any) -> Any:
+            label = self.kind._label_of(name)
+            owned = f"The {name} of {self.kind.__name__}"
+            return value if label is None else plain(owned, value, label, material)
+
+        return self.kind(**{name: number(name, value) for name, value in self.arguments.items()})
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={value!r:.40}" for name, value in self.arguments.items())
+        return f"{self.kind.__name__}({', '.join(shown)})"
+
+
+class _AnyMaterial:
+    """About those of a metal. No check of a constructor depends on them."""
+
+    def to_si(self, value: Any, quantity: str) -> Any:
+        return value * {"stress": 1e10, "length": 2.5e-10, "time": 1e-14}[quantity]
+
+
+class TakesQuantities:
+    """Given a quantity, its constructor returns a `WithUnits`, which no one takes for numbers."""
+
+    @classmethod
+    def _label_of(cls, name: str) -> str | None:
+        """Of an argument's unit; None if it has none."""
+        return None
+
+    @classmethod
+    def _argument_names(cls) -> list[str]:
+        return list(inspect.signature(cls.__init__).parameters)[1:]
+
+    def __new__(cls, *values: Any, **named: Any) -> Any:
+        if is_quantity([values, *named.values()]):
+            given = dict(zip(cls._argument_names(), values, strict=False))
+            is_sound = len(given) == len(values) and not given.keys() & named.keys()
+            given |= named
+            if is_sound and any(cls._label_of(k) and is_quantity(v) for k, v in given.items()):
+                return WithUnits(cls, given)
+        return super().__new__(cls)
+
+
+def built(thing: Any, material: HasUnits | None) -> Any:
+    return thing.built(material) if isinstance(thing, WithUnits) else thing

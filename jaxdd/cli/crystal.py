@@ -1,0 +1,42 @@
+"""The options of a crystal with sources and obstacles. They are the arguments of `Crystal`."""
+
+from dataclasses import dataclass, fields
+from typing import Annotated, Any
+
+from jaxdd.cli.options import amount, in_panel
+
+_PANEL = "Crystal"
+
+
+@dataclass(frozen=True)
+class CrystalOptions:
+    crystal: Annotated[
+        Any,
+        amount(_PANEL, 'Start from a crystal of this side, such as "2 µm". It needs --material.'),
+    ] = None
+    plane_spacing: Annotated[Any, amount(_PANEL, "Between slip planes. Default: 100 b.")] = None
+    source_density: Annotated[Any, amount(_PANEL, "Default: 50 /µm².")] = None
+    source_strength: Annotated[Any, amount(_PANEL, "The mean. Default: 50 MPa.")] = None
+    source_spread: Annotated[Any, amount(_PANEL, "Its standard deviation. Default: 10 MPa.")] = None
+    nucleation_time: Annotated[Any, amount(_PANEL, "Default: 10 ns.")] = None
+    own_dipole: Annotated[
+        str | None, in_panel(_PANEL, "Its back stress on a source: holds, reverses or ignored.")
+    ] = None
+    obstacle_density: Annotated[Any, amount(_PANEL, "Default: 100 /µm².")] = None
+    obstacle_strength: Annotated[Any, amount(_PANEL, "The mean. Default: 150 MPa.")] = None
+    obstacle_spread: Annotated[Any, amount(_PANEL, "Its standard deviation. Default: 0.")] = None
+    distribution: Annotated[
+        str | None, in_panel(_PANEL, "Of the strengths: normal, lognormal or uniform.")
+    ] = None
+    dislocation_density: Annotated[Any, amount(_PANEL, "At the start. Default: 0.")] = None
+    annihilation: Annotated[Any, amount(_PANEL, "Its distance, or 0 for none. Default: 6 b.")] = (
+        None
+    )
+
+    def crystal_arguments(self) -> dict[str, Any]:
+        """Those that were given, but for the size."""
+        given = {each.name: getattr(self, each.name) for each in fields(CrystalOptions)[1:]}
+        return {name: value for name, value in given.items() if value is not None}
+
+
+CRYSTAL_ONLY = tuple(each.name for each in fields(CrystalOptions))

@@ -1,0 +1,31 @@
+"""The settings of the field's usual scheme. `simulate/usual_scheme.py` takes its steps."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from jaxdd.base.checks import positive
+from jaxdd.solvers.integrator import Integrator
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class FixedStep(Integrator):
+    """Forward Euler with a cap on the speed, point obstacles, and no overtaking on a plane.
+
+    It has no error control, and serves to compare with published work. Events wait for the end of
+    a step.
+
+    Args:
+        dt: the time step.
+        max_speed: the cap; none if left out.
+    """
+
+    max_speed: float | None = None
+
+    def __init__(self, dt: Any, max_speed: Any = None) -> None:
+        self._set(
+            dt=positive("dt", dt),
+            max_speed=None if max_speed is None else positive("max_speed", max_speed),
+        )
+
+    def __repr__(self) -> str:
+        return f"FixedStep(dt={self.dt!r}, max_speed={self.max_speed!r})"
