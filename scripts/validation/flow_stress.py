@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from crystals import METAL, crystal_of, flow_stress, sheared, sheared_by_numpy
+from crystals import METAL, RATE, crystal_of, flow_stress, sheared, sheared_by_numpy
 
 import jaxdd as dd
 from validation.estimates import mean_and_error
@@ -13,7 +13,6 @@ from validation.study import Study
 
 FINE, USUAL = "0.05 ns", "0.5 ns"
 OBSTACLES = ((100, 150), (400, 150), (1600, 150), (400, 300), (400, 600))  # per µm², and MPa
-TO_STRAIN = 0.008  # which takes the strongest of those past their yield
 
 
 def report(study: Study, page: Page) -> None:
@@ -62,7 +61,7 @@ def weakest_source(crystal: dd.Crystal) -> float:
 
 
 def _vary_obstacles(study: Study, page: Page) -> None:
-    rows, shear = [], dd.Shear("2000 /s", to_strain=TO_STRAIN)
+    rows, shear = [], dd.Spring(f"{METAL.shear_modulus} Pa", RATE, until_strain=0.00201)
     for density, strength in OBSTACLES[: 1 if study.is_trial else None]:
         changes = {"obstacle_density": f"{density} /µm²", "obstacle_strength": f"{strength} MPa"}
         crystal = crystal_of(
