@@ -9,10 +9,14 @@ from .analysis.modes import hessian as hessian
 from .analysis.modes import soft_modes as soft_modes
 from .analysis.modes import stability as stability
 from .analysis.power_law import fit_power_law as fit_power_law
-from .api.crystal import Crystal as Crystal
+from .api.crystal.builder import Crystal as Crystal
 from .api.dynamics import deform as deform
 from .api.dynamics import evolve as evolve
 from .api.relax import relax as relax
+from .elasticity.anisotropic.medium import Anisotropic as Anisotropic
+from .elasticity.bodies.disk import Disk as Disk
+from .elasticity.bodies.film import Film as Film
+from .elasticity.bodies.half_space import HalfSpace as HalfSpace
 from .elasticity.cells import Cell as Cell
 from .elasticity.cells import ImageSum as ImageSum
 from .elasticity.cells import Infinite as Infinite
@@ -36,6 +40,7 @@ from .mechanisms.climb import Climb as Climb
 from .mechanisms.defects import PointDefects as PointDefects
 from .mechanisms.event import Event as Event
 from .mechanisms.event import Snapshot as Snapshot
+from .mechanisms.grain_boundaries import GrainBoundaries as GrainBoundaries
 from .mechanisms.mechanism import Mechanism as Mechanism
 from .mechanisms.noise import ThermalNoise as ThermalNoise
 from .mechanisms.obstacles import Obstacles as Obstacles

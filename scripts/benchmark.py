@@ -354,6 +354,16 @@ def crystals(options: argparse.Namespace) -> None:
             )
 
 
+def bodies(options: argparse.Namespace) -> None:
+    """What surfaces and anisotropy add to the forces at N = 256, on one core."""
+    for name, times in measure("bodies", n=256).items():
+        new, plain = times["new"], times["plain"]
+        print(
+            f"{name}: {1e3 * new['run']:.2f} ms, {new['run'] / plain['run']:.1f} times as long; "
+            f"compilation {new['compile']:.0f} s"
+        )
+
+
 def accuracy(options: argparse.Namespace) -> None:
     """Errors at t = 30, 300 and 3000, against a hundredth of the step error; and --earlier's."""
     for n, seeds in (100, 12), (320, 6):
@@ -412,7 +422,7 @@ SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
     section.__name__: section
     for section in (
         *(forces, kernel, ewald, sizes, relax, medium, large, gradient, flow, dynamics, accuracy),
-        *(crystals, layers),
+        *(crystals, bodies, layers),
         *(ensemble, throughput, campaign, memory, command, methods, earlier, first_calls, padding),
     )
 }

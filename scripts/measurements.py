@@ -288,6 +288,34 @@ def force_times(sizes: list[int], most_direct: int) -> Any:
     return found
 
 
+def bodies(n: int) -> Any:
+    """The forces in multiple slip, each beside those of the cell or the medium that it extends."""
+    side = 10 * n**0.5
+    start = partial(dd.random_system, n, slip_degrees=(0, 60, 120))
+    copper = dd.Anisotropic.cubic(16.84, 12.14, 7.54, x=(1, 1, 2), y=(-1, -1, 1))
+    infinite, row, box = start(dd.Infinite()), start(dd.PeriodicX(side)), start()
+    pairs = {
+        "half-space / infinite": (start(dd.HalfSpace()), infinite),
+        "disk / infinite": (start(dd.Disk(side / np.pi**0.5)), infinite),
+        "periodic half-space / periodic in x": (start(dd.HalfSpace(side)), row),
+        "film / periodic in x": (start(dd.Film(side, side)), row),
+        "film 1:8 / periodic in x": (start(dd.Film(side * 8**0.5, side / 8**0.5)), row),
+        "copper / isotropic, infinite": (infinite.replace(medium=copper), infinite),
+        "copper / isotropic, periodic in x": (row.replace(medium=copper), row),
+        "copper / isotropic, doubly periodic": (box.replace(medium=copper), box),
+    }
+
+    def forces_of(system: dd.System) -> Callable[[], Any]:
+        # Under jit, as in a run: the checks of a plain call would take as long as the sum.
+        compiled = jax.jit(lambda positions: dd.forces(system._with(positions=positions)))
+        return partial(compiled, system.positions)
+
+    return {
+        name: race({"new": forces_of(new), "plain": forces_of(plain)}, rounds=51)
+        for name, (new, plain) in pairs.items()
+    }
+
+
 def steady_calls() -> None:
     """Times each call that standard input names, so that two versions can take turns."""
     systems, ewald = dd.random_ensemble(4, 100), square(1024)

@@ -16,7 +16,7 @@ from systems import BOX, SLOTS, assert_same, random
 import jaxdd as dd
 from jaxdd.cli import options
 from jaxdd.cli.main import app, main
-from jaxdd.elasticity.cells import CELLS
+from jaxdd.elasticity.names import CELLS
 from jaxdd.io.formats import FORMATS
 from jaxdd.mechanisms.kinds import MECHANISMS
 from jaxdd.solvers.methods import INTEGRATORS, METHODS

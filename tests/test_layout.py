@@ -43,5 +43,5 @@ def test_only_the_documented_underscore_members_cross_packages():
 def test_no_code_outside_its_file_names_a_mechanism():
     for kind in MECHANISMS.values():
         users = [p.stem for p, tree in SOURCES.items() if kind.__name__ in dict(names_in(tree))]
-        users = [name for name in users if name != "crystal"]  # which builds them, as a user would
+        users = [name for name in users if name != "builder"]  # of crystals, as a user would
         assert users == [kind.__module__.rpartition(".")[2]]

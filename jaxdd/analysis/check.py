@@ -3,18 +3,27 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdd.analysis import peach_koehler
+from jaxdd.analysis.fields import stress_field
+from jaxdd.analysis.region import Region
 from jaxdd.base.fingerprint import is_built_in
+from jaxdd.elasticity.bodies.body import Body
+from jaxdd.elasticity.bodies.disk import Disk
+from jaxdd.elasticity.bodies.film import Film
+from jaxdd.elasticity.cells import Infinite
 from jaxdd.elasticity.load import stress_tensor
+from jaxdd.elasticity.media import Isotropic
 from jaxdd.elasticity.scales import scales_of
 from jaxdd.elasticity.summation import accuracy_of, sum_used, summation_for
+from jaxdd.elasticity.surface import depth_of, has_surface
 from jaxdd.elasticity.system import System, check_system, glide_directions
 from jaxdd.mechanisms.roles import listed
 from jaxdd.simulate.energy import energy, forces, glide_forces
 
-_ANALYTIC_ROWS, _DIFFERENCE_ROWS = 256, 8
+_ANALYTIC_ROWS, _DIFFERENCE_ROWS, _SURFACE_POINTS = 256, 8, 128
 _PAIRS_AT_ONCE = 2**18
 
 
@@ -27,29 +36,38 @@ class ForceCheck:
 
     Attributes:
         analytic_error: from the hand-written Peach–Koehler forces. Mechanisms are left out. It is
-            None for a cell or a medium of your own.
+            None for a body, for an anisotropic crystal, and for a cell or a medium of your own.
         difference_error: from central differences of the energy, mechanisms included.
         analytic_limit, difference_limit: what rounding and the cell's sum can explain.
+        traction_error, traction_limit: in a body, the largest traction on its surface, over the
+            largest that the dislocations would cause there without their images; else None.
     """
 
     analytic_error: float | None
     difference_error: float
     analytic_limit: float
     difference_limit: float
+    traction_error: float | None = None
+    traction_limit: float = 0.0
 
     @property
     def passed(self) -> bool:
         analytic = self.analytic_error is None or self.analytic_error <= self.analytic_limit
-        return analytic and self.difference_error <= self.difference_limit
+        is_free = self.traction_error is None or self.traction_error <= self.traction_limit
+        return analytic and is_free and self.difference_error <= self.difference_limit
 
     def __repr__(self) -> str:
         analytic = "none known" if self.analytic_error is None else f"{self.analytic_error:.1e}"
+        traction = ""
+        if self.traction_error is not None:
+            traction = f"\n  traction on the surface     {self.traction_error:.1e}"
+            traction += f"  (limit {self.traction_limit:.0e})"
         return (
             f"Force check {'passed' if self.passed else 'FAILED'}; largest relative errors:\n"
             f"  against analytic forces     {analytic}"
             f"  (limit {self.analytic_limit:.0e})\n"
             f"  against finite differences  {self.difference_error:.1e}"
-            f"  (limit {self.difference_limit:.0e})"
+            f"  (limit {self.difference_limit:.0e}){traction}"
         )
 
 
@@ -91,12 +109,35 @@ def check_forces(system: System, stress: Any = 0.0, *, mechanisms: Any = ()) -> 
         for row in _some(present, _DIFFERENCE_ROWS)
     ]
     accuracy = accuracy_of(system) if sum_used(system) == "ewald" else 0
+    is_body = isinstance(system.cell, Body)
+    is_known = is_built_in(system.cell) and type(system.medium) is Isotropic and not is_body
+    of_core = (
+        10 * (system.core / system.cell.thickness) ** 2 if isinstance(system.cell, Film) else 0
+    )
     return ForceCheck(
-        analytic_error() if is_built_in(system.cell) and is_built_in(system.medium) else None,
+        analytic_error() if is_known else None,
         float(np.max(by_differences)),
         analytic_limit=max(1e-8, 1e3 * eps, 10 * accuracy),
         difference_limit=max(1e-6, 100 * eps**0.6),
+        traction_error=_traction_error(system) if is_body else None,
+        traction_limit=max(1e-8, 1e3 * eps, float(of_core)),
     )
+
+
+def _traction_error(system: System) -> float:
+    cell, region, part = system.cell, Region.around(system), np.linspace(0, 1, _SURFACE_POINTS)
+    if isinstance(cell, Disk):
+        normals = np.column_stack([np.cos(2 * np.pi * part), np.sin(2 * np.pi * part)])
+        points = float(cell.radius) * normals
+    else:
+        faces = [float(y) for y in cell._bounds()[1] if y is not None]
+        points = np.array([(x, y) for y in faces for x in region.low[0] + part * region.sides[0]])
+        normals = np.broadcast_to([0.0, 1.0], points.shape)
+    left, without_images = (
+        np.abs(np.einsum("pij,pj->pi", stress_field(each, points), normals)).max()
+        for each in (system, system.replace(cell=Infinite()))
+    )
+    return float(left / without_images)
 
 
 def _some(rows: np.ndarray, most: int) -> np.ndarray:
@@ -109,9 +150,12 @@ def _gap(system: System, row: int) -> float:
     others = np.any(np.asarray(system.burgers), axis=1) & (np.arange(len(positions)) != row)
     separations = positions[others] - positions[row]
     for axis, side in enumerate(cell.sides()):
-        if side is not None:
+        if side is not None and cell._bounds()[axis][0] is None:
             separations[:, axis] -= float(side) * np.round(separations[:, axis] / float(side))
-    nearest = np.hypot(np.hypot(*separations.T).min(initial=np.inf), float(system.core))
+    nearest = np.hypot(*separations.T).min(initial=np.inf)
+    if has_surface(cell):
+        nearest = min(nearest, float(depth_of(cell, positions)[row]))
+    nearest = np.hypot(nearest, float(system.core))
     return float(nearest if np.isfinite(nearest) else scales_of(system).spacing)
 
 
@@ -121,12 +165,16 @@ def _slopes(system: System, stress: Any, mechanisms: Any, row: int) -> list[np.n
     def energy_at(axis: int, move: float) -> float:
         positions = np.array(system.positions)
         positions[row, axis] += move
-        return float(energy(system.replace(positions=positions), stress, mechanisms=mechanisms))
+        return float(
+            energy(system._with(positions=jnp.asarray(positions)), stress, mechanisms=mechanisms)
+        )
 
     def force(axis: int, step: float) -> float:
         near, far = (energy_at(axis, k * step) - energy_at(axis, -k * step) for k in (1, 2))
         return -(8 * near - far) / (12 * step)
 
     # Powers of two are added to a position without rounding.
-    steps = 2.0 ** (np.round(np.log2(_gap(system, row))) - np.array([4, 7, 10, 13]))
+    steps = 2.0 ** (
+        np.round(np.log2(_gap(system, row))) - np.arange(4, 20 if mechanisms else 14, 3)
+    )
     return [np.array([force(axis, step) for axis in (0, 1)]) for step in steps]

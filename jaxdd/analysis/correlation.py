@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxdd.analysis.region import Region, bin_counts, present_dislocations
 from jaxdd.base.checks import positive
+from jaxdd.elasticity.bodies.disk import Disk
 from jaxdd.elasticity.system import System, check_system, orientations
 
 _REACH = 3.0  # mean spacings
@@ -66,6 +67,9 @@ def pair_correlation(system: System, reach: Any = None, bins: Any = 41) -> Corre
             first, second, separations = _pairs_within(positions, region, np.sqrt(2) * reach)
             # A pair that spans much of an open side has fewer places to be in.
             room = np.where(region.periodic, 1, 1 - np.abs(separations) / region.sides).prod(axis=1)
+            if isinstance(member.cell, Disk):
+                s = np.minimum(np.hypot(*separations.T) / region.sides[0], 1)
+                room = (np.arccos(s) - s * np.sqrt(1 - s * s)) / (np.pi / 2)
             kinds = signs[first] == signs[second], signs[first] > signs[second]
             for histogram, chosen in zip(found, kinds, strict=True):
                 x, y = (separations[chosen] @ frame).T
@@ -73,7 +77,7 @@ def pair_correlation(system: System, reach: Any = None, bins: Any = 41) -> Corre
                 histogram += np.histogram2d(x, y, edges, weights=weights)[0]
             plus, minus = np.sum(signs > 0), np.sum(signs < 0)
             pairs = np.array([plus * (plus - 1) + minus * (minus - 1), plus * minus])
-            expected += pairs * bin_area / region.sides.prod()
+            expected += pairs * bin_area / (region.sides.prod() * member.cell._filling)
     same, opposite = found / np.where(expected > 0, expected, np.nan)[:, None, None]
     x, y = ((edge[1:] + edge[:-1]) / 2 for edge in edges)
     return Correlation(x, y, same.T, opposite.T)

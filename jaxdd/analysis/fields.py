@@ -12,6 +12,7 @@ from jaxdd.base.checks import conformed, real_array
 from jaxdd.base.trees import is_traced
 from jaxdd.elasticity.field import internal_stress
 from jaxdd.elasticity.summation import Summation
+from jaxdd.elasticity.surface import has_surface, is_outside
 from jaxdd.elasticity.system import System, check_system
 from jaxdd.simulate.energy import for_each_member
 
@@ -19,7 +20,8 @@ from jaxdd.simulate.energy import for_each_member
 def stress_field(system: System, points: Any) -> Array:
     """The internal stress tensor at points of shape (..., 2), as (..., 2, 2).
 
-    It is that of the dislocations alone. An ensemble gives a leading member axis.
+    It is that of the dislocations alone, and zero outside a body. An ensemble gives a leading
+    member axis.
     """
     members, points = check_system(system).positions.shape[:-2], real_array("points", points)
     if points.shape[-1:] != (2,) or points.size == 0:
@@ -34,7 +36,11 @@ def stress_field(system: System, points: Any) -> Array:
 
 
 def _stress(summation: Summation, system: System, points: Array) -> Array:
-    return internal_stress(system, points)
+    if not has_surface(system.cell):
+        return internal_stress(system, points)
+    outside = is_outside(system.cell, points, system.core)[:, None]
+    stress = internal_stress(system, jnp.where(outside, 0, points))
+    return jnp.where(outside[:, None], 0, stress)
 
 
 @dataclass(frozen=True)
@@ -59,7 +65,8 @@ class DensityMap:
 def density_map(system: System, bins: Any = 16) -> DensityMap:
     """The density on a grid over the cell, or where that is open, over the dislocations.
 
-    `bins` is their number along each side, or (nx, ny). An ensemble gives its mean.
+    `bins` is their number along each side, or (nx, ny). An ensemble gives its mean. In a disk, a
+    bin on the rim counts with its whole area.
     """
     region = Region.around(system)
     edges = [

@@ -18,7 +18,10 @@ class Region:
 
     @classmethod
     def around(cls, system: System, margin: float = 0.0) -> Self:
-        """Along a period [0, L), or [−L/2, L/2) if that holds more; else all dislocations."""
+        """Along a period [0, L), or [−L/2, L/2) if that holds more; else all dislocations.
+
+        It ends at the surfaces of a body.
+        """
         positions = present_dislocations(system)[0]
         periodic = np.array(periodic_axes(system.cell))
         periods = np.zeros(2)
@@ -37,11 +40,12 @@ class Region:
         size = np.where(periodic, periods, high - low).max() or 10 * np.max(system.core)
         # Dislocations on one line would leave no area.
         padding = margin * size + np.maximum(size / 4 - (high - low), 0) / 2
-        return cls(
-            np.where(periodic, start * periods, low - padding),
-            np.where(periodic, (start + 1) * periods, high + padding),
-            periodic,
-        )
+        low = np.where(periodic, start * periods, low - padding)
+        high = np.where(periodic, (start + 1) * periods, high + padding)
+        for k, (lowest, highest) in enumerate(system.cell._bounds()):
+            high[k] = high[k] if highest is None else np.max(highest)
+            low[k] = low[k] if lowest is None else np.min(lowest)
+        return cls(low, high, periodic)
 
     @property
     def sides(self) -> np.ndarray:

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdd.api.crystal import Crystal
+from jaxdd.api.crystal.builder import Crystal
 from jaxdd.base.checks import on_device, whole_number
 from jaxdd.elasticity.system import System, check_system, with_empty_slots
 from jaxdd.io.custom import Stored, class_name_of, revived
 from jaxdd.mechanisms.function import FunctionName
-from jaxdd.mechanisms.roles import listed
+from jaxdd.mechanisms.roles import listed, without_exits
 from jaxdd.simulate.results import Evolution
 
 
@@ -18,6 +18,7 @@ class Beginning(NamedTuple):
     mechanisms: list[Any]
     resumes: np.ndarray  # for each, whether it goes on from the state in its fields
     result: Evolution | None
+    area: Any  # that the strain has been, or is to be, averaged over; None for the usual
 
 
 def system_of(start: Any) -> System:
@@ -28,7 +29,7 @@ def beginning_of(start: Any, mechanisms: Any) -> Beginning:
     """The `mechanisms` join those of a crystal or a result, and replace any of the same name."""
     system, result = system_of(start), start if isinstance(start, Evolution) else None
     given, joined = listed(mechanisms, system), []
-    for own in () if isinstance(start, System) else start.mechanisms:
+    for own in () if isinstance(start, System) else without_exits(start.mechanisms):
         twins = [k for k, each in enumerate(given) if _name(each) == _name(own)]
         if not twins:
             joined.append((own, result is not None))
@@ -45,7 +46,9 @@ def beginning_of(start: Any, mechanisms: Any) -> Beginning:
     if extra:
         system = on_device(with_empty_slots(system, extra))._with(_origin=system._origin)
     resumes = np.array([resumes for _, resumes in joined], bool)
-    return Beginning(system, [each for each, _ in joined], resumes, result)
+    return Beginning(
+        system, [each for each, _ in joined], resumes, result, getattr(start, "area", None)
+    )
 
 
 def _name(mechanism: Any) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from jaxdd.api.crystal import Crystal
+from jaxdd.api.crystal.builder import Crystal
 from jaxdd.api.load_path import NO_STRESS, USUAL
 from jaxdd.api.load_plan import constant_load, plan_loading
 from jaxdd.elasticity.system import System

@@ -74,7 +74,9 @@ def direction_of(protocol: Protocol, given: Any, beginning: Beginning) -> Any:
 def modulus_of(protocol: Protocol, direction: Any, beginning: Beginning) -> Any:
     """None if nothing tells it."""
     material, result, legs = beginning.system.material, beginning.result, legs_of(protocol)
-    elastic = None if material is None else elastic_modulus(material, direction)
+    elastic = beginning.system.medium._modulus(direction)
+    if elastic is None and material is not None:
+        elastic = elastic_modulus(material, direction)
     known = [leg.stiffness for leg in reversed(legs) if isinstance(leg, Spring)]
     known = known * isinstance(protocol, Legs) + [result and result.modulus, elastic]
     if any(isinstance(leg, Leg) and leg.direction for leg in legs):

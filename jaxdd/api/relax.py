@@ -10,7 +10,7 @@ from jaxdd.elasticity.load import stress_tensor
 from jaxdd.elasticity.system import System, check_system
 from jaxdd.execution.plan import Plan
 from jaxdd.execution.run import run
-from jaxdd.mechanisms.roles import bind, check_timeless
+from jaxdd.mechanisms.roles import bind, check_timeless, having
 from jaxdd.simulate.relaxation import DEFAULT_TOL, RelaxJob, RelaxRun, RelaxTask
 from jaxdd.simulate.results import Relaxation
 from jaxdd.solvers.methods import solver_for
@@ -44,7 +44,8 @@ def relax(
         tol: the largest glide force left on a free dislocation. By default 1e-7·b²·√density,
             which is 1e-8 at a density of 0.01; in float32, 1e-3·b²·√density.
         max_steps: give up after this many steps.
-        mechanisms: energy terms: `PointDefects`, `Obstacles`, or your own function of a system.
+        mechanisms: energy terms: `PointDefects`, `Obstacles`, `GrainBoundaries`, or your
+             own function of a system.
         history: keep this many evenly spaced steps in `result.history`; True means 256.
         folder: store each member there as it ends. The same call again resumes the run.
         client: run on the workers of this `dask.distributed.Client`, or of a scheduler's address.
@@ -78,6 +79,8 @@ def plan_relaxation(
         mechanisms=bind(mechanisms, system),
     )
     check_timeless(task.mechanisms, "relax")
+    if having(task.mechanisms, "next_event") and system.positions.shape[-2] == 0:
+        raise ValueError("system has no dislocations, so there is nothing to move.")
     return Plan(
         RelaxJob.of(RelaxRun, solver_for(built(method, system.material)), task, history=history),
         task,

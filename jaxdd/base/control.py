@@ -102,6 +102,18 @@ def map_rows(function: Callable[[Any], Tree], rows: Any, width: int) -> Tree:
     return jax.tree.map(lambda leaf: leaf.reshape(places.size, *leaf.shape[2:])[:count], mapped)
 
 
+def map_blocks(function: Callable[[Any], Array], rows: Any, width: int) -> Array:
+    """Apply a function of many rows, each with `width` numbers, to blocks that fit the cache."""
+    count = len(jax.tree.leaves(rows)[0])
+    blocks = -(-count * width // (2**14 if on_cpu() else 2**22))
+    if blocks <= 1 or count <= 1:
+        return function(rows)
+    size = -(-count // min(blocks, count))
+    padded = jax.tree.map(lambda leaf: jnp.resize(leaf, (-(-count // size), size)), rows)
+    mapped = lax.map(jax.checkpoint(function), padded)
+    return mapped.reshape(-1, *mapped.shape[2:])[:count]
+
+
 def map_members(function: Callable[..., Tree], *ensembles: Any) -> Tree:
     """Apply a function to each member inside compiled code, a bounded number at a time."""
     return lax.map(lambda member: function(*member), ensembles, batch_size=None if on_cpu() else 64)

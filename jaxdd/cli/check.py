@@ -34,6 +34,9 @@ def check(
     report.announce(system)
     terms, passed = bind_terms(given.mechanisms(system), system), []
     for number, member in enumerate([system] if system.members is None else system):
+        if system.members is not None and not member.burgers.any():
+            print(f"Member {number} has no dislocations.")
+            continue
         own = terms if system.members is None else take(terms, number)
         found = check_forces(member, tensor, mechanisms=own)
         print(found if system.members is None else f"Member {number}: {found}")

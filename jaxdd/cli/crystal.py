@@ -14,6 +14,16 @@ class CrystalOptions:
         Any,
         amount(_PANEL, 'Start from a crystal of this side, such as "2 µm". It needs --material.'),
     ] = None
+    body: Annotated[str | None, in_panel(_PANEL, "bulk, film, coating or disk.")] = None
+    grain_size: Annotated[Any, amount(_PANEL, "Default: a single crystal.")] = None
+    grain_shape: Annotated[str | None, in_panel(_PANEL, "square or voronoi.")] = None
+    grain_degrees: Annotated[
+        str | None, in_panel(_PANEL, "The turn of each grain, such as 0,30. Default: random.")
+    ] = None
+    boundary_strength: Annotated[Any, amount(_PANEL, "Default: nothing passes.")] = None
+    boundary_absorbs: Annotated[
+        bool | None, in_panel(_PANEL, "What overcomes that vanishes.", "--boundary-absorbs")
+    ] = None
     plane_spacing: Annotated[Any, amount(_PANEL, "Between slip planes. Default: 100 b.")] = None
     source_density: Annotated[Any, amount(_PANEL, "Default: 50 /µm².")] = None
     source_strength: Annotated[Any, amount(_PANEL, "The mean. Default: 50 MPa.")] = None

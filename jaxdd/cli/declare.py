@@ -95,7 +95,11 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 def _prefer_typed(values: dict[str, Any], typed: set[str]) -> None:
     """A start or a load on the command line replaces one of another kind in the settings."""
     is_made = values.get("random") is not None or values.get("crystal") is not None
-    of_made = (*RANDOM_ONLY, *CRYSTAL_ONLY, "cell", "lx", "ly", "core") if is_made else ()
+    of_made = (
+        (*RANDOM_ONLY, *CRYSTAL_ONLY, "cell", "lx", "ly", "thickness", "radius", "core")
+        if is_made
+        else ()
+    )
     of_file = "file", "format", "continues"
     replaced: dict[str, tuple[str, ...]] = {
         "file": of_made,
@@ -104,6 +108,12 @@ def _prefer_typed(values: dict[str, Any], typed: set[str]) -> None:
     }
     replaced |= {"to_strain": ("to_stress",), "to_stress": ("to_strain",)}
     replaced |= {"leg": _OF_ONE_PROTOCOL, "protocol": ("leg", "repeat")}
+    replaced |= {"continues": ("medium",) * is_made}
+    for shape in "cell", "body":
+        has = {"film": "thickness", "coating": "thickness", "disk": "radius"}.get(
+            values.get(shape, "")
+        )
+        replaced[shape] = tuple(name for name in ("thickness", "radius") if name != has)
     for one, others in replaced.items():
         if one in typed:
             values.update({name: None for name in others if name in values and name not in typed})

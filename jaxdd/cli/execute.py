@@ -16,7 +16,7 @@ from jaxdd.cli import report
 from jaxdd.cli.declare import Given
 from jaxdd.cli.destination import Destination
 from jaxdd.cli.output import check_free, check_writable, new_folder
-from jaxdd.cli.parsing import material_table
+from jaxdd.cli.parsing import material_table, medium_table
 from jaxdd.cli.settings import settings_text
 from jaxdd.cli.start import Start, print_notes
 from jaxdd.execution.campaign import Campaign
@@ -73,6 +73,12 @@ class Execution:
             typer.echo(f"{path} has appeared meanwhile, and is kept.", err=True)
             path = path.with_stem(f"{path.stem}-{os.getpid()}")
             picture, settings = path.with_suffix(".png"), path.with_suffix(".run.toml")
+        try:
+            format_of(path, None).check_fits(result.system)
+        except ValueError as error:  # as when all dislocations have left
+            taken = path.with_suffix(".nc").exists()
+            path = path.with_name(f"{path.stem}{f'-{os.getpid()}' * taken}.nc")
+            typer.echo(f"{error} So the result goes to {path}.", err=True)
         notes = write_noting(path, result, None)
         write_text(settings, self._settings(None))
         print(f"Result:  {path}")
@@ -163,6 +169,8 @@ class Execution:
         start = asdict(self.start if self.start.random is None else self.start.in_full())
         if self.start.material is not None:
             start["material"] = material_table(self.start.material)
+        if self.start.medium is not None:
+            start["medium"] = medium_table(self.start.medium)
         if self.start.file is not None:
             start = {"file": copy} if copy else start | {"file": self.start.file.absolute()}
             start |= {"continues": None, "continue": self.start.continues}
@@ -176,9 +184,10 @@ class Execution:
         origin = {**(self.start.system._origin or {}), "relaxed_first": "rosenbrock"}
         task = self.plan.task
         # The run may have added empty slots.
-        slots = np.array(task.system.positions)
-        slots[..., : system.positions.shape[-2], :] = system.positions
-        rested = task.system.replace(positions=slots)._with(_origin=origin)
+        slots = {name: np.array(getattr(task.system, name)) for name in ("positions", "burgers")}
+        for name, rows in slots.items():
+            rows[..., : system.positions.shape[-2], :] = getattr(system, name)
+        rested = task.system.replace(**slots)._with(_origin=origin)
         self.plan = self.plan._replace(task=task._replace(system=rested))
 
 

@@ -10,6 +10,7 @@ from jaxdd.base.checks import one_of, whole_number
 from jaxdd.base.memory import require_memory
 from jaxdd.cli.parsing import table_in
 from jaxdd.cli.start import print_notes
+from jaxdd.elasticity.surface import has_surface
 from jaxdd.elasticity.system import System, is_present
 from jaxdd.io.points import read_points_noting
 from jaxdd.mechanisms.kinds import MECHANISMS
@@ -59,6 +60,9 @@ def _scattered(count: int, seed: tuple[int, int], system: System) -> np.ndarray:
     unit = np.array([np.random.default_rng([*seed, k]).random((count, 2)) for k in range(members)])
     positions = np.asarray(system.positions).reshape(members, -1, 2)
     present = np.asarray(is_present(system)).reshape(members, -1)
+    if has_surface(system.cell) and all(side is not None for side in system.cell.sides()):
+        box = np.stack(system.cell.sides(), axis=-1).reshape(members, 1, 2)
+        return system.cell._scattered(unit, box)[0 if system.members is None else ...]
     for axis, side in enumerate(system.cell.sides()):
         if side is None and not present.any(axis=1).all():
             raise ValueError("count needs a periodic cell, or dislocations to place sites among.")

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 # Tests keep these lists in step with the library's own.
-CELLS = "infinite, periodic-x, periodic-y, periodic-xy, image-sum"
+CELLS = "infinite, periodic-x, periodic-y, periodic-xy, image-sum, half-space, film, disk"
 INTEGRATORS = "rosenbrock, rkf45, rk4, implicit"
 METHODS = (
     f"plbfgs, frcg, bpg, newton, {INTEGRATORS}, jaxopt-bfgs, jaxopt-lbfgs, jaxopt-cg, optax-lbfgs"
@@ -51,6 +51,15 @@ CellName = Annotated[
 ]
 Lx = Annotated[Any, amount("Start", "Width of the box, in the unit of x. Default: density 0.01.")]
 Ly = Annotated[Any, amount("Start", "Height of the box. Default: its width.")]
+Thickness = Annotated[Any, amount("Start", "Of a film or a coating. Default: its width.")]
+Radius = Annotated[Any, amount("Start", "Of a disk. Default: density 0.01.")]
+Medium = Annotated[
+    str | None,
+    in_panel(
+        "Start",
+        "cubic:c11=27,c12=19,c44=12,x=[1,1,0],y=[0,0,1] or anisotropic:stiffness=[[…],[…],[…]].",
+    ),
+]
 Images = Annotated[int | None, in_panel("Start", "Cells to each side, for image-sum. Default: 1.")]
 Summation = Annotated[str | None, in_panel("Start", "For periodic cells: auto, direct or ewald.")]
 Accuracy = Annotated[
@@ -78,8 +87,8 @@ Continues = Annotated[
 ]
 
 MECHANISMS = (
-    "annihilation, climb, glide-threshold, obstacles, point-defects, power-law, sources, "
-    "thermal-noise"
+    "annihilation, climb, glide-threshold, grain-boundaries, obstacles, point-defects, power-law, "
+    "sources, thermal-noise"
 )
 Mechanisms = Annotated[
     list[str] | None,

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxdd.base.checks import one_of
 from jaxdd.base.quantities import is_quantity, plain, split
+from jaxdd.elasticity.anisotropic.medium import Anisotropic
 from jaxdd.elasticity.material import Material, material_of
 from jaxdd.io.nesting import from_json, from_toml
 
@@ -80,6 +82,23 @@ def material_table(text: str) -> dict[str, Any]:
 
 def parse_material(text: str | None) -> Material | None:
     return None if text is None else material_of(material_table(text))
+
+
+def medium_table(text: str) -> dict[str, Any]:
+    return table_in("--medium", text, "cubic:c11=27,c12=19,c44=12")
+
+
+def parse_medium(text: str | None) -> Any:
+    if text is None:
+        return None
+    table = medium_table(text)
+    kind = one_of("medium", table.pop("kind", None), ("cubic", "anisotropic"))
+    needed = ("c11", "c12", "c44") if kind == "cubic" else ("stiffness",)
+    for key in table:
+        one_of(f"setting of a {kind} medium", key, (*needed, *"xy" * (kind == "cubic")))
+    if missing := [key for key in needed if key not in table]:
+        raise ValueError(f"A {kind} medium needs its {', '.join(missing)}.")
+    return Anisotropic.cubic(**table) if kind == "cubic" else Anisotropic(**table)
 
 
 def parse_times(text: str | None, material: Material | None) -> Any:

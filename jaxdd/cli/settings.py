@@ -27,7 +27,7 @@ _KINDS = {
     str: "text",
     Path: "a path",
 }
-_LISTS = ("stress", "direction", "slip", "times")
+_LISTS = ("stress", "direction", "slip", "times", "grain_degrees")
 
 
 def read_settings(
@@ -73,7 +73,7 @@ def _kind(option: inspect.Parameter) -> Any:
 
 
 def _converted(path: Path, key: str, name: str, value: Any, kind: Any) -> Any:
-    if name == "material" and isinstance(value, dict):
+    if name in ("material", "medium") and isinstance(value, dict):
         return json.dumps(value, default=str)
     if name in ("mechanism", "leg"):
         if not isinstance(value, list) or not all(isinstance(item, dict) for item in value):

@@ -1,5 +1,6 @@
 """The system that a command starts from."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,7 +14,8 @@ if TYPE_CHECKING:
     from jaxdd.io.notes import Note
 
 RANDOM_ONLY = ("random", "members", "seed", "slip")
-_LENGTHS = ("lx", "ly", "core")
+_OF_BODIES = {"thickness": "film", "radius": "disk"}
+_LENGTHS = ("lx", "ly", *_OF_BODIES, "core")
 _CELL_OPTIONS = {"images": "image-sum"} | dict.fromkeys(
     ("summation", "accuracy"), "periodic-xy, periodic-x or periodic-y"
 )
@@ -33,11 +35,14 @@ class Source:
     cell: options.CellName = None
     lx: options.Lx = None
     ly: options.Ly = None
+    thickness: options.Thickness = None
+    radius: options.Radius = None
     images: options.Images = None
     summation: options.Summation = None
     accuracy: options.Accuracy = None
     core: options.Core = None
     material: options.MaterialName = None
+    medium: options.Medium = None
 
     @cached_property
     def system(self) -> "System":
@@ -53,8 +58,8 @@ class Source:
             reading, _ = read_noting(self.file, None, None, self.format)
             if "frame" in (reading._origin or {}):
                 raise ValueError(
-                    f"{self.file} has units of its own; give --lx, --ly and --core as plain "
-                    "numbers, in the unit of its x."
+                    f"{self.file} has units of its own; give --lx, --core and other lengths as "
+                    "plain numbers, in the unit of its x."
                 )
             return self._in_plain_numbers(self.with_material(reading).material)._read()
         return self._read()
@@ -68,12 +73,15 @@ class Source:
         return replace(self, **lengths)
 
     def with_material(self, content: Any) -> Any:
-        """A system or a result."""
-        from jaxdd.cli.parsing import parse_material
+        """A system or a result. A system also gets the medium."""
+        from jaxdd.cli.parsing import parse_material, parse_medium
         from jaxdd.simulate.results import in_material
 
         material = parse_material(self.material)
-        return content if material is None else in_material(content, material)
+        content = content if material is None else in_material(content, material)
+        if self.medium is None:
+            return content
+        return content.replace(medium=parse_medium(self.medium))._with(_origin=content._origin)
 
     def _read(self) -> "System":
         from jaxdd.io.files import read_noting
@@ -91,7 +99,10 @@ class Source:
 
     @property
     def changes_cell(self) -> bool:
-        return any(getattr(self, name) is not None for name in ("cell", "lx", "ly", *_CELL_OPTIONS))
+        return any(
+            getattr(self, name) is not None
+            for name in ("cell", "lx", "ly", *_OF_BODIES, *_CELL_OPTIONS)
+        )
 
     def _sides(self, lx: Any, ly: Any) -> dict[str, Any]:
         """One side alone makes a square, unless the file's cell is none."""
@@ -110,18 +121,44 @@ class Source:
         sides = own | given if is_oblong else given or own
         return dict.fromkeys(("lx", "ly"), next(iter(sides.values()))) | sides if sides else {}
 
+    def _of_body(self, kind: Any, usual: Any) -> dict[str, Any]:
+        """A half-space is periodic if it is given a period, or if the file has one."""
+        import numpy as np
+
+        from jaxdd.elasticity.names import may_lack
+
+        for name in {"lx", "ly"} - set(kind._leaves):
+            if getattr(self, name) is not None and (
+                usual is not None or "thickness" in kind._leaves or name == "lx"
+            ):
+                raise ValueError(
+                    f"A {kind.__name__} takes --{' and --'.join(kind._leaves)}, not --{name}."
+                )
+        lengths = {name: getattr(self, name) for name in kind._leaves}
+        lengths = {n: getattr(usual, n, None) if v is None else v for n, v in lengths.items()}
+        lengths |= {
+            n: float(np.min(v)) for n, v in lengths.items() if v is not None and not np.ptp(v)
+        }
+        return {name: v for name, v in lengths.items() if v is not None or may_lack(kind, name)}
+
     def _cell(self, usual: Any, lx: Any, ly: Any) -> Any:
         from jaxdd.base.checks import one_of
-        from jaxdd.elasticity.cells import CELLS, Infinite, PeriodicXY
+        from jaxdd.elasticity.bodies.body import Body
+        from jaxdd.elasticity.cells import Infinite, PeriodicXY
+        from jaxdd.elasticity.names import CELLS, options_of
 
         kind = PeriodicXY if usual is None or isinstance(usual, Infinite) else type(usual)
         kind = kind if self.cell is None else CELLS[one_of("cell", self.cell, CELLS)]
-        sides = self._sides(lx, ly)
-        if kind._leaves and not sides:
-            raise ValueError(f"{self.file} does not give the size of the cell; add --lx.")
+        for name, owner in _OF_BODIES.items():
+            if getattr(self, name) is not None and name not in kind._leaves:
+                raise ValueError(f"--{name} goes with --cell {owner}.")
+        sides = self._of_body(kind, usual) if issubclass(kind, Body) else self._sides(lx, ly)
+        for name in [name for name in kind._leaves if name not in sides][:1]:
+            wanted = name if name in _OF_BODIES else "lx"
+            raise ValueError(f"{self.file} does not give the size of the cell; add --{wanted}.")
         arguments = {name: sides[name] for name in kind._leaves}
         if type(usual) is kind:
-            arguments |= {name: getattr(usual, name) for name in kind._static}
+            arguments |= {name: getattr(usual, name) for name in options_of(kind)}
         for name, owner in _CELL_OPTIONS.items():
             if getattr(self, name) is not None:
                 if name not in kind._static:
@@ -170,20 +207,24 @@ class Start(CrystalOptions, Source):
         from jaxdd.io.files import read_result
         from jaxdd.simulate.results import Evolution
 
-        if self.changes_cell or self.core is not None:
-            raise ValueError("With --continue, the cell and the core stay as they are.")
+        if self.changes_cell or self.core is not None or self.medium is not None:
+            raise ValueError("With --continue, the cell, the core and the medium stay as they are.")
         assert self.file is not None
         if not isinstance(result := read_result(self.file), Evolution):
             raise ValueError(f"{self.file} holds a relaxation, which has no load to --continue.")
         return self.with_material(result)
 
     def _crystal(self) -> Any:
-        from jaxdd.api.crystal import Crystal
-        from jaxdd.cli.parsing import numbers, parse_material
+        from jaxdd.api.crystal.builder import Crystal
+        from jaxdd.cli.parsing import numbers, parse_material, parse_medium
 
-        for name in ("format", "cell", "lx", *_CELL_OPTIONS):
+        for name in ("format", "cell", "lx", "radius", *_CELL_OPTIONS):
             if getattr(self, name) is not None:
-                raise ValueError(f"--{name} does not go with --crystal, which is doubly periodic.")
+                raise ValueError(f"--{name} does not go with --crystal, whose cell is its --body.")
+        if self.thickness is not None and (
+            self.ly is not None or self.body not in ("film", "coating")
+        ):
+            raise ValueError("--thickness goes with --body film or coating, in place of --ly.")
         if (material := parse_material(self.material)) is None:
             raise ValueError(f"--crystal needs a --material, such as {options.METALS}.")
         given = {name: getattr(self, name) for name in ("core", "seed", "members")}
@@ -192,8 +233,11 @@ class Start(CrystalOptions, Source):
         arguments |= self.crystal_arguments()
         if self.annihilation == 0:
             arguments["annihilation"] = None
-        size = self.crystal if self.ly is None else [self.crystal, self.ly]
-        return Crystal(material, size, **arguments)
+        if self.grain_degrees is not None:
+            arguments["grain_degrees"] = numbers("--grain-degrees", self.grain_degrees)
+        height = self.ly if self.thickness is None else self.thickness
+        size = self.crystal if height is None else [self.crystal, height]
+        return Crystal(material, size, medium=parse_medium(self.medium), **arguments)
 
     def in_full(self) -> "Start":
         """A random start with its defaults filled in."""
@@ -208,7 +252,20 @@ class Start(CrystalOptions, Source):
             name: usual for name, usual in defaults.items() if getattr(self, name) is None
         }
         start = self._in_plain_numbers(parse_material(self.material))
-        return replace(start, **missing, **start._sides(side, side))
+        return replace(start, **missing, **start._lengths_in_full(side))
+
+    def _lengths_in_full(self, side: float) -> dict[str, Any]:
+        from jaxdd.base.checks import positive
+
+        if self.cell == "disk":
+            return {"radius": side / math.sqrt(math.pi) if self.radius is None else self.radius}
+        if self.cell == "film":
+            if self.thickness is None:
+                return dict.fromkeys(("lx", "thickness"), self._sides(side, side)["lx"])
+            lx = side**2 / positive("--thickness", self.thickness)
+            return {"lx": lx if self.lx is None else self.lx}
+        sides = self._sides(side, side)
+        return {"ly": sides["ly"]} if self.cell == "half-space" else sides
 
     def _random(self) -> "System":
         from jaxdd.cli.parsing import numbers
@@ -217,7 +274,7 @@ class Start(CrystalOptions, Source):
         if self.format is not None:
             raise ValueError("--format goes with a file, not with --random.")
         arguments: Any = self.random, self._cell(None, None, None), self.seed
-        more: Any = {"core": self.core, "box": (self.lx, self.ly)}
+        more: Any = {"core": self.core, "box": self.ly and (self.lx or self.ly, self.ly)}
         more["slip_degrees"] = numbers("--slip", str(self.slip))
         if self.members is None:
             return random_system(*arguments, **more)

@@ -1,72 +1,113 @@
-"""What a cell's boundaries add: energies that depend on both positions, and self-energies."""
+"""Sums of what a cell's boundaries add to the energy, and of its automatic derivatives."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxdd.base.control import map_rows
-from jaxdd.base.parts import overrides
-from jaxdd.elasticity.cells import Cell
+from jaxdd.base.control import fenced, map_blocks
+from jaxdd.base.trees import take
+from jaxdd.elasticity.images import Images, Lines, slope
 from jaxdd.elasticity.system import System, is_present
+
+# For each dislocation, its dx and dy; or the number of an axis, which is quicker.
+Direction = tuple[Array, Array] | int
+AXES = (0, 1)
+
+_dot = partial(jnp.dot, precision="highest")
 
 
 class Boundaries:
-    def __init__(self, system: System) -> None:
-        self._cell, self._core, self._present = system.cell, system.core, is_present(system)
-        self._has_images = overrides(system.cell, Cell, "image_energy")
-        self._slots = jnp.arange(len(self._present))
+    def __init__(self, system: System, images: Images | None = None) -> None:
+        """`images` are the cell's, if they are at hand."""
+        self._images, present = images or system.cell._images(system.core), is_present(system)
         # An empty slot may lie where the cell's formulas fail. It stands in as a real dislocation.
-        stand_in = jnp.where(self._present, self._slots, jnp.argmax(self._present))
-        self._positions, self._burgers = system.positions[stand_in], system.burgers[stand_in]
+        stand_in = jnp.where(present, jnp.arange(len(present)), jnp.argmax(present))
+        self._lines = Lines(*system.positions[stand_in].T, *system.burgers[stand_in].T)
+        self._weights = (present & present.any()).astype(system.core.dtype)
 
     def energy(self) -> Array:
-        def of_slot(slot: Array) -> Array:
-            p, b = self._positions[slot], self._burgers[slot]
-            own = self._cell.self_energy(p, b, self._core)
-            return own + self.energy_with(p, b, but=slot) / 2
+        own, lines = self._images.own, self._lines
+        each = self._with_all(lambda energy, p, _: energy(p), lines, ()) / 2
+        return self._masked(each + own(lines) if own else each).sum()
 
-        energies = map_rows(of_slot, self._slots, len(self._slots))
-        return jnp.where(self._present, energies, 0).sum().astype(self._core.dtype)
+    def slopes(self, directions: tuple[Direction, ...]) -> Array:
+        """Of the energy, as each dislocation moves in one direction or in two: (N, 1) or (N, 2)."""
+        slopes, own = self.slopes_at(self._lines, directions), self._images.own
+        if own:
+            slopes += jnp.stack([_slope(own, self._lines, each) for each in directions], axis=1)
+        return self._masked(slopes.T).T
 
-    def energy_with(self, p: Array, b: Array, but: Array | int = -1) -> Array:
-        """The image energy of a Burgers vector b at p with all dislocations `but` one."""
-        if not self._has_images:
-            return jnp.zeros_like(self._core)
-        each = jax.vmap(lambda q, c: self._cell.image_energy(p, b, q, c, self._core))
-        counts = self._present & (self._slots != but)
-        return jnp.where(counts, each(self._positions, self._burgers), 0).sum()
+    def slopes_at(self, probes: Lines, directions: tuple[Direction, ...]) -> Array:
+        """The same for the energy of further dislocations with the system's."""
 
-    def hessian(self, directions: Array) -> Array:
-        """The (N·K, N·K) matrix along (N, K, 2) directions."""
-        n, kinds = directions.shape[:2]
-        zero = jnp.zeros(kinds, directions.dtype)
+        def derive(energy: Callable[[Lines], Array], p: Lines, given: Any) -> Array:
+            along = given or directions
+            parts = [_slope(energy, p, each) for each in along]
+            # As one complex array, two values share a loop and all that they have in common.
+            return parts[0] if len(parts) == 1 else lax.complex(*parts)
 
-        def moved(slot: Array, distances: Array) -> tuple[Array, Array]:
-            move = jnp.sum(distances[:, None] * directions[slot], axis=0)
-            return self._positions[slot] + move, self._burgers[slot]
+        found = self._with_all(derive, probes, () if isinstance(directions[0], int) else directions)
+        return jnp.stack([found.real, found.imag][: len(directions)], axis=1)
 
-        def second_derivative(energy: Callable[..., Array], other: int) -> Array:
-            return jax.jacfwd(jax.jacfwd(energy), other)(zero, zero)
+    def _with_all(self, derive: Callable[..., Array], probes: Lines, columns: Any) -> Array:
+        """`derive(energy, probes, columns)` of each probe's energy with all dislocations."""
+        (pair, _, separable), lines = self._images, self._lines
+        total = jnp.zeros_like(probes.x)
 
-        def row(i: Array) -> Array:
-            def own(u: Array, _: Array) -> Array:
-                p, b = moved(i, u)
-                return self._cell.self_energy(p, b, self._core) + self.energy_with(p, b, but=i)
+        def of_block(rows: Any) -> Array:
+            def compute(operands: Any) -> Array:
+                (p, columns), q = operands
+                return derive(lambda p: pair(p, q), p, columns)  # type: ignore[misc]
 
-            def coupling(j: Array) -> Array:
-                return second_derivative(
-                    lambda u, v: self._cell.image_energy(*moved(i, u), *moved(j, v), self._core), 1
-                )
+            values = fenced(compute, (take(rows, (..., None)), take(lines, None)))
+            return _dot(values, self._weights.astype(values.dtype))
 
-            is_own, counts = self._slots == i, self._present & self._present[i]
-            blocks = jnp.where(
-                is_own[:, None, None],
-                second_derivative(own, 0)[None],
-                jax.vmap(coupling)(self._slots),
-            )
-            return jnp.where(counts[:, None, None], blocks, 0).swapaxes(0, 1)
+        if pair and len(lines.x):
+            total += map_blocks(of_block, (probes, columns), len(lines.x))
+        if separable:
+            field = separable.coupled(_dot(self._weights, separable.features(lines)))
+            total += derive(lambda p: _dot(separable.features(p), field), probes, columns)
+        return total
 
-        matrix = map_rows(row, self._slots, n * kinds**2)
-        return matrix.reshape(n * kinds, n * kinds).astype(directions.dtype)
+    def _masked(self, values: Array) -> Array:
+        return jnp.where(jnp.broadcast_to(self._weights != 0, values.shape), values, 0)
+
+    def hessian(self, directions: tuple[Direction, ...]) -> Array:
+        """The (N·K, N·K) matrix along K directions for each dislocation."""
+        blocks = [jnp.stack([self._block(u, v) for v in directions], axis=-1) for u in directions]
+        size = len(directions) * len(self._weights)
+        return jnp.stack(blocks, axis=1).reshape(size, size)
+
+    def _block(self, u: Direction, v: Direction) -> Array:
+        (pair, own, separable), lines = self._images, self._lines
+
+        def curvature(energy: Callable[[Lines], Array], p: Lines, along: Any) -> Array:
+            return _slope(lambda p: _slope(energy, p, along[0]), p, along[1])
+
+        def of_block(rows: Any) -> Array:
+            def compute(operands: Any) -> Array:
+                (p, u), (q, v) = operands
+                return _slope(lambda p: _slope(lambda q: pair(p, q), q, v), p, u)  # type: ignore[misc]
+
+            return fenced(compute, (take(rows, (..., None)), take((lines, v), None)))
+
+        diagonal = self._with_all(curvature, lines, (u, v))
+        matrix = jnp.diag(diagonal + curvature(own, lines, (u, v)) if own else diagonal)
+        if pair:
+            matrix += map_blocks(of_block, (lines, u), len(lines.x))
+        if separable:
+            first, second = (_slope(separable.features, lines, each) for each in (u, v))
+            matrix += _dot(separable.coupled(first), second.T)
+        return self._masked(self._masked(matrix).T).T
+
+
+def _slope(function: Callable[[Lines], Array], at: Lines, direction: Direction) -> Array:
+    if not isinstance(direction, int):
+        return slope(function, at, *direction)
+    name, place = "xy"[direction], at[direction]
+    unit = jnp.ones_like(place)
+    return jax.jvp(lambda u: function(at._replace(**{name: u})), (place,), (unit,))[1]

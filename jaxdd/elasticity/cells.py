@@ -12,6 +12,7 @@ from jaxdd.base.fingerprint import is_built_in
 from jaxdd.base.parts import Part, describe, overrides
 from jaxdd.base.trees import is_traced
 from jaxdd.elasticity import kernels
+from jaxdd.elasticity.images import Images
 from jaxdd.elasticity.kernels import Kernel
 from jaxdd.elasticity.media import Medium
 
@@ -24,6 +25,9 @@ class Cell(Part):
     The energy is that of the medium with the cell's `periods`, plus `image_energy` for each pair
     and `self_energy` for each dislocation.
     """
+
+    _filling: ClassVar[float] = 1.0  # the part of the rectangle of its sides that it takes up
+    _whereabouts: ClassVar[str] = ""  # for one who has placed something outside it
 
     def periods(self) -> tuple[Any, Any]:
         """The lengths after which the energy repeats along x and y; None where it does not."""
@@ -44,6 +48,13 @@ class Cell(Part):
         """Of one dislocation with the boundaries."""
         return self.image_energy(p, b, p, b, core) / 2
 
+    def depth(self, x: Array, y: Array) -> Array:
+        """If it has a surface: zero on that, and close to it the distance inward, for arrays.
+
+        A start outside is then refused, and a dislocation that reaches the surface leaves.
+        """
+        raise NotImplementedError
+
     def free_shifts(self) -> tuple[bool, bool]:
         """Whether a rigid shift of all dislocations along x, and along y, costs no energy."""
         return (not has_boundaries(self),) * 2
@@ -61,6 +72,34 @@ class Cell(Part):
 
     def draw(self, ax: Any) -> None:
         """Add the boundaries to a figure's matplotlib Axes."""
+
+    def _check_medium(self, medium: object) -> None:
+        pass
+
+    def _bounds(self) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+        """Its least and its greatest x, and y; None where it has no surface."""
+        return (None, None), (None, None)
+
+    def _scattered(self, unit: Any, box: Any) -> Any:
+        """Uniform points of the unit square, as such points of a box in the cell."""
+        return unit * box
+
+    def _images(self, core: Array) -> Images:
+        def image(*given: Array) -> Array:
+            vectors = (jnp.stack(given[k : k + 2]) for k in range(0, 8, 2))
+            return jnp.asarray(self.image_energy(*vectors, core), core.dtype)  # type: ignore[call-arg]
+
+        def beyond_image(*given: Array) -> Array:
+            own = self.self_energy(jnp.stack(given[:2]), jnp.stack(given[2:]), core)
+            return jnp.asarray(own, core.dtype) - image(*given, *given) / 2
+
+        has_pairs, has_own = (overrides(self, Cell, n) for n in ("image_energy", "self_energy"))
+        return Images(
+            (lambda p, q: jnp.vectorize(image)(*jnp.broadcast_arrays(*p, *q)))
+            if has_pairs
+            else None,
+            (lambda p: jnp.vectorize(beyond_image)(*p)) if has_own else None,
+        )
 
     def _kernel(self, medium: Medium, core: Array) -> Kernel:
         (lx, ly), swap = self.periods(), swaps_axes(self)
@@ -182,24 +221,10 @@ class ImageSum(Cell):
         return kernels.image_sum(medium._infinite(core, False), self.lx, self.ly, self.images)
 
 
-# The names that files and the command line use.
-CELLS: dict[str, type[Cell]] = {
-    "infinite": Infinite,
-    "periodic-x": PeriodicX,
-    "periodic-y": PeriodicY,
-    "periodic-xy": PeriodicXY,
-    "image-sum": ImageSum,
-}
-
-
-def name_of_cell(cell: Cell) -> str:
-    return next((name for name, kind in CELLS.items() if type(cell) is kind), type(cell).__name__)
-
-
 def check_cell(cell: object) -> Cell:
     if not isinstance(cell, Cell):
         raise TypeError(f"cell must be a cell such as PeriodicXY(100, 100), but is {cell!r:.60}.")
-    hooks = "periods", "sides", "image_energy", "self_energy"
+    hooks = "periods", "sides", "image_energy", "self_energy", "depth"
     is_known = is_built_in(cell) or isinstance(cell, Infinite)
     if type(cell) is Cell or not (is_known or any(overrides(cell, Cell, name) for name in hooks)):
         raise TypeError(f"{type(cell).__name__} is no cell: it has none of {', '.join(hooks)}.")

@@ -69,6 +69,7 @@ def _trig_term(power: int) -> float:
 
 
 _ATANH = _economised(lambda n: 2 / (2 * n + 1), 0, (3 - math.sqrt(8)) ** 2, 7)
+_ATAN = _economised(lambda n: (-1) ** n / (2 * n + 1), 0, (math.sqrt(2) - 1) ** 2, 11)
 _EXPM1 = _economised(lambda n: 1 / math.factorial(n + 1), -_LN2 / 2, _LN2 / 2, 11)
 _SINPI = _economised(lambda n: _trig_term(2 * n + 1), 0, 0.25, 8)
 _COSPI = _economised(lambda n: _trig_term(2 * n), 0, 0.25, 8)
@@ -114,6 +115,14 @@ def expm1(x: Array) -> Array:
 
 
 @jax.custom_jvp
+def angle(x: Array, y: Array) -> Array:
+    """atan(y/x), for x > 0."""
+    for _ in range(2):  # each halves the angle
+        x = x + jnp.sqrt(x * x + y * y)
+    return 4 * (y / x) * _estrin(_ATAN, jnp.square(y / x))
+
+
+@jax.custom_jvp
 def sinpi(x: Array) -> Array:
     """sin πx, for |x| ≤ ½."""
     return x * _estrin(_SINPI, x * x)
@@ -128,6 +137,10 @@ def cospi(x: Array) -> Array:
 reciprocal.defjvps(lambda dx, inverse, x: -(inverse * inverse) * dx)
 log.defjvps(lambda dx, _, x: reciprocal(x) * dx)
 expm1.defjvps(lambda dx, value, x: (value + 1) * dx)
+angle.defjvps(
+    lambda dx, _, x, y: -y * reciprocal(x * x + y * y) * dx,
+    lambda dy, _, x, y: x * reciprocal(x * x + y * y) * dy,
+)
 sinpi.defjvps(lambda dx, _, x: math.pi * cospi(x) * dx)
 cospi.defjvps(lambda dx, _, x: -math.pi * sinpi(x) * dx)
 

@@ -2,23 +2,34 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdd.base.control import fenced, map_rows
-from jaxdd.base.surroundings import on_cpu
-from jaxdd.elasticity.boundaries import Boundaries
+from jaxdd.base.control import fenced, map_blocks, map_rows
+from jaxdd.base.trees import take
+from jaxdd.elasticity.boundaries import AXES, Boundaries
 from jaxdd.elasticity.cells import has_boundaries
+from jaxdd.elasticity.images import Images, Lines, slope
 from jaxdd.elasticity.interaction import Interaction
 from jaxdd.elasticity.kernels import Kernel
 from jaxdd.elasticity.pairs import Tile
 from jaxdd.elasticity.slip import Slip, to_kernel_frame
 from jaxdd.elasticity.system import System
 
-_PAIRS_AT_ONCE = 2**14
-
 
 def internal_stress(system: System, points: Array, kernel: Kernel | None = None) -> Array:
     """The (P, 2, 2) stress of one system at (P, 2) points. `kernel` is the cell's, if at hand."""
+    stress = bulk_stress(system, points, kernel)
+    if not (has_boundaries(system.cell) and len(system.positions)):
+        return stress
+    boundaries, (x, y) = Boundaries(system), points.T
+    one, zero = jnp.ones_like(x), jnp.zeros_like(x)
+    along_x = boundaries.slopes_at(Lines(x, y, one, zero), AXES)
+    along_y = boundaries.slopes_at(Lines(x, y, zero, one), AXES[:1])
+    return stress + _tensors(jnp.hstack([along_x, along_y]))
+
+
+def bulk_stress(system: System, points: Array, kernel: Kernel | None = None) -> Array:
+    """The same without the images in the cell's boundaries."""
     kernel = kernel or system.cell._kernel(system.medium, system.core)
     (xs, ys), (bx, by) = (to_kernel_frame(system, v).T for v in (system.positions, system.burgers))
 
@@ -27,19 +38,33 @@ def internal_stress(system: System, points: Array, kernel: Kernel | None = None)
         x, y = to_kernel_frame(system, point)
         w = kernel(y - ys)(x - xs)
         energies = jnp.stack([jnp.sum(w.xx * bx + w.xy * by), jnp.sum(w.xy * bx + w.yy * by)])
-        energies = to_kernel_frame(system, energies)
-        if has_boundaries(system.cell):
-            units = jnp.eye(2, dtype=point.dtype)
-            energies += jax.vmap(Boundaries(system).energy_with, (None, 0))(point, units)
-        return energies
+        return to_kernel_frame(system, energies)
 
-    def stress(point: Array) -> Array:
-        # b along x feels (σxy, −σxx), and b along y feels (σyy, −σxy).
-        force = -jax.jacfwd(test_energies)(point)
-        xx, xy, yy = -force[0, 1], force[0, 0], force[1, 0]
-        return jnp.array([[xx, xy], [xy, yy]])
+    def slopes(point: Array) -> Array:
+        slopes = jax.jacfwd(test_energies)(point)
+        return jnp.append(slopes[0], slopes[1, 0])
 
-    return map_rows(stress, points, len(xs))
+    return _tensors(map_rows(slopes, points, len(xs)))
+
+
+def _tensors(slopes: Array) -> Array:
+    """From the slopes of the energy: b along x feels (σxy, −σxx), and b along y first σyy."""
+    xy, xx, yy = -slopes[:, 0], slopes[:, 1], -slopes[:, 2]
+    return jnp.stack([xx, xy, xy, yy], axis=1).reshape(-1, 2, 2)
+
+
+def resolved_stress_of_images(images: Images, probes: Lines, sources: Lines) -> Array:
+    """On (P,) probes with unit Burgers vectors, each from its own (P, K) dislocations."""
+
+    def energy(p: Lines) -> Array:
+        total = images.pair(take(p, (..., None)), sources).sum(axis=1) if images.pair else 0 * p.x
+        if separable := images.separable:
+            each = separable.features(jax.tree.map(jnp.ravel, sources))
+            field = separable.coupled(each.reshape(*sources.x.shape, -1).sum(axis=1))
+            total += jnp.sum(separable.features(p) * field, axis=1)
+        return total
+
+    return -slope(energy, probes, probes.bx, probes.by)
 
 
 def resolved(stress: Array, burgers: Array) -> Array:
@@ -49,12 +74,11 @@ def resolved(stress: Array, burgers: Array) -> Array:
 
 
 def resolved_internal_stress(
-    interaction: Interaction, system: System, points: Array, burgers: Array
+    interaction: Interaction, images: Images | None, system: System, points: Array, burgers: Array
 ) -> Array:
     """As `resolved` of `internal_stress`, for Burgers vectors of the interaction's kind of slip."""
-    if has_boundaries(system.cell):
-        return resolved(internal_stress(system, points, interaction.kernel), burgers)
-    along = to_kernel_frame(system, burgers / jnp.linalg.norm(burgers, axis=1, keepdims=True))
+    units = burgers / jnp.linalg.norm(burgers, axis=1, keepdims=True)
+    along = to_kernel_frame(system, units)
     probes = interaction.fields(to_kernel_frame(system, points), along)
     others = interaction.fields(
         *(to_kernel_frame(system, v) for v in (system.positions, system.burgers))
@@ -80,9 +104,10 @@ def resolved_internal_stress(
         force = -jnp.dot(fenced(slopes, tiles), weights, precision="highest")
         return force if slip is Slip.ANY else force * probes[2 + slip.value]
 
-    blocks = -(-len(points) * len(weights) // _PAIRS_AT_ONCE) if on_cpu() else 1
-    if blocks <= 1:
-        return of_block(probes)
-    rows = -(-len(points) // blocks)
-    padded = [jnp.resize(field, (-(-len(points) // rows), rows)) for field in probes]
-    return lax.map(of_block, padded).ravel()[: len(points)]
+    stress = map_blocks(of_block, probes, len(weights))
+    if images:
+        ux, uy = units.T
+        stress -= Boundaries(system, images).slopes_at(Lines(*points.T, *units.T), ((ux, uy),))[
+            :, 0
+        ]
+    return stress

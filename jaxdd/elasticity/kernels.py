@@ -100,6 +100,21 @@ def unit_row(core: Array) -> Kernel:
     return at_height
 
 
+def unit_logarithm(core: Array, x: Array, y: Array) -> Array:
+    """Σ ln ρ² over that row, which is ln 2Δ."""
+    ya = jnp.sqrt(y * y + core * core)
+    gap, sine = -expm1(-2 * pi * ya), phase_of(x).sine
+    return 2 * pi * ya + log(gap * gap + 4 * (1 - gap) * sine * sine)
+
+
+def row_shift(core: Array, period: Array) -> Tensor:
+    """The constant that `row` has beside the sum of `unit_row`."""
+    zero = jnp.zeros_like(core)
+    return jax.tree.map(
+        jnp.subtract, infinite(core)(zero)(zero), unit_row(core / period)(zero)(zero)
+    )
+
+
 def shifted(kernel: Kernel, single: Kernel, core: Array) -> Kernel:
     """A periodic kernel, shifted to equal that of a single pair at the origin."""
     zero = jnp.zeros_like(core)

@@ -50,23 +50,43 @@ class Medium(Part):
         return self._shifted(lambda y: lambda x: w(period * wrap(x / period), y), core, swap)
 
     def _lattice(self, core: Array, swap: Any, short: Array, long: Array) -> Kernel:
-        row, zero = self._row(core, swap, short), jnp.zeros_like(core)
-        # Far from a row, W falls in proportion to the height. A parabola cancels that mean stress.
-        near, far = (row(k * long)(zero) for k in (_ROWS, _ROWS + 1))
-
-        def w(x: Array, y: Array) -> Tensor:
-            height = wrap(y / long) + jnp.zeros_like(x)
-
-            def add(n: Array, total: Tensor) -> Tensor:
-                return total.plus(row((height - n.astype(height.dtype)) * long)(x))
-
-            parabola = jax.tree.map(lambda a, b: (a - b) * height**2, near, far)
-            return lax.fori_loop(jnp.int32(-_ROWS), jnp.int32(_ROWS + 1), add, parabola)
-
-        return self._shifted(lambda y: lambda x: w(x, y), core, swap)
+        return self._shifted(sum_of_rows(self._row(core, swap, short), long, _ROWS), core, swap)
 
     def _shifted(self, kernel: Kernel, core: Array, swap: Any) -> Kernel:
         return kernels.shifted(kernel, self._infinite(core, swap), core)
+
+    def _ewald_stretch(self) -> float | None:
+        """How much finer its mesh is than the isotropic one; None if it has no Ewald sum."""
+        return None
+
+    def _ewald_split(self, core: Array, swap: Any) -> Any:
+        """A pytree with the methods of `IsotropicSplit`; None for that."""
+        return None
+
+    def _energy_factor(self) -> Any:
+        """Its energies over those of the default medium, roughly. The defaults follow that."""
+        return 1
+
+    def _modulus(self, direction: Any) -> Any:
+        """As `elastic_modulus`, if it knows that without a material; else None."""
+        return None
+
+
+def sum_of_rows(row: Kernel, long: Array, rows: int) -> Kernel:
+    """Of so many to each side, with no mean stress; up to a constant."""
+    # Far from a row, W falls in proportion to the height. A parabola cancels that mean stress.
+    far = row(long * jnp.array([rows, rows + 1], long.dtype))(jnp.zeros_like(long))
+
+    def w(x: Array, y: Array) -> Tensor:
+        height = wrap(y / long) + jnp.zeros_like(x)
+
+        def add(n: Array, total: Tensor) -> Tensor:
+            return total.plus(row((height - n.astype(height.dtype)) * long)(x))
+
+        parabola = jax.tree.map(lambda at: (at[0] - at[1]) * height**2, far)
+        return lax.fori_loop(jnp.int32(-rows), jnp.int32(rows + 1), add, parabola)
+
+    return lambda y: lambda x: w(x, y)
 
 
 def _in_frame(energy: Callable[..., Any], swap: Any) -> Callable[[Array, Array], Tensor]:
@@ -82,7 +102,7 @@ def _in_frame(energy: Callable[..., Any], swap: Any) -> Callable[[Array, Array],
 
 
 class Isotropic(Medium):
-    """The default medium. It has kernels tuned for speed, and an Ewald sum."""
+    """The default medium. It has kernels tuned for speed, and a sum in layers."""
 
     def pair_energy(self, x: Array, y: Array, core: Array) -> tuple[Array, Array, Array]:
         return kernels.infinite(core)(y)(x)
@@ -101,6 +121,9 @@ class Isotropic(Medium):
 
     def _lattice(self, core: Array, swap: Any, short: Array, long: Array) -> Kernel:
         return lattice(core, short, long)
+
+    def _ewald_stretch(self) -> float:
+        return 1.0
 
 
 def check_medium(medium: object) -> Medium:

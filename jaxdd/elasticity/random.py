@@ -16,6 +16,7 @@ from jaxdd.base.ladder import padded_size
 from jaxdd.base.memory import require_memory
 from jaxdd.base.trees import is_traced
 from jaxdd.elasticity.cells import Cell, PeriodicXY, check_cell
+from jaxdd.elasticity.surface import check_inside
 from jaxdd.elasticity.system import DEFAULT_CORE, System
 
 PAPER_SPACING = 10.0  # Huang and Dai put 100 dislocations in a box of 100
@@ -42,6 +43,7 @@ def random_system(
         core: the core width.
         box: the side, or (width, height), of the region [0, box) that they start in. By default
             the cell, made square where it is open; in an infinite medium, a density of 0.01.
+            It lies below the top of a `HalfSpace` or a `Film`; in a `Disk` it is a diameter.
     """
     return _random(None, n, cell, seed, slip_degrees, core, box)
 
@@ -83,10 +85,13 @@ def _random(
     # On the host, since each operation on a JAX array would first be compiled.
     unit = (unit if is_traced(unit) else np.asarray(unit))[:, :n]
     # Built once unscaled, so that the cell's lengths are checked and have their member axis.
-    system = System(unit if members else unit[0], _burgers(n, degrees), cell, core)
+    system = System(unit if members else unit[0], np.zeros((n, 2)), cell, core)
     xp = jnp if is_traced(system, box) else np
-    scaled = xp.asarray(system.positions) * _box(xp, system, box)[..., None, :]
-    system = system._with(positions=on_device(conformed(scaled, system.core.dtype)))
+    scaled = cell._scattered(xp.asarray(system.positions), _box(xp, system, box)[..., None, :])
+    placed = {"positions": scaled, "burgers": _burgers(n, degrees)}
+    placed = {k: conformed(v, system.core.dtype, system.positions.shape) for k, v in placed.items()}
+    check_inside(system.cell, system.core, "the random start", placed["positions"])
+    system = system._with(**on_device(placed))
     if is_traced(system, degrees):
         return system
     origin = {"seed": seed, "slip_degrees": np.atleast_1d(degrees).tolist()}

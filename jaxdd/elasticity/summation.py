@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxdd.base.fingerprint import is_built_in
-from jaxdd.base.trees import Tree, is_traced, take
+from jaxdd.base.trees import Tree, is_traced, take, values_of
 from jaxdd.elasticity.cells import Periodic, periodic_axes
 from jaxdd.elasticity.ewald.split import MOST_IMAGES, Resolution, resolution_for
 from jaxdd.elasticity.layers.cost import best_layering, cost_of_other_sums
@@ -19,6 +20,7 @@ from jaxdd.elasticity.slip import Slip, has_slip_across_rows, slip_of
 from jaxdd.elasticity.system import System, check_elasticity
 
 _MOST_SUMMED_DIRECTLY = 300
+_MOST_SUMMED_IN_ROWS = 128  # in an anisotropic crystal, whose direct sum is slower
 _MOST_WITHOUT_LAYERS = 200
 _MEMBERS_LOOKED_AT = 8
 _FINEST_IN_FLOAT32 = 1e-5
@@ -83,18 +85,13 @@ def accuracy_of(system: System) -> float:
 
 def _choice(system: System) -> str:
     choice = system.cell.summation if isinstance(system.cell, Periodic) else "auto"
-    if type(system.medium) is Isotropic:
+    if system.medium._ewald_stretch():
         return choice if any(periodic_axes(system.cell)) else "direct"
     if choice == "ewald":
         raise ValueError(
             f'{type(system.medium).__name__} has no Ewald sum; use summation="direct".'
         )
     return "direct"
-
-
-def _values(tree: Any) -> Any:
-    """Under a derivative alone, they are not traced."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def _layering(system: System, size: int | None, slip: Slip) -> Layering | None:
@@ -104,9 +101,13 @@ def _layering(system: System, size: int | None, slip: Slip) -> Layering | None:
     on_planes, is_asked_for = slip is Slip.ALONG_ROWS, choice == "ewald" and not is_lattice
     fewest = _MOST_WITHOUT_LAYERS if is_lattice else 2 * _MOST_SUMMED_DIRECTLY
     is_allowed = choice == "auto" and min(slots, size) > fewest
-    if not (is_allowed or (is_asked_for and size)):
+    if type(system.medium) is not Isotropic and is_asked_for:
+        raise ValueError(
+            f'{type(system.medium).__name__} has an Ewald sum only in PeriodicXY; use "direct".'
+        )
+    if type(system.medium) is not Isotropic or not (is_allowed or (is_asked_for and size)):
         return None
-    given = _values((system.positions, system.burgers, system.core, system.cell.periods()))
+    given = values_of((system.positions, system.burgers, system.core, system.cell.periods()))
     if is_traced(given):
         return None if is_lattice else layering_for(size, accuracy_of(system), 1, 0, on_planes)
 
@@ -125,17 +126,21 @@ def _mesh(system: System, size: int | None, worst: Any) -> tuple[Resolution | No
     size = slots if size is None else size
     n = min(slots, size)
     choice, is_possible = _choice(system), all(periodic_axes(system.cell))
-    if not is_possible or choice == "direct" or n <= _MOST_SUMMED_DIRECTLY * (choice == "auto"):
+    fewest = _MOST_SUMMED_DIRECTLY if type(system.medium) is Isotropic else _MOST_SUMMED_IN_ROWS
+    if not is_possible or choice == "direct" or n <= fewest * (choice == "auto"):
         return None, False
-    sides = _values(system.cell.periods())
+    sides = values_of(system.cell.periods())
+    resolution = partial(
+        resolution_for, size, accuracy_of(system), stretch=system.medium._ewald_stretch()
+    )
     if is_traced(sides):
-        return resolution_for(size, accuracy_of(system)), True
+        return resolution(), True
     lx, ly = jax.device_get(sides)
     aspects = np.maximum(lx / ly, ly / lx)
     aspects = np.where(np.isfinite(aspects), aspects, 1)  # such a member fails by itself
     # In coarse steps, so that similar cells share their compiled code.
     shape = 2 ** (math.floor(2 * math.log2(aspects.min())) / 2)
-    mesh, aspect = resolution_for(size, accuracy_of(system), shape), worst(aspects)
+    mesh, aspect = resolution(shape), worst(aspects)
     is_too_thin = aspect * mesh.cutoff >= MOST_IMAGES
     is_narrower_than_a_spacing = aspect > n
     if choice == "auto" and (is_too_thin or is_narrower_than_a_spacing or mesh.is_unfit(aspect)):

@@ -11,11 +11,12 @@ from jax import Array
 
 from jaxdd.base.checks import on_device, per_member, positive, real_array
 from jaxdd.base.parts import bound, describe, overrides
-from jaxdd.base.quantities import plain, si_number
+from jaxdd.base.quantities import built, plain, si_number
 from jaxdd.base.trees import Frozen, is_traced, numpy_for, take
 from jaxdd.elasticity.cells import Cell, Infinite, check_cell, periodic_axes
 from jaxdd.elasticity.material import Material, material_of
 from jaxdd.elasticity.media import Isotropic, Medium, check_medium
+from jaxdd.elasticity.surface import check_inside
 
 DEFAULT_CORE = 0.1
 
@@ -24,12 +25,13 @@ class System(Frozen):
     """Straight edge dislocations in a cell.
 
     Args:
-        positions: (N, 2), or (members, N, 2) for an ensemble. They may lie outside the cell.
+        positions: (N, 2), or (members, N, 2) for an ensemble. They may lie outside a period,
+            but not outside a body such as a `Film`.
         burgers: (N, 2). Each dislocation glides along its own; a zero vector is an empty slot.
         cell: the boundary conditions; an infinite medium if left out.
         core: the core width a > 0.
         pinned: (N,) of bool, true for dislocations that do not move.
-        medium: the crystal's elasticity; isotropic if left out.
+        medium: the crystal's elasticity, such as `Anisotropic`; isotropic if left out.
         material: a `Material` or the name of a metal. With one, runs take quantities such as
             "50 MPa", and their figures and files show physical units. No plain number changes.
 
@@ -74,9 +76,10 @@ class System(Frozen):
             return per_member(name, array, dtype, members, shape)
 
         cell = check_cell(Infinite() if cell is None else cell)
-        medium = check_medium(Isotropic() if medium is None else medium)
+        medium = check_medium(Isotropic() if medium is None else built(medium, material))
+        cell._check_medium(medium)
         rows = positions.shape[-2:]
-        fields = {
+        fields: dict[str, Any] = {
             "positions": stored("positions", positions, rows),
             "burgers": stored("burgers", burgers, rows),
             "cell": bound(cell, members, dtype),
@@ -84,6 +87,8 @@ class System(Frozen):
             "core": stored("core", positive("core", core, per_member=True)),
             "_pinned": stored("pinned", _flags(pinned, rows[0]), rows[:1]),
         }
+        is_real = (fields["burgers"] != 0).any(axis=-1)
+        check_inside(fields["cell"], fields["core"], "positions", fields["positions"], is_real)
         vars(self).update(on_device(fields))
         if material is not None:
             constants = {name: float(value) for name, value in asdict(material).items()}

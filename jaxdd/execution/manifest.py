@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxdd.base.fingerprint import fingerprint, is_built_in
-from jaxdd.elasticity.cells import name_of_cell
+from jaxdd.elasticity.names import name_of_cell
 from jaxdd.execution.plan import Plan
 from jaxdd.io.layout import FORMAT_VERSION
 from jaxdd.io.migration import CELL_OPTIONS
@@ -29,7 +29,11 @@ def manifest_of(plan: Plan, more: dict[str, Any]) -> dict[str, Any]:
         "dislocations": system.positions.shape[-2],
         "seed": (system._origin or {}).get("seed"),
         "cell": name_of_cell(system.cell),
-        **{name: getattr(system.cell, name) for name in system.cell._static},
+        **{
+            name: getattr(system.cell, name)
+            for name in system.cell._static
+            if name[0] != "_" or not is_built_in(system.cell)
+        },
         "precision": system.positions.dtype.name,
         **({"material": repr(system.material)} if system.material else {}),
         **plan.job.settings(),

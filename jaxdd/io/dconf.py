@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxdd.elasticity.cells import Cell, PeriodicXY
+from jaxdd.elasticity.surface import has_surface
 from jaxdd.elasticity.system import System
 from jaxdd.io.columns import read_columns
 from jaxdd.io.frame import Frame
@@ -31,6 +32,8 @@ def read_dconf(path: Path, cell: Cell | None, core: Any) -> Reading:
         notes.append(Note(f"{note}; to convert it, give the format table"))
     if cell is None:
         notes.append(convention("names no cell; taking the periodic unit cell"))
+    elif has_surface(cell):
+        raise ValueError(f"{path} fills a doubly periodic cell, which cannot become {cell}.")
     elif known := [side for side in cell.sides() if side is not None]:
         if any(np.ndim(side) for side in known):
             raise ValueError(

@@ -36,7 +36,9 @@ def check_decimal_marks(
                     f"{cell} is ambiguous, since the file has both decimal points and decimal "
                     "commas; save it with one of them and no thousands separator"
                 )
-    large = [each for each in unsure if names[each[1]] in ("x", "y", "lx", "ly")]
+    large = [
+        each for each in unsure if names[each[1]] in ("x", "y", "lx", "ly", "thickness", "radius")
+    ]
     if sure or not large or separator == ",":
         return []
     places = [column for column, name in enumerate(names) if name in ("x", "y")]

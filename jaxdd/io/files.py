@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxdd.elasticity.cells import Cell, Infinite, check_cell
+from jaxdd.elasticity.media import Isotropic
 from jaxdd.elasticity.system import System, check_system
 from jaxdd.io import run_folder
 from jaxdd.io.atomic import replacing
@@ -18,6 +19,7 @@ from jaxdd.io.pylabdd import from_pylabdd, is_pylabdd
 from jaxdd.io.reading import Reading
 from jaxdd.io.script import about_box, box_area, notes_on_settings
 from jaxdd.mechanisms.mechanism import has_sites
+from jaxdd.mechanisms.roles import having
 from jaxdd.simulate.results import Outcome
 
 PathLike = str | os.PathLike[str]
@@ -121,9 +123,12 @@ def write_noting(path: Path, content: System | Outcome, format: str | None) -> l
 def _left_out(chosen: Format, content: System | Outcome, system: System) -> list[Note]:
     notes, frame = [], frame_of(system)
     mechanisms = content.mechanisms if isinstance(content, Outcome) else ()
-    kinds = dict.fromkeys(type(each).__name__ for each in mechanisms if has_sites(each))
+    placed = [each for each in mechanisms if has_sites(each) or having([each], "_outline")]
+    kinds = dict.fromkeys(type(each).__name__ for each in placed)
     if kinds and chosen is not FORMATS["netcdf"]:
         notes.append(Note(f"leaves out the sites of {' and '.join(kinds)}; a .nc file keeps them"))
+    if type(system.medium) is not Isotropic and chosen is FORMATS["xyz"]:
+        notes.append(Note("leaves out the medium; a .nc file keeps it"))
     if frame.unit and any(chosen is FORMATS[name] for name in ("rn", "script", "xyz")):
         notes.append(convention(f"its lengths are in units of {frame}"))
     return notes

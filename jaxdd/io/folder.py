@@ -12,7 +12,9 @@ import numpy as np
 
 from jaxdd.base.memory import require_memory
 from jaxdd.elasticity.cells import Cell
+from jaxdd.elasticity.names import lengths_of
 from jaxdd.elasticity.system import System
+from jaxdd.io.custom import is_custom
 from jaxdd.io.formats import SPREADSHEETS, name_by_ending
 from jaxdd.io.frame import Frame
 from jaxdd.io.notes import Note, listed
@@ -51,16 +53,16 @@ def read_folder(
         members.append(jax.device_get(system))
         if system.members is not None:
             raise ValueError(f"{path} holds an ensemble, but each file of a folder is one member.")
-        if len({jax.tree.structure(each) for each in (system, members[0])}) > 1:
-            raise ValueError(
-                f"{path} has the cell {system.cell}, but {files[0].name} has {members[0].cell}; "
-                "give one cell for all."
-            )
+        for name in "cell", "medium":
+            own, first = (getattr(each, name) for each in (system, members[0]))
+            if _form(own) != _form(first):
+                raise ValueError(
+                    f"{path} has the {name} {own}, but {files[0].name} has {first}; "
+                    f"give one {name} for all."
+                )
         for note in assumed:
             noted.setdefault(note, []).append(path.name)
-    ensemble = jax.tree.map(
-        lambda *leaves: padded(leaves) if leaves[0].ndim else np.stack(leaves), *members
-    )
+    ensemble = _stacked(members)
     notes = [
         note.about(f"{names[0]}{f' and {len(names) - 1} more' * (len(names) > 1)}")
         for note, names in noted.items()
@@ -78,6 +80,29 @@ def read_folder(
     elif materials[0]:
         origin["material"] = materials[0]
     return ensemble.replace(), notes + [note.about(folder) for note in own], origin
+
+
+def _derived_options(part: Any) -> list[str]:
+    """Those that a built-in cell or medium works out from its numbers."""
+    return [name for name in part._static if name[0] == "_" and not is_custom(part)]
+
+
+def _form(part: Any) -> Any:
+    return jax.tree.structure(part._with(**dict.fromkeys(_derived_options(part), 0)))
+
+
+def _stacked(members: list[System]) -> System:
+    def joined(parts: Any) -> Any:
+        blank = dict.fromkeys(_derived_options(parts[0]), 0)
+        part = jax.tree.map(stacked, *(each._with(**blank) for each in parts))
+        return type(part)(**lengths_of(part)) if blank else part
+
+    def stacked(*leaves: Any) -> np.ndarray:
+        return padded(leaves) if leaves[0].ndim else np.stack(leaves)
+
+    parts = {n: joined([getattr(each, n) for each in members]) for n in ("cell", "medium")}
+    bare = (each._with(cell=None, medium=None) for each in members)
+    return jax.tree.map(stacked, *bare)._with(**parts)
 
 
 def _shared_frame(frames: list[Frame]) -> tuple[Frame, list[Note]]:

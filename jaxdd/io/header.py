@@ -9,7 +9,8 @@ from jaxdd.io.notes import Note
 from jaxdd.io.text import SIGNS, Row, separator_of, split_cells, to_number
 from jaxdd.io.units import is_known, is_length, repaired, unit_of
 
-LENGTHS = ("x", "y", "bx", "by", "b", "lx", "ly", "core")
+OF_CELLS = ("lx", "ly", "thickness", "radius")
+LENGTHS = ("x", "y", "bx", "by", "b", *OF_CELLS, "core")
 REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks"}
 
 _EXACT, _LOOSE, _GUESSED = range(3)

@@ -3,6 +3,7 @@
 import json
 import platform
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,9 @@ import jaxdd
 from jaxdd.base.parts import Part
 from jaxdd.base.room import Room
 from jaxdd.base.trees import Frozen
-from jaxdd.elasticity.cells import CELLS, name_of_cell
+from jaxdd.elasticity.anisotropic.medium import Anisotropic
+from jaxdd.elasticity.names import CELLS, lengths_of, may_lack, name_of_cell, options_of
+from jaxdd.elasticity.surface import has_surface
 from jaxdd.elasticity.system import System
 from jaxdd.io import custom, migration
 from jaxdd.io.frame import frame_of
@@ -26,7 +29,7 @@ from jaxdd.simulate.status import WORDS, Status
 
 FORMAT_VERSION = 1
 # After the name of the cell, so that a reader that knows no media refuses the file.
-_IN_CUSTOM_MEDIUM = " in a custom medium"
+_IN_CUSTOM_MEDIUM, _IN_ANISOTROPIC_MEDIUM = " in a custom medium", " in an anisotropic medium"
 
 _KINDS: dict[str, type[Outcome]] = {"relaxation": Relaxation, "evolution": Evolution}
 # Optional parts of a result, whose fields are stored with the part's name in front.
@@ -46,6 +49,7 @@ _VECTORS, _TENSOR = ("dislocation", "axis"), ("row", "column")
 _DIMENSIONS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("positions", "burgers", "start_positions", "start_burgers"), _VECTORS),
     "pinned": ("dislocation",),
+    **Anisotropic.axes,
     **dict.fromkeys(("stress", "direction", "bias"), _TENSOR),
     **{f"history_{name}": ("record",) for name in History._leaves},
     **{f"events_{name}": ("event",) for name in Events._leaves if name != "count"},
@@ -53,7 +57,7 @@ _DIMENSIONS: dict[str, tuple[str, ...]] = {
         ("history_positions", "saved_positions", "saved_burgers"), ("record", *_VECTORS)
     ),
     **{f"reactions_{name}": ("reaction",) for name in Reactions._leaves if name != "count"},
-    "reactions_position": ("reaction", "axis"),
+    **dict.fromkeys(("reactions_position", "reactions_slip_step"), ("reaction", "axis")),
     "reactions_slots": ("reaction", "partner"),
 }
 _CURVES = ("time", "stress", "strain", "energy", "mean_speed", "total_strain", "density")
@@ -67,7 +71,7 @@ class Stored(NamedTuple):
 
 def to_stored(content: System | Outcome) -> Stored:
     system = content if isinstance(content, System) else content.system
-    arrays = {name: getattr(system, name) for name in ("positions", "burgers", "core")}
+    arrays: dict[str, Any] = {n: getattr(system, n) for n in ("positions", "burgers", "core")}
     arrays |= {"pinned": np.asarray(system._pinned) != 0}
     attributes: dict[str, Any] = {
         "format": "jaxdd",
@@ -97,8 +101,14 @@ def to_stored(content: System | Outcome) -> Stored:
         if custom.is_custom(part):
             attributes |= {name: "custom", f"{name}_class": json.dumps(described(f"{name}_", part))}
     if not custom.is_custom(cell):
-        arrays |= {name: getattr(cell, name) for name in cell._leaves}
-        attributes |= {"cell": name_of_cell(cell), **{n: getattr(cell, n) for n in cell._static}}
+        arrays |= (lengths := lengths_of(cell))
+        attributes |= {n: getattr(cell, n) for n in options_of(type(cell))}
+        attributes["cell"] = name_of_cell(cell)
+        if lacking := [name for name in cell._leaves if name not in lengths]:
+            attributes["cell_lacks"] = " ".join(lacking)
+    if type(system.medium) is Anisotropic:
+        arrays["stiffness"] = system.medium.stiffness
+        attributes["cell"] += _IN_ANISOTROPIC_MEDIUM
     attributes["cell"] += _IN_CUSTOM_MEDIUM * custom.is_custom(system.medium)
     attributes |= {
         **_origin_attributes(system),
@@ -127,13 +137,20 @@ def system_from(attributes: Mapping[str, Any], fetch: Fetch) -> System:
         for name, kind in (("cell", custom.StoredCell), ("medium", custom.StoredMedium))
         if (key := f"{name}_class") in attributes
     }
+    cell = str(attributes["cell"])
     if "cell" not in parts:
-        kind = CELLS[str(attributes["cell"]).removesuffix(_IN_CUSTOM_MEDIUM)]
-        options = {name: (migration.CELL_OPTIONS | dict(attributes))[name] for name in kind._static}
-        parts["cell"] = kind(**{name: array(name) for name in kind._leaves}, **options)
-    system = System(
-        array("positions"), array("burgers"), core=array("core"), pinned=array("pinned"), **parts
-    )
+        kind = CELLS[cell.removesuffix(_IN_CUSTOM_MEDIUM).removesuffix(_IN_ANISOTROPIC_MEDIUM)]
+        options = {n: (migration.CELL_OPTIONS | dict(attributes))[n] for n in options_of(kind)}
+        lacking = [n for n in str(attributes.get("cell_lacks")).split() if may_lack(kind, n)]
+        parts["cell"] = kind(**{n: array(n) for n in kind._leaves if n not in lacking}, **options)
+    if cell.endswith(_IN_ANISOTROPIC_MEDIUM):
+        parts["medium"] = Anisotropic(array("stiffness"))
+    build = partial(System, array("positions"), core=array("core"), pinned=array("pinned"))
+    if attributes.get("kind") != "system" and has_surface(parts["cell"]):
+        # A member that failed may have ended outside its body.
+        system = build(0 * array("burgers"), **parts)._with(burgers=build(array("burgers")).burgers)
+    else:
+        system = build(array("burgers"), **parts)
     system = system._with(_origin=json_attribute("origin", attributes.get("origin"), dict))
     _ = frame_of(system), system.material  # for their checks
     return system

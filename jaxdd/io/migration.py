@@ -22,6 +22,8 @@ def missing(attributes: Mapping[str, Any], names: Collection[str], read: Read) -
     found = _modulus(attributes, read) if "modulus" not in names else {}
     if "reactions_source" in names and "reactions_added" not in names:
         found |= _reactions(attributes, read)
+    if "reactions_source" in names and "reactions_slip_step" not in names:
+        found["reactions_slip_step"] = np.zeros_like(read("reactions_position"))
     return {name: array for name, array in found.items() if name not in names}
 
 
@@ -42,6 +44,7 @@ def dimensions_of_added(dimensions: Mapping[str, Any], attributes: Mapping[str, 
     found: dict[str, tuple[str, ...]] = {}
     if "reactions_source" in dimensions:
         found = {f"reactions_{name}": ("reaction",) for name in ("mechanism", "touched", "added")}
+        found["reactions_slip_step"] = ("reaction", "axis")
     if _stiffness(attributes) is not None:
         found["modulus"] = ()
     for number, kind in enumerate(_kinds(attributes)):

@@ -11,7 +11,9 @@ from jaxdd.base.checks import positive
 from jaxdd.base.parts import describe
 from jaxdd.elasticity.cells import Cell, Infinite
 from jaxdd.elasticity.material import Material
-from jaxdd.elasticity.media import Medium
+from jaxdd.elasticity.media import Isotropic, Medium
+from jaxdd.elasticity.names import lengths_of
+from jaxdd.elasticity.surface import has_surface
 from jaxdd.elasticity.system import DEFAULT_CORE, System
 from jaxdd.io.custom import is_custom
 from jaxdd.io.frame import Frame, frame_of
@@ -66,7 +68,9 @@ class Reading:
                     f"The lengths of a {type(cell).__name__} cannot be converted to units of b; "
                     "read the file without it, and then replace the system's cell."
                 )
-            cell = cell._with(**{name: getattr(cell, name) * factor for name in cell._leaves})
+            cell = cell._with(
+                **{name: length * factor for name, length in lengths_of(cell).items()}
+            )
             core = None if core is None else positive("core", core, per_member=True) * factor
             positions = positions * factor
         core = DEFAULT_CORE if core is None else core
@@ -142,6 +146,8 @@ def refuse_unless(system: System, kind: str, **holds: bool) -> None:
             "a cell or a medium of your own",
             any(map(is_custom, (system.cell, system.medium))),
         ),
+        "body": (f"the surface of {system.cell}", has_surface(system.cell)),
+        "medium": ("an anisotropic medium", type(system.medium) is not Isotropic),
         "nan": ("positions that are not finite", not np.isfinite(system.positions).all()),
     }
     for name, (reason, is_so) in has.items():

@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdd.elasticity.cells import CELLS, Cell, name_of_cell
+from jaxdd.elasticity.cells import Cell
+from jaxdd.elasticity.names import CELLS, lengths_of, may_lack, name_of_cell
 from jaxdd.elasticity.system import System
 from jaxdd.io.columns import Columns, read_columns
 from jaxdd.io.frame import Frame, frame_of
-from jaxdd.io.header import LENGTHS
+from jaxdd.io.header import LENGTHS, OF_CELLS
 from jaxdd.io.lengths import frame_in
 from jaxdd.io.notes import Note, convention
 from jaxdd.io.reading import Reading, padded, refuse_unless
@@ -41,7 +42,9 @@ def read_table(path: Path) -> Reading:
 
 def dislocations_in(columns: Columns) -> Reading:
     positions, burgers, kind = columns.points(), _burgers(columns), _kind_of_cell(columns)
-    sides = {name: kind is not None and name in kind._leaves for name in ("lx", "ly")}
+    sides = {
+        name: kind is not None and name in kind._leaves and name in columns for name in OF_CELLS
+    }
     frame = frame_in(columns, burgers, sides)
     if frame.unit:
         positions[:, 1] *= _to_unit_of_x(frame, "y")
@@ -66,7 +69,8 @@ def dislocations_in(columns: Columns) -> Reading:
     def length(name: str) -> Any:
         return _length(columns, name, members) * _to_unit_of_x(frame, name)
 
-    cell = kind and kind(**{name: length(name) for name in kind._leaves}, **_options(columns, kind))
+    lengths = {name: length(name) for name, is_of_cell in sides.items() if is_of_cell}
+    cell = kind and kind(**lengths, **_options(columns, kind))
     core = length("core") if "core" in columns else None
     unit = frame.units.get("x")
     return Reading(
@@ -153,7 +157,7 @@ def _length(columns: Columns, name: str, members: list[np.ndarray]) -> Any:
 
 
 def _kind_of_cell(columns: Columns) -> Any:
-    of_cells = [name for name in ("lx", "ly", "images") if name in columns]
+    of_cells = [name for name in (*OF_CELLS, "images") if name in columns]
     if "cell" not in columns:
         if of_cells:
             note = f"ignored {' and '.join(of_cells)}, since there is no column cell"
@@ -164,7 +168,7 @@ def _kind_of_cell(columns: Columns) -> Any:
     columns.refuse(names != names[0], "cell differs from that of an earlier row")
     kind = CELLS[names[0]]
     for name in kind._leaves:
-        if name not in columns:
+        if name not in columns and not may_lack(kind, name):
             raise ValueError(f"{columns.path} has a {names[0]} cell, but no column {name}.")
     spare = [name for name in of_cells if name not in kind._leaves + kind._static]
     if spare := [name for name in spare if any(columns.texts(name))]:
@@ -181,14 +185,14 @@ def _options(columns: Columns, kind: type[Cell]) -> dict[str, Any]:
 
 
 def check_fits_table(system: System) -> None:
-    refuse_unless(system, "A table", ensembles=True, pinned=True)
+    refuse_unless(system, "A table", ensembles=True, pinned=True, body=True)
 
 
 def write_table(path: Path, system: System) -> None:
     """The whole system, with its cell and its core, in the units that it was read in."""
     frame, system, cell = frame_of(system), jax.device_get(system), system.cell
     numbered = system.members is not None
-    own = [name for name in cell._leaves + cell._static if name in KNOWN]
+    own = [name for name in (*lengths_of(cell), *cell._static) if name in KNOWN]
     names = ["member"] * numbered + ["x", "y", "bx", "by", "pinned", "cell", *own, "core"]
     delimiter = {".csv": ",", ".tsv": "\t"}.get(path.suffix.lower(), " ")
     titles, factors = list(names), {}

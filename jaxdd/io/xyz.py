@@ -17,7 +17,8 @@ _KEYS = {"stress": "applied_stress"}  # ASE takes stress for a tensor
 
 
 def check_fits_xyz(system: System) -> None:
-    refuse_unless(system, "An XYZ file", ensembles=True, pinned=True, nothing=True, custom=True)
+    holds = dict.fromkeys(("ensembles", "pinned", "nothing", "custom", "body", "medium"), True)
+    refuse_unless(system, "An XYZ file", **holds)
 
 
 def write_xyz(path: Path, content: System | Outcome) -> None:
@@ -32,7 +33,11 @@ def write_xyz(path: Path, content: System | Outcome) -> None:
             lx, ly = (0.0 if side is None else float(side) for side in system.cell.sides())
             periodic = " ".join("FT"[flag] for flag in periodic_axes(system.cell))
             lattice = f'Lattice="{lx or 1!r} 0 0 0 {ly or 1!r} 0 0 0 1" ' * bool(lx or ly)
-            lattice += f'Origin="{0 - lx / 2!r} {0 - ly / 2!r} 0" ' * bool(lattice and is_centred)
+            origin = [
+                (0 - side / 2) * is_centred + 0.0 if low is None else float(low)
+                for side, (low, _) in zip((lx, ly), system.cell._bounds(), strict=True)
+            ]
+            lattice += f'Origin="{origin[0]!r} {origin[1]!r} 0" ' * bool(lattice and any(origin))
             file.write(
                 f'{len(rows)}\n{lattice}Properties={_PROPERTIES} pbc="{periodic} F"{unit}{label}\n'
             )
@@ -47,7 +52,7 @@ def _lies_around_origin(content: System | Outcome, last: System) -> bool:
     start = np.asarray(getattr(content, "start_positions", last.positions))
     gain = 0
     for axis, side in enumerate(last.cell.sides()):
-        if side is not None:
+        if side is not None and last.cell._bounds()[axis][0] is None:
             places = start[..., axis] / np.asarray(side)[..., None]
             gain += np.sum((places >= -0.5) & (places < 0)) - np.sum((places > 0.5) & (places < 1))
     # A few dislocations outside their box are no sign of another convention.

@@ -54,7 +54,7 @@ class Annihilation(Mechanism, kind="annihilation"):
             x, y, opposite = _separation(system, *tiles)
             return jnp.where(opposite, x * x + y * y, jnp.inf)
 
-        least, first, second = least_of_pairs(square, _fields(system), system, self.distance)
+        least, first, second = least_of_pairs(square, _fields(now), system, self.distance)
         slots, place = jnp.arange(len(system.positions))[:, None], system.positions[first]
         is_first, is_second = slots == first, slots == second
         gap = jnp.stack(system.cell.nearest(*(system.positions[second] - place)))
@@ -84,19 +84,27 @@ class Annihilation(Mechanism, kind="annihilation"):
             return jnp.where(too_deep, part_until(_DEPTH / 2), 1)
 
         reach = self.distance + jnp.ptp(moves[:, 1])
-        part = least_of_pairs(contact, [*moves.T, *_fields(system)], system, reach).score
+        part = least_of_pairs(contact, [*moves.T, *_fields(along(0))], system, reach).score
         return jnp.where(part < 1, jnp.clip(part, 1e-3, 0.999), 1)
 
 
-def _fields(system: System) -> list[Array]:
-    return [*system.positions.T, *system.burgers.T, ~system.pinned]
+def _fields(now: Snapshot) -> list[Array]:
+    system = now.system
+    room = [way for wall in now._walls for way in wall._room(system)]
+    return [*system.positions.T, *system.burgers.T, ~system.pinned, *room]
 
 
 def _separation(
-    system: System, x: Tile, y: Tile, bx: Tile, by: Tile, free: Tile
+    system: System, x: Tile, y: Tile, bx: Tile, by: Tile, free: Tile, *room: Tile
 ) -> tuple[Array, Array, Array]:
     """With whether the two can annihilate."""
     square = bx.first**2 + by.first**2
     left = (bx.first + bx.second) ** 2 + (by.first + by.second) ** 2
     opposite = left < (64 * jnp.finfo(square.dtype).eps) ** 2 * square
-    return *system.cell.nearest(x.difference, y.difference), opposite & free.first & free.second
+    dx, dy = system.cell.nearest(x.difference, y.difference)
+    if room:
+        # As their vectors are opposite, both glide forward to meet, or both back.
+        gap, (ahead, behind) = -(dx * bx.first + dy * by.first) / jnp.sqrt(square), room
+        forward, back = (jnp.maximum(side.first, side.second) for side in (ahead, behind))
+        opposite &= jnp.where(gap >= 0, forward, back) >= jnp.abs(gap)
+    return dx, dy, opposite & free.first & free.second

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.elasticity.field import internal_stress, resolved, resolved_internal_stress
+from jaxdd.elasticity.images import Images
 from jaxdd.elasticity.interaction import Interaction
 from jaxdd.elasticity.system import System, is_present
 
@@ -34,9 +35,13 @@ class Snapshot:
         velocities: Callable[[], Array],
         retries: bool,
         interaction: Interaction | None = None,
+        images: Images | None = None,
+        walls: Any = (),
     ) -> None:
         self.system, self.stress, self.retries = system, stress, retries
         self._time, self._velocities, self._interaction = time, velocities, interaction
+        self._images, self._walls = images, walls
+        self._kernel = interaction.kernel if interaction else None
 
     @property
     def time(self) -> Array:
@@ -54,8 +59,7 @@ class Snapshot:
 
     def stress_at(self, points: Array) -> Array:
         """The (P, 2, 2) stress at (P, 2) points: the applied one and that of the dislocations."""
-        kernel = self._interaction.kernel if self._interaction else None
-        return internal_stress(self.system, points, kernel) + self.stress[None]
+        return internal_stress(self.system, points, self._kernel) + self.stress[None]
 
     def resolved_stress_at(self, points: Array, burgers: Array) -> Array:
         """The (P,) shear stress along (P, 2) Burgers vectors, which is quicker than `stress_at`.
@@ -64,7 +68,9 @@ class Snapshot:
         """
         if self._interaction is None:
             return resolved(self.stress_at(points), burgers)
-        internal = resolved_internal_stress(self._interaction, self.system, points, burgers)
+        internal = resolved_internal_stress(
+            self._interaction, self._images, self.system, points, burgers
+        )
         return internal + resolved(self.stress[None], burgers)
 
 

@@ -10,5 +10,5 @@ for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
     importlib.import_module(f"{__package__}.{module.name}")
 
 STORED_KINDS = dict(sorted(KINDS.items()))
-# A function cannot be given on the command line.
-MECHANISMS = {name: kind for name, kind in STORED_KINDS.items() if name != "function"}
+# The command line cannot give a function, and exits come with the cell.
+MECHANISMS = {k: kind for k, kind in STORED_KINDS.items() if k not in ("function", "exits")}

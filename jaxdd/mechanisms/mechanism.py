@@ -52,6 +52,9 @@ class Mechanism(Part, TakesQuantities):
     _sizing: ClassVar[tuple[str, ...]] = ("extra_slots", "max_events")
     # Fields that a run fills in, and which so do not tell one run from another.
     _filled_in: ClassVar[tuple[str, ...]] = ()
+    _removed_by_event: ClassVar[int] = 2  # dislocations, if `max_events` is None
+    _needs_no_path: ClassVar[bool] = False  # its events follow from the positions alone
+    _events_have_derivative: ClassVar[bool] = False
 
     def __init_subclass__(cls, kind: str = "") -> None:
         super().__init_subclass__()
@@ -66,6 +69,22 @@ class Mechanism(Part, TakesQuantities):
     @classmethod
     def _argument_names(cls) -> list[str]:
         return public_fields(cls) if cls.__init__ is Part.__init__ else super()._argument_names()
+
+    def _does_without(self, method: str) -> bool:
+        """Whether its options turn off a method that its class has."""
+        return False
+
+    def _room(self, system: System) -> Array:
+        """(2, N): the way of each to a wall of it, along its Burgers vector and against that."""
+        raise NotImplementedError
+
+    def _contact(self, system: System) -> Any:
+        """In time, in place of its energy: the `Contact` for a step from here."""
+        raise NotImplementedError
+
+    def _outline(self) -> np.ndarray:
+        """The (M, 2) corners of the lines that it draws, which every map of the cell shows."""
+        raise NotImplementedError
 
     def prepared(self, system: System, others: Sequence["Mechanism"]) -> Self:
         """Itself, for a run of this whole ensemble. Raise a ValueError if it does not suit."""

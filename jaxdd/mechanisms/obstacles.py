@@ -18,11 +18,20 @@ from jaxdd.mechanisms.nearest import Table, looked_up, table_of
 from jaxdd.mechanisms.roles import STATE, having
 from jaxdd.mechanisms.sites import checked_sites, separations
 
-_STEEPEST = 96 / (25 * sqrt(5))  # the largest slope of (1 − u²)³
+STEEPEST = 96 / (25 * sqrt(5))  # the largest slope of (1 − u²)³
 _STEEPEST_AT = 1 / sqrt(5)
 _OVERSHOOT = 0.01  # widths, which cost less than 0.1% of the strength
 _STAND_OFF = 0.01  # widths before a point obstacle, which tell on which side a dislocation is held
 _CORNER = sqrt(2)  # widths, beyond which an obstacle has no effect
+
+
+def barrier(u: Array) -> Array:
+    return jnp.maximum(1 - u**2, 0) ** 3
+
+
+def way_to_steepest(u: Array) -> Array:
+    """Just past there the energy may be lower again, though the barrier would have held."""
+    return jnp.maximum(jnp.abs(jnp.abs(u) - _STEEPEST_AT), _OVERSHOOT)
 
 
 class _Seen(NamedTuple):
@@ -119,8 +128,7 @@ class Obstacles(Mechanism, kind="obstacles"):
 
     def energy(self, system: System) -> Array:
         def per_length(seen: _Seen) -> Array:
-            barrier = jnp.maximum(1 - seen.along**2, 0) ** 3 / _STEEPEST
-            return jnp.sum(seen.strength_on_plane * seen.width * barrier)
+            return jnp.sum(seen.strength_on_plane * seen.width * (barrier(seen.along) / STEEPEST))
 
         lengths = jnp.sum(system.burgers * glide_directions(system.burgers), axis=1)
         return jnp.sum(lengths * self._for_each(system, self._near(system)[0], per_length))
@@ -135,8 +143,7 @@ class Obstacles(Mechanism, kind="obstacles"):
             return jnp.min(seen.width * jnp.maximum(way, 0.5))
 
         def to_steepest(seen: _Seen) -> Array:
-            # Just past there the energy may be lower again, though the obstacle would have held.
-            way = jnp.maximum(jnp.abs(jnp.abs(seen.along) - _STEEPEST_AT), _OVERSHOOT)
+            way = way_to_steepest(seen.along)
             return jnp.min(seen.width * jnp.where(jnp.abs(seen.across) < 1, way, jnp.inf))
 
         near, clear = self._near(jax.lax.stop_gradient(system))

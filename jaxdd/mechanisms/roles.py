@@ -11,7 +11,9 @@ from jaxdd.base.parts import bound, overrides
 from jaxdd.base.quantities import built
 from jaxdd.base.room import grows
 from jaxdd.elasticity.scales import Sites
+from jaxdd.elasticity.surface import has_surface
 from jaxdd.elasticity.system import System, check_elasticity
+from jaxdd.mechanisms.exits import Exits
 from jaxdd.mechanisms.function import EnergyFunction, FunctionName
 from jaxdd.mechanisms.mechanism import Mechanism, has_sites
 
@@ -32,15 +34,22 @@ _ROLES = ("energy", "longest_move", "allowed_moves", *_IN_TIME, *_ON_THE_WAY)
 def having(mechanisms: Sequence[Mechanism], *methods: str) -> Mechanisms:
     """Those that override any of these methods."""
     return tuple(
-        each for each in mechanisms if any(overrides(each, Mechanism, name) for name in methods)
+        each
+        for each in mechanisms
+        if any(overrides(each, Mechanism, n) and not each._does_without(n) for n in methods)
     )
+
+
+def without_exits(mechanisms: Sequence[Any]) -> list[Any]:
+    """They come with the cell, and not with an earlier result."""
+    return [each for each in mechanisms if not isinstance(each, Exits)]
 
 
 def listed(mechanisms: Any, system: System) -> list[Any]:
     """A user's `mechanisms`, checked to be mechanisms and functions."""
     given = [] if mechanisms is None else mechanisms
     given = list(given) if isinstance(given, list | tuple) else [given]
-    given = [built(item, system.material) for item in given]
+    given = [built(item, system.material) for item in without_exits(given)]
     for item in given:
         if isinstance(item, type) or not (isinstance(item, Mechanism) or callable(item)):
             raise TypeError(
@@ -57,6 +66,7 @@ def bind(mechanisms: Any, system: System, *, together: bool = True) -> Mechanism
         item if isinstance(item, Mechanism) else EnergyFunction(item, system)
         for item in listed(mechanisms, system)
     ]
+    given += [Exits()] * has_surface(system.cell)
 
     def ready(k: int, mechanism: Mechanism) -> Mechanism:
         mechanism = mechanism.prepared(system, (given[:k] + given[k + 1 :]) * together)
@@ -78,14 +88,20 @@ def bind_terms(mechanisms: Any, system: System) -> Mechanisms:
 
 def are_timeless(mechanisms: Sequence[Mechanism]) -> Mechanisms:
     """Those that a minimiser can take."""
-    return tuple(each for each in mechanisms if not having([each], *_IN_TIME, *_ON_THE_WAY))
+    return tuple(
+        each for each in mechanisms if not (having([each], *_IN_TIME) or _needs_path(each))
+    )
+
+
+def _needs_path(mechanism: Mechanism) -> bool:
+    return bool(having([mechanism], *_ON_THE_WAY)) and not mechanism._needs_no_path
 
 
 def check_timeless(mechanisms: Sequence[Mechanism], run: str, *, flows: bool = False) -> None:
     """A run without time can have energies; and events, if it `flows` by the true motion."""
     for each in mechanisms:
         reasons = [reason for name, reason in _IN_TIME.items() if having([each], name)]
-        if reasons or (having([each], *_ON_THE_WAY) and not flows):
+        if reasons or (_needs_path(each) and not flows):
             reason = "its events happen on the way, and a minimiser's way has no meaning"
             raise ValueError(
                 f"{type(each).__name__} does not go with {run}: {(*reasons, reason)[0]}. Use "
@@ -109,9 +125,12 @@ def adding_dislocations(mechanisms: Sequence[Mechanism]) -> Mechanisms:
 
 def event_limits(mechanisms: Sequence[Mechanism], slots: int) -> list[int]:
     """For each that has events, how many it may have."""
-    limits = [each.max_events for each in having(mechanisms, "next_event")]
-    others = sum(limit for limit in limits if limit is not None)
-    return [others + slots // 2 + 1 if limit is None else limit for limit in limits]
+    eventful = having(mechanisms, "next_event")
+    most = slots + 2 * sum(each.max_events or 0 for each in eventful)
+    return [
+        most // each._removed_by_event + 1 if each.max_events is None else each.max_events
+        for each in eventful
+    ]
 
 
 def growing_logs(mechanisms: Sequence[Mechanism]) -> list[bool]:
@@ -135,6 +154,12 @@ def sites_of(mechanisms: Sequence[Mechanism]) -> list[Sites]:
         for each in mechanisms
         if has_sites(each)
     ]
+
+
+def room_within(mechanisms: Sequence[Mechanism], system: System, moves: Array) -> Array:
+    """The way of each dislocation to the next surface or boundary, in the direction of its move."""
+    ways = jnp.min(jnp.stack([each._room(system) for each in having(mechanisms, "_room")]), axis=0)
+    return jnp.where(moves >= 0, ways[0], ways[1])
 
 
 def energy_of(mechanisms: Sequence[Mechanism], system: System) -> Array:

@@ -13,8 +13,10 @@ from jaxdd.base.control import when
 from jaxdd.base.room import Room, length_of
 from jaxdd.base.trees import is_traced
 from jaxdd.elasticity.cells import Infinite, check_fits
-from jaxdd.elasticity.field import internal_stress, resolved
-from jaxdd.elasticity.system import System, is_present
+from jaxdd.elasticity.field import bulk_stress, resolved, resolved_stress_of_images
+from jaxdd.elasticity.images import Lines
+from jaxdd.elasticity.surface import check_inside, has_surface
+from jaxdd.elasticity.system import System, glide_directions, is_present
 from jaxdd.mechanisms.event import Event, Snapshot, first_empty_slots
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import check_only_one
@@ -124,6 +126,8 @@ class Sources(Mechanism, kind="sources"):
     def prepared(self, system: System, others: Sequence[Mechanism]) -> Self:
         check_only_one(self, others, "; one Sources takes any number of positions")
         check_fits(system.cell, "width of a source's dipole (by default b/strength)", self.width)
+        if self.positions.shape[:-2] in ((), system.core.shape):
+            check_inside(system.cell, system.core, "the positions of Sources", self.positions)
         return self if self.since is not None else self._at_rest()
 
     def _at_rest(self) -> Self:
@@ -173,24 +177,36 @@ class Sources(Mechanism, kind="sources"):
 
     def _driving_stress(self, now: Snapshot) -> Array:
         """The resolved shear stress at each source, by the rule for its own dipole."""
-        system, whole = now.system, now.resolved_stress_at(self.positions, self.burgers)
+        whole = now.resolved_stress_at(self.positions, self.burgers)
         if self.own_dipole == "reverses":
             return whole
 
-        def own_stress(position: Array, slots: Array) -> Array:
-            offsets = jnp.stack(
-                system.cell.nearest(*(system.positions[slots] - position[None]).T), 1
-            )
-            burgers = jnp.where(slots[:, None] >= 0, system.burgers[slots], 0)
-            dipole = system._with(positions=offsets, burgers=burgers, cell=Infinite())
-            return internal_stress(dipole, jnp.zeros_like(offsets[:1]))[0]
-
-        others = whole - resolved(
-            jax.vmap(own_stress)(self.positions, self.last_dipole), self.burgers
-        )
+        others = whole - self._stress_of_own_dipole(now)
         if self.own_dipole == "ignored":
             return others
         return jnp.sign(whole) * jnp.clip(jnp.sign(whole) * others, 0, jnp.abs(whole))
+
+    def _stress_of_own_dipole(self, now: Snapshot) -> Array:
+        """Its nearest images alone; but in a body, where they cancel much of it, with all."""
+        system, slots = now.system, self.last_dipole
+        images = now._images if has_surface(system.cell) else None
+        positions = jnp.where(
+            slots[..., None] >= 0, system.positions[slots], self.positions[:, None]
+        )
+        burgers = jnp.where(slots[..., None] >= 0, system.burgers[slots], 0)
+        cell, kernel = (system.cell, now._kernel) if images else (Infinite(), None)
+
+        def at_source(source: Array, positions: Array, burgers: Array) -> Array:
+            offsets = jnp.stack(system.cell.nearest(*(positions - source[None]).T), 1)
+            dipole = system._with(positions=offsets, burgers=burgers, cell=cell)
+            return bulk_stress(dipole, jnp.zeros_like(offsets[:1]), kernel)[0]
+
+        stress = resolved(jax.vmap(at_source)(self.positions, positions, burgers), self.burgers)
+        if not images:
+            return stress
+        probes = Lines(*self.positions.T, *glide_directions(self.burgers).T)
+        dipoles = Lines(*jnp.unstack(positions, axis=2), *jnp.unstack(burgers, axis=2))
+        return stress + resolved_stress_of_images(images, probes, dipoles)
 
     def allowed_part(self, along: Callable[[Any], Snapshot]) -> Array:
         """Shortens a step in which a clock starts, or which hides a peak or a dip in its middle."""

@@ -12,8 +12,9 @@ from jaxdd.analysis.fields import density_map, stress_field
 from jaxdd.analysis.region import Region
 from jaxdd.base.checks import one_of, whole_number
 from jaxdd.base.quantities import plain
+from jaxdd.elasticity.surface import depth_of, has_surface
 from jaxdd.elasticity.system import System
-from jaxdd.plot.states import MARGIN, draw_glyphs, frame, one_system
+from jaxdd.plot.states import MARGIN, draw_glyphs, frame, one_system, walls_of
 from jaxdd.plot.style import RISING, SIGNED, mark_lengths, new_axes, unit_of
 from jaxdd.simulate.results import Outcome
 
@@ -27,24 +28,25 @@ def stress_map(
 
     `pixels` is their number along the longer side.
     """
-    system, (row, column) = (
-        one_system(system),
-        _COMPONENTS[one_of("component", component, _COMPONENTS)],
-    )
+    walls, system = walls_of(system), one_system(system)
+    row, column = _COMPONENTS[one_of("component", component, _COMPONENTS)]
     region = Region.around(system, 3 * MARGIN)
     counts = np.ceil(whole_number("pixels", pixels, 2, 4096) * region.sides / region.sides.max())
     x, y = (
         low + side * (np.arange(n) + 0.5) / n
         for low, side, n in zip(region.low, region.sides, np.maximum(counts, 2), strict=True)
     )
-    stress = np.asarray(stress_field(system, np.stack(np.meshgrid(x, y), -1)))[..., row, column]
-    factor, unit = unit_of(system, "D")
-    stress = factor * stress
+    points, (factor, unit) = np.stack(np.meshgrid(x, y), -1), unit_of(system, "D")
+    stress = factor * np.asarray(stress_field(system, points))[..., row, column]
+    if has_surface(system.cell):
+        stress[np.asarray(depth_of(system.cell, points)) < 0] = np.nan
     # The peaks at the cores would wash out all else.
-    top = np.quantile(np.abs(stress), 0.97) or 1
+    top = np.nanquantile(np.abs(stress), 0.97) or 1
     ax = new_axes(ax, (5.2, 4.2))
     label = rf"$\sigma_{{{component}}}$ ({unit})"
     _show(ax, x, y, stress, label, "both", cmap=SIGNED, vmin=-top, vmax=top)
+    for each in walls:
+        each.draw(ax, region.wrapped)
     draw_glyphs(ax, system, region, "black")
     frame(ax, system, region)
     return ax
@@ -52,13 +54,15 @@ def stress_map(
 
 def density(system: System | Outcome, ax: Axes | None = None, *, bins: Any = 16) -> Axes:
     """The `density_map` of a system, or the mean of an ensemble."""
-    system = system.system if isinstance(system, Outcome) else system
+    walls, system = walls_of(system), system.system if isinstance(system, Outcome) else system
     found, ax = density_map(system, bins), new_axes(ax, (5.2, 4.2))
     region = Region.around(system)
     extent = region.low[0], region.high[0], region.low[1], region.high[1]
     factor, unit = unit_of(system, "1/b^2")
     image = ax.imshow(factor * found.total, origin="lower", extent=extent, cmap=RISING, vmin=0)
     _add_bar(ax, image, f"density ({unit})")
+    for each in walls * (system.members is None):
+        each.draw(ax, region.wrapped)
     frame(ax, system, region)
     return ax
 

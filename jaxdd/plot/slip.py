@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from jaxdd.plot.states import add_legend, draw_glyphs, frame, one_system, region_with
+from jaxdd.plot.states import add_legend, draw_glyphs, frame, one_system, region_with, walls_of
 from jaxdd.plot.style import new_axes
 from jaxdd.simulate.results import Evolution
 
@@ -36,6 +36,8 @@ def slip_lines(result: Evolution, ax: Axes | None = None) -> Axes:
         pieces.append(np.stack([middles - half, middles + half], axis=1))
     lines = LineCollection(list(np.concatenate(pieces)), colors="black", alpha=0.2, capstyle="butt")
     ax.add_collection(lines)
+    for each in walls_of(result):
+        each.draw(ax, region.wrapped)
     draw_glyphs(ax, system, region)
     frame(ax, system, region)
     add_legend(ax)
@@ -62,6 +64,7 @@ def paths_of(result: Evolution) -> Iterator[tuple[np.ndarray, np.ndarray]]:
                     # The log gives the place up to a period; the last saved state tells which.
                     (first, birth), row = born.pop(slot), np.searchsorted(saved, moment) - 1
                     seen = positions[row, slot] if row >= 0 and saved[row] >= birth else first
-                    yield first, seen + np.array(result.system.cell.nearest(*(place - seen)))
+                    jump = np.array(result.system.cell.nearest(*(place - seen)))
+                    yield first, place if added == -1 else seen + jump
     for slot, (first, _) in born.items():
         yield first, end[slot]

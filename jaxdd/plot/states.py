@@ -10,11 +10,12 @@ from matplotlib.path import Path
 from matplotlib.transforms import Affine2D, ScaledTranslation
 
 from jaxdd.analysis.region import Region
-from jaxdd.api.crystal import Crystal
+from jaxdd.api.crystal.builder import Crystal
 from jaxdd.base.parts import overrides
 from jaxdd.elasticity.cells import Cell
 from jaxdd.elasticity.system import System, check_system
-from jaxdd.mechanisms.mechanism import has_sites
+from jaxdd.mechanisms.mechanism import Mechanism, has_sites
+from jaxdd.mechanisms.roles import having
 from jaxdd.plot.style import COLOURS, mark_lengths, new_axes
 from jaxdd.simulate.results import Outcome
 
@@ -43,8 +44,13 @@ def mechanisms_of(content: Any) -> Any:
     return getattr(content, "mechanisms", ())
 
 
+def walls_of(content: Any) -> tuple[Mechanism, ...]:
+    return having(mechanisms_of(content), "_outline")
+
+
 def region_with(mechanisms: Any, system: System) -> Region:
     sites = [each.positions for each in mechanisms if has_sites(each)]
+    sites += [each._outline() for each in having(mechanisms, "_outline")]
     points = np.concatenate([system.positions, *sites])
     marks = np.ones_like(points)
     marks[: len(system.positions)] = system.burgers
@@ -97,6 +103,8 @@ def empty_glyphs(ax: Axes, angles: np.ndarray, colour: str | None = None) -> dic
     size = np.clip(110 / np.sqrt(np.isfinite(angles).sum(axis=-1).max(initial=1)), 2, 12)
     # Opposite signs of one slip system get neighbouring colours.
     kinds = sorted(np.unique(angles[np.isfinite(angles)]), key=lambda angle: (angle % 180, angle))
+    # With many orientations, as in a polycrystal, the glyphs tell them better than a legend would.
+    colour = colour or (COLOURS[0] if len(kinds) > _MOST_IN_LEGEND else None)
     return {
         angle: ax.plot(
             [],
@@ -107,7 +115,7 @@ def empty_glyphs(ax: Axes, angles: np.ndarray, colour: str | None = None) -> dic
             markeredgewidth=size / 9,
             color=colour or COLOURS[k % len(COLOURS)],
             clip_on=False,
-            label=f"b at {angle:.0f}°",
+            label=f"b at {angle:.0f}°" * (len(kinds) <= _MOST_IN_LEGEND),
         )[0]
         for k, angle in enumerate(kinds)
     }

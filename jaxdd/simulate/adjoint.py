@@ -11,6 +11,7 @@ from jaxdd.base.control import in_any_member
 from jaxdd.base.derivatives import differentiable_if, variation, without_derivative
 from jaxdd.base.trees import select
 from jaxdd.simulate.equilibrium import held_hessian
+from jaxdd.simulate.exited import with_delay_of_exits, without_exited
 from jaxdd.simulate.quasistatic import QuasiStaticRun, Rest
 from jaxdd.simulate.results import Evolution
 from jaxdd.simulate.status import Status
@@ -41,7 +42,8 @@ def adjoint_in_time(run: TimedRun, result: Evolution, tape: Tape) -> tuple[Evolu
     wanted = jnp.minimum(jnp.append(tape.steps, result.steps), room)
     x, velocity = replay(
         run.integrator,
-        run.flow(),
+        lambda x: _as_at(run, x).flow(),
+        partial(_after_step, run),
         jnp.zeros_like(run.pull),
         tape.times,
         tape.were_short,
@@ -50,6 +52,7 @@ def adjoint_in_time(run: TimedRun, result: Evolution, tape: Tape) -> tuple[Evolu
     )
     time = tape.times[wanted]
 
+    last = _as_at(run, x[-1])
     end_delay, has_end = _end_delay(run, result._status, Moment(time[-1], x[-1], velocity[-1]))
     delay = jnp.where(wanted == wanted[-1], end_delay, 0)
     if len(inputs.times):
@@ -57,29 +60,47 @@ def adjoint_in_time(run: TimedRun, result: Evolution, tape: Tape) -> tuple[Evolu
         delay = delay.at[:-1].set(jnp.where(reached, variation(inputs.times), end_delay))
     time, x = time + delay, x + delay[:, None] * lax.stop_gradient(velocity)
 
-    strayed = largest(glide.positions(x[-1]) - result.system.positions) / glide.scales.spacing
+    strayed = largest(last.glide.positions(x[-1]) - result.system.positions) / glide.scales.spacing
     valid = has_end & (strayed <= _FARTHEST_FROM_RUN) & (result.steps <= room)
     valid &= jnp.isinf(run.schedule.pause_above)
 
     @jax.checkpoint
     def observe(t: Array, x: Array) -> dict[str, Array]:
-        stress = run.stress(t, x)
-        point = run.point_at(x, stress)
+        here = _as_at(run, x)
+        stress = here.stress(t, x)
+        point = here.point_at(x, stress)
         return {
             "time": t,
             "stress": stress,
-            "strain": run.strain(x),
+            "strain": here.strain(x),
             "energy": point.energy,
-            "mean_speed": glide.mean_speed(run.response(-point.gradient)),
-            "positions": glide.positions(x),
+            "mean_speed": here.glide.mean_speed(here.response(-point.gradient)),
+            "positions": here.glide.positions(x),
         }
 
     rows = lax.map(lambda row: observe(*row), (time, x))
     rows = {name: differentiable_if(valid, values) for name, values in rows.items()}
     curves = {name: rows[name][:-1] for name in rows if getattr(result, name) is not None}
     ends = {f"end_{name}": rows[name][-1] for name in ("time", "stress", "strain")}
-    system = inputs.system._with(positions=rows["positions"][-1])
+    system = last.glide.system._with(positions=rows["positions"][-1])
+    if result.reactions is not None:
+        curves["reactions"] = without_derivative(result.reactions, inputs.system)
     return result._with(system=system, **curves, **ends), valid
+
+
+def _as_at(run: TimedRun, x: Array) -> TimedRun:
+    return without_exited(run, x).in_contact_at(x)
+
+
+def _after_step(run: TimedRun, t: Array, x: Array, move: Array) -> Array:
+    contact = _as_at(run, x).contact
+
+    def velocity(present: Array, x: Array) -> Array:
+        return without_exited(run, present).in_contact_at(x).flow().velocity(t, x)
+
+    # Passing a boundary has no derivative. The replay then strays from the run, which voids it.
+    move = contact.stopped(move, may_pass=False) if contact else move
+    return with_delay_of_exits(run.glide, x, x + move, velocity)
 
 
 def _end_delay(run: TimedRun, status: Array, end: Moment) -> tuple[Array, Array]:
@@ -88,7 +109,8 @@ def _end_delay(run: TimedRun, status: Array, end: Moment) -> tuple[Array, Array]
     # An end that was not asked for is infinite, and would turn a zero derivative into NaN.
     ends = jax.tree.map(lambda number: jnp.where(jnp.isinf(number), 1, number), schedule)
     ends = ends._with(rate=jnp.where(ends.rate == 0, 1, ends.rate))
-    flow = TimedRun(run.program, lax.stop_gradient(run.inputs)).flow()
+    flow = _as_at(TimedRun(run.program, lax.stop_gradient(run.inputs)), fixed.x).flow()
+    run = _as_at(run, end.x)
 
     def measures(x: Array, velocity: Array) -> Array:
         return jnp.stack([jnp.abs(run.strain(x)), run.glide.mean_speed(velocity)])
@@ -142,7 +164,8 @@ def _fold(run: QuasiStaticRun, rest: Rest) -> tuple[Array, Array]:
 
     There the Hessian has a null vector φ, so φ·(∂g/∂θ dθ + ∂g/∂τ dτ) = 0.
     """
-    fixed = QuasiStaticRun(run.program, lax.stop_gradient(run.inputs))
+    fixed = without_exited(QuasiStaticRun(run.program, lax.stop_gradient(run.inputs)), rest.x)
+    run = without_exited(run, rest.x)
     glide, precision, pull = fixed.glide, fixed.precision(rest.load), fixed.sign * fixed.pull
     fold = locate_fold(
         lambda x, load: glide.evaluate(x, fixed.load(fixed.sign * load)).gradient,

@@ -14,7 +14,7 @@ from jaxdd.base.control import map_members
 from jaxdd.base.derivatives import varied_leaves
 from jaxdd.base.fingerprint import fingerprint
 from jaxdd.base.parts import Part
-from jaxdd.elasticity.boundaries import Boundaries
+from jaxdd.elasticity.boundaries import AXES, Boundaries
 from jaxdd.elasticity.cells import has_boundaries
 from jaxdd.elasticity.interaction import Interaction
 from jaxdd.elasticity.load import load_energy, stress_tensor
@@ -74,20 +74,21 @@ def _evaluate(
 
 def _external_energy(positions: Array, system: System, stress: Array, terms: Mechanisms) -> Array:
     moved = system._with(positions=positions)
-    energy = load_energy(positions, system.burgers, stress) + energy_of(terms, moved)
-    return energy + Boundaries(moved).energy() if has_boundaries(system.cell) else energy
+    return load_energy(positions, system.burgers, stress) + energy_of(terms, moved)
 
 
 def _energy(summation: Summation, system: System, stress: Array, terms: Mechanisms) -> Array:
-    return _elastic_energy(summation, system) + _external_energy(
-        system.positions, system, stress, terms
-    )
+    energy = _elastic_energy(summation, system)
+    energy += _external_energy(system.positions, system, stress, terms)
+    return energy + Boundaries(system).energy() if has_boundaries(system.cell) else energy
 
 
 def _forces(
     summation: Summation, system: System, stress: Array, terms: Mechanisms, *, gliding: bool = False
 ) -> Array:
     external = jax.grad(_external_energy)(system.positions, system, stress, terms)
+    if has_boundaries(system.cell):
+        external += Boundaries(system).slopes(AXES)
     return -_elastic(summation, system, gliding=gliding)[1] - external
 
 

@@ -1,19 +1,20 @@
 """Carrying out a mechanism's event."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxdd.base.fingerprint import is_built_in
 from jaxdd.base.trees import conformed_to, select
 from jaxdd.elasticity.load import swept_by
-from jaxdd.elasticity.system import System, is_present
+from jaxdd.elasticity.system import System, glide_directions, is_present
 from jaxdd.mechanisms.event import Event, Snapshot, first_empty_slots
 from jaxdd.mechanisms.mechanism import Mechanism
-from jaxdd.mechanisms.roles import having
+from jaxdd.mechanisms.roles import having, room_within
+from jaxdd.simulate.glide import Glide
 from jaxdd.simulate.job import with_size
 from jaxdd.simulate.loaded import Configuration
 from jaxdd.solvers.problem import count
@@ -59,7 +60,67 @@ def _checked(mechanism: Mechanism, event: Event, now: Snapshot) -> Event:
     return event._replace(is_due=is_due)
 
 
-def first_reaction(events: dict[int, Event], system: System, before: Configuration) -> Reaction:
+def any_due(events: dict[int, Event]) -> Array:
+    return jnp.any(jnp.array([False, *(event.is_due for event in events.values())]))
+
+
+def confined(event: Event, mechanisms: Sequence[Mechanism], system: System) -> Event:
+    """Its new dislocations glide out no farther than a surface, and stay short of a boundary."""
+    if event.added is None or not having(mechanisms, "_room"):
+        return event
+    places, burgers = (jnp.asarray(part, system.core.dtype) for part in event.added)
+    along, start = glide_directions(burgers), jnp.broadcast_to(event.position, places.shape)
+    moves = jnp.sum((places - start) * along, axis=1)
+    born = system._with(positions=start.astype(places.dtype), burgers=burgers, _pinned=0 * moves)
+    way = jnp.abs(moves)
+    if walls := having(mechanisms, "_contact"):
+        # At the boundary itself, it would lie on top of one that is held there.
+        room = room_within(walls, born, moves)
+        way = jnp.where(way + system.core > room, jnp.minimum(way, room / 2), way)
+    way = jnp.clip(room_within(mechanisms, born, moves), 0, way)
+    return event._replace(
+        added=(places + (jnp.sign(moves) * way - moves)[:, None] * along, burgers)
+    )
+
+
+def blank_row(dtype: Any) -> dict[str, Array]:
+    """Of the log."""
+    zero, pair = jnp.zeros((), dtype), jnp.zeros(2, dtype)
+    row = dict.fromkeys(("time", "stress", "strain", "energy"), zero)
+    row |= dict.fromkeys(("source", "mechanism", "touched", "added"), count(0))
+    return row | {"position": pair, "slip_step": pair, "slots": count(pair)}
+
+
+def carried_out(
+    events: dict[int, Event],
+    glide: Glide,
+    x: Array,
+    crystal: Configuration,
+    energy_of: Callable[[Configuration], Array],
+    direction: Array,
+    area: Array,
+) -> tuple[Reaction, dict[str, Array]]:
+    """The first event that is due at x, and its row in the log but for the time and the stress."""
+    swept = crystal.swept + swept_by(glide.moves(x), crystal.burgers)
+    before = crystal._replace(positions=glide.positions(x), swept=swept)
+    reaction = _first_reaction(events, glide.at(x), before)
+    after, is_touched = reaction.after, reaction.is_touched
+    energies = lax.map(energy_of, jax.tree.map(lambda *both: jnp.stack(both), before, after))
+    were, are = (each.burgers.any(axis=1).sum(dtype=jnp.int32) for each in (before, after))
+    return reaction, {
+        "strain": jnp.sum((after.swept - before.swept) * direction) / area,
+        "energy": energies[1] - energies[0],
+        "position": reaction.position,
+        "source": reaction.source,
+        "mechanism": reaction.mechanism,
+        "slots": count(jnp.flatnonzero(is_touched, size=2, fill_value=-1)),
+        "touched": is_touched.sum(dtype=jnp.int32),
+        "added": are - were,
+        "slip_step": jnp.sum(before.burgers - after.burgers, axis=0),
+    }
+
+
+def _first_reaction(events: dict[int, Event], system: System, before: Configuration) -> Reaction:
     """Of the first event that is due. `system` is as `before`."""
     *earlier, last = (_reaction(number, event, system, before) for number, event in events.items())
     for reaction, event in reversed(list(zip(earlier, events.values(), strict=False))):
@@ -77,7 +138,10 @@ def _reaction(number: int, event: Event, system: System, before: Configuration) 
         burgers = numbers(event.burgers)
     if event.moves is not None:
         swept += swept_by(numbers(event.moves), before.burgers)
-        positions += numbers(event.moves) * is_present(system._with(burgers=burgers))[:, None]
+        stays = is_present(system._with(burgers=burgers))
+        # The slot of one that leaves alone shows where; those of a pair show where it was.
+        is_alone = jnp.sum(is_present(system) & ~stays) == 1
+        positions += numbers(event.moves) * (stays | is_alone)[:, None]
     if event.added is not None:
         places, vectors = map(numbers, event.added)
         is_real, none = vectors.any(axis=1), len(positions)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxdd.base.control import when
 from jaxdd.base.surroundings import on_cpu
 from jaxdd.elasticity.cells import ImageSum, has_boundaries, periodic_axes
+from jaxdd.elasticity.images import Images
 from jaxdd.elasticity.interaction import Interaction, nearest_image
 from jaxdd.elasticity.load import load_energy
 from jaxdd.elasticity.scales import Scales, scales_of
@@ -19,7 +20,7 @@ from jaxdd.elasticity.stiffness import hessian_along
 from jaxdd.elasticity.summation import Summation
 from jaxdd.elasticity.system import System, is_present
 from jaxdd.mechanisms.mechanism import Mechanism
-from jaxdd.mechanisms.roles import adding_dislocations, having, sites_of
+from jaxdd.mechanisms.roles import adding_dislocations, having, room_within, sites_of
 from jaxdd.simulate.coordinates import Coordinates
 from jaxdd.simulate.curvature import positive_part, sparse_metric, stiffest_pairs
 from jaxdd.simulate.terms import Terms
@@ -52,7 +53,8 @@ def keeps_matrices(
 class Glide(Coordinates):
     """`like` is the same system with other dislocations, whose kernel and scales are kept.
 
-    `dense` says whether the Hessian is an array; by default N decides.
+    `dense` says whether the Hessian is an array; by default N decides. `walls` are mechanisms
+    that may stop dislocations though their energy does not count.
     """
 
     def __init__(
@@ -63,11 +65,17 @@ class Glide(Coordinates):
         climb: Array | None = None,
         like: "Glide | None" = None,
         dense: bool | None = None,
+        walls: Sequence[Mechanism] = (),
     ) -> None:
         super().__init__(system, climb)
         n, self._summation, self._mechanisms = len(system.positions), summation, mechanisms
         self.is_dense = keeps_matrices(n, summation.is_fast, mechanisms) if dense is None else dense
-        self.terms = Terms(self, mechanisms, has_boundaries(system.cell))
+        self.images: Images | None = like.images if like else None
+        if not like and has_boundaries(system.cell):
+            self.images = system.cell._images(system.core)
+        self.terms = Terms(self, mechanisms, self.images)
+        self._holding = self.terms.that_hold()
+        self._walls = having(walls or mechanisms, "_room")
         self.has_narrow_features = bool(having(mechanisms, "longest_move"))
         self.scales: Scales = like.scales if like else scales_of(system, sites_of(mechanisms))
         self._along = to_kernel_frame(system, self.directions)
@@ -98,7 +106,7 @@ class Glide(Coordinates):
         energy, gradient = self.elastic.energy_and_gradient(self._frame_positions(x))
         gradient = self.project(gradient, self._along)
         if self.terms:
-            extra, slope = jax.value_and_grad(self.terms.energy)(x)
+            extra, slope = self.terms.energy_and_gradient(x)
             energy, gradient = energy + extra, gradient + slope
         return Point(x, energy - dot(load, x), gradient - load)
 
@@ -121,8 +129,8 @@ class Glide(Coordinates):
         matrix = stiffest_pairs(
             self._near(listed=True), self.at(x), self._along, self._scales_at(x)
         )
-        if self.terms:
-            matrix = matrix._replace(diagonal=matrix.diagonal + self.terms.anchoring(x))
+        if self._holding:
+            matrix = matrix._replace(diagonal=matrix.diagonal + self._holding.anchoring(x))
         return Operator(matrix.times, matrix, is_cheap=True)
 
     def _metric(self, x: Array) -> Matrix:
@@ -138,7 +146,8 @@ class Glide(Coordinates):
             )
         else:
             matrix = sparse_metric(self._near(listed=True), self.at(x), self._along, scales)
-        return shifted(matrix, least + jnp.abs(self.terms.anchoring(x)) if self.terms else least)
+        holding = self._holding
+        return shifted(matrix, least + jnp.abs(holding.anchoring(x)) if holding else least)
 
     def zero_mode(self, x: Array) -> Array:
         """The unit vector of a rigid shift, if glide can make one and nothing resists; else 0."""
@@ -153,7 +162,8 @@ class Glide(Coordinates):
             is_tied = ~jnp.asarray(self.system.cell.free_shifts())
             by_mechanisms = Terms(self, self._mechanisms).anchoring(x)
             resists = jnp.any(is_tied & (jnp.abs(first) > self._eps**0.75))
-            anchoring = jnp.where(resists, self.terms.anchoring(x), by_mechanisms)
+            by_all = self.terms.anchoring(x) if self._holding is self.terms else jnp.inf
+            anchoring = jnp.where(resists, by_all, by_mechanisms)
             is_free &= largest(anchoring) <= self._eps**0.6 * self.scales.stiffness
         norm = jnp.sqrt(jnp.maximum(present.sum(dtype=x.dtype), 1))
         return lax.stop_gradient(jnp.where(is_free, shift / norm, 0))
@@ -167,8 +177,8 @@ class Glide(Coordinates):
         """With `retries`, for a step that has error control."""
         sides = [side for side in self.system.cell.sides() if side is not None]
         spacing = self._scales_at(x).spacing
-        if self.terms.of_unknown_scale and not sides:
-            # A user's term may draw the dislocations much farther than they are apart.
+        if (self.terms.of_unknown_scale or self._walls) and not sides:
+            # The dislocations may have much farther to go than they are apart.
             spacing = jnp.maximum(spacing, jnp.abs(x).mean())
         most = MAX_MOVE * jnp.min(jnp.asarray([spacing, *sides], spacing.dtype))
         return jnp.minimum(most, self.clearance(x, retries)) if self.has_narrow_features else most
@@ -194,7 +204,12 @@ class Glide(Coordinates):
         cell = self.system.cell
         cells = 2 * cell.images + 1 if isinstance(cell, ImageSum) else 1
         reach = RUNAWAY * self.scales.size * cells
-        far = jnp.abs(x) * self.unit > reach
+        far, is_unconfined = jnp.abs(x) * self.unit > reach, jnp.bool_(True)
+        if self._walls:
+            glide = (x * self.unit)[:: self.kinds]
+            room = room_within(self._walls, self.system, glide)
+            is_unconfined = self.spread(jnp.isinf(room) | (jnp.abs(glide) > room + reach))
+            far &= is_unconfined
         if self.terms.of_unknown_scale:
             # A user's term may be what drives them, or what will bring them to rest.
             def unheld() -> Array:
@@ -203,7 +218,9 @@ class Glide(Coordinates):
             return when(far.any(), unheld, jnp.bool_(False))
         is_open = jnp.asarray([not periodic for periodic in periodic_axes(cell)], x.dtype)
         outward = jnp.abs(x) * dot(jnp.abs(self.directions), is_open)
-        return jnp.any((far & (load * x > 0)) | ((outward > reach) & (load * x >= 0)))
+        return jnp.any(
+            (far & (load * x > 0)) | ((outward > reach) & (load * x >= 0) & is_unconfined)
+        )
 
     def energy_noise(self, load: Array) -> Array:
         scales, present = self.scales, is_present(self.system)
@@ -211,8 +228,9 @@ class Glide(Coordinates):
         logarithm = 1 + jnp.abs(jnp.log(scales.size)) + jnp.abs(jnp.log(self.system.core))
         count = present.sum(dtype=load.dtype)
         size = count * scales.energy * (logarithm + farthest / scales.spacing)
-        if self.terms:
-            extra, slope = jax.value_and_grad(self.terms.energy)(jnp.zeros_like(load))
+        size *= 3 if self.images else 1
+        if self._holding:
+            extra, slope = self._holding.energy_and_gradient(jnp.zeros_like(load))
             size += jnp.abs(extra) + jnp.abs(slope).sum() * (scales.size + farthest)
         return 8 * self._eps * (size + jnp.abs(load).sum() * scales.size)
 

@@ -80,6 +80,11 @@ class Job:
     @classmethod
     def of(cls, run: type[Run], solver: Solver, task: Any, **settings: Any) -> Any:
         system = task.system
+        for each in having(task.mechanisms, "_contact") * (not solver._heeds_max_move):
+            raise ValueError(
+                f"The minimisers of jaxopt and optax would step over {type(each).__name__}; "
+                "choose another method."
+            )
         code = fingerprint(solver, system.cell, system.medium, *task.mechanisms)
         job = cls(run, solver, f"{solver!r} {code}", "", **settings)
         leaves_planes = adding_dislocations(task.mechanisms) or having(

@@ -1,6 +1,7 @@
 """What all runs under a changing load share: the load, the strain, and the points of the curves."""
 
 import copy
+from itertools import zip_longest
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxdd.simulate.glide import Glide
 from jaxdd.simulate.job import Program, Run
 from jaxdd.simulate.protocols import Schedule
 from jaxdd.simulate.tables import Entry
-from jaxdd.solvers.problem import Point, dot
+from jaxdd.solvers.problem import Point, dot, largest
 
 DEFAULT_AREA = 0.0  # stands for the system's own
 
@@ -47,7 +48,7 @@ class Configuration(NamedTuple):
     positions: Array
     burgers: Array
     swept: Array  # the plastic strain tensor up to then, times the area
-    mechanisms: tuple[Mechanism | None, ...]  # None for those without a state
+    mechanisms: tuple[Mechanism | None, ...]  # None for those without a state; or empty
 
 
 class Loaded(Run):
@@ -65,7 +66,7 @@ class Loaded(Run):
     ) -> None:
         summation, dense = self.program.summation, self.program.is_dense
         self.glide: Glide = Glide(
-            system, summation, self._with_energies(mechanisms), self._climb, like, dense
+            system, summation, self._with_energies(mechanisms), self._climb, like, dense, mechanisms
         )
         self.mechanisms, self._swept = mechanisms, swept
         self.pull = self.glide.load(self.inputs.direction)
@@ -77,13 +78,18 @@ class Loaded(Run):
 
     def on(self, crystal: Configuration) -> Self:
         """This run, as events have changed it."""
-        run, pairs = copy.copy(self), zip(crystal.mechanisms, self.inputs.mechanisms, strict=True)
+        run, pairs = copy.copy(self), zip_longest(crystal.mechanisms, self.inputs.mechanisms)
         system = self.inputs.system._with(positions=crystal.positions, burgers=crystal.burgers)
         run._use(system, tuple(now or first for now, first in pairs), crystal.swept, self.glide)
         return run
 
     def load(self, stress: Array) -> Array:
         return self._bias + stress * self.pull
+
+    @property
+    def feels_no_load(self) -> Array:
+        usual = jnp.sqrt(self.glide.scales.energy) * largest(self.inputs.direction)
+        return largest(self.pull) <= 1e-6 * usual
 
     def tensor(self, stress: Array) -> Array:
         return self.inputs.bias + stress * self.inputs.direction

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdd.base.ladder import growing_size
 from jaxdd.base.room import grows
-from jaxdd.base.trees import is_traced, numpy_for, resized
+from jaxdd.base.trees import is_traced, resized
 from jaxdd.elasticity.summation import Summation
 from jaxdd.elasticity.system import System, with_empty_slots
 from jaxdd.mechanisms import roles
@@ -17,7 +17,7 @@ from jaxdd.simulate.adjoint import Tape, adjoint_in_time, adjoint_of_folds
 from jaxdd.simulate.job import Job, buffer_rows, with_size
 from jaxdd.simulate.legs import Legs, Start, courses_of
 from jaxdd.simulate.loaded import Inputs
-from jaxdd.simulate.logs import Events, Reactions
+from jaxdd.simulate.logs import Events, reactions_in
 from jaxdd.simulate.motion import GROW
 from jaxdd.simulate.protocols import Protocol, schedule_of
 from jaxdd.simulate.quasistatic import QuasiStaticRun, Rest
@@ -133,14 +133,9 @@ class LoadJob(Job):
             for name in ("positions", "burgers")
             if name in summary
         }
-        events = reactions = None
+        events, reactions = None, reactions_in(summary, found)
         if "avalanches" in found:
             events = Events._of(count=summary["avalanches"], **found["avalanches"])
-        if "reactions" in found:
-            xp, log = numpy_for(found), dict(found["reactions"])
-            is_used = xp.arange(len(log["time"])) < summary["reactions"]
-            log |= {name: xp.where(is_used, log[name], -1) for name in ("source", "mechanism")}
-            reactions = Reactions._of(count=summary["reactions"], **log)
         result = Evolution._of(
             system=system._with(**last),
             **{name: curves[name] for name in ("time", "stress", "strain", "energy", "mean_speed")},
@@ -167,7 +162,7 @@ class LoadJob(Job):
 
     def numbers_kept(self, task: LoadTask) -> int:
         n, rooms = task.system.positions.shape[-2], self.rooms(task)
-        logs = 4 * rooms.get("avalanches", 0) + 10 * rooms.get("reactions", 0)
+        logs = 4 * rooms.get("avalanches", 0) + 12 * rooms.get("reactions", 0)
         sites = sum(5 * each.positions.shape[-2] for each in roles.sites_of(task.mechanisms))
         return 12 * n + rooms["curves"] * (5 + 4 * n * self.keep_positions) + logs + sites
 
@@ -179,7 +174,8 @@ class LoadJob(Job):
         if self.tape:
             return "evolve and deform have first derivatives only."
         for mechanism in roles.having(task.mechanisms, *roles.STATE, "thermal_noise"):
-            return f"A run with {type(mechanism).__name__} has no derivative."
+            if not mechanism._events_have_derivative:
+                return f"A run with {type(mechanism).__name__} has no derivative."
         if self.run is QuasiStaticRun:
             return replace(self, tape=task.protocol.max_events + 1)  # the last for the flow stress
         if isinstance(task.protocol, Legs):

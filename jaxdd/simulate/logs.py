@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.parts import describe
-from jaxdd.base.trees import Frozen
+from jaxdd.base.trees import Frozen, numpy_for
 
 
 class Log(Frozen):
@@ -39,7 +39,7 @@ class Events(Log):
 
 
 class Reactions(Log):
-    """The events of a run's mechanisms, such as annihilations and nucleations, in order.
+    """The events of a run's mechanisms, such as annihilations, nucleations and exits, in order.
 
     Attributes:
         count: how many there are. In an ensemble, the arrays are padded beyond it.
@@ -49,6 +49,8 @@ class Reactions(Log):
         touched, slots: how many slots it changed, and the first two; −1 for one less.
         added: by how many it changed the number of dislocations.
         strain, energy: the jump that it made in the run's curves.
+        exited: whether one dislocation left, at a surface or into a grain boundary.
+        slip_step: the net Burgers vector that it took out, which is the step that an exit leaves.
     """
 
     time: Array
@@ -61,14 +63,29 @@ class Reactions(Log):
     mechanism: Array
     touched: Array
     added: Array
+    slip_step: Array
     _leaves = (
         *("count", "time", "stress", "position", "source", "slots", "strain", "energy"),
-        *("mechanism", "touched", "added"),
+        *("mechanism", "touched", "added", "slip_step"),
     )
 
     @property
     def nucleated(self) -> Array:
         return self.source >= 0
+
+    @property
+    def exited(self) -> Array:
+        return (self.added == -1) & (self.touched == 1)
+
+
+def reactions_in(summary: dict[str, Any], found: dict[str, Any]) -> Reactions | None:
+    """From the summary and the tables of a run."""
+    if "reactions" not in found:
+        return None
+    xp, log = numpy_for(found), dict(found["reactions"])
+    is_used = xp.arange(len(log["time"])) < summary["reactions"]
+    log |= {name: xp.where(is_used, log[name], -1) for name in ("source", "mechanism")}
+    return Reactions._of(count=summary["reactions"], **log)
 
 
 def padded(name: str, array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

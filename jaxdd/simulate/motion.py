@@ -10,17 +10,18 @@ from typing import Any, ClassVar, NamedTuple, Self, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxdd.base.control import when
 from jaxdd.base.trees import select
-from jaxdd.elasticity.load import swept_by
-from jaxdd.elasticity.system import is_present
 from jaxdd.mechanisms.event import Event, Snapshot
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import STATE, having
 from jaxdd.simulate.events import (
-    first_reaction,
+    any_due,
+    blank_row,
+    carried_out,
+    confined,
     in_same_form,
     next_events,
     refuse_state_for_each_slot,
@@ -29,7 +30,7 @@ from jaxdd.simulate.loaded import Configuration, Loaded
 from jaxdd.simulate.status import Status
 from jaxdd.simulate.tables import Entry
 from jaxdd.solvers.integrator import Integrator, Moment, Pace, within
-from jaxdd.solvers.problem import count, largest
+from jaxdd.solvers.problem import count
 from jaxdd.solvers.status import first_that_holds
 
 GROW, SHRINK = 1, -1
@@ -137,10 +138,11 @@ class Motion(Loaded):
         moves = ~before.has_jumped & ((before.steps > 0) | (before.eventful is None))
         state = when(before.has_jumped, lambda: run._with_velocity(before), before)
         state = when(moves, lambda: run._step(state), state)
-        state = state._replace(steps=state.steps + ~before.has_jumped, has_jumped=jnp.bool_(False))
-        if state.eventful is None:
-            return run._terminate(state)
-        state = run._react(select(before.has_jumped, state, before), state, ~before.has_jumped)
+        state = state._replace(
+            steps=state.steps + ~before.has_jumped, has_jumped=state.has_jumped & moves
+        )
+        if state.eventful:
+            state = run._react(select(before.has_jumped, state, before), state, ~before.has_jumped)
         is_settled = ~state.has_jumped & (state.status == Status.RUNNING)
         judged = run._terminate(state)
         return judged._replace(status=jnp.where(is_settled, judged.status, state.status))
@@ -182,6 +184,8 @@ class Motion(Loaded):
             lambda: self.glide.moves(now.velocity),
             retries=self.retries and not having(self.mechanisms, "thermal_noise"),
             interaction=self.glide.elastic,
+            images=self.glide.images,
+            walls=having(self.mechanisms, "_contact"),
         )
 
     def _allowed_part(self, stress: Callable[[Moment], Array], now: Moment, end: Moment) -> Array:
@@ -203,7 +207,7 @@ class Motion(Loaded):
 
     def _has_event_at(self, x: Array, stress: Array) -> Array:
         now = self.snapshot(Moment(self.zero, x, jnp.zeros_like(x)), stress)
-        return _any_due(next_events(self.mechanisms, now))
+        return any_due(next_events(self.mechanisms, now))
 
     def is_spent(self, state: State) -> Any:
         """Whether events have left nothing to strain, and no other end will come."""
@@ -215,11 +219,8 @@ class Motion(Loaded):
         )
         if not added or any(added):
             return False
-        usual = jnp.sqrt(self.glide.scales.energy) * largest(self.inputs.direction)
         is_endless = jnp.isinf(self.schedule.until_time) & jnp.isinf(self.schedule.until_stress)
-        return (
-            is_endless & jnp.isinf(state.eventful.next_time) & (largest(self.pull) <= 1e-6 * usual)
-        )
+        return is_endless & jnp.isinf(state.eventful.next_time) & self.feels_no_load
 
     def _before_any_event(self, state: State) -> Eventful | None:
         if not having(self.mechanisms, *STATE):
@@ -232,16 +233,13 @@ class Motion(Loaded):
             self._begun(number, each, now) if having([each], *STATE) else None
             for number, each in enumerate(self.mechanisms)
         )
-        pair = jnp.zeros(2, dtype)
-        last = dict.fromkeys(("time", "stress", "strain", "energy"), self.zero)
-        last |= dict.fromkeys(("source", "mechanism", "touched", "added"), count(0))
         return Eventful(
             crystal=Configuration(
                 system.positions, system.burgers, jnp.zeros((2, 2), dtype), mechanisms
             ),
             next_time=self.zero + jnp.inf,
             counts=jnp.zeros_like(self.inputs.event_limits),
-            last=last | {"position": pair, "slots": count(pair)},
+            last=blank_row(dtype),
             resize=count(0),
             slots_used=count(0),
         )
@@ -264,36 +262,24 @@ class Motion(Loaded):
             state = self.on(crystal)._with_velocity(state)
         if not events:
             return state
-        is_due = _any_due(events) & (state.steps > 0) & self._may_react(state)
+        is_due = any_due(events) & (state.steps > 0) & self._may_react(state)
         return when(is_due, lambda: self._carry_out(events, state), state)
 
     def _carry_out(self, events: dict[int, Event], state: State) -> State:
         eventful, x, stress = cast(Eventful, state.eventful), state.now.x, self._stress(state)
-        before = eventful.crystal._replace(
-            positions=self.glide.positions(x),
-            swept=eventful.crystal.swept + swept_by(self.glide.moves(x), eventful.crystal.burgers),
-        )
-        reaction = first_reaction(events, self.glide.at(x), before)
-        after, is_touched, at_rest = reaction.after, reaction.is_touched, jnp.zeros_like(x)
-        energies = lax.map(
+        at_rest = jnp.zeros_like(x)
+        reaction, row = carried_out(
+            {k: confined(event, self.mechanisms, self.glide.system) for k, event in events.items()},
+            self.glide,
+            x,
+            eventful.crystal,
             lambda crystal: self.on(crystal).point_at(at_rest, stress).energy,
-            jax.tree.map(lambda *both: jnp.stack(both), before, after),
+            self.inputs.direction,
+            self.area,
         )
-        were, are = (
-            is_present(self.glide.system._with(burgers=c.burgers)) for c in (before, after)
-        )
-        row = {
-            "time": state.now.t * self.has_time,
-            "stress": stress,
-            "strain": jnp.sum((after.swept - before.swept) * self.inputs.direction) / self.area,
-            "energy": energies[1] - energies[0],
-            "position": reaction.position,
-            "source": reaction.source,
-            "mechanism": reaction.mechanism,
-            "slots": count(jnp.flatnonzero(is_touched, size=2, fill_value=-1)),
-            "touched": is_touched.sum(dtype=jnp.int32),
-            "added": are.sum(dtype=jnp.int32) - were.sum(dtype=jnp.int32),
-        }
+        row |= {"time": state.now.t * self.has_time, "stress": stress}
+        after, is_touched = reaction.after, reaction.is_touched
+        are = after.burgers.any(axis=1)
         counts = eventful.counts + (reaction.mechanism == np.array(sorted(events)))
         needed = jnp.max(are * jnp.arange(1, len(are) + 1, dtype=jnp.int32))
         shrinks = (needed <= self.inputs.shrinks_at) & (self.inputs.shrinks_at > 0)
@@ -316,7 +302,3 @@ class Motion(Loaded):
         waiting = eventful._replace(resize=count(GROW) * grows)
         blocked = state._replace(status=status, has_jumped=grows, eventful=waiting)
         return select(grows | (status != Status.RUNNING), blocked, done)
-
-
-def _any_due(events: dict[int, Event]) -> Array:
-    return jnp.any(jnp.array([False, *(event.is_due for event in events.values())]))

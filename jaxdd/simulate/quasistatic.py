@@ -12,6 +12,7 @@ from jax import Array
 from jaxdd.base.control import when, while_loop
 from jaxdd.base.derivatives import uneven
 from jaxdd.base.trees import select
+from jaxdd.elasticity.system import glide_directions
 from jaxdd.mechanisms.roles import having
 from jaxdd.simulate.motion import Motion, State
 from jaxdd.simulate.status import Status
@@ -44,6 +45,7 @@ class _Onset(NamedTuple):
     strain: Array
     energy: Array
     has_reacted: Array
+    rest: Rest | None  # for the tape, with x from the start of the run
 
 
 class _Candidate(NamedTuple):
@@ -84,7 +86,7 @@ class QuasiStaticRun(Motion):
             _Candidate(x, zero, zero, no, no),
             zero,
             no,
-            _Onset(zero, zero, no),
+            _Onset(zero, zero, no, Rest(x, zero, x) if self.program.is_taped else None),
         )
         return _Branch(*first, zero, count(0), count(0), row)
 
@@ -145,11 +147,14 @@ class QuasiStaticRun(Motion):
             # Only the load has changed, so no force sum need be compiled here.
             shift = self.energy_at_start(stress) - self.energy_at_start(before)
             energy = branch.energy + shift - (stress - before) * dot(self.pull, rest.x)
+        start = self.inputs.system
+        moves = (self.glide.system.positions - start.positions) * glide_directions(start.burgers)
+        taped = rest._replace(x=rest.x + moves.sum(axis=1)) if self.program.is_taped else None
         return state._replace(
             now=Moment(self.zero, rest.x + ahead + nudge * self.glide.free, state.now.velocity),
             pace=pace,
             has_jumped=jnp.bool_(True),
-            own=branch._replace(onset=_Onset(self.strain(rest.x), energy, jnp.bool_(False))),
+            own=branch._replace(onset=_Onset(self.strain(rest.x), energy, jnp.bool_(False), taped)),
         )
 
     def _with_velocity(self, state: State) -> State:
@@ -319,10 +324,10 @@ class QuasiStaticRun(Motion):
             "curves": self.curves(entry, now.x, self._stress(after), **observed),
             "avalanches": Entry(is_new, old.avalanches, new.avalanche),
         }
-        if self.program.is_taped:
+        if new.onset.rest:
             # The last stable state before each avalanche, and at the end that before the flow.
             place = jnp.where(is_new, old.avalanches, self.schedule.max_events)
-            entries["tape"] = Entry(is_new | is_last, place, old.rest._asdict())
+            entries["tape"] = Entry(is_new | is_last, place, new.onset.rest._asdict())
         return entries
 
     def summary(self, state: State) -> dict[str, Any]:

@@ -1,20 +1,27 @@
 """The relaxation of one system."""
 
+import copy
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxdd.base.derivatives import differentiable_if, without_derivative
+from jaxdd.base.trees import resized
 from jaxdd.elasticity.load import load_energy
 from jaxdd.elasticity.summation import Summation
+from jaxdd.elasticity.surface import has_surface
 from jaxdd.elasticity.system import System
-from jaxdd.mechanisms.roles import Mechanisms, recorded
+from jaxdd.mechanisms.roles import Mechanisms, having, recorded
+from jaxdd.simulate.departures import Departures, after_turn, before_any, log_entries, summary_of
 from jaxdd.simulate.equilibrium import Conditions, equilibrium, factorise_at_rest
+from jaxdd.simulate.exited import crystal_at
 from jaxdd.simulate.glide import Glide
 from jaxdd.simulate.job import Job, Program, Run, with_size
+from jaxdd.simulate.loaded import Configuration
+from jaxdd.simulate.logs import reactions_in
 from jaxdd.simulate.results import History, Relaxation
 from jaxdd.simulate.tables import Entry, Tables, history_entry, history_in_order
 from jaxdd.solvers import driver
@@ -41,37 +48,82 @@ class _Inputs(NamedTuple):
     places: Any  # of the history, but for its last
 
 
+class _State(NamedTuple):
+    relaxation: driver.State
+    departures: Departures | None
+
+    @property
+    def status(self) -> Array:
+        return self.relaxation.status
+
+
 class RelaxRun(Run):
     def __init__(self, program: Program, inputs: _Inputs) -> None:
         super().__init__(program, inputs)
-        system, dense = inputs.system, program.is_dense
-        self.glide = Glide(system, program.summation, inputs.mechanisms, dense=dense)
-        self.problem = self.glide.problem(self.glide.load(inputs.stress))
+        self._use(inputs.system, None)
         tol = jnp.where(inputs.tol == DEFAULT_TOL, self.glide.default_tol, inputs.tol)
         self.limits = driver.Limits(tol, inputs.max_steps)
-        self.energy_of_load = load_energy(system.positions, system.burgers, inputs.stress)
-
-    def begin(self) -> driver.State:
-        return driver.begin(self.solver, self.problem, jnp.zeros_like(self.glide.unit))
-
-    def turn(self, state: driver.State, number: Array) -> driver.State:
-        return driver.turn(self.solver, self.problem, self.limits, state, number)
-
-    def entries(self, before: driver.State, after: driver.State) -> dict[str, Entry]:
-        point, is_new = after.point, driver.has_new_point(before, after)
-        entry = history_entry(after.steps, self.inputs.places, is_new, after.status >= 0)
-        energy = driver.exact_energy(self.solver, self.problem, point, entry.is_due)
-        entry.columns.update(
-            force_evaluations=after.evaluations,
-            energy=energy + self.energy_of_load,
-            mean_speed=self.glide.mean_speed(point.gradient),
-            max_force=jnp.where(point.is_finite, largest(point.gradient), jnp.nan),
-            positions=self.glide.positions(point.x),
+        self.energy_of_load = load_energy(
+            inputs.system.positions, inputs.system.burgers, inputs.stress
         )
-        return {"history": entry}
 
-    def summary(self, state: driver.State) -> dict[str, Any]:
-        return {"status": state.status, "tol": self.limits.tol}
+    def _use(self, system: System, like: Glide | None) -> None:
+        program, inputs = self.program, self.inputs
+        self.glide: Glide = Glide(
+            system, program.summation, inputs.mechanisms, None, like, program.is_dense
+        )
+        self.problem = self.glide.problem(self.glide.load(inputs.stress))
+
+    def on(self, crystal: Configuration) -> Self:
+        """This run, after some dislocations have left."""
+        run, system = copy.copy(self), self.inputs.system
+        run._use(system._with(positions=crystal.positions, burgers=crystal.burgers), self.glide)
+        run.energy_of_load -= jnp.sum(self.inputs.stress * crystal.swept)
+        return run
+
+    def _as_in(self, state: _State) -> Self:
+        return self.on(state.departures.crystal) if state.departures else self
+
+    def energy_at(self, x: Array) -> Array:
+        return self.problem.evaluate(x).energy + self.energy_of_load
+
+    def begin(self) -> _State:
+        first = driver.begin(self.solver, self.problem, jnp.zeros_like(self.glide.unit))
+        return _State(first, before_any(self.inputs.system, self.inputs.mechanisms))
+
+    def turn(self, state: _State, number: Array) -> _State:
+        run, stress = self._as_in(state), self.inputs.stress
+        moved = driver.turn(self.solver, run.problem, self.limits, state.relaxation, number)
+        if state.departures is None:
+            return _State(moved, None)
+        shear = 1 - jnp.eye(2, dtype=stress.dtype)
+        return _State(
+            *after_turn(
+                moved,
+                state.departures,
+                run.glide,
+                self.inputs.mechanisms,
+                (stress[0, 1], shear, self.glide.default_area()),
+                lambda crystal: self.on(crystal).energy_at(jnp.zeros_like(moved.point.x)),
+            )
+        )
+
+    def entries(self, before: _State, after: _State) -> dict[str, Entry]:
+        run, (old, new) = self._as_in(after), (before.relaxation, after.relaxation)
+        point, is_new = new.point, driver.has_new_point(old, new)
+        entry = history_entry(new.steps, self.inputs.places, is_new, new.status >= 0)
+        energy = driver.exact_energy(self.solver, run.problem, point, entry.is_due)
+        entry.columns.update(
+            force_evaluations=new.evaluations,
+            energy=energy + run.energy_of_load,
+            mean_speed=run.glide.mean_speed(point.gradient),
+            max_force=jnp.where(point.is_finite, largest(point.gradient), jnp.nan),
+            positions=run.glide.positions(point.x),
+        )
+        return {"history": entry} | log_entries(before.departures, after.departures)
+
+    def summary(self, state: _State) -> dict[str, Any]:
+        return {"status": state.status, "tol": self.limits.tol} | summary_of(state.departures)
 
 
 @dataclass(frozen=True)
@@ -81,7 +133,8 @@ class RelaxJob(Job):
         return _Inputs(with_size(task.system, size), *task[1:], places)
 
     def rooms(self, task: RelaxTask) -> dict[str, int]:
-        return {"history": max(self.history, 1)}
+        rooms, slots = {"history": max(self.history, 1)}, task.system.positions.shape[-2]
+        return rooms | ({"reactions": slots} if having(task.mechanisms, "next_event") else {})
 
     def result(self, task: RelaxTask, summary: dict[str, Any], found: Tables) -> Relaxation:
         table, history = found["history"], None
@@ -90,8 +143,12 @@ class RelaxJob(Job):
             table = history_in_order(table)
             fields = {name: table[name] for name in History._leaves if name in table}
             history = History._of(steps=table["index"], **fields)
+        reactions, first = reactions_in(summary, found), task.system.burgers
+        burgers = resized(summary.get("burgers", first), len(first))
         return Relaxation._of(
-            system=task.system._with(positions=end["positions"]),
+            system=task.system._with(positions=end["positions"], burgers=burgers),
+            reactions=reactions,
+            start_burgers=None if reactions is None else first,
             energy=end["energy"],
             max_force=end["max_force"],
             _status=summary["status"],
@@ -104,12 +161,16 @@ class RelaxJob(Job):
         )
 
     def numbers_kept(self, task: RelaxTask) -> int:
-        return (task.system.positions.shape[-2] + 2) * (7 + 2 * self.history)
+        log = 14 * self.rooms(task).get("reactions", 0)
+        return (task.system.positions.shape[-2] + 2) * (7 + 2 * self.history) + log
 
     def settings(self) -> dict[str, Any]:
         return {"method": name_of(self.solver), "history": self.history}
 
-    def taped(self, task: RelaxTask) -> Job:
+    def taped(self, task: RelaxTask) -> Job | str:
+        for each in having(task.mechanisms, "next_event"):
+            if not each._events_have_derivative:
+                return f"A relaxation with {each} has no derivative."
         return self
 
     def adjoint(
@@ -118,14 +179,17 @@ class RelaxJob(Job):
         run = self.whole_run(summation, task)
         moves = (found.system.positions - found.start_positions) * run.glide.directions
         x = lax.stop_gradient(moves.sum(axis=1))
-        conditions = Conditions(task.system, task.stress, task.mechanisms)
+        if has_surface(task.system.cell):
+            run = run.on(crystal_at(run.glide, x))
+            x *= run.glide.moving
+        conditions = Conditions(run.glide.system, task.stress, task.mechanisms)
         factor, is_minimum = factorise_at_rest(summation, lax.stop_gradient(conditions), x)
         valid = found.converged & is_minimum
         x = differentiable_if(valid, equilibrium(summation, conditions, x, factor))
-        energy = run.problem.evaluate(x).energy + run.energy_of_load
         return without_derivative(found, task)._with(
-            system=task.system._with(positions=run.glide.positions(x)),
-            energy=differentiable_if(valid, energy),
+            system=run.glide.at(x),
+            energy=differentiable_if(valid, run.energy_at(x)),
+            start_burgers=None if found.start_burgers is None else task.system.burgers,
             **_settings(task, run.limits.tol),
         ), valid
 

@@ -85,12 +85,14 @@ class Relaxation(Outcome):
     Attributes:
         system: the final state, with unwrapped positions.
         start_positions: where the dislocations began.
-        energy: that of `system` under `stress`.
+        energy: that of `system` under `stress`, with the load's term for any that have left.
         max_force: the largest glide force on a free dislocation.
         converged, status: whether `max_force` came below `tol`, and why the run ended.
         steps, force_evaluations: the work done.
         sum_used: how the pairs were summed, "direct" or "ewald".
         history: a `History`, if one was asked for.
+        reactions, start_burgers: where dislocations can leave, the `Reactions` that log those, and
+            the Burgers vectors at the start. Else None.
         method, stress, tol, max_steps, mechanisms: the settings.
     """
 
@@ -100,6 +102,8 @@ class Relaxation(Outcome):
     steps: Array
     force_evaluations: Array
     history: History | None
+    reactions: Reactions | None
+    start_burgers: Array | None
     stress: Array
     tol: Array
     max_steps: Array
@@ -107,6 +111,7 @@ class Relaxation(Outcome):
     _leaves = (
         *("system", "start_positions", "energy", "max_force", "_status", "steps"),
         *("force_evaluations", "history", "stress", "tol", "max_steps", "mechanisms"),
+        *("reactions", "start_burgers"),
     )
     _static = ("method", "sum_used")
 
@@ -121,8 +126,15 @@ class Relaxation(Outcome):
         if self.history is None:
             return []
         steps, places = np.unique(self.history.steps, return_index=True)
+        first = self.system.burgers if self.start_burgers is None else self.start_burgers
+
+        def state(positions: np.ndarray) -> System:
+            has_arrived = np.all(positions == self.system.positions, axis=1, keepdims=True)
+            burgers = np.where(has_arrived, self.system.burgers, first)
+            return self.system._with(positions=positions, burgers=burgers)
+
         return [
-            ({"step": step}, self.system._with(positions=positions))
+            ({"step": step}, state(positions))
             for step, positions in zip(
                 steps.tolist(), np.asarray(self.history.positions)[places], strict=True
             )
@@ -209,7 +221,7 @@ class Evolution(Outcome):
         count = xp.any(xp.asarray(first) != 0, axis=-1).sum(axis=-1)[..., None]
         if log is not None:
             # Without time, the stress only rises.
-            has_time = self.events is None
+            has_time = self.events is None and not self.protocol.startswith("Steps(")
             when, now = (xp.abs(x.time if has_time else x.stress) for x in (log, self))
             is_used = xp.arange(when.shape[-1]) < xp.asarray(log.count)[..., None]
             so_far = xp.vectorize(_sum_until, signature="(n),(n),(m)->(m)")

@@ -1,10 +1,11 @@
 """Stress steps, each relaxed by a minimiser or by the flow."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdd.simulate.departures import Departures, after_turn, before_any, log_entries, summary_of
 from jaxdd.simulate.loaded import Loaded
 from jaxdd.simulate.status import Status
 from jaxdd.simulate.tables import Entry, history_entry
@@ -20,37 +21,62 @@ class _State(NamedTuple):
     status: Array
     steps: Array  # on the levels that are done
     evaluations: Array
+    departures: Departures | None
 
 
 class SteppedRun(Loaded):
     def begin(self) -> _State:
-        none = count(0)
+        none, departures = count(0), before_any(self.inputs.system, self.mechanisms)
         relaxation = driver.begin(self.solver, self._problem(none), jnp.zeros_like(self.pull))
-        return _State(relaxation, none, self.zero, count(Status.RUNNING), none, none)
+        return _State(relaxation, none, self.zero, count(Status.RUNNING), none, none, departures)
+
+    def _as_in(self, state: _State) -> Self:
+        return self.on(state.departures.crystal) if state.departures else self
 
     def turn(self, state: _State, number: Array) -> _State:
+        return self._as_in(state)._turn(state, number)
+
+    def _turn(self, state: _State, number: Array) -> _State:
         schedule, moves_on = self.schedule, state.relaxation.status >= 0
         level, relaxation = state.level + moves_on, driver.restarted(state.relaxation, moves_on)
         tol = jnp.where(jnp.isinf(schedule.tol), self.glide.default_tol, schedule.tol)
         limits = driver.Limits(tol, self.inputs.max_steps - state.steps)
         relaxation = driver.turn(self.solver, self._problem(level), limits, relaxation, number)
+        if departures := state.departures:
+            stress, at_rest = self._stress(level), jnp.zeros_like(self.pull)
+            relaxation, departures = after_turn(
+                relaxation,
+                departures,
+                self.glide,
+                self.mechanisms,
+                (stress, self.inputs.direction, self.area),
+                lambda crystal: self.on(crystal).point_at(at_rest, stress).energy,
+            )
 
         is_done, strain = relaxation.status >= 0, self.strain(relaxation.point.x)
         origin = jnp.where(level == 0, strain, state.origin)
         # A level that needs no step still counts as one, so that the run is bounded.
         steps = state.steps + is_done * jnp.maximum(relaxation.steps, 1)
         settled = (relaxation.status == Status.CONVERGED) | (relaxation.status == Status.STALLED)
+        is_spent = jnp.isinf(schedule.until_stress) & self.feels_no_load & bool(departures)
         status = first_that_holds(
             (~is_done, Status.RUNNING),
             (~settled, relaxation.status),
             (jnp.abs(strain - origin) >= schedule.until_strain, Status.REACHED_STRAIN),
             (jnp.abs(self._stress(level)) >= jnp.abs(schedule.until_stress), Status.REACHED_STRESS),
+            (is_spent, Status.AT_REST),
             (steps >= self.inputs.max_steps, Status.OUT_OF_STEPS),
         )
         evaluations = state.evaluations + is_done * relaxation.evaluations
-        return _State(relaxation, level, origin, status, steps, evaluations)
+        return _State(relaxation, level, origin, status, steps, evaluations, departures)
 
     def entries(self, before: _State, after: _State) -> dict[str, Entry]:
+        entry = self._as_in(after)._point_of_curves(after)
+        if after.departures:
+            entry.columns["burgers"] = after.departures.crystal.burgers
+        return {"curves": entry} | log_entries(before.departures, after.departures)
+
+    def _point_of_curves(self, after: _State) -> Entry:
         point, is_done = after.relaxation.point, after.relaxation.status >= 0
         entry = history_entry(after.level, self.inputs.places, is_done, after.status >= 0)
         observed = {
@@ -58,10 +84,11 @@ class SteppedRun(Loaded):
             "strain": jnp.where(after.level == 0, 0, self.strain(point.x) - after.origin),
             "mean_speed": self.inputs.mobility * self.glide.mean_speed(point.gradient),
         }
-        return {"curves": self.curves(entry, point.x, self._stress(after.level), **observed)}
+        return self.curves(entry, point.x, self._stress(after.level), **observed)
 
     def summary(self, state: _State) -> dict[str, Any]:
-        return self.summary_at(state, state.relaxation.point.x)
+        found = self._as_in(state).summary_at(state, state.relaxation.point.x)
+        return found | summary_of(state.departures)
 
     def _stress(self, level: Array) -> Array:
         step, top = self.schedule.step, jnp.abs(self.schedule.until_stress)

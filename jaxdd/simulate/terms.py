@@ -9,22 +9,24 @@ from jax import Array, lax
 
 from jaxdd.base.control import map_rows
 from jaxdd.base.derivatives import uneven
-from jaxdd.elasticity.boundaries import Boundaries
+from jaxdd.base.fingerprint import is_built_in
+from jaxdd.elasticity.boundaries import Boundaries, Direction
+from jaxdd.elasticity.images import Images
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import energy_of, having
 from jaxdd.simulate.coordinates import Coordinates
 
 
 class Terms:
-    """Those of the mechanisms, and if `with_boundaries`, that of the cell."""
+    """Those of the mechanisms, and that of the cell's `images`."""
 
     def __init__(
         self,
         coordinates: Coordinates,
         mechanisms: Sequence[Mechanism],
-        with_boundaries: bool = False,
+        images: Images | None = None,
     ) -> None:
-        self._coordinates, self._with_boundaries = coordinates, with_boundaries
+        self._coordinates, self._images = coordinates, images
         self._mechanisms = having(mechanisms, "energy")
         # They may vary over any length, and draw dislocations from any distance.
         self.of_unknown_scale = [m for m in self._mechanisms if not having([m], "longest_move")]
@@ -32,18 +34,34 @@ class Terms:
     @property
     def may_hide_features(self) -> bool:
         """Whether any of them does not say how far a step may go."""
-        return bool(self.of_unknown_scale) or self._with_boundaries
+        return bool(self.of_unknown_scale) or self._has_unknown_images
+
+    @property
+    def _has_unknown_images(self) -> bool:
+        return bool(self._images) and not is_built_in(self._coordinates.system.cell)
+
+    def that_hold(self) -> "Terms":
+        """Without the images of a free surface, which hold nothing, and are slow to compile."""
+        return self if self._has_unknown_images else Terms(self._coordinates, self._mechanisms)
 
     def __bool__(self) -> bool:
-        return bool(self._mechanisms) or self._with_boundaries
+        return bool(self._mechanisms) or bool(self._images)
 
-    def energy(self, x: Array) -> Array:
-        system = self._coordinates.at(x)
-        energy = energy_of(self._mechanisms, system)
-        return energy + Boundaries(system).energy() if self._with_boundaries else energy
+    def _directions(self) -> tuple[Direction, ...]:
+        kinds, directions = self._coordinates.kinds, self._coordinates.directions
+        return tuple((directions[k::kinds, 0], directions[k::kinds, 1]) for k in range(kinds))
+
+    def energy_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        at = self._coordinates.at
+        energy, gradient = jax.value_and_grad(lambda x: energy_of(self._mechanisms, at(x)))(x)
+        if self._images:
+            boundaries = Boundaries(at(x), self._images)
+            energy += boundaries.energy()
+            gradient += boundaries.slopes(self._directions()).ravel()
+        return energy, gradient
 
     def hessian_times(self, x: Array, vector: Array) -> Array:
-        return jax.jvp(jax.grad(self.energy), (x,), (vector,))[1]
+        return jax.jvp(lambda x: self.energy_and_gradient(x)[1], (x,), (vector,))[1]
 
     def anchoring(self, x: Array) -> Array:
         """How stiffly they hold each dislocation when all shift together.
@@ -64,9 +82,8 @@ class Terms:
         if others := Terms(coordinates, [each for each in self._mechanisms if not each.is_local]):
             units = jnp.eye(len(x), dtype=x.dtype)
             matrix += map_rows(partial(others.hessian_times, x), units, len(x) ** 2)
-        if self._with_boundaries:
-            directions = coordinates.directions.reshape(-1, kinds, 2)
-            matrix += Boundaries(coordinates.at(x)).hessian(directions)
+        if self._images:
+            matrix += Boundaries(coordinates.at(x), self._images).hessian(self._directions())
         return matrix
 
     def stiffest(self, x: Array) -> Array:

@@ -1,14 +1,16 @@
 """The dynamics in time."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdd.mechanisms.roles import having
+from jaxdd.mechanisms.contact import Contact
+from jaxdd.mechanisms.roles import Mechanisms, having
 from jaxdd.simulate.motion import Motion, State
 from jaxdd.simulate.status import Status
 from jaxdd.simulate.tables import Entry, history_entry
@@ -31,6 +33,18 @@ class _Timed(NamedTuple):
 
 
 class TimedRun(Motion):
+    contact: Contact | None = None  # with grain boundaries, during one step
+
+    def _with_energies(self, mechanisms: Mechanisms) -> Mechanisms:
+        return tuple(each for each in mechanisms if not having([each], "_contact"))
+
+    def in_contact_at(self, x: Array) -> Self:
+        if not (walls := having(self.mechanisms, "_contact")):
+            return self
+        run = copy.copy(self)
+        run.contact = walls[0]._contact(self.glide.at(x))
+        return run
+
     def _first(self) -> _Timed:
         return _Timed(self.zero, count(0))
 
@@ -58,7 +72,7 @@ class TimedRun(Motion):
             stiff_part=stiff_part and partial(relaxation, stiff_part),
             finest=finest if self.glide.terms and self.glide.has_narrow_features else None,
             is_differentiated=self.program.is_taped,
-            slopes=slopes if having(self.mechanisms, "effective_stress") else None,
+            slopes=slopes if self.contact or having(self.mechanisms, "effective_stress") else None,
         )
 
     @property
@@ -76,6 +90,7 @@ class TimedRun(Motion):
 
     def _effective(self, force: Array) -> Array:
         """The force under which the linear mobility would give the same velocity."""
+        force = self.contact.beyond_support(force) if self.contact else force
         square = jnp.sum(self.glide.system.burgers**2, axis=1)
         length, each = jnp.sqrt(jnp.where(square == 0, 1, square)), force.reshape(len(square), -1)
         for law in sorted(having(self.mechanisms, "effective_stress"), key=lambda law: law.rank):
@@ -88,8 +103,8 @@ class TimedRun(Motion):
         return self.inputs.mobility * self._effective(force)
 
     def _with_velocity(self, state: State) -> State:
-        now = state.now
-        now = now._replace(velocity=self.response(self._force(now.t - state.own.waited, now.x)))
+        now, run = state.now, self.in_contact_at(state.now.x)
+        now = now._replace(velocity=run.response(self._force(now.t - state.own.waited, now.x)))
         return state._replace(now=now, evaluations=state.evaluations + 1)
 
     def _next_time_to_save(self, state: State) -> Array:
@@ -119,6 +134,22 @@ class TimedRun(Motion):
         return True
 
     def _step(self, state: State) -> State:
+        run, now = self.in_contact_at(state.now.x), state.now
+        state = run._integrated(state)
+        if run.contact is None:
+            return state
+        moves = state.now.x - now.x
+        # Neither noise nor the integrator's error carries anything through a boundary.
+        may_pass = now.velocity * moves > 0
+        if not having(self.mechanisms, "thermal_noise"):
+            may_pass |= state.now.velocity * moves > 0
+        stopped = run.contact.stopped(moves, may_pass)
+        x = jnp.where(stopped == moves, state.now.x, now.x + stopped)
+        touches = cast(Contact, self.in_contact_at(x).contact).touches
+        has_jumped = jnp.any(stopped != moves) | jnp.any(touches != run.contact.touches)
+        return state._replace(now=state.now._replace(x=x), has_jumped=has_jumped)
+
+    def _integrated(self, state: State) -> State:
         now, schedule, waited = state.now, self.schedule, state.own.waited
         paused = self.glide.mean_speed(now.velocity) > schedule.pause_above
 
@@ -127,6 +158,8 @@ class TimedRun(Motion):
 
         def limit(now: Moment, end: Moment) -> Array:
             part = self._allowed_part(lambda at: self.stress(clock(at.t), at.x), now, end)
+            if self.contact:
+                part = jnp.minimum(part, self.contact.allowed_part(end.x - now.x))
             return jnp.minimum(part, self._part_within_ends(now, end))
 
         def least(*values: Any) -> Array:
@@ -136,6 +169,7 @@ class TimedRun(Motion):
         until = least(
             self._next_stop(state, paused),
             state.eventful.next_time if state.eventful else jnp.inf,
+            self.contact.next_arrival(now.t, now.velocity) if self.contact else jnp.inf,
         )
         longest = least(
             self._longest_step(),

@@ -34,6 +34,7 @@ def _unscaled(problem: Problem, z: Array, value: Array, gradient: Array) -> Poin
 @dataclass(frozen=True)
 class Jaxopt(Solver):
     name: str  # of the class in jaxopt
+    _heeds_max_move = False
 
     def _solver(self, problem: Problem) -> Any:
         with warnings.catch_warnings():
@@ -53,6 +54,8 @@ class Jaxopt(Solver):
 
 @dataclass(frozen=True)
 class OptaxLBFGS(Solver):
+    _heeds_max_move = False
+
     def init(self, problem: Problem, point: Point) -> Any:
         import optax
 

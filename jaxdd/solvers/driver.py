@@ -51,8 +51,14 @@ def restarted(state: State, condition: Array) -> State:
     return state._replace(status=jnp.where(condition, _UNEVALUATED, state.status), **zeroed)
 
 
+def unevaluated(state: State) -> State:
+    """Ready to go on with another problem, and with the same counts."""
+    return state._replace(status=count(_UNEVALUATED), idle=count(0), failures=count(0))
+
+
 def has_new_point(before: State, after: State) -> Array:
-    return (before.status == _UNEVALUATED) | (after.steps != before.steps)
+    is_new = (before.status == _UNEVALUATED) | (after.steps != before.steps)
+    return is_new & (after.status != _UNEVALUATED)
 
 
 def exact_energy(solver: Solver, problem: Problem, point: Point, is_wanted: Array) -> Array:

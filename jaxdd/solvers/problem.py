@@ -76,6 +76,7 @@ class Solver:
     needs_matrices = False
     # Whether the energies of its points are only estimates, not fit to be reported.
     _estimates_energy: ClassVar[bool] = False
+    _heeds_max_move: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         refuse_misspelt_methods(cls)

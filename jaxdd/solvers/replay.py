@@ -4,6 +4,7 @@ With room for S steps, about 2√S states are kept; all else is computed again w
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,8 @@ from jaxdd.solvers.integrator import Flow, Integrator, Moment, first_dt
 
 def replay(
     solver: Integrator,
-    flow: Flow,
+    flow_at: Callable[[Array], Flow],
+    ended: Callable[[Array, Array, Array], Array],
     x: Array,
     times: Array,
     were_short: Array,
@@ -24,18 +26,19 @@ def replay(
 ) -> tuple[Array, Array]:
     """x and the velocity after each `wanted` number of steps. `times[: steps + 1]` are theirs.
 
-    `were_short` says which steps took only the stiff part of the Hessian.
+    `were_short` says which steps took only the stiff part of the Hessian. A step from x follows
+    `flow_at(x)`, and `ended(t, x, move)` is x after it, at the time t.
     """
     length = math.isqrt(len(times) - 1) + 1
 
     def step(x: Array, k: Array) -> tuple[Array, Array]:
         # The last moment needs only its velocity. Its move, dropped here, must still be finite.
-        moves = k < steps
-        t = times[jnp.minimum(k, steps)]
+        t, flow = times[jnp.minimum(k, steps)], flow_at(x)
+        moves = (k < steps) & (times[k + 1] > t)
         dt = jnp.where(moves, times[k + 1] - t, first_dt(solver, flow.rate) * 1e-9)
         now = Moment(t, x, flow.velocity(t, x))
         move = solver._replayed(flow, now, dt, were_short[k + 1])
-        return x + jnp.where(moves, move, 0), jnp.stack(now[1:])
+        return ended(t + dt, x, jnp.where(moves, move, 0)), jnp.stack(now[1:])
 
     # A checkpoint inside the branch would store all that the flow closes over, for every step.
     @jax.checkpoint

@@ -5,7 +5,8 @@ This is the smooth particle-mesh method of Essmann et al. (1995).
 
 import math
 from fractions import Fraction
-from functools import cache, partial
+from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,8 @@ from jax import Array, lax
 
 from jaxdd.base.surroundings import on_cpu
 from jaxdd.elasticity.elementary import polynomial
-from jaxdd.elasticity.ewald.split import Resolution, long_range
+from jaxdd.elasticity.ewald.split import Resolution
+from jaxdd.elasticity.kernels import Tensor
 
 _CHUNK = 1024  # dislocations whose patches fit the cache
 
@@ -44,6 +46,7 @@ class Mesh:
         sides: Array,
         alpha: Array,
         core: Array,
+        split: Any,
         components: tuple[int, ...],
     ) -> None:
         self._order, self._shape, self._sides = resolution.order, resolution.shape, sides
@@ -54,24 +57,19 @@ class Mesh:
             for f, size, side in zip(waves, shape, sides, strict=True)
         )
         least = (math.pi * resolution.cutoff) ** 2 / resolution.z_max
-        transform = long_range(alpha, core, kx, ky, least) / sides.prod()
-        # The mean stress is zero, so k = 0 is left out; (b×k) sees to that.
-        self._across = ky[None], -kx[:, None]
+        transform = [part / sides.prod() for part in split.long_range(alpha, core, kx, ky, least)]
         both_signs = np.where(waves[1] == 0, 1, 2).astype(dtype)
-        times = partial(jnp.dot, precision="highest")
-        # W at zero separation; its xy part vanishes.
-        self.at_origin = jnp.stack(
-            [
-                times(transform, both_signs * ky * ky).sum(),
-                times(kx * kx, times(transform, both_signs)),
-            ]
+        self.at_origin = Tensor(
+            *(jnp.dot(part, both_signs, precision="highest").sum() for part in transform)
         )
         # The highest wave has no sign, and would break the symmetry between the components.
         undone = [
             np.where(np.abs(f) < 0.5, np.sinc(f) ** (-2.0 * self._order), 0).astype(dtype)
             for f in waves
         ]
-        self._influence = transform * math.prod(shape) * undone[0][:, None] * undone[1][None]
+        self._influence = [
+            part * math.prod(shape) * undone[0][:, None] * undone[1][None] for part in transform
+        ]
 
     def energy_and_gradient(self, positions: Array, burgers: Array) -> tuple[Array, Array]:
         """Of all pairs, and of each dislocation with itself."""
@@ -81,10 +79,10 @@ class Mesh:
         return energy, pull_back(potential)[0]
 
     def _potential(self, density: Array) -> Array:
-        across = [self._across[c] for c in self._components]
-        waves = jnp.fft.rfft2(density)
-        total = self._influence * sum(a * wave for a, wave in zip(across, waves, strict=True))
-        return jnp.fft.irfft2(jnp.stack([a * total for a in across]), density.shape[1:])
+        waves = dict(zip(self._components, jnp.fft.rfft2(density), strict=True))
+        # The component ij of a Tensor has the place i + j.
+        totals = [sum(self._influence[i + j] * waves[j] for j in waves) for i in waves]
+        return jnp.fft.irfft2(jnp.stack(totals), density.shape[1:])
 
     def _spread(self, positions: Array, burgers: Array) -> Array:
         order, shape = self._order, np.array([self._shape], positions.dtype)

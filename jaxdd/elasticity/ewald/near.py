@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxdd.base.control import bounded_loop, fenced, sum_of_slices
 from jaxdd.base.derivatives import sparse_jvp, varied_leaves
 from jaxdd.base.surroundings import on_cpu
-from jaxdd.elasticity.ewald.split import Resolution, short_range
+from jaxdd.elasticity.ewald.split import Resolution
 from jaxdd.elasticity.ewald.strips import BLOCK, Strips, block_pairs
 from jaxdd.elasticity.pair_energy import by_axis, contract, slope_along, slope_type
 from jaxdd.elasticity.pairs import Tile
@@ -25,6 +25,7 @@ class Blocks(NamedTuple):
     sides: Array
     core: Array
     cutoff: Array
+    split: Any  # of the medium
 
 
 class Form(NamedTuple):
@@ -65,7 +66,7 @@ def _sum(form: Form, blocks: Blocks, strips: Strips, reversible: bool) -> tuple[
         least = jnp.where(pairs.exists, jnp.where(is_own, 0, -BLOCK), BLOCK).astype(x.first.dtype)
         tiles = x, y, *map(tile, blocks.burgers)
         energies, slopes = fenced(
-            partial(_of_pairs, form), (tiles, least, blocks.core, blocks.cutoff)
+            partial(_of_pairs, form), (tiles, least, blocks.core, blocks.cutoff, blocks.split)
         )
         gradients = (
             totals[1]
@@ -90,8 +91,8 @@ def _sum(form: Form, blocks: Blocks, strips: Strips, reversible: bool) -> tuple[
 
 
 def _of_pairs(form: Form, operands: Any) -> list[Array]:
-    (x, y, bx, by), least, core, cutoff = operands
-    kernel, shape = short_range(form.resolution, core, cutoff), (BLOCK, BLOCK, 1)
+    (x, y, bx, by), least, core, cutoff, split = operands
+    kernel, shape = split.short_range(form.resolution, core, cutoff), (BLOCK, BLOCK, 1)
     ahead = lax.broadcasted_iota(core.dtype, shape, 1) - lax.broadcasted_iota(core.dtype, shape, 0)
     weight = 1 if form.slip is Slip.ANY else (bx, by)[form.slip.value].product
 

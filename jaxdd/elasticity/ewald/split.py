@@ -41,21 +41,24 @@ class Resolution(NamedTuple):
 
 
 @cache
-def resolution_for(n: int, accuracy: float, aspect: float = 1.0) -> Resolution:
+def resolution_for(
+    n: int, accuracy: float, aspect: float = 1.0, stretch: float = 1.0
+) -> Resolution:
     """For a root-mean-square force error below `accuracy` times b²√density.
 
-    The cell must be at least `aspect` times as long as it is wide.
+    The cell must be at least `aspect` times as long as it is wide. In an anisotropic
+    crystal, both Gaussians fade more slowly along some directions, by the factor `stretch`.
     """
     digits = -math.log10(accuracy)
     z_max, order = digits * math.log(10) + 3.5, 2 * math.ceil(digits / 2 + 0.5)
     # The widest Gaussian, αh, for which the splines alias less than that.
     waves, widths = np.linspace(0.01, 0.5, 50)[:, None], np.linspace(0.05, 0.8, 151)
     aliased = np.exp(-((np.pi * waves / widths) ** 2)) * (waves / (1 - waves)) ** (order - 1)
-    reach = math.sqrt(z_max) / float(widths[aliased.max(axis=0) < accuracy / 15].max())
+    reach = stretch * math.sqrt(z_max) / float(widths[aliased.max(axis=0) < accuracy / 15].max())
     spacings_long = max(math.sqrt(n), min(math.sqrt(n * aspect), n / 2, _MOST_SPACINGS_LONG))
     long = _fft_size(reach * max(spacings_long / _REACH_IN_SPACINGS, 2))
     short = _fft_size(max(long / aspect, order))
-    return Resolution(z_max, math.ceil(2.4 * digits + 5), order, reach, (short, long))
+    return Resolution(stretch * z_max, math.ceil(2.4 * digits + 5), order, reach, (short, long))
 
 
 def _fft_size(least: float) -> int:
@@ -102,6 +105,16 @@ def _slope(
 ) -> tuple[Array, Array]:
     (t,), (dt,) = primals, tangents
     return _exponential_integral(resolution, t), -_gaussian(resolution, t) * reciprocal(t) * dt
+
+
+class IsotropicSplit(NamedTuple):
+    def short_range(self, resolution: Resolution, core: Array, cutoff: Array) -> Kernel:
+        return short_range(resolution, core, cutoff)
+
+    def long_range(self, alpha: Array, core: Array, kx: Array, ky: Array, least: float) -> Tensor:
+        """The transform of the rest, on the grid of kx and ky. It is zero at k = 0."""
+        transform, kx, ky = long_range(alpha, core, kx, ky, least), kx[:, None], ky[None]
+        return Tensor(ky * ky * transform, -kx * ky * transform, kx * kx * transform)
 
 
 def short_range(resolution: Resolution, core: Array, cutoff: Array) -> Kernel:

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdd.base.control import in_any_member
-from jaxdd.elasticity import kernels
+from jaxdd.elasticity.cells import swaps_axes
 from jaxdd.elasticity.ewald.mesh import Mesh
 from jaxdd.elasticity.ewald.near import Blocks, Form, near_sum
-from jaxdd.elasticity.ewald.split import MOST_IMAGES, short_range
+from jaxdd.elasticity.ewald.split import MOST_IMAGES, IsotropicSplit
 from jaxdd.elasticity.ewald.strips import Strips, sort_into_strips
 from jaxdd.elasticity.slip import Slip, to_kernel_frame
 from jaxdd.elasticity.system import System
@@ -30,7 +30,10 @@ class EwaldSum:
         self._cutoff = self._sides[1] * resolution.cutoff
         alpha = math.sqrt(resolution.z_max) / self._cutoff
         components = (0, 1) if slip is Slip.ANY else (slip.value,)
-        self._mesh = Mesh(resolution, self._sides, alpha, self._core, components)
+        medium, swap = system.medium, swaps_axes(system.cell)
+        self._split = medium._ewald_split(self._core, swap) or IsotropicSplit()
+        self._single = medium._infinite(self._core, swap)
+        self._mesh = Mesh(resolution, self._sides, alpha, self._core, self._split, components)
 
     def energy_and_gradient(self, positions: Array, burgers: Array) -> tuple[Array, Array]:
         energy, gradient = self._both(self._strips(positions, burgers), burgers, positions)
@@ -59,7 +62,12 @@ class EwaldSum:
         positions = self._wrapped(positions)
         in_blocks = jnp.where(strips.filled[None], burgers.T[:, strips.members], 0)
         blocks = Blocks(
-            positions.T[:, strips.members], in_blocks, self._sides, self._core, self._cutoff
+            positions.T[:, strips.members],
+            in_blocks,
+            self._sides,
+            self._core,
+            self._cutoff,
+            self._split,
         )
         close, slopes = near_sum(self._form, blocks, strips)
         # In the order of the strips, neighbours touch the same part of the mesh.
@@ -77,8 +85,14 @@ class EwaldSum:
     def _constant(self, burgers: Array) -> Array:
         """Takes out the self energies, and shifts the pair energy as the direct sum does."""
         zero = jnp.zeros_like(self._core)
-        short = short_range(self._form.resolution, self._core, self._cutoff)(zero)
-        own = kernels.infinite(self._core)(zero)(zero).xx - short(zero).xx
-        images = short(self._sides[0] * np.arange(1, MOST_IMAGES, dtype=zero.dtype))
-        shift = own - self._mesh.at_origin - 2 * jnp.stack([images.xx.sum(), images.yy.sum()])
-        return (jnp.sum(shift * burgers.sum(axis=0) ** 2) - own * jnp.sum(burgers**2)) / 2
+        short = self._split.short_range(self._form.resolution, self._core, self._cutoff)(zero)
+        along_row = short(self._sides[0] * np.arange(MOST_IMAGES, dtype=zero.dtype))
+        single, (bx, by), (net_x, net_y) = self._single(zero)(zero), burgers.T, burgers.sum(axis=0)
+        total = zero
+        for k, (each, net) in enumerate(
+            [(bx * bx, net_x * net_x), (2 * bx * by, 2 * net_x * net_y), (by * by, net_y * net_y)]
+        ):
+            own = single[k] - along_row[k][0]
+            shift = own - self._mesh.at_origin[k] - 2 * along_row[k][1:].sum()
+            total += shift * net - own * each.sum()
+        return total / 2

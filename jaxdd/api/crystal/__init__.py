@@ -1,0 +1,1 @@
+"""Random crystals with sources and obstacles on discrete slip planes."""

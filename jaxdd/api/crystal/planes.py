@@ -1,0 +1,108 @@
+"""Slip planes, and random points on them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdd.api.crystal.specimen import Grains, Specimen
+
+_MOST_DRAWS = 1000
+
+
+class Points(NamedTuple):
+    positions: np.ndarray
+    degrees: np.ndarray  # of the plane of each
+
+
+def directions_of(degrees: Any) -> np.ndarray:
+    angle = np.deg2rad(degrees)
+    directions = np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+    return np.where(np.abs(directions) < 1e-15, 0, directions)
+
+
+def _on_planes(points: np.ndarray, along: np.ndarray, spacing: Any) -> np.ndarray:
+    normal = along[:, ::-1] * [-1, 1]
+    plane = np.floor(np.sum(points * normal, axis=1, keepdims=True) / spacing) + 0.5
+    return along * np.sum(points * along, axis=1, keepdims=True) + normal * spacing * plane
+
+
+class EndlessPlanes(NamedTuple):
+    """Of each slip system of a doubly periodic single crystal."""
+
+    sides: np.ndarray
+    degrees: np.ndarray
+    spacing: np.ndarray
+
+    @classmethod
+    def joined_up(cls, sides: np.ndarray, degrees: np.ndarray, spacing: float) -> "EndlessPlanes":
+        # A whole number of planes must cross each side of the cell.
+        normals = np.stack([np.sin(np.deg2rad(degrees)), np.cos(np.deg2rad(degrees))], axis=1)
+        per_length = np.round(normals * sides / spacing) / sides
+        return cls(sides, np.rad2deg(np.arctan2(*per_length.T)), 1 / np.hypot(*per_length.T))
+
+    def scattered(self, random: np.random.Generator, systems: np.ndarray, room: float) -> Points:
+        """A point for each entry, on a random plane of that slip system, with room to each side."""
+        points, degrees = random.random((len(systems), 2)) * self.sides, self.degrees[systems]
+        return Points(
+            _on_planes(points, directions_of(degrees), self.spacing[systems, None]), degrees
+        )
+
+    def beside(self, random: np.random.Generator, points: Points) -> np.ndarray:
+        """Anywhere on the plane of each point, within one crossing of the cell."""
+        along = directions_of(points.degrees)
+        crossing = 1 / np.max(np.abs(along) / self.sides, axis=1, keepdims=True)
+        return points.positions + along * crossing * (random.random((len(along), 1)) - 0.5)
+
+
+class BoundedPlanes(NamedTuple):
+    """Those that end at surfaces or grain boundaries."""
+
+    specimen: Specimen
+    grains: Grains
+    degrees: np.ndarray
+    spacing: float
+
+    def scattered(self, random: np.random.Generator, systems: np.ndarray, room: float) -> Points:
+        from scipy.spatial import KDTree
+
+        specimen, grains = self.specimen, self.grains
+        centres = specimen.with_images(grains.centres)
+        nearest, left = KDTree(centres).query, np.arange(len(systems))
+        found = Points(np.zeros((len(systems), 2)), np.zeros(len(systems)))
+        for _ in range(_MOST_DRAWS):
+            if not len(left):
+                return found
+            points = random.random((len(left), 2)) * specimen.sides
+            grain = nearest(points)[1] * (len(grains.segments) > 0)
+            degrees = self.degrees[systems[left]] + grains.degrees[grain % len(grains.centres)]
+            along = directions_of(degrees)
+            points = centres[grain] + _on_planes(points - centres[grain], along, self.spacing)
+            stays = nearest(points)[1] * (len(grains.segments) > 0) == grain
+            points = specimen.wrapped(points)
+            behind, ahead = self._chords(points, along)
+            fits = stays & (behind < -room) & (ahead > room)
+            found.positions[left[fits]], found.degrees[left[fits]] = points[fits], degrees[fits]
+            left = left[~fits]
+        raise ValueError(
+            f"The slip planes of this crystal have no room for a dipole {2 * room:.4g} b wide, as "
+            "its sources emit; make the crystal or its grains larger, the plane_spacing "
+            "smaller, or the sources stronger."
+        )
+
+    def beside(self, random: np.random.Generator, points: Points) -> np.ndarray:
+        """Anywhere on the plane of each point, within its grain."""
+        along = directions_of(points.degrees)
+        behind, ahead = self._chords(points.positions, along)
+        return points.positions + along * random.uniform(behind, ahead, len(along))[:, None]
+
+    def _chords(self, points: np.ndarray, along: np.ndarray) -> np.ndarray:
+        """Where each plane ends; or half way round, if it runs on along a period."""
+        ends, (ux, uy) = self.specimen.chords(points, along), along.T
+        for start, end in self.specimen.with_images(self.grains.segments):
+            (tx, ty), (dx, dy) = end - start, (start - points).T
+            with np.errstate(divide="ignore", invalid="ignore"):
+                way, part = np.stack([dx * ty - dy * tx, dx * uy - dy * ux]) / (ux * ty - uy * tx)
+            way = np.where((part >= 0) & (part <= 1), way, np.nan)
+            ends[0] = np.where((way <= 0) & (way > ends[0]), way, ends[0])
+            ends[1] = np.where((way >= 0) & (way < ends[1]), way, ends[1])
+        return np.where(np.isinf(ends), np.sign(ends) * self.specimen.sides[0] / 2, ends)

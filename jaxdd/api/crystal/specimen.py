@@ -1,0 +1,111 @@
+"""The shape of a crystal, and its grains. All is in a box from the origin to its sides."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdd.elasticity.bodies.disk import Disk
+from jaxdd.elasticity.bodies.film import Film
+from jaxdd.elasticity.bodies.half_space import HalfSpace
+from jaxdd.elasticity.cells import Cell, PeriodicXY
+
+BODIES = ("bulk", "film", "coating", "disk")
+GRAIN_SHAPES = ("square", "voronoi")
+
+
+class Specimen(NamedTuple):
+    body: str
+    sides: np.ndarray
+
+    @property
+    def cell(self) -> Cell:
+        width, height = self.sides
+        if self.body == "film":
+            return Film(width, height)
+        if self.body == "disk":
+            return Disk(width / 2)
+        return HalfSpace(width) if self.body == "coating" else PeriodicXY(width, height)
+
+    @property
+    def area(self) -> float:
+        return float(self.sides.prod()) * (np.pi / 4 if self.body == "disk" else 1)
+
+    @property
+    def periodic(self) -> np.ndarray:
+        return np.array([self.body != "disk", self.body == "bulk"])
+
+    @property
+    def corner(self) -> np.ndarray:
+        """Where the origin of the box lies in the cell."""
+        return -self.sides / 2 if self.body == "disk" else -self.sides * ~self.periodic
+
+    def wrapped(self, points: np.ndarray) -> np.ndarray:
+        return np.where(self.periodic, points % self.sides, points)
+
+    def with_images(self, points: np.ndarray) -> np.ndarray:
+        """Those in the neighbouring cells follow them, along the first axis."""
+        steps = [(0, -1, 1) if is_periodic else (0,) for is_periodic in self.periodic]
+        return np.concatenate([points + self.sides * (i, j) for i in steps[0] for j in steps[1]])
+
+    def chords(self, points: np.ndarray, directions: np.ndarray, box: bool = False) -> np.ndarray:
+        """(2, N): where each line enters and leaves the body, or with `box` also the periods."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if self.body == "disk":
+                offset, square = points - self.sides / 2, np.sum(directions**2, axis=1)
+                middle = -np.sum(offset * directions, axis=1) / square
+                excess = (np.sum(offset**2, axis=1) - (self.sides[0] / 2) ** 2) / square
+                return middle + np.sqrt(middle**2 - excess) * [[-1], [1]]
+            ends = np.sort(np.stack([-points, self.sides - points]) / directions, axis=0)
+        ends = ends[:, :, ~self.periodic | box]
+        return np.stack([ends[0].max(axis=1, initial=-np.inf), ends[1].min(axis=1, initial=np.inf)])
+
+    def clipped(self, segments: np.ndarray) -> np.ndarray:
+        starts, spans = segments[:, 0], segments[:, 1] - segments[:, 0]
+        parts = np.clip(self.chords(starts, spans, box=True), 0, 1)
+        inside = parts[1] - parts[0] > 1e-12
+        return starts[inside, None] + parts.T[inside, :, None] * spans[inside, None]
+
+
+class Grains(NamedTuple):
+    """Each is all that is nearest to its centre."""
+
+    centres: np.ndarray
+    degrees: np.ndarray  # by which its slip systems are turned
+    segments: np.ndarray
+
+    @classmethod
+    def single(cls) -> "Grains":
+        return cls(np.zeros((1, 2)), np.zeros(1), np.zeros((0, 2, 2)))
+
+    @classmethod
+    def drawn(
+        cls, random: np.random.Generator, specimen: Specimen, size: float, shape: str, degrees: Any
+    ) -> "Grains":
+        if shape == "square":
+            centres, segments = _squares(specimen, size)
+        else:
+            count = max(round(specimen.sides.prod() / size**2), 1)
+            centres = random.random((count, 2)) * specimen.sides
+            segments = _ridges(specimen, centres)
+        turns = 180 * random.random(len(centres)) if degrees is None else degrees
+        return cls(centres, np.resize(turns, len(centres)), segments)
+
+
+def _squares(specimen: Specimen, size: float) -> tuple[np.ndarray, np.ndarray]:
+    counts = np.maximum(np.round(specimen.sides / size), 1).astype(int)
+    (width, height), step = specimen.sides, specimen.sides / counts
+    centres = (np.indices(counts[::-1]).reshape(2, -1).T[:, ::-1] + 0.5) * step
+    xs, ys = (step[k] * np.arange(not specimen.periodic[k], counts[k]) for k in (0, 1))
+    lines = [[(x, 0), (x, height)] for x in xs] + [[(0, y), (width, y)] for y in ys]
+    segments = np.reshape(lines, (-1, 2, 2)).astype(float)
+    return centres, specimen.clipped(segments) if specimen.body == "disk" else segments
+
+
+def _ridges(specimen: Specimen, centres: np.ndarray) -> np.ndarray:
+    from scipy.spatial import Voronoi
+
+    # Distant points close the outer grains.
+    distant = 10 * specimen.sides.max() * np.array([[1, 1.1], [-1, 1.2], [1.3, -1], [-1, -1]])
+    diagram = Voronoi(np.concatenate([specimen.with_images(centres), distant]))
+    ridges = np.array(diagram.ridge_vertices)
+    return specimen.clipped(diagram.vertices[ridges[(ridges >= 0).all(axis=1)]])

@@ -1,0 +1,1 @@
+"""Anisotropic crystals in plane strain. docs/anisotropy.md has the formulas."""

@@ -1,0 +1,155 @@
+"""`Anisotropic`."""
+
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdd.base.checks import real_array
+from jaxdd.base.quantities import TakesQuantities, is_quantity, si_number
+from jaxdd.base.trees import is_traced, numpy_for, values_of
+from jaxdd.elasticity import kernels
+from jaxdd.elasticity.anisotropic import kernels as anisotropic
+from jaxdd.elasticity.anisotropic.cubic import cubic_stiffness
+from jaxdd.elasticity.anisotropic.poles import (
+    IF_TRACED,
+    Effort,
+    Poles,
+    compliance_of,
+    effort_for,
+    falls_short,
+    mean_of,
+    poles_of,
+)
+from jaxdd.elasticity.anisotropic.split import AnisotropicSplit
+from jaxdd.elasticity.kernels import Kernel, Tensor, wrap
+from jaxdd.elasticity.media import Medium, sum_of_rows
+
+_SWAPPED = np.array([1, 0, 2])
+
+
+class Anisotropic(Medium, TakesQuantities):
+    """A crystal of any stiffness in plane strain, whose x–y plane is a mirror plane.
+
+    It goes with the infinite medium and the periodic cells, but not with a surface.
+
+    Args:
+        stiffness: (3, 3) in Voigt's order xx, yy, xy; or (members, 3, 3). Plain numbers are in
+            the unit of all other stresses. With a material, they may be such as "168 GPa".
+    """
+
+    stiffness: Array
+    _effort: Effort
+    axes: ClassVar = {"stiffness": ("stress_component", "strain_component")}
+    units: ClassVar = {"stiffness": "D"}
+    options: ClassVar[tuple[str, ...]] = ("_effort",)
+
+    def __init__(self, stiffness: Any) -> None:
+        matrix = real_array("stiffness", stiffness)
+        if matrix.ndim not in (2, 3) or matrix.shape[-2:] != (3, 3) or matrix.size == 0:
+            raise ValueError(
+                "stiffness must be the 3×3 matrix of plane strain, in the order xx, yy, xy, or one "
+                f"for each member, but has shape {matrix.shape}."
+            )
+        known = values_of(matrix)
+        self.stiffness = matrix if is_traced(matrix) else matrix.astype(float)
+        self._effort = IF_TRACED if is_traced(known) else effort_for(_checked(known))
+
+    @classmethod
+    def cubic(cls, c11: Any, c12: Any, c44: Any, x: Any = (1, 0, 0), y: Any = (0, 1, 0)) -> Self:
+        """A cubic crystal, whose directions `x` and `y` lie along the axes.
+
+        The dislocation lines, x × y, must be a <100> or a <110> direction.
+        """
+        constants = {"c11": c11, "c12": c12, "c44": c44}
+        if not is_quantity([c11, c12, c44]):
+            return cls(cubic_stiffness(c11, c12, c44, x, y))
+        in_si = cubic_stiffness(**{n: _in_pascal(n, c) for n, c in constants.items()}, x=x, y=y)
+        return cls(np.vectorize(lambda pascal: f"{float(pascal) / 1e9!r} GPa")(in_si).tolist())
+
+    @classmethod
+    def _label_of(cls, name: str) -> str | None:
+        return cls.units.get(name)
+
+    def pair_energy(self, x: Array, y: Array, core: Array) -> tuple[Array, Array, Array]:
+        return self._infinite(jnp.asarray(core), False)(y)(x)
+
+    def row_energy(
+        self, x: Array, y: Array, core: Array, period: Array, axis: int
+    ) -> tuple[Array, Array, Array]:
+        row = self._row(jnp.asarray(core), axis == 1, period)
+        return row(y)(x) if axis == 0 else Tensor(*row(x)(y)[::-1])
+
+    def _poles(self, core: Array, swap: Any, is_spoilt: Any = False) -> Poles:
+        stiffness = jnp.asarray(self.stiffness, core.dtype)
+        stiffness = jnp.where(swap, stiffness[_SWAPPED][:, _SWAPPED], stiffness)
+        return poles_of(jnp.where(is_spoilt, jnp.nan, stiffness), self._effort)
+
+    def _infinite(self, core: Array, swap: Any) -> Kernel:
+        return anisotropic.infinite(self._poles(core, swap), core)
+
+    def _row(self, core: Array, swap: Any, period: Array, is_spoilt: Any = False) -> Kernel:
+        poles, scale = self._poles(core, swap, is_spoilt), 1 / period
+        unit = anisotropic.unit_row(poles, core * scale)
+        return kernels.shifted(
+            lambda y: lambda x: unit(y * scale)(wrap(x * scale)),
+            anisotropic.infinite(poles, core),
+            core,
+        )
+
+    def _lattice(self, core: Array, swap: Any, short: Array, long: Array) -> Kernel:
+        is_spoilt = falls_short(self.stiffness, self._effort, of_mesh=False)
+        rows = sum_of_rows(self._row(core, swap, short, is_spoilt), long, self._effort.rows)
+        return self._shifted(rows, core, swap)
+
+    def _ewald_stretch(self) -> float:
+        return self._effort.stretch
+
+    def _ewald_split(self, core: Array, swap: Any) -> AnisotropicSplit:
+        is_spoilt = falls_short(self.stiffness, self._effort, of_mesh=True)
+        return AnisotropicSplit(self._poles(core, swap, is_spoilt))
+
+    def _energy_factor(self) -> Any:
+        return mean_of(self.stiffness)
+
+    def _modulus(self, direction: Any) -> Any:
+        xp = numpy_for(self, direction)
+
+        def of_member(stiffness: Any, tensor: Any) -> Any:
+            stress = xp.stack([tensor[0, 0], tensor[1, 1], tensor[0, 1]])
+            return 1 / xp.sum(compliance_of(stiffness) * xp.outer(stress, stress))
+
+        return xp.vectorize(of_member, signature="(3,3),(2,2)->()")(self.stiffness, direction)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.stiffness) != 2:
+            return "Anisotropic(…)"
+        rows = (", ".join(f"{c:.6g}" for c in row) for row in np.asarray(self.stiffness) + 0.0)
+        return f"Anisotropic([{', '.join(f'[{row}]' for row in rows)}])"
+
+
+def _in_pascal(name: str, value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_in_pascal(name, each) for each in value]
+    if not is_quantity(value):
+        raise ValueError("c11, c12 and c44 need a unit on each, or on none.")
+    return si_number(name, value, "D")
+
+
+def _checked(stiffness: Any) -> np.ndarray:
+    """As (members, 3, 3)."""
+    matrices = np.asarray(stiffness, float).reshape(-1, 3, 3)
+    if not np.isfinite(matrices).all():
+        raise ValueError("stiffness must be finite, but holds NaN or infinity.")
+    largest = np.abs(matrices).max(axis=(1, 2), keepdims=True)
+    if np.any(np.abs(matrices - matrices.swapaxes(1, 2)) > 1e-3 * largest):
+        raise ValueError("stiffness must be a symmetric matrix.")
+    lowest = np.linalg.eigvalsh(matrices)[:, 0]
+    if (bad := np.flatnonzero(lowest <= 1e-12 * largest.ravel())).size:
+        whose = f" of member {bad[0]}" * (np.ndim(stiffness) == 3)
+        raise ValueError(
+            f"The stiffness{whose} must be positive definite, or some strain would cost no energy, "
+            f"but has the eigenvalue {lowest[bad[0]]:.4g}."
+        )
+    return matrices

@@ -1,0 +1,52 @@
+"""The disk."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxdd.base.checks import positive
+from jaxdd.base.trees import numpy_for
+from jaxdd.elasticity.bodies.body import OUTLINE, Body
+from jaxdd.elasticity.elementary import log
+from jaxdd.elasticity.images import Lines, PairEnergy, energy_from
+
+
+class Disk(Body):
+    """The body within `radius` of the origin, with a free surface: the section of a wire."""
+
+    radius: Array
+    _filling = math.pi / 4
+    _whereabouts = " Its centre is the origin."
+
+    def __init__(self, radius: ArrayLike) -> None:
+        self.radius = positive("radius", radius, per_member=True)
+
+    def sides(self) -> tuple[Any, Any]:
+        return 2 * self.radius, 2 * self.radius
+
+    def depth(self, x: Array, y: Array) -> Array:
+        return (self.radius**2 - x * x - y * y) * (0.5 / self.radius)
+
+    def draw(self, ax: Any) -> None:
+        angle, radius = np.linspace(0, 2 * np.pi, 361), float(np.max(self.radius))
+        ax.plot(radius * np.cos(angle), radius * np.sin(angle), **OUTLINE)
+
+    def _pair(self, core: Array) -> PairEnergy:
+        def green(p: Lines, q: Lines) -> Array:
+            """Boggio's, less that of the infinite medium."""
+            rho2 = (p.x - q.x) ** 2 + (p.y - q.y) ** 2 + core * core
+            depths = self.depth(p.x, p.y) * self.depth(q.x, q.y)
+            return depths - rho2 * (log(rho2 + 4 * depths) - 1) / 4
+
+        return partial(energy_from, green)
+
+    def _bounds(self) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+        return (-self.radius, self.radius), (-self.radius, self.radius)
+
+    def _scattered(self, unit: Any, box: Any) -> Any:
+        xp, angle = numpy_for(unit, box), 2 * np.pi * unit[..., 1]
+        return xp.sqrt(unit[..., :1]) * xp.stack([xp.cos(angle), xp.sin(angle)], -1) * box / 2

@@ -1,0 +1,49 @@
+"""The energy of a cell's boundaries, in the form that sums over many pairs take."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+
+class Lines(NamedTuple):
+    """Dislocations, as arrays that broadcast against each other."""
+
+    x: Array
+    y: Array
+    bx: Array
+    by: Array
+
+
+PairEnergy = Callable[[Lines, Lines], Array]
+
+
+class Separable(NamedTuple):
+    """A pair energy that is features(p) · coupled(features(q)), and so costs N in place of N²."""
+
+    features: Callable[[Lines], Array]  # (N, K)
+    coupled: Callable[[Array], Array]  # the product of (..., K) with a symmetric matrix
+
+
+class Images(NamedTuple):
+    """The energy is ½ ΣΣ (pair + separable) + Σ own. The double sum has each with itself too."""
+
+    pair: PairEnergy | None
+    own: Callable[[Lines], Array] | None
+    separable: Separable | None = None
+
+
+def slope(function: Callable[[Lines], Array], at: Lines, dx: Array, dy: Array) -> Array:
+    """As the dislocations move along (dx, dy)."""
+    return jax.jvp(lambda x, y: function(at._replace(x=x, y=y)), at[:2], (dx, dy))[1]
+
+
+def across(function: Callable[[Lines], Array], at: Lines) -> Array:
+    """bx ∂/∂y − by ∂/∂x, which takes an Airy stress function to a dislocation's energy in it."""
+    return slope(function, at, -at.by, at.bx)
+
+
+def energy_from(green: Callable[[Lines, Lines], Array], p: Lines, q: Lines) -> Array:
+    """Of a pair, from a Green function of ∇⁴G = 4π δ."""
+    return across(lambda p: across(lambda q: green(p, q), q), p)

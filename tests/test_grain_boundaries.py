@@ -1,0 +1,228 @@
+"""Grain boundaries, and crystals with grains or surfaces."""
+
+import jax
+import numpy as np
+import pytest
+from scipy.special import roots_genlaguerre
+from validation.pile_ups import discrete
+
+import jaxdd as dd
+
+WALL = [[(0, -5), (0, 5)]]
+STRESS = 0.05
+
+
+def row_of(n, core=0.01):
+    return dd.System([(-5.0 - 9 * k, 0) for k in range(n)], [(1, 0)] * n, dd.Infinite(), core)
+
+
+def assert_piled_up(system):
+    """As Eshelby, Frank and Nabarro found: at the zeros of a Laguerre polynomial."""
+    x = np.asarray(system.positions[:, 0])
+    assert -0.1 * system.core < x[0] < 0
+    expected = roots_genlaguerre(len(x) - 1, 1)[0] / (2 * STRESS)
+    np.testing.assert_allclose(x[0] - x[1:], expected, rtol=1e-5)
+    assert dd.glide_forces(system, STRESS)[0] == pytest.approx(len(x) * STRESS, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        "plbfgs",
+        *(pytest.param(m, marks=pytest.mark.slow) for m in ("newton", "frcg", "rosenbrock")),
+    ],
+)
+def test_a_relaxed_pile_up_puts_n_times_the_stress_on_its_leader(method):
+    result = dd.relax(row_of(6), method, stress=STRESS, mechanisms=[dd.GrainBoundaries(WALL)])
+    assert result.converged
+    assert_piled_up(result.system)
+
+
+def test_a_pile_up_forms_in_time_without_short_steps():
+    result = dd.evolve(row_of(6), 1e6, stress=STRESS, mechanisms=[dd.GrainBoundaries(WALL)])
+    assert result.finished
+    assert result.steps < 100
+    assert_piled_up(result.system)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, "rkf45", dd.FixedStep(5.0)])
+@pytest.mark.parametrize("absorbs", [False, True])
+def test_a_pile_up_loses_dislocations_until_the_boundary_can_bear_it(method, absorbs):
+    """Those that pass push the others back, until they are far away."""
+    wall = dd.GrainBoundaries(WALL, 3.5 * STRESS, absorbs=absorbs)
+    result = dd.evolve(row_of(6), 3e4, method, stress=STRESS, mechanisms=[wall], max_steps=10**5)
+    x, stays = np.asarray(result.system.positions[:, 0]), np.any(result.system.burgers, axis=1)
+    assert result.finished
+    assert np.all(x[3:] < 0)
+    assert stays[3:].all()
+    if absorbs:
+        assert not stays[:3].any()
+        assert result.reactions.exited.sum() == 3
+        np.testing.assert_allclose(x[:3], 0, atol=1e-3)
+    else:
+        assert np.all(x[:3] > 500)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("absorbs", [False, True])
+def test_a_relaxed_pile_up_breaks_through_at_the_strength_over_n(absorbs):
+    start = dd.relax(row_of(4), stress=STRESS, mechanisms=[dd.GrainBoundaries(WALL)]).system
+    wall = dd.GrainBoundaries(WALL, 0.4, absorbs=absorbs)
+    held = [dd.relax(start, stress=s, mechanisms=[wall], max_steps=500) for s in (0.0999, 0.1001)]
+    lost = [~r.system.burgers.any(axis=1) | (r.system.positions[:, 0] > 0) for r in held]
+    assert [each[0] for each in lost] == [False, True]
+
+
+@pytest.mark.slow
+def test_the_stress_that_breaks_through_falls_as_the_inverse_root_of_the_grain_size():
+    """Hall and Petch. Their constant is √(8·strength), for a source that needs no stress."""
+    sizes, strength, source = np.array([500.0, 2000.0, 8000.0]), 0.1, 0.002
+    segments = sizes[:, None, None, None] * np.array([[(x, -1), (x, 1)] for x in (-0.5, 0.5)])
+    result = dd.deform(
+        dd.System(np.zeros((3, 0, 2)), np.zeros((0, 2))),
+        dd.Ramp(2e-12, until_strain=100),
+        mechanisms=[
+            dd.Sources([(0, 0)], source, time=1e4, width=1.2 / source),
+            dd.GrainBoundaries(segments, strength),
+        ],
+        area=sizes,
+        max_steps=10**5,
+    )
+    expected = [discrete(size, strength, source) for size in sizes]
+    np.testing.assert_allclose(result.end_stress, expected, rtol=0.01)
+    slope = np.polyfit(np.log(sizes), np.log(result.end_stress**2 - source**2) / 2, 1)[0]
+    assert slope == pytest.approx(-0.5, abs=0.03)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_pile_up_by_the_stress():
+    def tail(stress):
+        mechanisms = [dd.GrainBoundaries(WALL)]
+        return dd.evolve(
+            row_of(3), 300.0, dd.Rosenbrock(1e-9), stress=stress, mechanisms=mechanisms
+        ).system.positions[-1, 0]
+
+    expected = (tail(STRESS + 1e-5) - tail(STRESS - 1e-5)) / 2e-5
+    assert jax.grad(tail)(STRESS) == pytest.approx(float(expected), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_run_in_which_one_passes_has_no_gradient():
+    def tail(stress):
+        mechanisms = [dd.GrainBoundaries(WALL, 0.01)]
+        return dd.evolve(
+            row_of(3), 300.0, dd.Rosenbrock(1e-9), stress=stress, mechanisms=mechanisms
+        ).system.positions[-1, 0]
+
+    with pytest.warns(RuntimeWarning, match="NaN"):
+        assert np.isnan(jax.grad(tail)(STRESS))
+
+
+@pytest.mark.parametrize("rate", [1e-15, 3e-9, 7e-7])
+def test_nothing_creeps_through_under_a_slow_ramp(rate):
+    wall = dd.GrainBoundaries(WALL)
+    start = dd.evolve(row_of(6), 1e6, stress=STRESS, mechanisms=[wall]).system
+    result = dd.deform(start, dd.Ramp(rate, until_stress=1.0), mechanisms=[wall])
+    assert result.finished
+    assert np.all(result.system.positions[:, 0] < 0)
+
+
+def test_a_lone_dislocation_reaches_a_distant_boundary():
+    far = dd.System([(-5000, 0)] + [(0, 0)] * 5, [(1, 0)] + [(0, 0)] * 5, core=0.01)
+    result = dd.relax(far, stress=STRESS, mechanisms=[dd.GrainBoundaries(WALL)])
+    assert result.converged
+    assert -1e-3 < result.system.positions[0, 0] < 0
+
+
+@pytest.mark.slow
+def test_pairs_annihilate_on_one_side_but_not_across():
+    dipoles = dd.System([(-9, 0), (9, 0), (-30, 4), (-3, 4)], [(1, 0), (-1, 0)] * 2)
+    result = dd.evolve(
+        dipoles, 1e4, stress=0.5, mechanisms=[dd.GrainBoundaries(WALL), dd.Annihilation(2.0)]
+    )
+    np.testing.assert_array_equal(result.system.burgers[:, 0], [1, -1, 0, 0])
+    np.testing.assert_allclose(result.system.positions[:2, 0], 0, atol=0.01)
+
+
+@pytest.mark.slow
+def test_a_source_beside_a_boundary_makes_a_pile_up():
+    source = dd.Sources([(-10, 0)], 0.02, 100.0)
+    empty = dd.System(np.zeros((0, 2)), np.zeros((0, 2)))
+    result = dd.evolve(empty, 3000.0, stress=0.5, mechanisms=[dd.GrainBoundaries(WALL), source])
+    x = np.sort(result.system.positions[result.system.burgers[:, 0] > 0, 0])
+    assert len(x) > 2
+    assert np.diff(x).min() > 0.1
+    assert x[-1] < 0
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (
+            lambda: dd.relax(row_of(2), "optax-lbfgs", mechanisms=[dd.GrainBoundaries(WALL)]),
+            "step over",
+        ),
+        (lambda: dd.GrainBoundaries([(0, 0), (1, 1)]), "of shape"),
+        (lambda: dd.GrainBoundaries(WALL, [1, 2]), "one for each of its 1 segments"),
+        (lambda: dd.GrainBoundaries(WALL, 0), "positive"),
+        (lambda: dd.GrainBoundaries(WALL, absorbs=True), "need the strength"),
+        (
+            lambda: dd.relax(row_of(2), mechanisms=[dd.GrainBoundaries([[(-14, -1), (-14, 1)]])]),
+            "Row 1",
+        ),
+        (
+            lambda: dd.evolve(row_of(2), 1, mechanisms=[dd.GrainBoundaries(WALL), dd.Climb(1)]),
+            "only glide",
+        ),
+        (lambda: dd.Crystal("copper", "1 µm", boundary_strength="1 GPa"), "need a grain_size"),
+        (lambda: dd.Crystal("copper", "1 µm", grain_size=0.5), "plain size is in b"),
+        (lambda: dd.Crystal("copper", ["1 µm", "2 µm"], body="disk"), "diameter"),
+    ],
+)
+def test_bad_boundaries_are_refused(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
+
+
+def crossings(starts, ends, boundaries, cell):
+    """Of straight paths with any image of the segments."""
+    count, periods = 0, [0 if p is None else float(p) for p in cell.periods()]
+    for shift in {(i * periods[0], j * periods[1]) for i in range(-2, 3) for j in range(-2, 3)}:
+        a, b = np.moveaxis(np.asarray(boundaries.segments) + np.array(shift), 1, 0)[:, None]
+        p, q = np.asarray(starts)[:, None], np.asarray(ends)[:, None]
+
+        def side(u, v, w):
+            (tx, ty), (dx, dy) = np.moveaxis(v - u, -1, 0), np.moveaxis(w - u, -1, 0)
+            return np.sign(tx * dy - ty * dx)
+
+        count += np.sum((side(a, b, p) * side(a, b, q) < 0) & (side(p, q, a) != side(p, q, b)))
+    return count
+
+
+def test_each_square_grain_has_its_own_orientation():
+    crystal = dd.Crystal("copper", "1 µm", grain_size="0.5 µm", grain_degrees=[0, 10, 20, 30])
+    sources = crystal.mechanisms[0]
+    column, row = (np.asarray(sources.positions) // (crystal.system.cell.lx / 2)).T
+    degrees = np.rad2deg(np.arctan2(*np.asarray(sources.burgers).T[::-1]))
+    np.testing.assert_allclose(degrees, 10 * column + 20 * row, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("body", "method"), [("bulk", None), ("coating", dd.FixedStep("0.5 ns", "20 m/s"))]
+)
+def test_no_dislocation_leaves_its_voronoi_grain(body, method):
+    grains = {"grain_size": "0.4 µm", "grain_shape": "voronoi", "slip_degrees": [0, 60, 120]}
+    crystal = dd.Crystal("aluminium", "0.8 µm", body=body, source_density="20 /µm²", **grains)
+    test = dd.Tension("5000 /s", to_strain=0.004)
+    result = dd.deform(crystal, test, method, keep_positions=True, max_steps=10**5)
+    assert result.finished
+    assert result.end_strain > 2e-4
+    from jaxdd.plot.slip import paths_of
+
+    starts, ends = np.swapaxes(list(paths_of(result)), 0, 1)
+    assert len(starts) > 10
+    assert crossings(starts, ends, crystal.mechanisms[-1], crystal.system.cell) == 0
+    assert crossings(starts, 2 * ends - starts, crystal.mechanisms[-1], crystal.system.cell) > 0
+    assert (result.reactions.exited.sum() > 0) == (body == "coating")
