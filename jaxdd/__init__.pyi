@@ -14,6 +14,7 @@ from .api.dynamics import deform as deform
 from .api.dynamics import evolve as evolve
 from .api.relax import relax as relax
 from .elasticity.anisotropic.medium import Anisotropic as Anisotropic
+from .elasticity.bodies.coating import Coating as Coating
 from .elasticity.bodies.disk import Disk as Disk
 from .elasticity.bodies.film import Film as Film
 from .elasticity.bodies.half_space import HalfSpace as HalfSpace

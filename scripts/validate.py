@@ -9,7 +9,7 @@ ended it only repeats the analysis.
 import argparse
 from pathlib import Path
 
-from validation import avalanches, creep, flow_stress, pile_ups, relaxation, tails
+from validation import avalanches, creep, flow_stress, pile_ups, relaxation, size_effects, tails
 from validation.page import Page
 from validation.study import FULL, TRIAL, Study
 
@@ -21,6 +21,7 @@ SECTIONS = {
     "tails": tails.report,
     "pile-ups": pile_ups.report,
     "crystals": flow_stress.report,
+    "size-effects": size_effects.report,
 }
 
 

@@ -12,6 +12,7 @@ BODIES = {
     "half-space": dd.HalfSpace(),
     "periodic half-space": dd.HalfSpace(60.0),
     "film": dd.Film(60.0, 25.0),
+    "coating": dd.Coating(60.0, 25.0),
     "disk": dd.Disk(30.0),
 }
 each_body = pytest.mark.parametrize("cell", BODIES.values(), ids=BODIES)
@@ -28,7 +29,7 @@ def surface_of(cell):
     if isinstance(cell, dd.Disk):
         normals = np.column_stack([np.cos(turn), np.sin(turn)])
         return cell.radius * normals, normals
-    faces = np.resize([0, -getattr(cell, "thickness", 0)], 40)
+    faces = np.resize([0, -cell.thickness if isinstance(cell, dd.Film) else 0], 40)
     return np.column_stack([10 * turn - 30, faces]), np.tile([0, 1], (40, 1))
 
 
@@ -104,6 +105,17 @@ def test_a_film_bears_no_net_force_and_no_moment():
     points = np.column_stack([np.full(200, 20.0), 12.5 * (y - 1)])
     xx = dd.stress_field(pair_in(BODIES["film"], 1e-3), points)[:, 0, 0]
     np.testing.assert_allclose([weights @ xx, weights @ (y * xx)], 0, atol=1e-7 * np.abs(xx).max())
+
+
+def test_a_coating_has_no_mean_internal_stress():
+    """In the half-space it is the plane-strain modulus times the misfit, b·depth/area."""
+    x, y = np.meshgrid(np.arange(240) / 4, -(np.arange(500) + 0.5) / 20)
+    coated, bare = (
+        dd.stress_field(pair_in(BODIES[name], 0.3), np.stack([x, y], -1))[..., 0, 0].mean()
+        for name in ("coating", "periodic half-space")
+    )
+    assert abs(bare) == pytest.approx(4 * np.pi * abs(OBLIQUE[:, 0] @ [7, 18]) / 1500, rel=0.02)
+    assert abs(coated) < 0.02 * abs(bare)
 
 
 @pytest.mark.parametrize("body", [lambda h: dd.Film(60.0, h), dd.Disk], ids=["film", "disk"])

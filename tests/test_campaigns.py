@@ -194,8 +194,8 @@ def test_a_crystal_that_has_grown_its_slots_survives_sigkill(tmp_path):
     """Its two sources outgrow their 16 slots, and then the first two sizes of program."""
     line = (
         "deform --crystal 1um --material aluminium:drag=1e-4 --source-density 2/um^2 "
-        "--nucleation-time 1ns --obstacle-strength 9GPa --protocol shear --rate 2e5/s --to-strain 0.05 "
-        "--method fixed-step --dt 0.02ns "
+        "--nucleation-time 1ns --obstacle-strength 9GPa --protocol shear --rate 2e5/s "
+        "--to-strain 0.05 --method fixed-step --dt 0.02ns "
         "--max-speed 200m/s --keep-positions --checkpoint-seconds 0.01"
     )
     checkpoint = tmp_path / "killed/checkpoints/0000000.npz"

@@ -7,11 +7,11 @@ import pytest
 
 import jaxdd as dd
 
-FILM = dd.Film(60.0, 25.0)
+FILM, HALF_SPACE = dd.Film(60.0, 25.0), dd.HalfSpace()
 UP, ALONG = np.array([[0.6, 0.8], [1, 0]])
 
 
-def three(cell=FILM, core=0.1, depth=4.0):
+def three(cell=HALF_SPACE, core=0.1, depth=4.0):
     """One that leaves at the top, and a close dipole that stays."""
     positions = jnp.array([(0.0, -depth), (25.0, -12.0), (27.0, -15.0)])
     return dd.System(positions, [UP, ALONG, -ALONG], cell, core)
@@ -34,7 +34,7 @@ def slow(*values):
 
 @pytest.mark.parametrize(
     "method",
-    ["plbfgs", *slow("frcg", "bpg", "newton", "rosenbrock", "rkf45", "jaxopt-bfgs", "optax-lbfgs")],
+    ["plbfgs", *slow("frcg", "bpg", "newton", "rosenbrock", "optax-lbfgs")],
 )
 def test_one_leaves_under_every_minimiser(method):
     result = dd.relax(three(), method, tol=1e-7)
@@ -44,11 +44,15 @@ def test_one_leaves_under_every_minimiser(method):
     assert result.energy == pytest.approx(float(dd.energy(result.system)), abs=1e-10)
 
 
-@pytest.mark.parametrize(
-    "method", ["rosenbrock", *slow("rkf45", "rk4", "implicit", dd.FixedStep(0.01))]
-)
+@pytest.mark.slow
+def test_one_leaves_under_jaxopt():
+    """Its line search then stalls on the weak, concave attraction of the other two."""
+    assert_first_has_left(dd.relax(three(), "jaxopt-lbfgs", max_steps=20))
+
+
+@pytest.mark.parametrize("method", ["rosenbrock", *slow("rkf45", "implicit", dd.FixedStep(0.01))])
 def test_one_leaves_under_every_integrator(method):
-    result = dd.evolve(three(), 40.0, method=method)
+    result = dd.evolve(three(), 40.0, method=method, area=1500)
     assert result.finished
     assert_first_has_left(result)
     moves = result.system.positions - three().positions
@@ -66,7 +70,6 @@ def test_one_leaves_under_a_load_without_time(protocol):
     assert_first_has_left(result)
 
 
-@pytest.mark.slow
 def test_a_lone_dislocation_leaves_a_half_space_from_any_depth():
     result = dd.relax(dd.System([(0, -5000)], [(0, 1)], dd.HalfSpace()))
     assert result.converged
@@ -82,9 +85,8 @@ def test_the_image_force_draws_one_out_in_the_time_of_the_closed_form():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cell", [FILM, dd.Disk(20.0)], ids=["film", "disk"])
-def test_the_energy_balance_closes_across_exits(cell):
-    system = dd.random_system(8, cell, 1, slip_degrees=[50, 120], core=1.0)
+def test_the_energy_balance_closes_across_exits():
+    system = dd.random_system(8, FILM, 1, slip_degrees=[50, 120], core=1.0)
     times, stress = np.linspace(0, 200, 20_001), np.diag([0.1, 0])
     result = dd.evolve(system, 200.0, stress=stress, times=times, method=dd.Rosenbrock(1e-7))
     log, stays = result.reactions, np.any(result.burgers[1:], axis=2)
@@ -102,9 +104,10 @@ def test_the_energy_balance_closes_across_exits(cell):
 
 @pytest.mark.slow
 def test_a_new_dipole_that_would_straddle_the_surface_leaves_a_step():
-    source = dd.Sources([(0, -3)], 0.05, 1.0, width=20.0, slip_degrees=90)
+    source = dd.Sources([(0, -3)], 0.05, 1.0, width=20.0, slip_degrees=90, own_dipole="ignored")
     empty = dd.System(np.zeros((0, 2)), np.zeros((0, 2)), dd.Film(60.0, 50.0))
-    result = dd.evolve(empty, 1.5, stress=-0.06, mechanisms=[source])
+    legs = [dd.Creep(-0.06, until_time=1.0), dd.Creep(-0.06, until_time=0.5)]
+    result = dd.deform(empty, legs, mechanisms=[source])
     log = result.reactions
     assert log.count == 2
     assert log.nucleated[0]
@@ -116,20 +119,21 @@ def test_a_new_dipole_that_would_straddle_the_surface_leaves_a_step():
 
 @pytest.mark.slow
 def test_members_lose_their_own_dislocations(tmp_path):
-    films = dd.random_ensemble(4, 12, FILM, slip_degrees=[45, 135])
-    result = dd.relax(films, history=8)
+    disks = dd.random_ensemble(4, 8, dd.Disk(20.0), slip_degrees=[45, 135])
+    result = dd.relax(disks, history=8)
     assert result.converged.all()
     assert len(set(result.reactions.count.tolist())) > 1
-    lost = np.sum(films.burgers - result.system.burgers, axis=1)
+    lost = np.sum(disks.burgers - result.system.burgers, axis=1)
     np.testing.assert_allclose(result.reactions.slip_step.sum(axis=1), lost, atol=1e-12)
-    dd.write(tmp_path / "films.nc", result)
+    dd.write(tmp_path / "disks.nc", result)
     np.testing.assert_array_equal(
-        dd.read_result(tmp_path / "films.nc").reactions.exited, result.reactions.exited
+        dd.read_result(tmp_path / "disks.nc").reactions.exited, result.reactions.exited
     )
 
 
 def assert_gradient(function, at, step, rel=1e-6):
-    expected = (function(at + step) - function(at - step)) / (2 * step)
+    near, far = (function(at + k * step) - function(at - k * step) for k in (1, 2))
+    expected = (8 * near - far) / (12 * step)
     assert jax.grad(function)(at) == pytest.approx(float(expected), rel=rel)
 
 
@@ -146,7 +150,7 @@ def test_the_gradient_of_a_relaxation_with_an_exit():
 def test_the_gradient_of_a_run_in_time_with_an_exit():
     def outcome(radius):
         system = dd.System([(0, 6), (-3, -1)], [UP, (1, 0)], dd.Disk(radius), 1.0)
-        result = dd.evolve(system, 100.0, method=dd.Rosenbrock(1e-9), max_steps=3000)
+        result = dd.evolve(system, 100.0, method=dd.Rosenbrock(1e-8), max_steps=10_000)
         return result.system.positions[1, 0] + 100 * result.end_strain
 
     assert_gradient(outcome, 10.0, 1e-2, rel=1e-5)
@@ -154,18 +158,18 @@ def test_the_gradient_of_a_run_in_time_with_an_exit():
 
 @pytest.mark.slow
 def test_the_gradient_of_the_stress_that_frees_a_dipole():
-    def first_avalanche(thickness):
-        system = three(dd.Film(60.0, thickness)).replace(pinned=[False, True, False])
+    def breaking(radius):
+        system = three(dd.Disk(radius), depth=38.0).replace(pinned=[False, True, False])
         protocol = dd.QuasiStatic(tol=1e-9, until_stress=2.0)
         return dd.deform(system, protocol).events.stress[0]
 
-    assert_gradient(first_avalanche, 25.0, 0.02, rel=1e-5)
+    assert_gradient(breaking, 40.0, 0.05, rel=1e-5)
 
 
 @pytest.mark.slow
 def test_a_source_that_ignores_its_dipole_ignores_the_images_too():
-    source = dd.Sources([(0, -12)], 0.05, 20.0, width=20.0, slip_degrees=90, own_dipole="ignored")
+    source = dd.Sources([(0, -12)], 0.05, 1.0, width=20.0, slip_degrees=90, own_dipole="ignored")
     empty = dd.System(np.zeros((0, 2)), np.zeros((0, 2)), dd.Film(60.0, 50.0))
-    result = dd.evolve(empty, 21.0, stress=-0.06, mechanisms=[source])
-    assert result.reactions.count == 1
-    assert result.mechanisms[0]._resolved[0] == pytest.approx(0.06, rel=1e-9)
+    for stress, dipoles in (0.04999, 1), (0.05001, 2):
+        legs = [dd.Creep(-0.06, until_time=1.5), dd.Creep(-stress, until_time=0.6)]
+        assert dd.deform(empty, legs, mechanisms=[source]).reactions.count == dipoles

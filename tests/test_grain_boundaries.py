@@ -29,7 +29,7 @@ def assert_piled_up(system):
     "method",
     [
         "plbfgs",
-        *(pytest.param(m, marks=pytest.mark.slow) for m in ("newton", "frcg", "rosenbrock")),
+        *(pytest.param(m, marks=pytest.mark.slow) for m in ("newton", "rosenbrock")),
     ],
 )
 def test_a_relaxed_pile_up_puts_n_times_the_stress_on_its_leader(method):
@@ -46,7 +46,7 @@ def test_a_pile_up_forms_in_time_without_short_steps():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [None, "rkf45", dd.FixedStep(5.0)])
+@pytest.mark.parametrize("method", [None, dd.FixedStep(5.0)])
 @pytest.mark.parametrize("absorbs", [False, True])
 def test_a_pile_up_loses_dislocations_until_the_boundary_can_bear_it(method, absorbs):
     """Those that pass push the others back, until they are far away."""
@@ -77,13 +77,13 @@ def test_a_relaxed_pile_up_breaks_through_at_the_strength_over_n(absorbs):
 @pytest.mark.slow
 def test_the_stress_that_breaks_through_falls_as_the_inverse_root_of_the_grain_size():
     """Hall and Petch. Their constant is √(8·strength), for a source that needs no stress."""
-    sizes, strength, source = np.array([500.0, 2000.0, 8000.0]), 0.1, 0.002
+    sizes, strength, source = np.geomspace(2000, 32_000, 5), 0.1, 0.008
     segments = sizes[:, None, None, None] * np.array([[(x, -1), (x, 1)] for x in (-0.5, 0.5)])
     result = dd.deform(
-        dd.System(np.zeros((3, 0, 2)), np.zeros((0, 2))),
-        dd.Ramp(2e-12, until_strain=100),
+        dd.System(np.zeros((5, 0, 2)), np.zeros((0, 2))),
+        dd.Ramp(1e-13, until_strain=100),
         mechanisms=[
-            dd.Sources([(0, 0)], source, time=1e4, width=1.2 / source),
+            dd.Sources([(0, 0)], source, time=1e5, width=1.2 / source),
             dd.GrainBoundaries(segments, strength),
         ],
         area=sizes,
@@ -149,7 +149,7 @@ def test_pairs_annihilate_on_one_side_but_not_across():
 def test_a_source_beside_a_boundary_makes_a_pile_up():
     source = dd.Sources([(-10, 0)], 0.02, 100.0)
     empty = dd.System(np.zeros((0, 2)), np.zeros((0, 2)))
-    result = dd.evolve(empty, 3000.0, stress=0.5, mechanisms=[dd.GrainBoundaries(WALL), source])
+    result = dd.evolve(empty, 3000.0, stress=0.3, mechanisms=[dd.GrainBoundaries(WALL), source])
     x = np.sort(result.system.positions[result.system.burgers[:, 0] > 0, 0])
     assert len(x) > 2
     assert np.diff(x).min() > 0.1

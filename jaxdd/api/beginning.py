@@ -18,7 +18,6 @@ class Beginning(NamedTuple):
     mechanisms: list[Any]
     resumes: np.ndarray  # for each, whether it goes on from the state in its fields
     result: Evolution | None
-    area: Any  # that the strain has been, or is to be, averaged over; None for the usual
 
 
 def system_of(start: Any) -> System:
@@ -46,9 +45,7 @@ def beginning_of(start: Any, mechanisms: Any) -> Beginning:
     if extra:
         system = on_device(with_empty_slots(system, extra))._with(_origin=system._origin)
     resumes = np.array([resumes for _, resumes in joined], bool)
-    return Beginning(
-        system, [each for each, _ in joined], resumes, result, getattr(start, "area", None)
-    )
+    return Beginning(system, [each for each, _ in joined], resumes, result)
 
 
 def _name(mechanism: Any) -> str:

@@ -86,7 +86,7 @@ def plan_loading(
     members, dtype = system.positions.shape[:-2], system.positions.dtype
     times = _checked_times(plain("times", times, "B/D", material), protocol, result)
     if area is None:
-        area = DEFAULT_AREA if beginning.area is None else beginning.area
+        area = DEFAULT_AREA if result is None else result.area
     else:
         area = positive("area", plain("area", area, "b^2", material), per_member=True)
     if isinstance(mobility, Usual):

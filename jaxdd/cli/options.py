@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 # Tests keep these lists in step with the library's own.
-CELLS = "infinite, periodic-x, periodic-y, periodic-xy, image-sum, half-space, film, disk"
+CELLS = "infinite, periodic-x, periodic-y, periodic-xy, image-sum, half-space, film, coating, disk"
 INTEGRATORS = "rosenbrock, rkf45, rk4, implicit"
 METHODS = (
     f"plbfgs, frcg, bpg, newton, {INTEGRATORS}, jaxopt-bfgs, jaxopt-lbfgs, jaxopt-cg, optax-lbfgs"

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from jaxdd.io.notes import Note
 
 RANDOM_ONLY = ("random", "members", "seed", "slip")
-_OF_BODIES = {"thickness": "film", "radius": "disk"}
+_OF_BODIES = {"thickness": "film or coating", "radius": "disk"}
 _LENGTHS = ("lx", "ly", *_OF_BODIES, "core")
 _CELL_OPTIONS = {"images": "image-sum"} | dict.fromkeys(
     ("summation", "accuracy"), "periodic-xy, periodic-x or periodic-y"
@@ -259,7 +259,7 @@ class Start(CrystalOptions, Source):
 
         if self.cell == "disk":
             return {"radius": side / math.sqrt(math.pi) if self.radius is None else self.radius}
-        if self.cell == "film":
+        if self.cell in ("film", "coating"):
             if self.thickness is None:
                 return dict.fromkeys(("lx", "thickness"), self._sides(side, side)["lx"])
             lx = side**2 / positive("--thickness", self.thickness)

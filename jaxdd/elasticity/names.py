@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jaxdd.elasticity.bodies.coating import Coating
 from jaxdd.elasticity.bodies.disk import Disk
 from jaxdd.elasticity.bodies.film import Film
 from jaxdd.elasticity.bodies.half_space import HalfSpace
@@ -15,6 +16,7 @@ CELLS: dict[str, type[Cell]] = {
     "image-sum": ImageSum,
     "half-space": HalfSpace,
     "film": Film,
+    "coating": Coating,
     "disk": Disk,
 }
 
@@ -29,7 +31,7 @@ def lengths_of(cell: Cell) -> dict[str, Any]:
 
 
 def may_lack(kind: type[Cell], name: str) -> bool:
-    return getattr(kind, name, False) is None
+    return vars(kind).get(name, False) is None
 
 
 def options_of(kind: type[Cell]) -> tuple[str, ...]:

@@ -22,7 +22,7 @@ _LABELS = {
     "core": ("core width", _LENGTH),
     "lx": ("side of the cell along x", _LENGTH),
     "ly": ("side of the cell along y", _LENGTH),
-    "thickness": ("thickness of the film", _LENGTH),
+    "thickness": ("thickness of the film or the coating", _LENGTH),
     "radius": ("radius of the disk", _LENGTH),
     "stiffness": ("plane-strain stiffness, in the order xx, yy, xy", _STRESS),
     "start_positions": ("position at the start", _LENGTH),

@@ -14,7 +14,7 @@ from jaxdd.mechanisms.mechanism import Mechanism
 
 # In cores. The image force fades within the core, so nothing would arrive in a finite time.
 _SKIN = 0.05
-_PRECISION = 1e-3  # of that: how far a step may carry a dislocation inside it
+_PRECISION = 1e-4  # of that: how far a step may carry a dislocation inside it
 _GRAZING = 1e-3  # the sine of the angle below which one leaves across its slip plane
 
 

@@ -80,5 +80,6 @@ def report(study: Study, page: Page) -> None:
         xscale="log", xlabel="spacing of the obstacles (µm)", ylabel="yield stress (MPa)", ylim=0
     )
     ax.set_xticks(SPACINGS, list(map(str, SPACINGS)))
+    ax.minorticks_off()
     ax.legend(title="obstacles", frameon=False)
     page.put_figure("pile-ups", figure)

@@ -65,13 +65,11 @@ class Crystal(Frozen):
     Attributes:
         system: the dislocations at the start, with the material.
         mechanisms: the `Sources`, `Obstacles`, `Annihilation` and `GrainBoundaries` that it has.
-        area: of a coating, which its strain is averaged over; else None.
     """
 
     system: System
     mechanisms: tuple[Mechanism, ...]
-    area: Any
-    _leaves = ("system", "mechanisms", "area")
+    _leaves = ("system", "mechanisms")
 
     def __init__(
         self,
@@ -176,12 +174,11 @@ class Crystal(Frozen):
         vars(self).update(
             system=system._with(_origin={"seed": seed, **(system._origin or {})}),
             mechanisms=tuple(bound(each, shape, dtype) for each in mechanisms),
-            area=np.full(shape, specimen.area, dtype) if body == "coating" else None,
         )
 
     def __getitem__(self, index: Any) -> Self:
-        mechanisms, area = pick_members((self.mechanisms, self.area), self.system.members, index)
-        return self._of(system=self.system[index], mechanisms=mechanisms, area=area)
+        mechanisms = pick_members(self.mechanisms, self.system.members, index)
+        return self._of(system=self.system[index], mechanisms=mechanisms)
 
     def __repr__(self) -> str:
         return f"Crystal({', '.join(map(repr, (self.system, *self.mechanisms)))})"

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdd.elasticity.bodies.coating import Coating
 from jaxdd.elasticity.bodies.disk import Disk
 from jaxdd.elasticity.bodies.film import Film
-from jaxdd.elasticity.bodies.half_space import HalfSpace
 from jaxdd.elasticity.cells import Cell, PeriodicXY
 
 BODIES = ("bulk", "film", "coating", "disk")
@@ -24,7 +24,7 @@ class Specimen(NamedTuple):
             return Film(width, height)
         if self.body == "disk":
             return Disk(width / 2)
-        return HalfSpace(width) if self.body == "coating" else PeriodicXY(width, height)
+        return Coating(width, height) if self.body == "coating" else PeriodicXY(width, height)
 
     @property
     def area(self) -> float:

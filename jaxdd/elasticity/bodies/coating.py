@@ -1,0 +1,46 @@
+"""The top layer of a half-space."""
+
+from math import pi
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxdd.base.checks import positive
+from jaxdd.elasticity.bodies.body import Body
+from jaxdd.elasticity.bodies.half_space import HalfSpace
+from jaxdd.elasticity.images import Lines, Separable
+
+_MODULUS = 4 * pi  # E/(1 − ν²), in D
+
+
+class Coating(HalfSpace):
+    """A periodic half-space, whose stress and strain are the means over −thickness < y < 0.
+
+    The substrate is stretched by as much as keeps the layer's mean σxx at the applied one. To keep
+    dislocations out of it, add `GrainBoundaries` at y = −thickness, as `Crystal` does.
+    """
+
+    lx: Array
+    thickness: Array
+
+    def __init__(self, lx: ArrayLike, thickness: ArrayLike) -> None:
+        self.lx = positive("lx", lx, per_member=True)
+        self.thickness = positive("thickness", thickness, per_member=True)
+
+    def sides(self) -> tuple[Any, Any]:
+        return self.lx, self.thickness
+
+    def _separable(self, core: Array) -> Separable:
+        """It takes out the energy of the mean σxx, with which the substrate resists slip."""
+
+        def misfit(p: Lines) -> Array:
+            return (p.bx * jnp.maximum(p.y, -self.thickness))[:, None]
+
+        return Separable(misfit, lambda values: -_MODULUS / (self.lx * self.thickness) * values)
+
+    def _bounds(self) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+        return (None, None), (-self.thickness, 0.0)
+
+    __repr__ = Body.__repr__
