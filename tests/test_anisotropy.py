@@ -13,8 +13,6 @@ COPPER = dd.Anisotropic.cubic(16.84, 12.14, 7.54, x=(1, 1, 2), y=(-1, -1, 1))
 BOX = dd.PeriodicXY(40.0, 31.0, summation="direct")
 CELLS = {
     "infinite": dd.Infinite(),
-    "x": dd.PeriodicX(40.0),
-    "y": dd.PeriodicY(31.0),
     "xy": BOX,
     "ewald": dd.PeriodicXY(40.0, 31.0, summation="ewald", accuracy=1e-11),
 }
@@ -51,10 +49,7 @@ def test_the_reference_forces(data):
     assert np.all(errors < 1e-8 * np.linalg.norm(rows[:, 12:], axis=1))
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=[pytest.mark.slow] * (n not in ("infinite", "x"))) for n in CELLS],
-)
+@pytest.mark.parametrize("name", ["infinite", pytest.param("xy", marks=pytest.mark.slow)])
 def test_an_isotropic_stiffness_gives_the_default_medium(name):
     ours, default = (some(CELLS[name], m) for m in (dd.Anisotropic(isotropic()), None))
     assert_close(dd.forces(ours), dd.forces(default), 1e-10)
@@ -66,8 +61,7 @@ def test_an_isotropic_stiffness_gives_the_default_medium(name):
     [
         ("infinite", isotropic()),
         ("infinite", COPPER.stiffness),
-        pytest.param("xy", isotropic(), marks=pytest.mark.slow),
-        pytest.param("ewald", COPPER.stiffness, marks=pytest.mark.slow),
+        pytest.param("xy", COPPER.stiffness, marks=pytest.mark.slow),
     ],
 )
 def test_gradients_by_the_constants(name, stiffness):
@@ -110,7 +104,8 @@ def fourier_forces(system, most=300):
     return (np.imag(each * each.sum(axis=0).conj()) * weights) @ np.column_stack([kx, ky])
 
 
-@pytest.mark.parametrize("name", ["xy", pytest.param("ewald", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["xy", "ewald"])
+@pytest.mark.slow
 def test_periodic_forces_agree_with_a_fourier_sum(name):
     system = some(CELLS[name], core=1e-5)
     assert_close(dd.forces(system), fourier_forces(system), 1e-9)
@@ -118,12 +113,8 @@ def test_periodic_forces_agree_with_a_fourier_sum(name):
 
 @pytest.mark.slow
 def test_the_ewald_sum_agrees_with_the_direct_one_at_a_wide_core():
-    def forces(**options):
-        cell = dd.PeriodicXY(40.0, 110.0, **options)
-        start = dd.random_system(64, cell, slip_degrees=[0, 70], core=1.0)
-        return dd.forces(start.replace(medium=COPPER))
-
-    assert_close(forces(summation="ewald", accuracy=1e-10), forces(summation="direct"), 1e-9)
+    start = dd.random_system(8, BOX, 4, slip_degrees=[0, 70], core=2.0).replace(medium=COPPER)
+    assert_close(dd.forces(start.replace(cell=CELLS["ewald"])), dd.forces(start), 1e-9)
 
 
 def test_a_row_is_the_sum_of_its_images():

@@ -4,7 +4,6 @@ The other rows are smooth on the wrapped cell, so one polynomial in cos 2πx and
 them, at any aspect ratio. The fit is JAX code: derivatives by the core and the cell pass through.
 """
 
-from functools import cache
 from math import pi
 
 import jax
@@ -23,17 +22,25 @@ _FULL_ROWS = 5  # rows farther off vary with x by less than 1e-13
 _MEAN_ROWS = 200
 
 
-@cache
-def _chebyshev() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Nodes; the maps from values to Chebyshev terms and from those to powers; the terms kept."""
-    nodes = chebyshev.chebpts1(_NODES)
-    to_terms = np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1))
-    to_powers, kept = np.zeros((2, _NODES, _NODES))
-    for n in range(_NODES):
+def chebyshev_nodes(count: int) -> np.ndarray:
+    return chebyshev.chebpts1(count)
+
+
+def in_powers(values: Array, terms: tuple[int, ...]) -> Array:
+    """The polynomials through (C, n, n) values on those nodes, cut to so many terms in each row."""
+    count = values.shape[-1]
+    to_terms = np.linalg.inv(chebyshev.chebvander(chebyshev_nodes(count), count - 1))
+    to_powers, kept = np.zeros((2, count, count))
+    for n in range(count):
         to_powers[: n + 1, n] = chebyshev.cheb2poly([0] * n + [1])
-    for n, count in enumerate(_TERMS):
-        kept[n, :count] = 1
-    return nodes, to_terms, to_powers, kept
+    for n, length in enumerate(terms):
+        kept[n, :length] = 1
+
+    def along_both(matrix: np.ndarray, table: Array) -> Array:
+        known = jnp.asarray(matrix, table.dtype)
+        return jnp.einsum("ia,cab,jb->cij", known, table, known, precision="highest")
+
+    return along_both(to_powers, jnp.where(kept[None], along_both(to_terms, values), 0))
 
 
 def _other_rows(core: Array, aspect: Array, x: Array, y: Array) -> Tensor:
@@ -54,16 +61,12 @@ def _fit(core: Array, aspect: Array) -> Array:
     """Coefficients of cosᵐ 2πx · tⁿ, with t = 8(y/aspect)² − 1; xy lacks its factor y sin 2πx."""
     dtype, precise = core.dtype, jnp.result_type(float)
     core, aspect = core.astype(precise), aspect.astype(precise)
-    nodes, to_terms, to_powers, kept = (jnp.asarray(a, precise) for a in _chebyshev())
+    nodes = jnp.asarray(chebyshev_nodes(_NODES), precise)
     x = (jnp.arccos(nodes) / (2 * pi))[:, None]
     y = aspect * jnp.sqrt((nodes + 1) / 8)[None, :]
     rows = _other_rows(core, aspect, x, y)
     values = jnp.stack([rows.xx, rows.xy / (y * jnp.sin(2 * pi * x)), rows.yy])
-
-    def along_both(matrix: Array, table: Array) -> Array:
-        return jnp.einsum("ia,cab,jb->cij", matrix, table, matrix, precision="highest")
-
-    return along_both(to_powers, kept[None] * along_both(to_terms, values)).astype(dtype)
+    return in_powers(values, _TERMS).astype(dtype)
 
 
 @jax.jit

@@ -50,7 +50,7 @@ class Medium(Part):
         return self._shifted(lambda y: lambda x: w(period * wrap(x / period), y), core, swap)
 
     def _lattice(self, core: Array, swap: Any, short: Array, long: Array) -> Kernel:
-        return self._shifted(sum_of_rows(self._row(core, swap, short), long, _ROWS), core, swap)
+        return self._shifted(_sum_of_rows(self._row(core, swap, short), long, _ROWS), core, swap)
 
     def _shifted(self, kernel: Kernel, core: Array, swap: Any) -> Kernel:
         return kernels.shifted(kernel, self._infinite(core, swap), core)
@@ -72,7 +72,7 @@ class Medium(Part):
         return None
 
 
-def sum_of_rows(row: Kernel, long: Array, rows: int) -> Kernel:
+def _sum_of_rows(row: Kernel, long: Array, rows: int) -> Kernel:
     """Of so many to each side, with no mean stress; up to a constant."""
     # Far from a row, W falls in proportion to the height. A parabola cancels that mean stress.
     far = row(long * jnp.array([rows, rows + 1], long.dtype))(jnp.zeros_like(long))

@@ -20,7 +20,7 @@ from jaxdd.elasticity.slip import Slip, has_slip_across_rows, slip_of
 from jaxdd.elasticity.system import System, check_elasticity
 
 _MOST_SUMMED_DIRECTLY = 300
-_MOST_SUMMED_IN_ROWS = 128  # in an anisotropic crystal, whose direct sum is slower
+_MOST_SUMMED_IN_ROWS = 64  # in an anisotropic crystal, whose direct sum is slower
 _MOST_WITHOUT_LAYERS = 200
 _MEMBERS_LOOKED_AT = 8
 _FINEST_IN_FLOAT32 = 1e-5

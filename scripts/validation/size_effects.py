@@ -1,4 +1,4 @@
-"""The yield stress of films against their thickness, and of polycrystals against their grain size."""
+"""The yield stress against the thickness of a film, and against the grain size."""
 
 from functools import partial
 from typing import Any

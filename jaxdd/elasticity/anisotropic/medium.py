@@ -12,6 +12,7 @@ from jaxdd.base.trees import is_traced, numpy_for, values_of
 from jaxdd.elasticity import kernels
 from jaxdd.elasticity.anisotropic import kernels as anisotropic
 from jaxdd.elasticity.anisotropic.cubic import cubic_stiffness
+from jaxdd.elasticity.anisotropic.lattice import unit_lattice
 from jaxdd.elasticity.anisotropic.poles import (
     IF_TRACED,
     Effort,
@@ -24,7 +25,7 @@ from jaxdd.elasticity.anisotropic.poles import (
 )
 from jaxdd.elasticity.anisotropic.split import AnisotropicSplit
 from jaxdd.elasticity.kernels import Kernel, Tensor, wrap
-from jaxdd.elasticity.media import Medium, sum_of_rows
+from jaxdd.elasticity.media import Medium
 
 _SWAPPED = np.array([1, 0, 2])
 
@@ -89,19 +90,16 @@ class Anisotropic(Medium, TakesQuantities):
     def _infinite(self, core: Array, swap: Any) -> Kernel:
         return anisotropic.infinite(self._poles(core, swap), core)
 
-    def _row(self, core: Array, swap: Any, period: Array, is_spoilt: Any = False) -> Kernel:
-        poles, scale = self._poles(core, swap, is_spoilt), 1 / period
-        unit = anisotropic.unit_row(poles, core * scale)
-        return kernels.shifted(
-            lambda y: lambda x: unit(y * scale)(wrap(x * scale)),
-            anisotropic.infinite(poles, core),
-            core,
-        )
+    def _row(self, core: Array, swap: Any, period: Array) -> Kernel:
+        poles = self._poles(core, swap)
+        return _in_cell(anisotropic.unit_row(poles, core / period), poles, core, period)
 
     def _lattice(self, core: Array, swap: Any, short: Array, long: Array) -> Kernel:
         is_spoilt = falls_short(self.stiffness, self._effort, of_mesh=False)
-        rows = sum_of_rows(self._row(core, swap, short, is_spoilt), long, self._effort.rows)
-        return self._shifted(rows, core, swap)
+        poles = self._poles(core, swap, is_spoilt)
+        return _in_cell(
+            unit_lattice(poles, core / short, long / short, self._effort), poles, core, short
+        )
 
     def _ewald_stretch(self) -> float:
         return self._effort.stretch
@@ -127,6 +125,11 @@ class Anisotropic(Medium, TakesQuantities):
             return "Anisotropic(…)"
         rows = (", ".join(f"{c:.6g}" for c in row) for row in np.asarray(self.stiffness) + 0.0)
         return f"Anisotropic([{', '.join(f'[{row}]' for row in rows)}])"
+
+
+def _in_cell(unit: Kernel, poles: Poles, core: Array, period: Array) -> Kernel:
+    scale, single = 1 / period, anisotropic.infinite(poles, core)
+    return kernels.shifted(lambda y: lambda x: unit(y * scale)(wrap(x * scale)), single, core)
 
 
 def _in_pascal(name: str, value: Any) -> Any:
