@@ -48,6 +48,9 @@ class BelowSurface(dd.Cell):
 
         return across(lambda p: across(lambda q: green(p, q), q, c), p, b)
 
+    def depth_at(self, x, y):
+        return self.height - y
+
     def free_shifts(self):
         return True, False
 

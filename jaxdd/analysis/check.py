@@ -130,7 +130,9 @@ def _traction_error(system: System) -> float:
         normals = np.column_stack([np.cos(2 * np.pi * part), np.sin(2 * np.pi * part)])
         points = float(cell.radius) * normals
     else:
-        faces = [float(y) for y in cell._bounds()[1] if y is not None and not cell.depth(0 * y, y)]
+        faces = [
+            float(y) for y in cell._bounds()[1] if y is not None and not cell.depth_at(0 * y, y)
+        ]
         points = np.array([(x, y) for y in faces for x in region.low[0] + part * region.sides[0]])
         normals = np.broadcast_to([0.0, 1.0], points.shape)
     left, without_images = (

@@ -48,7 +48,7 @@ class Cell(Part):
         """Of one dislocation with the boundaries."""
         return self.image_energy(p, b, p, b, core) / 2
 
-    def depth(self, x: Array, y: Array) -> Array:
+    def depth_at(self, x: Array, y: Array) -> Array:
         """If it has a surface: zero on that, and close to it the distance inward, for arrays.
 
         A start outside is then refused, and a dislocation that reaches the surface leaves.
@@ -224,7 +224,7 @@ class ImageSum(Cell):
 def check_cell(cell: object) -> Cell:
     if not isinstance(cell, Cell):
         raise TypeError(f"cell must be a cell such as PeriodicXY(100, 100), but is {cell!r:.60}.")
-    hooks = "periods", "sides", "image_energy", "self_energy", "depth"
+    hooks = "periods", "sides", "image_energy", "self_energy", "depth_at"
     is_known = is_built_in(cell) or isinstance(cell, Infinite)
     if type(cell) is Cell or not (is_known or any(overrides(cell, Cell, name) for name in hooks)):
         raise TypeError(f"{type(cell).__name__} is no cell: it has none of {', '.join(hooks)}.")

@@ -13,12 +13,12 @@ from jaxdd.elasticity.cells import Cell
 
 
 def has_surface(cell: Cell) -> bool:
-    return overrides(cell, Cell, "depth")
+    return overrides(cell, Cell, "depth_at")
 
 
 def depth_of(cell: Cell, positions: Any) -> Any:
     """For (..., N, 2) positions, whose leading axis may be the cell's member axis."""
-    return cell.depth(positions[..., 0].T, positions[..., 1].T).T
+    return cell.depth_at(positions[..., 0].T, positions[..., 1].T).T
 
 
 def is_outside(cell: Cell, positions: Any, core: Any) -> Any:

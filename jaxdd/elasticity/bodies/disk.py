@@ -28,7 +28,7 @@ class Disk(Body):
     def sides(self) -> tuple[Any, Any]:
         return 2 * self.radius, 2 * self.radius
 
-    def depth(self, x: Array, y: Array) -> Array:
+    def depth_at(self, x: Array, y: Array) -> Array:
         return (self.radius**2 - x * x - y * y) * (0.5 / self.radius)
 
     def draw(self, ax: Any) -> None:
@@ -39,7 +39,7 @@ class Disk(Body):
         def green(p: Lines, q: Lines) -> Array:
             """Boggio's, less that of the infinite medium."""
             rho2 = (p.x - q.x) ** 2 + (p.y - q.y) ** 2 + core * core
-            depths = self.depth(p.x, p.y) * self.depth(q.x, q.y)
+            depths = self.depth_at(p.x, p.y) * self.depth_at(q.x, q.y)
             return depths - rho2 * (log(rho2 + 4 * depths) - 1) / 4
 
         return partial(energy_from, green)

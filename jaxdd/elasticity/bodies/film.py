@@ -64,7 +64,7 @@ class Film(Body):
     def sides(self) -> tuple[Any, Any]:
         return self.lx, self.thickness
 
-    def depth(self, x: Array, y: Array) -> Array:
+    def depth_at(self, x: Array, y: Array) -> Array:
         return -y * (y + self.thickness) / self.thickness
 
     def free_shifts(self) -> tuple[bool, bool]:

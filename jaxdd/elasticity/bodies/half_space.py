@@ -24,7 +24,7 @@ class HalfSpace(Body):
     def periods(self) -> tuple[Any, Any]:
         return self.lx, None
 
-    def depth(self, x: Array, y: Array) -> Array:
+    def depth_at(self, x: Array, y: Array) -> Array:
         return -y
 
     def free_shifts(self) -> tuple[bool, bool]:
