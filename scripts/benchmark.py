@@ -362,6 +362,12 @@ def bodies(options: argparse.Namespace) -> None:
             f"{name}: {1e3 * new['run']:.2f} ms, {new['run'] / plain['run']:.1f} times as long; "
             f"compilation {new['compile']:.0f} s"
         )
+    for kind in "isotropic", "film", "copper":
+        found = measure("relaxed_in", kind=kind, n=100)
+        print(
+            f"relax, {kind}, N = 100: {found['run']:.2g} s; compilation {found['compile']:.0f} s; "
+            f"{found['result']}"
+        )
 
 
 def accuracy(options: argparse.Namespace) -> None:

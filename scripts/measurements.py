@@ -316,6 +316,19 @@ def bodies(n: int) -> Any:
     }
 
 
+def relaxed_in(kind: str, n: int) -> Any:
+    """In two slip systems, with a surface or in copper."""
+    side = 10 * n**0.5
+    system = dd.random_system(
+        n, dd.Film(side, side) if kind == "film" else None, slip_degrees=(0, 60)
+    )
+    if kind == "copper":
+        copper = dd.Anisotropic.cubic(16.84, 12.14, 7.54, x=(1, 1, 2), y=(-1, -1, 1))
+        system = system.replace(medium=copper)
+    (first, _), (seconds, result) = (timed(partial(dd.relax, system)) for _ in range(2))
+    return {"run": seconds, "compile": first - seconds, "result": repr(result)}
+
+
 def steady_calls() -> None:
     """Times each call that standard input names, so that two versions can take turns."""
     systems, ewald = dd.random_ensemble(4, 100), square(1024)

@@ -66,7 +66,7 @@ def bind(mechanisms: Any, system: System, *, together: bool = True) -> Mechanism
         item if isinstance(item, Mechanism) else EnergyFunction(item, system)
         for item in listed(mechanisms, system)
     ]
-    given += [Exits()] * has_surface(system.cell)
+    given += [Exits()] if has_surface(system.cell) else []
 
     def ready(k: int, mechanism: Mechanism) -> Mechanism:
         mechanism = mechanism.prepared(system, (given[:k] + given[k + 1 :]) * together)

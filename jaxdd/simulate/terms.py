@@ -26,7 +26,7 @@ class Terms:
         mechanisms: Sequence[Mechanism],
         images: Images | None = None,
     ) -> None:
-        self._coordinates, self._images = coordinates, images
+        self._coordinates, self._of_surface = coordinates, images
         self._mechanisms = having(mechanisms, "energy")
         # They may vary over any length, and draw dislocations from any distance.
         self.of_unknown_scale = [m for m in self._mechanisms if not having([m], "longest_move")]
@@ -38,14 +38,14 @@ class Terms:
 
     @property
     def _has_unknown_images(self) -> bool:
-        return bool(self._images) and not is_built_in(self._coordinates.system.cell)
+        return bool(self._of_surface) and not is_built_in(self._coordinates.system.cell)
 
     def that_hold(self) -> "Terms":
         """Without the images of a free surface, which hold nothing, and are slow to compile."""
         return self if self._has_unknown_images else Terms(self._coordinates, self._mechanisms)
 
     def __bool__(self) -> bool:
-        return bool(self._mechanisms) or bool(self._images)
+        return bool(self._mechanisms) or bool(self._of_surface)
 
     def _directions(self) -> tuple[Direction, ...]:
         kinds, directions = self._coordinates.kinds, self._coordinates.directions
@@ -54,8 +54,8 @@ class Terms:
     def energy_and_gradient(self, x: Array) -> tuple[Array, Array]:
         at = self._coordinates.at
         energy, gradient = jax.value_and_grad(lambda x: energy_of(self._mechanisms, at(x)))(x)
-        if self._images:
-            boundaries = Boundaries(at(x), self._images)
+        if self._of_surface:
+            boundaries = Boundaries(at(x), self._of_surface)
             energy += boundaries.energy()
             gradient += boundaries.slopes(self._directions()).ravel()
         return energy, gradient
@@ -82,8 +82,8 @@ class Terms:
         if others := Terms(coordinates, [each for each in self._mechanisms if not each.is_local]):
             units = jnp.eye(len(x), dtype=x.dtype)
             matrix += map_rows(partial(others.hessian_times, x), units, len(x) ** 2)
-        if self._images:
-            matrix += Boundaries(coordinates.at(x), self._images).hessian(self._directions())
+        if self._of_surface:
+            matrix += Boundaries(coordinates.at(x), self._of_surface).hessian(self._directions())
         return matrix
 
     def stiffest(self, x: Array) -> Array:
