@@ -57,8 +57,8 @@ def _fit(poles: Poles, core: Array, aspect: Array, exact: int, rows: int) -> Arr
     n = np.arange(exact + 1.0, rows + 2)
     heights = height[None, :, :, None, None] - np.stack([n, -n], axis=1)[None, None, None]
     xs = np.stack([x, -x])[..., None, None]
-    xs, heights = (jnp.asarray(a, precise) for a in np.broadcast_arrays(xs, heights))
-    each = jnp.stack(unit_row(poles, core)(aspect * heights)(xs))
+    along, across = (jnp.asarray(a, precise) for a in np.broadcast_arrays(xs, heights))
+    each = jnp.stack(unit_row(poles, core)(aspect * across)(along))
     # Far from a row, W falls in proportion to the height. A parabola cancels that mean stress.
     slope = (each[:, 0, 0, 0, -1] - each[:, 0, 0, 0, -2]).mean(axis=-1)
     values = each[..., :-1, :].sum(axis=(-2, -1))
