@@ -49,11 +49,11 @@ def mechanism_of(table: dict[str, Any], number: int, system: System) -> Mechanis
     if "count" in arguments:
         count = whole_number("count", arguments.pop("count"), least=1)
         seed = whole_number("seed", arguments.pop("seed", 0), least=0)
-        arguments["positions"] = _scattered(count, (seed, number), system)
+        arguments["positions"] = _at_random(count, (seed, number), system)
     return kind(**arguments)
 
 
-def _scattered(count: int, seed: tuple[int, int], system: System) -> np.ndarray:
+def _at_random(count: int, seed: tuple[int, int], system: System) -> np.ndarray:
     """Anew for each member: over the cell, or where that is open, over its dislocations."""
     members = system.members or 1
     require_memory(64 * count * members, "Placing these sites", count, "sites")
