@@ -51,7 +51,7 @@ def report(study: Study, page: Page) -> None:
     ax.set(xscale="log", yscale="log", ylabel="0.2% yield stress (MPa)")
     ax.set_xlabel("thickness or grain size (µm)")
     ax.set_xticks(sizes, [f"{size:g}" for size in sizes])
-    ax.set_yticks([50, 100, 200, 400], ["50", "100", "200", "400"])
+    ax.set_yticks([50, 100, 200, 400, 800], ["50", "100", "200", "400", "800"])
     ax.minorticks_off()
     ax.legend(frameon=False)
     page.put_figure("size-effects", figure)
