@@ -446,3 +446,18 @@ def test_bad_units_crystals_and_legs(arguments, message, jaxdd, tmp_path):
     code, _, err = jaxdd(arguments)
     assert (code, message in " ".join(err.split())) == (2, True), err
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_summaries_say_what_happened(jaxdd):
+    code, out, _ = jaxdd("deform --random 16 --members 2 --no-picture --out a")
+    words = " ".join(out.split())
+    assert (code, "yielded" in words, "spreading" in words) == (0, True, False)
+    assert f"{np.median(dd.read_result('a').flow_stress):.6g}" in words
+    code, out, _ = jaxdd("relax --random 16 --cell infinite --members 32 --no-picture --out b")
+    assert (code, f"{dd.read_result('b').escaped.sum()} dislocations escaped" in out) == (0, True)
+    code, _, err = jaxdd("relax --random 16 --max-steps 1 --no-picture")
+    assert (code, "Raise --max-steps" in err) == (3, True)
+    ramp = "--protocol ramp --rate 1e-4 --until-stress 1e-3"
+    _, _, err = jaxdd(f"deform --random 16 --cell infinite --members 32 {ramp} --no-picture")
+    assert "before the load, which acts on the rest" in err

@@ -45,6 +45,11 @@ def test_the_builder_puts_all_on_planes_that_join_up():
     assert is_on_a_plane.all()
 
 
+def test_tension_along_the_only_slip_plane_is_warned_of():
+    with pytest.raises(UserWarning, match="needs oblique slip"):
+        dd.deform(dd.Crystal("aluminium", "0.5 µm"), dd.Tension("2000 /s", to_strain=0.004))
+
+
 @pytest.mark.parametrize("distribution", ["normal", "lognormal", "uniform"])
 def test_strengths_have_their_mean_and_spread(distribution):
     sources = dd.Crystal(METAL, "4 µm", distribution=distribution, members=20).mechanisms[0]

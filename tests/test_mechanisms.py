@@ -115,7 +115,7 @@ def test_pinned_ensembles_relax_to_minima_and_are_stored(cell, tmp_path):
     terms = [dd.PointDefects(places[0], 0.3), dd.Obstacles(places[1], np.linspace(0.1, 1, 20))]
     result = dd.relax(dd.random_ensemble(3, 16, cell), mechanisms=terms)
     assert_array_equal(dd.stability(result.system, mechanisms=terms).stable, result.converged)
-    assert result.converged.any()
+    assert result.converged.all()
     assert dd.check_forces(result[0].system, mechanisms=result[0].mechanisms).passed
     dd.write(tmp_path / "a.nc", result)
     assert_same(dd.read_result(tmp_path / "a.nc"), result)

@@ -172,7 +172,7 @@ def test_bad_members_cost_the_others_nothing():
     ]
     assert result.steps[1] == 0
     assert_same(result[4], dd.relax(random(4)))
-    assert repr(result).startswith("Relaxation(2 converged, 2 not finite, 1 spreading")
+    assert repr(result).startswith("Relaxation(2 converged, 2 not finite, 1 flows under")
 
 
 @pytest.mark.parametrize("count", [1, 3])
@@ -227,14 +227,13 @@ def test_random_systems_end_at_minima(degrees):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "cell",
-    [dd.PeriodicX(40), dd.PeriodicY(40), dd.ImageSum(40, 40), dd.PeriodicXY(90, 20)],
+    [dd.Infinite(), dd.PeriodicX(40), dd.PeriodicY(40), dd.ImageSum(40, 40), dd.PeriodicXY(90, 20)],
     ids=str,
 )
 def test_other_cells(cell):
     result = dd.relax(dd.random_ensemble(8, SLOTS, cell))
-    assert set(result.status) <= {"converged", UNBOUNDED}
-    assert result.converged.any()
-    for member in result[np.asarray(result.converged)]:
+    assert result.converged.all()
+    for member in result:
         assert peach_koehler.max_force(member.system) <= member.tol + 1e-12
 
 

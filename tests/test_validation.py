@@ -66,6 +66,17 @@ def test_a_table_replaces_only_itself(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_trial_of_the_paper_fills_its_tables(tmp_path):
+    command = [sys.executable, SCRIPT.with_name("paper.py"), "--trial", "--folder", tmp_path]
+    subprocess.run(command, capture_output=True, check=True)
+    text = (tmp_path / "paper.md").read_text(encoding="utf-8")
+    assert re.findall(r"^\| (\d) \|", text, re.MULTILINE) == ["2"] * 13
+    assert "| 2 | `plbfgs` | 4 |" in text
+    for figure in re.findall(r"\]\((paper/.*\.png)\)", text):
+        assert (tmp_path / figure).stat().st_size > 10_000
+
+
+@pytest.mark.slow
 def test_a_trial_fills_every_table_and_resumes(tmp_path):
     def run(*sections):
         command = [sys.executable, SCRIPT, "--trial", "--folder", tmp_path, *sections]

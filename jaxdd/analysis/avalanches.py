@@ -2,13 +2,14 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from jaxdd.analysis.power_law import PowerLawFit, fit_power_law
 from jaxdd.base.checks import one_of, positive, whole_number
 from jaxdd.base.quantities import plain
+from jaxdd.base.types import Index, Quantity
 from jaxdd.simulate.results import Evolution
 
 
@@ -18,10 +19,11 @@ class Avalanches:
 
     Attributes:
         member: the member that it ran in.
-        stress: when it began.
-        size: the area that it swept times b, which is its |strain| times the system's area.
-        energy: what it dissipated; None if it was found by a speed threshold.
-        duration: its time above the threshold; None in a quasi-static run, which has no time.
+        stress: when it began, in D.
+        size: the area that it swept times b, which is its |strain| times the system's area; in b².
+        energy: what it dissipated, in Db²; None if it was found by a speed threshold.
+        duration: its time above the threshold, in B/D; None in a quasi-static run, which has no
+            time.
     """
 
     member: np.ndarray
@@ -33,7 +35,7 @@ class Avalanches:
     def __len__(self) -> int:
         return len(self.size)
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: Index) -> Self:
         columns = (a if a is None else np.atleast_1d(a[index]) for a in vars(self).values())
         return type(self)(*columns)  # type: ignore[arg-type]
 
@@ -42,7 +44,16 @@ class Avalanches:
         return f"Avalanches({len(self)} in {len(np.unique(self.member))} members{sizes})"
 
     def distribution(self, quantity: str = "size", per_decade: int = 4) -> tuple[np.ndarray, ...]:
-        """The centres of logarithmic bins, the probability density in each, and its error."""
+        """A histogram in logarithmic bins.
+
+        Args:
+            quantity: "size", "duration" or "energy".
+            per_decade: the number of bins in each.
+
+        Returns:
+            The centres of the bins that are not empty, the probability density in each, and its
+            error.
+        """
         values = self._values(quantity)
         per_decade = whole_number("per_decade", per_decade, 1, 1000)
         places = np.floor(per_decade * np.log10(values[values > 0])).astype(int)
@@ -51,8 +62,17 @@ class Avalanches:
         room = len(values) * (high - low)
         return np.sqrt(low * high), counts / room, np.sqrt(counts) / room
 
-    def fit(self, minimum: Any, quantity: str = "size", *, sharpness: Any = 1.0) -> PowerLawFit:
-        """`fit_power_law`, with errors that allow for correlation within a member."""
+    def fit(self, minimum: float, quantity: str = "size", *, sharpness: float = 1.0) -> PowerLawFit:
+        """`fit_power_law`, with errors that allow for correlation within a member.
+
+        Args:
+            minimum: the least value that takes part, in the unit of the quantity.
+            quantity: "size", "duration" or "energy".
+            sharpness: of the cut-off; it is not fitted.
+
+        Returns:
+            The `exponent` and the `cutoff`, with their errors.
+        """
         values = self._values(quantity)
         return fit_power_law(values, minimum, sharpness=sharpness, groups=self.member)
 
@@ -66,11 +86,24 @@ class Avalanches:
         return values
 
 
-def avalanches(result: Evolution, threshold: Any = None) -> Avalanches:
+def avalanches(result: Evolution, threshold: Quantity | None = None) -> Avalanches:
     """The events of a quasi-static run; or of a run in time, its spells above a mean speed.
 
     Spells are found on the saved curves, so give that run a `history` as long as its steps. One
     that is under way at the start or at the end is left out.
+
+    Args:
+        result: of `deform` or `evolve`, for a system or an ensemble.
+        threshold: for a run in time, that mean speed, in Db/B.
+
+    Returns:
+        The avalanches of all members, with `member`, `stress`, `size`, and `energy` or `duration`.
+        Their `fit` and `distribution` give the statistics.
+
+    Examples:
+        >>> run = dd.deform(dd.random_ensemble(4, 8), dd.QuasiStatic())
+        >>> len(dd.avalanches(run)) == int(run.events.count.sum())
+        True
     """
     if not isinstance(result, Evolution):
         raise TypeError(f"result must come from deform or evolve, but is {result!r:.60}.")

@@ -10,6 +10,7 @@ from jaxdd.analysis import peach_koehler
 from jaxdd.analysis.fields import stress_field
 from jaxdd.analysis.region import Region
 from jaxdd.base.fingerprint import is_built_in
+from jaxdd.base.types import Quantities
 from jaxdd.elasticity.bodies.body import Body
 from jaxdd.elasticity.bodies.disk import Disk
 from jaxdd.elasticity.bodies.film import Film
@@ -20,6 +21,7 @@ from jaxdd.elasticity.scales import scales_of
 from jaxdd.elasticity.summation import accuracy_of, sum_used, summation_for
 from jaxdd.elasticity.surface import depth_of, has_surface
 from jaxdd.elasticity.system import System, check_system, glide_directions
+from jaxdd.mechanisms.mechanism import MechanismList
 from jaxdd.mechanisms.roles import listed
 from jaxdd.simulate.energy import energy, forces, glide_forces
 
@@ -31,16 +33,18 @@ _PAIRS_AT_ONCE = 2**18
 class ForceCheck:
     """The result of `check_forces`.
 
-    Each error is the largest over the dislocations that were checked, relative to the force on
-    each plus that which its nearest neighbour could exert.
+    Each error is the largest over the dislocations that were checked, relative to the force on each
+    plus that which its nearest neighbour could exert.
 
     Attributes:
         analytic_error: from the hand-written Peach–Koehler forces. Mechanisms are left out. It is
             None for a body, for an anisotropic crystal, and for a cell or a medium of your own.
         difference_error: from central differences of the energy, mechanisms included.
-        analytic_limit, difference_limit: what rounding and the cell's sum can explain.
-        traction_error, traction_limit: in a body, the largest traction on its surface, over the
-            largest that the dislocations would cause there without their images; else None.
+        analytic_limit: what rounding and the cell's sum can explain of the first.
+        difference_limit: likewise of the second.
+        traction_error: in a body, the largest traction on its surface, over the largest that the
+            dislocations would cause there without their images; else None.
+        traction_limit: what the body's energy allows of that.
     """
 
     analytic_error: float | None
@@ -52,6 +56,7 @@ class ForceCheck:
 
     @property
     def passed(self) -> bool:
+        """Whether each error is within its limit."""
         analytic = self.analytic_error is None or self.analytic_error <= self.analytic_limit
         is_free = self.traction_error is None or self.traction_error <= self.traction_limit
         return analytic and is_free and self.difference_error <= self.difference_limit
@@ -71,10 +76,25 @@ class ForceCheck:
         )
 
 
-def check_forces(system: System, stress: Any = 0.0, *, mechanisms: Any = ()) -> ForceCheck:
+def check_forces(
+    system: System, stress: Quantities = 0.0, *, mechanisms: MechanismList = ()
+) -> ForceCheck:
     """Compare the automatic forces of one system with analytic ones and with finite differences.
 
     Up to 256 evenly chosen dislocations are compared with the first, and 8 with the second.
+
+    Args:
+        system: one system.
+        stress: the applied σxy, or a (2, 2) tensor, in D.
+        mechanisms: energy terms. They take part in the differences only.
+
+    Returns:
+        The largest relative errors, `analytic_error` and `difference_error`, and whether it
+        `passed`.
+
+    Examples:
+        >>> dd.check_forces(dd.random_system(8), stress=0.01).passed
+        True
     """
     if check_system(system).members is not None:
         raise ValueError("check_forces takes one system; pick a member, such as ensemble[0].")

@@ -19,12 +19,13 @@ _REACH = 3.0  # mean spacings
 class Correlation:
     """The result of `pair_correlation`. Maps are indexed [y, x], and are 1 without correlation.
 
-    Attributes:
-        x, y: the centres of the bins: separations along and across the slip plane.
-        same: between equal Burgers vectors.
-        opposite: of a positive dislocation, seen from a negative one.
-
     A map is NaN if the systems have no such pairs.
+
+    Attributes:
+        x: (nx,), the centres of the bins: separations along the slip plane, in b.
+        y: (ny,), those across it.
+        same: (ny, nx), between equal Burgers vectors.
+        opposite: (ny, nx), of a positive dislocation, seen from a negative one.
     """
 
     x: np.ndarray
@@ -39,17 +40,27 @@ class Correlation:
         )
 
 
-def pair_correlation(system: System, reach: Any = None, bins: Any = 41) -> Correlation:
+def pair_correlation(
+    system: System, reach: float | None = None, bins: int | tuple[int, int] = 41
+) -> Correlation:
     """How much likelier than by chance two dislocations are at a separation, over an ensemble.
 
-    Only pairs within one slip system count, each in the frame of that system.
+    Only pairs within one slip system count, each in the frame of that system. Where the cell is
+    open, the dislocations are taken as a sample of the rectangle that they cover.
 
     Args:
-        system: a system or an ensemble.
-        reach: the largest separation along each axis; by default three mean spacings, or as much
-            as the cell allows. Where the cell is open, the dislocations are taken as a sample of
-            the rectangle that they cover.
+        system: a system of N slots, or an ensemble.
+        reach: the largest separation along each axis, in b; by default three mean spacings, or as
+            much as the cell allows.
         bins: their number along each axis, or (nx, ny).
+
+    Returns:
+        The (ny, nx) maps `same` and `opposite`, at the separations `x` and `y`.
+
+    Examples:
+        >>> found = dd.pair_correlation(dd.random_ensemble(200, 64), bins=5)
+        >>> print(f"{found.same.mean():.1f}")  # random positions have none
+        1.0
     """
     systems = jax.device_get(check_system(system))
     members = [systems] if system.members is None else list(systems)

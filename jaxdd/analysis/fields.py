@@ -1,7 +1,6 @@
 """Fields over the plane: stress and density."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jax import Array
 from jaxdd.analysis.region import Region, bin_counts, present_dislocations
 from jaxdd.base.checks import conformed, real_array
 from jaxdd.base.trees import is_traced
+from jaxdd.base.types import Numbers
 from jaxdd.elasticity.field import internal_stress
 from jaxdd.elasticity.summation import Summation
 from jaxdd.elasticity.surface import has_surface, is_outside
@@ -17,11 +17,20 @@ from jaxdd.elasticity.system import System, check_system
 from jaxdd.simulate.energy import for_each_member
 
 
-def stress_field(system: System, points: Any) -> Array:
-    """The internal stress tensor at points of shape (..., 2), as (..., 2, 2).
+def stress_field(system: System, points: Numbers) -> Array:
+    """The internal stress: that of the dislocations alone. It is zero outside a body.
 
-    It is that of the dislocations alone, and zero outside a body. An ensemble gives a leading
-    member axis.
+    Args:
+        system: a system of N slots, or an ensemble.
+        points: (..., 2), in b.
+
+    Returns:
+        The tensor at each, (..., 2, 2), in D. An ensemble gives a leading member axis.
+
+    Examples:
+        >>> single = dd.System([[0, 0]], [[1, 0]])
+        >>> print(f"{dd.stress_field(single, [10, 0])[0, 1]:.3f}")  # σxy = b/x on the slip plane
+        0.100
     """
     members, points = check_system(system).positions.shape[:-2], real_array("points", points)
     if points.shape[-1:] != (2,) or points.size == 0:
@@ -48,9 +57,10 @@ class DensityMap:
     """The result of `density_map`. Maps are indexed [y, x], as `pcolormesh` takes them.
 
     Attributes:
-        x, y: the centres of the bins.
-        total: dislocations per area.
-        burgers: (ny, nx, 2), the net Burgers vector per area.
+        x: (nx,), the centres of the bins, in b.
+        y: (ny,), likewise.
+        total: (ny, nx), dislocations per b².
+        burgers: (ny, nx, 2), the net Burgers vector per b².
     """
 
     x: np.ndarray
@@ -62,11 +72,21 @@ class DensityMap:
         return f"DensityMap({len(self.x)}×{len(self.y)} bins, mean={self.total.mean():.6g})"
 
 
-def density_map(system: System, bins: Any = 16) -> DensityMap:
+def density_map(system: System, bins: int | tuple[int, int] = 16) -> DensityMap:
     """The density on a grid over the cell, or where that is open, over the dislocations.
 
-    `bins` is their number along each side, or (nx, ny). An ensemble gives its mean. In a disk, a
-    bin on the rim counts with its whole area.
+    In a disk, a bin on the rim counts with its whole area.
+
+    Args:
+        system: a system; or an ensemble, which gives its mean.
+        bins: their number along each side, or (nx, ny).
+
+    Returns:
+        The maps `total` and `burgers`, per b², on bins at `x` and `y`.
+
+    Examples:
+        >>> dd.density_map(dd.random_system(100), bins=4)
+        DensityMap(4×4 bins, mean=0.01)
     """
     region = Region.around(system)
     edges = [

@@ -15,9 +15,11 @@ from jaxdd.base.compiling import is_tracing
 from jaxdd.base.memory import require_memory
 from jaxdd.base.parts import describe
 from jaxdd.base.trees import Frozen, is_traced, stack, take
+from jaxdd.base.types import Numbers, Quantities
 from jaxdd.elasticity.load import stress_tensor
 from jaxdd.elasticity.summation import Summation, summation_for
 from jaxdd.elasticity.system import System, check_system
+from jaxdd.mechanisms.mechanism import MechanismList
 from jaxdd.mechanisms.roles import Mechanisms, bind_terms
 from jaxdd.simulate.energy import for_each_member
 from jaxdd.simulate.equilibrium import held_hessian, without_shift
@@ -33,7 +35,7 @@ class Modes(Frozen):
     """The result of `soft_modes`, softest first. Places beyond the modes that exist hold NaN.
 
     Attributes:
-        stiffness: (count,) eigenvalues of the Hessian; negative for an unstable mode.
+        stiffness: (count,) eigenvalues of the Hessian, in D; negative for an unstable mode.
         vectors: (count, N) glide distances, of unit length.
         participation: (count,) how many dislocations take part, 1/Σv⁴.
     """
@@ -54,10 +56,8 @@ class Stability(Frozen):
     """The result of `stability`.
 
     Attributes:
-        verdict: "minimum", "saddle", "marginal" (neither, within rounding) or "not at rest".
-        stable: whether it is a minimum.
-        least_stiffness: that of the softest mode; infinite if nothing can move.
-        max_force: the largest glide force on a free dislocation.
+        least_stiffness: that of the softest mode, in D; infinite if nothing can move.
+        max_force: the largest glide force on a free dislocation, in Db.
     """
 
     least_stiffness: Array
@@ -67,10 +67,12 @@ class Stability(Frozen):
 
     @property
     def stable(self) -> Array:
+        """Whether it is a minimum: a flag, or one for each member."""
         return self._code == 0
 
     @property
-    def verdict(self) -> Any:
+    def verdict(self) -> str | np.ndarray:
+        """One of "minimum", "saddle", "marginal" (neither, within rounding) and "not at rest"."""
         words = _VERDICTS[np.asarray(self._code)]
         return words if words.ndim else str(words)
 
@@ -85,11 +87,21 @@ class Stability(Frozen):
         )
 
 
-def hessian(system: System, *, mechanisms: Any = ()) -> Array:
-    """The (N, N) second derivative of the energy by the glide distances.
+def hessian(system: System, *, mechanisms: MechanismList = ()) -> Array:
+    """The second derivative of the energy by the glide distances. A uniform stress adds nothing.
 
-    The rows and columns of pinned dislocations and empty slots are zero. A uniform stress adds
-    nothing to it.
+    Args:
+        system: a system of N slots, or an ensemble.
+        mechanisms: energy terms, such as `Obstacles` or your own function of a system.
+
+    Returns:
+        (N, N), or (members, N, N), in D. The rows and columns of pinned dislocations and empty
+        slots are zero.
+
+    Examples:
+        >>> wall = dd.System([[0, 10], [0, 0]], [[1, 0], [1, 0]])
+        >>> dd.hessian(wall).round(3).tolist()
+        [[0.01, -0.01], [-0.01, 0.01]]
     """
     n = _with_slots(system).positions.shape[-2]
     size = 8 * n * n * (6 + (system.members or 1))
@@ -97,10 +109,23 @@ def hessian(system: System, *, mechanisms: Any = ()) -> Array:
     return for_each_member(_hessian, system, bind_terms(mechanisms, system))
 
 
-def soft_modes(system: System, count: int = 6, *, mechanisms: Any = ()) -> Modes:
-    """The softest eigenmodes of the Hessian, or all if there are fewer slots than `count`.
+def soft_modes(system: System, count: int = 6, *, mechanisms: MechanismList = ()) -> Modes:
+    """The softest eigenmodes of the Hessian.
 
     The rigid shift of a single-slip system costs no energy, and is left out.
+
+    Args:
+        system: a system of N slots, or an ensemble.
+        count: how many; all, if there are fewer slots.
+        mechanisms: energy terms, such as `Obstacles` or your own function of a system.
+
+    Returns:
+        The `stiffness`, the `vectors` and the `participation` of each, softest first.
+
+    Examples:
+        >>> wall = dd.System([[0, 10], [0, 0]], [[1, 0], [1, 0]])
+        >>> print(dd.soft_modes(wall, count=1).stiffness.round(3))
+        [0.02]
     """
     count = min(whole_number("count", count, least=1), _with_slots(system).positions.shape[-2])
     terms = bind_terms(mechanisms, system)
@@ -114,11 +139,28 @@ def soft_modes(system: System, count: int = 6, *, mechanisms: Any = ()) -> Modes
 
 
 def stability(
-    system: System, stress: Any = 0.0, tol: Any = None, *, mechanisms: Any = ()
+    system: System,
+    stress: Quantities = 0.0,
+    tol: Numbers | None = None,
+    *,
+    mechanisms: MechanismList = (),
 ) -> Stability:
     """Whether a state is at rest under the stress, and then whether it is a minimum or a saddle.
 
-    `tol` is the largest glide force that counts as rest; by default ten times that of `relax`.
+    Args:
+        system: a system of N slots, or an ensemble.
+        stress: the applied σxy, or a (2, 2) tensor, in D; for an ensemble, also one for each
+            member.
+        tol: the largest glide force that counts as rest, in Db; by default ten times that of
+            `relax`.
+        mechanisms: energy terms, such as `Obstacles` or your own function of a system.
+
+    Returns:
+        The `verdict`, with `stable`, `least_stiffness` and `max_force`.
+
+    Examples:
+        >>> dd.stability(dd.System([[0, 10], [0, 0]], [[1, 0], [-1, 0]])).verdict
+        'saddle'
     """
     tensor, dtype = stress_tensor(stress, _with_slots(system)), system.positions.dtype
     tol = -1.0 if tol is None else positive("tol", tol, or_zero=True, per_member=True)
@@ -129,12 +171,28 @@ def stability(
 
 
 def compliance(
-    system: System, direction: Any = 1.0, *, area: Any = None, mechanisms: Any = ()
+    system: System,
+    direction: Numbers = 1.0,
+    *,
+    area: Numbers | None = None,
+    mechanisms: MechanismList = (),
 ) -> Array:
     """The plastic strain per stress, dγ/dτ, of a small reversible load on a stable state.
 
-    `direction` and `area` are those of `deform`. It is NaN, with a warning, for an unstable
-    state, and infinite if the load would shift the whole system.
+    Args:
+        system: a system or an ensemble, at rest.
+        direction: the load is τ times this (2, 2) tensor; by default σxy.
+        area: what the strain is averaged over, in b²; by default as for `deform`.
+        mechanisms: energy terms, such as `Obstacles` or your own function of a system.
+
+    Returns:
+        A number in 1/D, or one for each member. It is NaN, with a warning, for an unstable state,
+        and infinite if the load would shift the whole system.
+
+    Examples:
+        >>> at_rest = dd.System([[10, 10], [0, 0]], [[1, 0], [-1, 0]])
+        >>> print(f"{dd.compliance(at_rest, area=1e4):.3f}")  # 2h²/area
+        0.020
     """
     tensor, dtype = stress_tensor(direction, _with_slots(system), "direction"), system.core.dtype
     area = 0.0 if area is None else positive("area", area, per_member=True)

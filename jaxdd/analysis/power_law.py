@@ -1,11 +1,11 @@
 """A power law with a cut-off, fitted by maximum likelihood."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jaxdd.base.checks import positive, real_array
+from jaxdd.base.types import Numbers
 
 _FEWEST = 10
 _FARTHEST_CUTOFF = 1e6  # times the largest value
@@ -13,9 +13,16 @@ _FARTHEST_CUTOFF = 1e6  # times the largest value
 
 @dataclass(frozen=True)
 class PowerLawFit:
-    """p(s) ∝ s^−exponent·exp(−(s/cutoff)^sharpness), for s ≥ minimum.
+    """The result of `fit_power_law`: p(s) ∝ s^−exponent·exp(−(s/cutoff)^sharpness).
 
-    The errors are one standard deviation. `count` values took part.
+    Attributes:
+        exponent: as fitted.
+        exponent_error: one standard deviation.
+        cutoff: as fitted, in the unit of the values.
+        cutoff_error: one standard deviation.
+        minimum: from which the law holds.
+        sharpness: of the cut-off, as given.
+        count: how many values took part.
     """
 
     exponent: float
@@ -26,8 +33,15 @@ class PowerLawFit:
     sharpness: float
     count: int
 
-    def density(self, values: Any) -> np.ndarray:
-        """The fitted probability density, normalised above the minimum."""
+    def density(self, values: Numbers) -> np.ndarray:
+        """The fitted probability density, normalised above the minimum.
+
+        Args:
+            values: where to take it; of any shape.
+
+        Returns:
+            The same shape; zero below the minimum.
+        """
         u, top = np.log(np.asarray(values) / self.minimum), np.log(self.cutoff / self.minimum)
         log_norm = _moments(self.exponent, top, self.sharpness)[0]
         logarithm = -self.exponent * u - np.exp(self.sharpness * (u - top)) - log_norm
@@ -42,12 +56,26 @@ class PowerLawFit:
 
 
 def fit_power_law(
-    values: Any, minimum: Any, *, sharpness: Any = 1.0, groups: Any = None
+    values: Numbers, minimum: float, *, sharpness: float = 1.0, groups: Numbers | None = None
 ) -> PowerLawFit:
-    """Fit p(s) ∝ s^−exponent·exp(−(s/cutoff)^sharpness) to the values at or above `minimum`.
+    """Fit p(s) ∝ s^−exponent·exp(−(s/cutoff)^sharpness), by maximum likelihood.
 
-    The errors treat the values as independent. With `groups`, a label for each value such as its
-    member, they also allow for correlation within each group; the larger estimate is given.
+    Args:
+        values: the sample, of any shape and in any unit.
+        minimum: the least value that takes part.
+        sharpness: of the cut-off; it is not fitted.
+        groups: a label for each value, such as its member. The errors then also allow for
+            correlation within each group, and the larger estimate is given. Without it, the values
+            count as independent.
+
+    Returns:
+        The `exponent` and the `cutoff`, with their errors.
+
+    Examples:
+        >>> sizes = np.random.default_rng(0).gamma(0.5, 100, 100_000)
+        >>> fit = dd.fit_power_law(sizes, minimum=0.1)
+        >>> print(f"{fit.exponent:.1f}, {fit.cutoff:.0e}")
+        0.5, 1e+02
     """
     from scipy.optimize import minimize
 
@@ -55,7 +83,8 @@ def fit_power_law(
     sharpness = positive("sharpness", sharpness)
     if not np.isfinite(values).all():
         raise ValueError("values must be finite, but holds NaN or infinity.")
-    if groups is not None and np.size(groups) != len(values):
+    groups = None if groups is None else np.asarray(groups).ravel()
+    if groups is not None and len(groups) != len(values):
         raise ValueError(f"groups must have one label for each of the {len(values)} values.")
     u = np.log(values[values >= minimum] / minimum)
     if len(np.unique(u)) < _FEWEST:
@@ -82,7 +111,7 @@ def fit_power_law(
     inverse = np.linalg.inv(len(u) * covariance)
     variances = np.diagonal(inverse)
     if groups is not None:
-        labels = np.unique(np.ravel(groups)[values >= minimum], return_inverse=True)[1]
+        labels = np.unique(groups[values >= minimum], return_inverse=True)[1]
         scores = [
             np.bincount(labels, row) for row in _statistics(u, top, sharpness) - mean[:, None]
         ]

@@ -15,6 +15,7 @@ class Region:
     low: np.ndarray
     high: np.ndarray
     periodic: np.ndarray
+    covered: np.ndarray  # the lowest and the highest corner of the dislocations
 
     @classmethod
     def around(cls, system: System, margin: float = 0.0) -> Self:
@@ -26,7 +27,7 @@ class Region:
         periodic = np.array(periodic_axes(system.cell))
         periods = np.zeros(2)
         for axis in np.flatnonzero(periodic):
-            lengths = np.unique(system.cell.periods()[axis])
+            lengths = np.unique(np.asarray(system.cell.periods()[axis]))
             if len(lengths) > 1:
                 raise ValueError("The members have cells of different sizes; pick equal ones.")
             periods[axis] = lengths[0]
@@ -45,7 +46,7 @@ class Region:
         for k, (lowest, highest) in enumerate(system.cell._bounds()):
             high[k] = high[k] if highest is None else np.max(highest)
             low[k] = low[k] if lowest is None else np.min(lowest)
-        return cls(low, high, periodic)
+        return cls(low, high, periodic, np.stack([covered.min(axis=0), covered.max(axis=0)]))
 
     @property
     def sides(self) -> np.ndarray:

@@ -1,49 +1,79 @@
 """`evolve` and `deform`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
+
+from jax import Array
 
 from jaxdd.api.crystal.builder import Crystal
 from jaxdd.api.load_path import NO_STRESS, USUAL
 from jaxdd.api.load_plan import constant_load, plan_loading
+from jaxdd.base.types import FilePath, Quantities, Quantity
 from jaxdd.elasticity.system import System
 from jaxdd.execution.run import run
+from jaxdd.mechanisms.mechanism import MechanismList
 from jaxdd.simulate.protocols import Protocol
 from jaxdd.simulate.results import Evolution
 from jaxdd.solvers.problem import Solver
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def evolve(
     system: System | Crystal | Evolution,
-    t_end: Any = None,
+    t_end: Quantity | None = None,
     method: str | Solver = "rosenbrock",
-    stress: Any = NO_STRESS,
+    stress: Quantities = NO_STRESS,
     *,
-    until_speed: Any = None,
-    until_strain: Any = None,
-    mechanisms: Any = (),
-    mobility: Any = USUAL,
-    times: Any = None,
+    until_speed: Quantity | None = None,
+    until_strain: Quantity | None = None,
+    mechanisms: MechanismList = (),
+    mobility: Quantities = USUAL,
+    times: Quantities | None = None,
     history: int = 256,
     keep_positions: bool = True,
-    area: Any = None,
-    max_steps: Any = 100_000,
-    folder: Any = None,
-    client: Any = None,
+    area: Quantities | None = None,
+    max_steps: int | Array = 100_000,
+    folder: FilePath | None = None,
+    client: "Client | str | None" = None,
     progress: bool = False,
 ) -> Evolution:
     """Follow the dynamics under a constant stress, until the first of the ends that are given.
 
     Args:
-        system: as for `deform`.
-        t_end: end after this time.
-        method: "rosenbrock", "rkf45", "rk4" or "implicit", or such a solver object.
-        stress: σxy, or a 2×2 tensor. The result's `stress` is its σxy, and its `strain` the
-            engineering shear strain 2εxy. Going on from a result, the default is its last load.
-        until_speed: end when the mean speed has fallen to this.
-        until_strain: end when the strain, of either sign, has reached this.
+        system: a system, an ensemble or a `Crystal`; or a result, to go on from its end.
+        t_end: end after this time, in B/D.
+        method: "rosenbrock", "rkf45", "rk4" or "implicit", or a solver object such as `FixedStep`.
+        stress: the applied σxy, or a (2, 2) tensor, in D; for an ensemble, also one for each
+            member. Going on from a result, the default is its last load.
+        until_speed: end when the mean speed has fallen to this, in Db/B.
+        until_strain: end when the plastic strain, of either sign, has reached this.
+        mechanisms: a list of objects such as `Annihilation(2.0)`, and of your own functions from a
+            system to an energy. They join those of a crystal or a result, or replace one of a
+            class.
+        mobility: speed per glide force, in 1/B; for an ensemble, also one for each member. By
+            default 1, or that of the result that the run goes on from.
+        times: save the curves at exactly these rising times, in B/D, such as `np.geomspace(1, 1e4,
+            50)`.
+        history: without `times`, save at most this many evenly spaced steps.
+        keep_positions: save the positions along with the curves.
+        area: what the strain is averaged over, in b². By default the cell; where that is open, the
+            square that the dislocations cover at the start.
+        max_steps: give up after this many steps in all.
+        folder: store each member there as it ends. The same call again resumes the run.
+        client: run on the workers of this `dask.distributed.Client`, or of a scheduler's address.
+        progress: show when it compiles, how far a member is, and how many are done.
 
-    The other arguments are those of `deform`.
+    Returns:
+        The final state and the curves. Their `stress` is σxy, and their `strain` the engineering
+        shear strain 2εxy.
+
+    Examples:
+        >>> single = dd.System([[0, 0]], [[1, 0]])
+        >>> run = dd.evolve(single, t_end=100, stress=0.02)
+        >>> print(run.status, run.system.positions.round(6))
+        reached the time [[2. 0.]]
     """
     protocol, direction, bias = constant_load(system, stress, t_end, until_speed, until_strain)
     plan = plan_loading(
@@ -67,42 +97,59 @@ def deform(
     system: System | Crystal | Evolution,
     protocol: Protocol | Sequence[Protocol],
     method: str | Solver | None = None,
-    direction: Any = USUAL,
+    direction: Quantities = USUAL,
     *,
-    mechanisms: Any = (),
-    mobility: Any = USUAL,
-    times: Any = None,
+    mechanisms: MechanismList = (),
+    mobility: Quantities = USUAL,
+    times: Quantities | None = None,
     history: int = 256,
     keep_positions: bool = False,
-    area: Any = None,
-    max_steps: Any = 100_000,
-    folder: Any = None,
-    client: Any = None,
+    area: Quantities | None = None,
+    max_steps: int | Array = 100_000,
+    folder: FilePath | None = None,
+    client: "Client | str | None" = None,
     progress: bool = False,
 ) -> Evolution:
-    """Load a system or an ensemble. Nothing is raised if a run ends early: read its `status`.
+    """Load a system or an ensemble, for its stress–strain curve.
+
+    Nothing is raised if a run ends early: read its `status`.
 
     Args:
         system: a system, an ensemble or a `Crystal`; or a result, to go on from its time, stress,
-            strain and mechanisms. If it has a material, numbers may be quantities such as "5 ns".
+            strain and mechanisms.
         protocol: `Shear`, `Tension`, `Hold`, `RampTo`, `Creep`, `Ramp`, `Cyclic` or `Spring`, or a
-            list of those; or `StressFunction`, `Steps` or `QuasiStatic`.
-        method: an integrator, "rosenbrock" by default, or `FixedStep`; for `Steps`, any method
-            of `relax`, "plbfgs" by default.
-        direction: the applied stress is the protocol's τ times this 2×2 tensor; by default σxy.
+            list of those; or `StressFunction`, `Steps` or `QuasiStatic`. Of mechanisms, `Steps`
+            takes energy terms only, and `QuasiStatic` also `Annihilation`.
+        method: an integrator, "rosenbrock" by default, or `FixedStep`; for `Steps`, any method of
+            `relax`, "plbfgs" by default.
+        direction: the applied stress is the protocol's τ times this (2, 2) tensor; by default σxy.
             The strain is the plastic strain that does work with τ, direction : ε.
-        mechanisms: a list of objects such as `Annihilation(2.0)`, and of your own functions from
-            a system to an energy. `Steps` takes energy terms only, and `QuasiStatic` also
-            `Annihilation`. They join those of a crystal or a result, or replace one of a class.
-        mobility: speed per unit glide force.
-        times: save the curves at exactly these rising times, such as `np.geomspace(1, 1e4, 50)`.
+        mechanisms: a list of objects such as `Annihilation(2.0)`, and of your own functions from a
+            system to an energy. They join those of a crystal or a result, or replace one of a
+            class.
+        mobility: speed per glide force, in 1/B; for an ensemble, also one for each member. By
+            default 1, or that of the result that the run goes on from.
+        times: save the curves at exactly these rising times, in B/D, such as `np.geomspace(1, 1e4,
+            50)`.
         history: without `times`, save at most this many evenly spaced steps; along legs, evenly
             spaced on the way to each one's end.
         keep_positions: save the positions along with the curves.
-        area: what the strain is averaged over. By default the cell; where that is open, the
+        area: what the strain is averaged over, in b². By default the cell; where that is open, the
             square that the dislocations cover at the start.
         max_steps: give up after this many steps in all.
-        folder, client, progress: as for `relax`.
+        folder: store each member there as it ends. The same call again resumes the run.
+        client: run on the workers of this `dask.distributed.Client`, or of a scheduler's address.
+        progress: show when it compiles, how far a member is, and how many are done.
+
+    Returns:
+        The final state and the curves; of a quasi-static run, also its avalanches and its flow
+        stress.
+
+    Examples:
+        >>> dipole = dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]])
+        >>> run = dd.deform(dipole, dd.QuasiStatic())
+        >>> print(run.yielded, f"{run.flow_stress:.3f}")  # b/4h, for planes h = 3 apart
+        True 0.083
     """
     plan = plan_loading(
         system,

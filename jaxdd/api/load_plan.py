@@ -1,6 +1,7 @@
 """The arguments of `evolve` and `deform`, checked once."""
 
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -183,6 +184,7 @@ def _check_that_it_can_stop(task: LoadTask) -> None:
     protocol, system = task.protocol, task.system
     if not np.any(task.direction, axis=(-2, -1)).all():
         raise ValueError("direction is zero, so there is no load.")
+    _warn_if_nothing_feels_the_load(task)
     will_end = all(
         isinstance(leg, Leg)
         or np.isfinite([leg.until_time, leg.until_stress, leg.until_speed]).any()
@@ -201,3 +203,24 @@ def _check_that_it_can_stop(task: LoadTask) -> None:
             "This run can never stop: its stress direction exerts no glide force on any free "
             "dislocation, so nothing is strained."
         )
+
+
+def _warn_if_nothing_feels_the_load(task: LoadTask) -> None:
+    """As when a crystal with the default slip, along x, is put in tension."""
+    added = [each.new_burgers() for each in adding_dislocations(task.mechanisms)]
+    is_test = any(isinstance(leg, Leg) for leg in legs_of(task.protocol))
+    if (
+        not is_test
+        or any(new is None for new in added)
+        or having(task.mechanisms, "climb_mobility")
+    ):
+        return
+    for burgers in map(np.asarray, [task.system.burgers, *added]):
+        pull = work_of_load(burgers, burgers, task.direction)
+        if np.any(np.abs(pull) > 1e-6 * np.sum(burgers**2, -1) * np.abs(task.direction).max()):
+            return
+    warnings.warn(
+        "This load resolves onto no slip system, so the test will be elastic. Tension needs "
+        "oblique slip, such as slip_degrees=[30, 150].",
+        stacklevel=5,
+    )

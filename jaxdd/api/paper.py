@@ -2,7 +2,9 @@
 
 import math
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxdd.api.dynamics import deform, evolve
 from jaxdd.api.relax import relax
@@ -10,7 +12,8 @@ from jaxdd.base.checks import one_of
 from jaxdd.elasticity.cells import ImageSum, Infinite, PeriodicX
 from jaxdd.elasticity.random import random_ensemble
 from jaxdd.elasticity.system import System
-from jaxdd.simulate.protocols import Ramp, Steps
+from jaxdd.simulate.energy import energy
+from jaxdd.simulate.protocols import HastySteps, Ramp
 from jaxdd.simulate.results import Evolution, Relaxation
 from jaxdd.solvers.bpg import BPG
 from jaxdd.solvers.frcg import FRCG
@@ -28,37 +31,62 @@ CASES = {
 CONTENDERS = METHODS | {"frcg-paper": FRCG(restarts=False), "bpg-paper": BPG(c=math.pi)}
 
 RATE, THRESHOLD, STRAIN = 3e-4, 1e-3, 0.01
-_SETTLED = 1e-4  # the mean speed at which loading begins, and the force left after a stress step
+_SETTLED = 1e-4  # the mean speed at which loading begins
+_HISTORY = 512
 
 
-class Trial(NamedTuple):
+class Timed(NamedTuple):
     relaxation: Relaxation
     seconds_per_evaluation: float
-    loading: Evolution
 
 
 def contender(name: str) -> Solver:
     return CONTENDERS[one_of("method", name, CONTENDERS)]
 
 
-def starts(case: int, members: int, seed: int) -> tuple[System, System]:
-    """Random systems, and the states that they have flowed to, from which every method loads."""
+def random_starts(case: int, members: int, seed: int) -> System:
     n, cell, degrees = CASES[case]
-    random = random_ensemble(members, n, cell, seed, slip_degrees=degrees, box=BOX)
-    return random, evolve(random, until_speed=_SETTLED, keep_positions=False).system
+    return random_ensemble(members, n, cell, seed, slip_degrees=degrees, box=BOX)
 
 
-def trial(random: System, settled: System, solver: Solver, tol: float, max_steps: int) -> Trial:
-    relaxation = relax(random, solver, tol=tol, max_steps=max_steps, history=1024)
+def settled(random: System, **where: Any) -> Evolution:
+    """The flow to the states from which every method loads."""
+    return evolve(random, until_speed=_SETTLED, keep_positions=False, **where)
+
+
+def relaxed(random: System, solver: Solver, tol: float, max_steps: int, **where: Any) -> Relaxation:
+    return relax(random, solver, tol=tol, max_steps=max_steps, history=_HISTORY, **where)
+
+
+def timed(random: System, solver: Solver, tol: float, max_steps: int) -> Timed:
+    relaxation = relaxed(random, solver, tol, max_steps)
     # Timed on one member, alone and already compiled.
     began = time.perf_counter()
-    sample = relax(random[0], solver, tol=tol, max_steps=min(max_steps, 2000), history=1024)
-    seconds = (time.perf_counter() - began) / int(sample.force_evaluations)
-    # A minimiser has no time to ramp in; it takes the stress of one time unit as a step.
+    sample = relaxed(random[0], solver, tol, min(max_steps, 2000))
+    return Timed(relaxation, (time.perf_counter() - began) / int(sample.force_evaluations))
+
+
+def loaded(start: System, solver: Solver, max_steps: int, **where: Any) -> Evolution:
+    """A minimiser has no time to ramp in; it takes the stress of one time unit as a step."""
     protocol = (
         Ramp(RATE, pause_above=THRESHOLD, until_strain=STRAIN)
         if isinstance(solver, Integrator)
-        else Steps(RATE, until_strain=STRAIN, tol=_SETTLED)
+        else HastySteps(RATE, THRESHOLD, STRAIN)
     )
-    loading = deform(settled, protocol, solver, area=BOX**2, max_steps=10 * max_steps)
-    return Trial(relaxation, seconds, loading)
+    return deform(start, protocol, solver, area=BOX**2, max_steps=max_steps, **where)
+
+
+def stress_at_the_strain(loading: Evolution) -> np.ndarray:
+    """NaN for a member that did not get there."""
+    has_arrived = np.asarray(loading.end_strain) >= STRAIN * (1 - 1e-3)
+    return np.where(has_arrived, loading.end_stress, np.nan)
+
+
+def whole_energy(result: Relaxation, positions: Any) -> np.ndarray:
+    """Of one member at (R, N, 2) positions. Those that escaped count, where they were let go."""
+    system = result.system
+    return np.asarray(energy(System(positions, result.start_burgers, system.cell, system.core)))
+
+
+def final_energies(result: Relaxation) -> np.ndarray:
+    return np.asarray(energy(result.system._with(burgers=result.start_burgers)))

@@ -1,20 +1,26 @@
 """`relax`: its arguments, checked once."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxdd.base.checks import per_member, positive, step_limit, whole_number
 from jaxdd.base.quantities import built, plain
+from jaxdd.base.types import FilePath, Quantities
 from jaxdd.elasticity.load import stress_tensor
 from jaxdd.elasticity.system import System, check_system
 from jaxdd.execution.plan import Plan
 from jaxdd.execution.run import run
+from jaxdd.mechanisms.mechanism import MechanismList
 from jaxdd.mechanisms.roles import bind, check_timeless, having
 from jaxdd.simulate.relaxation import DEFAULT_TOL, RelaxJob, RelaxRun, RelaxTask
 from jaxdd.simulate.results import Relaxation
 from jaxdd.solvers.methods import solver_for
 from jaxdd.solvers.problem import Solver
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _DEFAULT_HISTORY = 256
 
@@ -22,34 +28,47 @@ _DEFAULT_HISTORY = 256
 def relax(
     system: System,
     method: str | Solver = "plbfgs",
-    stress: Any = 0.0,
-    tol: Any = None,
-    max_steps: Any = 10_000,
+    stress: Quantities = 0.0,
+    tol: Quantities | None = None,
+    max_steps: int | Array = 10_000,
     *,
-    mechanisms: Any = (),
+    mechanisms: MechanismList = (),
     history: bool | int = False,
-    folder: Any = None,
-    client: Any = None,
+    folder: FilePath | None = None,
+    client: "Client | str | None" = None,
     progress: bool = False,
 ) -> Relaxation:
     """Let the dislocations glide to a stable state. An ensemble uses every core, or every GPU.
 
-    Nothing is raised if a system does not converge: read `status` or `converged`.
+    Nothing is raised if a system does not converge: read `status` or `converged`. Where the cell is
+    open, a cluster that is driven off is let go, and marked in `escaped`.
 
     Args:
-        system: a system or an ensemble.
-        method: a name such as "plbfgs", "frcg", "bpg", "newton" or "rkf45", or a solver object
-            such as `FRCG(restarts=False)`.
-        stress: σxy, or a 2×2 tensor; for an ensemble, also one for each member.
-        tol: the largest glide force left on a free dislocation. By default 1e-7·b²·√density,
-            which is 1e-8 at a density of 0.01; in float32, 1e-3·b²·√density.
+        system: a system of N slots, or an ensemble.
+        method: a name such as "plbfgs", "frcg", "bpg" or "newton", or a solver object such as
+            `FRCG(restarts=False)`. "rosenbrock" follows the true motion.
+        stress: the applied σxy, or a (2, 2) tensor, in D; for an ensemble, also one for each
+            member.
+        tol: the largest glide force left on a free dislocation, in Db; also one for each member. By
+            default 1e-7·b²·√density, which is 1e-8 at a density of 0.01; in float32,
+            1e-3·b²·√density.
         max_steps: give up after this many steps.
-        mechanisms: energy terms: `PointDefects`, `Obstacles`, `GrainBoundaries`, or your
-             own function of a system.
+        mechanisms: energy terms: `PointDefects`, `Obstacles`, `GrainBoundaries`, or your own
+            function of a system.
         history: keep this many evenly spaced steps in `result.history`; True means 256.
         folder: store each member there as it ends. The same call again resumes the run.
         client: run on the workers of this `dask.distributed.Client`, or of a scheduler's address.
-        progress: show a progress bar.
+        progress: show when it compiles, how far a member is, and how many are done.
+
+    Returns:
+        The final state, with its energy and status. For an ensemble, each has a member axis.
+
+    Examples:
+        >>> result = dd.relax(dd.random_ensemble(members=4, n=8))
+        >>> result.converged.tolist()
+        [True, True, True, True]
+        >>> result.system.positions.shape
+        (4, 8, 2)
     """
     plan = plan_relaxation(system, method, stress, tol, max_steps, mechanisms, history)
     return run(plan, folder, client, progress)

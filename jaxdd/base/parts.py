@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxdd.base.checks import conformed, real_array
 from jaxdd.base.trees import Frozen
+from jaxdd.base.types import Numbers
 
 Kind = TypeVar("Kind", bound="Part")
 
@@ -37,7 +38,7 @@ class Part(Frozen):
         refuse_misspelt_methods(cls)
         super().__init_subclass__()
 
-    def __init__(self, *values: Any, **named: Any) -> None:
+    def __init__(self, *values: Numbers | str | None, **named: Numbers | str | None) -> None:
         kind, empty = type(self), inspect.Parameter.empty
         fields = [(name, getattr(kind, name, empty)) for name in public_fields(kind)]
         either = inspect.Parameter.POSITIONAL_OR_KEYWORD

@@ -36,6 +36,7 @@ def check(
     for number, member in enumerate([system] if system.members is None else system):
         if system.members is not None and not member.burgers.any():
             print(f"Member {number} has no dislocations.")
+            passed.append(True)
             continue
         own = terms if system.members is None else take(terms, number)
         found = check_forces(member, tensor, mechanisms=own)

@@ -7,7 +7,6 @@ import typer
 
 from jaxdd.cli import options
 
-_FIGURES = ("relaxation", "loading")
 _HEADINGS = (
     "case",
     "method",
@@ -60,40 +59,50 @@ def compare(
         check_free([path for case in chosen for path in out.glob(f"case{case}-*")], overwrite)
     folder = out or new_folder("compare")
 
-    caption = "Medians. Stress: at a strain of 0.01, over the members that were loaded that far."
+    caption = (
+        "Medians. In case 1, convergence is that of the bound part, and the energy includes what "
+        "escaped. Stress: at a strain of 0.01, over the members that were loaded that far."
+    )
     table = Table(
         *_HEADINGS, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, caption=caption
     )
+
+    def show(name: str, figure: Any) -> None:
+        save_figure(folder / name, figure)
+        print(f"Picture: {folder / name}", flush=True)
+
     for case in chosen:
-        starts, trials = paper.starts(case, members, seed), {}
+        random, trials, loadings = paper.random_starts(case, members, seed), {}, {}
         for name, solver in solvers.items():
-            typer.echo(f"Case {case}: {name}", err=True)
-            trials[name] = trial = paper.trial(*starts, solver, tol, max_steps)
-            for kind in _FIGURES:
-                write(folder / f"case{case}-{name}-{kind}.nc", getattr(trial, kind))
-            table.add_row(str(case), name, *_row(trial))
-        for kind, draw in zip(_FIGURES, (relaxation_figure, loading_figure), strict=True):
-            save_figure(folder / f"case{case}-{kind}.png", draw(case, trials))
+            typer.echo(f"Case {case}: relaxing by {name}", err=True)
+            trials[name] = paper.timed(random, solver, tol, max_steps)
+            write(folder / f"case{case}-{name}-relaxation.nc", trials[name].relaxation)
+        show(f"case{case}-relaxation.png", relaxation_figure(case, trials))
+        start = paper.settled(random).system
+        for name, solver in solvers.items():
+            typer.echo(f"Case {case}: loading by {name}", err=True)
+            loadings[name] = paper.loaded(start, solver, 10 * max_steps)
+            write(folder / f"case{case}-{name}-loading.nc", loadings[name])
+            table.add_row(str(case), name, *_row(trials[name], loadings[name]))
+        show(f"case{case}-loading.png", loading_figure(case, loadings))
     Console().print(table)
     print(f"Figures and results: {folder}")
 
 
-def _row(trial: Any) -> list[str]:
+def _row(trial: Any, loading: Any) -> list[str]:
     import numpy as np
 
     from jaxdd.api import paper
 
-    relaxed, loaded = trial.relaxation, trial.loading
-    evaluations = np.median(relaxed.force_evaluations)
-    # A stress step may jump past the strain, even into endless flow.
-    far_enough = np.abs(np.asarray(loaded.end_strain)) >= paper.STRAIN
-    stresses = np.asarray(loaded.end_stress)[far_enough]
+    relaxed, stresses = trial.relaxation, paper.stress_at_the_strain(loading)
+    evaluations, far_enough = np.median(relaxed.force_evaluations), np.isfinite(stresses)
+    stresses = stresses[far_enough]
     return [
         f"{np.sum(relaxed.converged)}/{len(far_enough)}",
         f"{np.median(relaxed.steps):.0f}",
         f"{evaluations:.0f}",
         f"{evaluations * trial.seconds_per_evaluation:.2g}",
-        f"{np.median(relaxed.energy):.1f}",
+        f"{np.median(paper.final_energies(relaxed)):.1f}",
         f"{len(stresses)}/{len(far_enough)}",
         f"{np.median(stresses):.4f}" if len(stresses) else "none",
     ]

@@ -145,9 +145,10 @@ def _conclude(summary: Any, flow_counts: bool) -> None:
     import numpy as np
 
     from jaxdd.cli.report import exit_unless
-    from jaxdd.simulate.status import FINISHED, WORDS, Status
+    from jaxdd.simulate.status import FINISHED, WORDS, for_people
 
     good = np.isin(summary["status"], [WORDS[status] for status in FINISHED])
     # Finding the flow stress is what loading is for.
-    yielded = (summary["status"] == WORDS[Status.UNBOUNDED]) & (summary["end_stress"] != 0)
-    exit_unless(good | (yielded & flow_counts), "stopped before the end")
+    good |= summary["yielded"] & flow_counts
+    verdicts = for_people(summary["status"], summary["yielded"], is_loading=False)
+    exit_unless(good, "stopped before the end", verdicts)

@@ -179,9 +179,14 @@ class Execution:
         return settings_text(self.given.command, start | rest)
 
     def _start_from(self, system: Any, summary: dict[str, np.ndarray]) -> None:
-        if unsettled := np.sum(summary["status"] != "converged"):
-            typer.echo(f"{unsettled} members are not at rest before the load.", err=True)
+        if not (is_at_rest := summary["status"] == "converged").all():
+            why = ", ".join(sorted(set(report.verdicts_in(summary)[~is_at_rest])))
+            who = report.named(~is_at_rest)
+            typer.echo(f"{who} did not come to rest before the load: {why}.", err=True)
         origin = {**(self.start.system._origin or {}), "relaxed_first": "rosenbrock"}
+        if escapes := report.escapes_in(summary):
+            typer.echo(f"{escapes} before the load, which acts on the rest.", err=True)
+            origin["escaped_first"] = int(summary["escaped_count"].sum())
         task = self.plan.task
         # The run may have added empty slots.
         slots = {name: np.array(getattr(task.system, name)) for name in ("positions", "burgers")}

@@ -61,7 +61,7 @@ def _at_random(count: int, seed: tuple[int, int], system: System) -> np.ndarray:
     positions = np.asarray(system.positions).reshape(members, -1, 2)
     present = np.asarray(is_present(system)).reshape(members, -1)
     if has_surface(system.cell) and all(side is not None for side in system.cell.sides()):
-        box = np.stack(system.cell.sides(), axis=-1).reshape(members, 1, 2)
+        box = np.transpose(np.array(system.cell.sides())).reshape(members, 1, 2)
         return system.cell._scattered(unit, box)[0 if system.members is None else ...]
     for axis, side in enumerate(system.cell.sides()):
         if side is None and not present.any(axis=1).all():

@@ -36,4 +36,6 @@ def relax(
     terms = given.mechanisms(start.system)
     plan = plan_relaxation(start.system, method, tensor, tol, max_steps, terms, history)
     summary = Execution(given, start, destination, plan).run()
-    report.exit_unless(summary["status"] == "converged", "did not converge")
+    report.exit_unless(
+        summary["status"] == "converged", "did not converge", report.verdicts_in(summary)
+    )

@@ -12,15 +12,18 @@ from rich.table import Table
 
 EXIT_UNFINISHED = 3
 _MOST_LISTED = 10
+_IF_ANY = ("end_time", "flow_stress", "yield_stress", "escaped_count")
 _HEADINGS = {
     "energy": "energy",
     "max_force": "largest force",
     "end_time": "time",
+    "flow_stress": "flow\nstress",
     "end_stress": "stress",
     "end_strain": "strain",
     "yield_stress": "0.2%\nyield",
     "end_density": "density",
-    "events_count": "events",
+    "escaped_count": "escaped",
+    "events_count": "avalanches",
     "reactions_count": "reactions",
     "steps": "steps",
 }
@@ -33,15 +36,13 @@ def announce(system: Any) -> float:
 
 
 def print_summary(summary: Mapping[str, np.ndarray], seconds: float) -> None:
-    """One row for each status, with the medians of its members."""
-    status = summary["status"]
-    names = [n for n in _HEADINGS if n in summary and (n != "end_time" or summary[n].any())]
+    """One row for each way of ending, with the medians of its members."""
+    status, summary = verdicts_in(summary), _with_flow_stress(summary)
     # Where there is a column in physical units, "name (unit)", that is shown.
     columns = {
-        name: max((k for k in summary if k.split(" ")[0] == name), key=len) for name in names
-    }
-    columns = {
-        n: key for n, key in columns.items() if n != "yield_stress" or np.isfinite(summary[n]).any()
+        name: max((k for k in summary if k.split(" ")[0] == name), key=len)
+        for name in _HEADINGS
+        if name in summary and (name not in _IF_ANY or np.nan_to_num(summary[name]).any())
     }
     headings = (_HEADINGS[n] + key.removeprefix(n).replace(" ", "\n") for n, key in columns.items())
     caption = f"{'Medians. ' if len(status) > 1 else ''}{seconds:.1f} s, compilation included."
@@ -54,17 +55,64 @@ def print_summary(summary: Mapping[str, np.ndarray], seconds: float) -> None:
         table.add_column(heading, justify="right", no_wrap=True)
     for words in sorted(set(status)):
         chosen = status == words
-        medians = (np.median(summary[key][chosen]) for key in columns.values())
-        table.add_row(words, str(chosen.sum()), *(f"{median:.{digits}g}" for median in medians))
+        cells = (_median(summary[key][chosen], name, digits) for name, key in columns.items())
+        table.add_row(words, str(chosen.sum()), *cells)
     Console().print(table)
+    if escapes := escapes_in(summary):
+        print(f"{escapes}. The figures are those of the rest.")
 
 
-def exit_unless(good: Any, failure: str) -> None:
-    """Say which members fell short, and let scripts know by the exit code."""
-    bad = np.flatnonzero(~np.atleast_1d(good))
-    if len(bad) == 0:
+def escapes_in(summary: Mapping[str, np.ndarray]) -> str:
+    counts = summary.get("escaped_count", np.zeros(0))
+    who = f" from {np.count_nonzero(counts)} of {len(counts)} members" * (len(counts) > 1)
+    total = counts.sum()
+    return f"{total} dislocation{'s' * int(total > 1)} escaped{who}" * bool(total)
+
+
+def named(is_meant: np.ndarray) -> str:
+    numbers = np.flatnonzero(is_meant)
+    listed = ", ".join(map(str, numbers[:_MOST_LISTED])) + ", …" * (len(numbers) > _MOST_LISTED)
+    several = f"{len(numbers)} of {is_meant.size} members ({listed})"
+    return several if is_meant.size > 1 else "The system"
+
+
+def verdicts_in(summary: Mapping[str, np.ndarray]) -> np.ndarray:
+    from jaxdd.simulate.status import for_people
+
+    return for_people(summary["status"], summary["yielded"], "end_stress" in summary)
+
+
+def _with_flow_stress(summary: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """It takes the place of the last stress, and of a strain that would grow for ever."""
+    shown = dict(summary)
+    if "end_time" in summary and not summary["end_time"].any():
+        for key in [key for key in summary if key.startswith(("end_stress", "end_strain"))]:
+            shown[key] = np.where(summary["yielded"], np.nan, summary[key])
+            flow = np.where(summary["yielded"], summary[key], np.nan)
+            shown.setdefault(key.replace("end_stress", "flow_stress"), flow)
+            if summary["yielded"].all():
+                del shown[key]
+    return shown
+
+
+def _median(values: np.ndarray, name: str, digits: int) -> str:
+    known = values[~np.isnan(values)]
+    if len(known) == 0:
+        return "none"
+    median = f"{np.median(known):.{10 if name.endswith(('steps', 'count')) else digits}g}"
+    return median + f"\n(of {len(known)})" * (len(known) < len(values))
+
+
+def exit_unless(good: Any, failure: str, verdicts: Any = None) -> None:
+    """Say which members fell short and what would help, and let scripts know by the exit code."""
+    from jaxdd.simulate.status import ADVICE
+
+    bad = ~np.atleast_1d(good).astype(bool)
+    if not bad.any():
         return
-    listed = ", ".join(map(str, bad[:_MOST_LISTED])) + (", …" if len(bad) > _MOST_LISTED else "")
-    who = f"{len(bad)} of {np.size(good)} members ({listed})" if np.size(good) > 1 else "The system"
-    typer.echo(f"{who} {failure}.", err=True)
+    typer.echo(f"{named(bad)} {failure}.", err=True)
+    for words in sorted(ADVICE.keys() & set(() if verdicts is None else verdicts[bad])):
+        typer.echo(
+            f"{words.capitalize()}: {ADVICE[words].replace('max_steps', '--max-steps')}", err=True
+        )
     raise typer.Exit(EXIT_UNFINISHED)

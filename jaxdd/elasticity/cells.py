@@ -1,77 +1,143 @@
 """Cells: the boundary conditions."""
 
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
+import jaxdd
 from jaxdd.base.checks import between, one_of, positive, whole_number
 from jaxdd.base.fingerprint import is_built_in
 from jaxdd.base.parts import Part, describe, overrides
 from jaxdd.base.trees import is_traced
+from jaxdd.base.types import Lengths, Numbers
 from jaxdd.elasticity import kernels
 from jaxdd.elasticity.images import Images
 from jaxdd.elasticity.kernels import Kernel
 from jaxdd.elasticity.media import Medium
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _MOST_IMAGES = 10_000  # 4·10⁸ cells, at which one force already takes minutes
 
 
 class Cell(Part):
-    """The base class of cells. docs/extending.md has an example.
+    """The base class of cells. Subclass it for boundary conditions of your own.
 
     The energy is that of the medium with the cell's `periods`, plus `image_energy` for each pair
-    and `self_energy` for each dislocation.
+    and `self_energy` for each dislocation. Annotated fields are the arguments of the class. Its
+    methods are traced by JAX, and see one member.
+
+    Examples:
+        >>> class Trough(dd.Cell):
+        ...     stiffness: float
+        ...
+        ...     def self_energy(self, p, b, core):
+        ...         return self.stiffness / 2 * (b @ b) * p[0] ** 2
+        >>> print(dd.glide_forces(dd.System([[4, 0]], [[1, 0]], Trough(0.5))))
+        [-2.]
     """
 
     _filling: ClassVar[float] = 1.0  # the part of the rectangle of its sides that it takes up
     _whereabouts: ClassVar[str] = ""  # for one who has placed something outside it
 
-    def periods(self) -> tuple[Any, Any]:
-        """The lengths after which the energy repeats along x and y; None where it does not."""
+    def periods(self) -> Lengths:
+        """The lengths after which the energy repeats.
+
+        Returns:
+            Those along x and y, in b; None where it does not repeat.
+        """
         return None, None
 
-    def sides(self) -> tuple[Any, Any]:
-        """The size along x and y, which sets the density and the area; None where it is open."""
+    def sides(self) -> Lengths:
+        """The size, which sets the density and the area. By default the periods.
+
+        Returns:
+            That along x and y, in b; None where it is open.
+        """
         return self.periods()
 
     def image_energy(self, p: Array, b: Array, q: Array, c: Array, core: Array) -> Array:
-        """What the boundaries add for Burgers vectors b at p and c at q, each of shape (2,).
+        """What the boundaries add for a pair. By default nothing.
 
         It must be symmetric, linear in b and in c, and finite at p = q.
+
+        Args:
+            p: the position of one dislocation, (2,), in b.
+            b: its Burgers vector, (2,).
+            q: the position of the other, (2,).
+            c: its Burgers vector, (2,).
+            core: the core width.
+
+        Returns:
+            An energy, in Db².
         """
         return jnp.zeros_like(core)
 
     def self_energy(self, p: Array, b: Array, core: Array) -> Array:
-        """Of one dislocation with the boundaries."""
+        """Of one dislocation with the boundaries. By default half its `image_energy` with itself.
+
+        Args:
+            p: its position, (2,), in b.
+            b: its Burgers vector, (2,).
+            core: the core width.
+
+        Returns:
+            An energy, in Db².
+        """
         return self.image_energy(p, b, p, b, core) / 2
 
     def depth_at(self, x: Array, y: Array) -> Array:
-        """If it has a surface: zero on that, and close to it the distance inward, for arrays.
+        """Write this if it has a surface. A dislocation that reaches that then leaves.
 
-        A start outside is then refused, and a dislocation that reaches the surface leaves.
+        Args:
+            x: an array of coordinates, in b.
+            y: likewise.
+
+        Returns:
+            Zero on the surface, and close to it the distance inward. A start below zero is refused.
         """
         raise NotImplementedError
 
     def free_shifts(self) -> tuple[bool, bool]:
-        """Whether a rigid shift of all dislocations along x, and along y, costs no energy."""
+        """Whether a rigid shift of all dislocations costs no energy.
+
+        Returns:
+            A flag for x, and one for y.
+        """
         return (not has_boundaries(self),) * 2
 
     def nearest(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """A separation, taken to the nearest periodic image."""
+        """A separation, taken to the nearest periodic image.
+
+        Args:
+            x: an array of separations along x, in b.
+            y: likewise along y.
+
+        Returns:
+            The new x and y.
+        """
         x, y = (
             part if period is None else part - period * jnp.round(part * (1 / period))
             for part, period in zip((x, y), self.periods(), strict=True)
         )
         return x, y
 
-    def check(self, system: Any) -> None:
-        """Raise a ValueError if the cell does not suit this system."""
+    def check(self, system: "jaxdd.System") -> None:
+        """Raise a ValueError if the cell does not suit a system.
 
-    def draw(self, ax: Any) -> None:
-        """Add the boundaries to a figure's matplotlib Axes."""
+        Args:
+            system: the system or the ensemble that is about to be computed with.
+        """
+
+    def draw(self, ax: "Axes") -> None:
+        """Add the boundaries to a figure.
+
+        Args:
+            ax: matplotlib's Axes, with coordinates in b.
+        """
 
     def _check_medium(self, medium: object) -> None:
         pass
@@ -112,7 +178,12 @@ class Cell(Part):
 
 
 class Infinite(Cell):
-    """An infinite medium."""
+    """An infinite medium. `relax` lets clusters escape from it.
+
+    Examples:
+        >>> dd.random_system(100, dd.Infinite())
+        System(100 dislocations, cell=Infinite(), core=0.1)
+    """
 
 
 class Periodic(Cell):
@@ -128,14 +199,25 @@ class Periodic(Cell):
 
 
 class PeriodicX(Periodic):
-    """Periodic in x with period `lx`, and infinite in y. Its options are those of `PeriodicXY`."""
+    """Exactly periodic in x, and infinite in y.
+
+    Args:
+        lx: the period, in b; also one for each member.
+        summation: "direct" visits every pair; "ewald" visits the close ones, and takes the others
+            by Fourier series; "auto" picks the faster.
+        accuracy: of the Ewald sum: its root-mean-square force error is below this times b²√density.
+
+    Examples:
+        >>> dd.random_system(100, dd.PeriodicX(100)).cell
+        PeriodicX(lx=100)
+    """
 
     lx: Array
     accuracy: float = 1e-10
 
     def __init__(
         self,
-        lx: ArrayLike,
+        lx: Numbers,
         *,
         summation: str = Periodic.summation,
         accuracy: float = accuracy,
@@ -143,19 +225,30 @@ class PeriodicX(Periodic):
         self.lx = positive("lx", lx, per_member=True)
         self._choose(summation, accuracy)
 
-    def periods(self) -> tuple[Any, Any]:
+    def periods(self) -> Lengths:
         return self.lx, None
 
 
 class PeriodicY(Periodic):
-    """Periodic in y with period `ly`, and infinite in x. Its options are those of `PeriodicXY`."""
+    """Exactly periodic in y, and infinite in x.
+
+    Args:
+        ly: the period, in b; also one for each member.
+        summation: "direct" visits every pair; "ewald" visits the close ones, and takes the others
+            by Fourier series; "auto" picks the faster.
+        accuracy: of the Ewald sum: its root-mean-square force error is below this times b²√density.
+
+    Examples:
+        >>> dd.random_system(100, dd.PeriodicY(100)).cell
+        PeriodicY(ly=100)
+    """
 
     ly: Array
     accuracy: float = 1e-10
 
     def __init__(
         self,
-        ly: ArrayLike,
+        ly: Numbers,
         *,
         summation: str = Periodic.summation,
         accuracy: float = accuracy,
@@ -163,7 +256,7 @@ class PeriodicY(Periodic):
         self.ly = positive("ly", ly, per_member=True)
         self._choose(summation, accuracy)
 
-    def periods(self) -> tuple[Any, Any]:
+    def periods(self) -> Lengths:
         return None, self.ly
 
 
@@ -171,11 +264,16 @@ class PeriodicXY(Periodic):
     """Periodic in x and y, with zero mean internal stress; exact at any aspect ratio.
 
     Args:
-        lx, ly: the periods.
+        lx: the period along x, in b; also one for each member.
+        ly: that along y.
         summation: "direct" visits every pair; "ewald" visits the close ones, and takes the others
             by Fourier series; "auto" picks the faster.
-        accuracy: of the Ewald sum: its root-mean-square force error is below this times
-            b²√density. The default is a tenth of the tolerance of `relax`.
+        accuracy: of the Ewald sum: its root-mean-square force error is below this times b²√density.
+            The default is a tenth of the tolerance of `relax`.
+
+    Examples:
+        >>> dd.random_system(100, dd.PeriodicXY(200, 50)).cell
+        PeriodicXY(lx=200, ly=50)
     """
 
     lx: Array
@@ -183,8 +281,8 @@ class PeriodicXY(Periodic):
 
     def __init__(
         self,
-        lx: ArrayLike,
-        ly: ArrayLike,
+        lx: Numbers,
+        ly: Numbers,
         *,
         summation: str = Periodic.summation,
         accuracy: float = Periodic.accuracy,
@@ -192,14 +290,23 @@ class PeriodicXY(Periodic):
         self.lx, self.ly = positive("lx", lx, per_member=True), positive("ly", ly, per_member=True)
         self._choose(summation, accuracy)
 
-    def periods(self) -> tuple[Any, Any]:
+    def periods(self) -> Lengths:
         return self.lx, self.ly
 
 
 class ImageSum(Cell):
-    """Huang and Dai's square scheme: `images` cells to each side of the central one.
+    """Huang and Dai's sum over a square of image cells.
 
     It does not tend to the periodic field as `images` grows; prefer `PeriodicXY`.
+
+    Args:
+        lx: the side of a cell along x, in b; also one for each member.
+        ly: that along y.
+        images: the cells to each side of the central one.
+
+    Examples:
+        >>> dd.random_system(48, dd.ImageSum(100, 100), slip_degrees=(0, 90)).cell
+        ImageSum(lx=100, ly=100, images=1)
     """
 
     lx: Array
@@ -207,14 +314,14 @@ class ImageSum(Cell):
     images: int
     options: ClassVar[tuple[str, ...]] = ("images",)
 
-    def __init__(self, lx: ArrayLike, ly: ArrayLike, images: int = 1) -> None:
+    def __init__(self, lx: Numbers, ly: Numbers, images: int = 1) -> None:
         self.lx, self.ly = positive("lx", lx, per_member=True), positive("ly", ly, per_member=True)
         self.images = whole_number("images", images, least=0)
 
-    def sides(self) -> tuple[Any, Any]:
+    def sides(self) -> Lengths:
         return self.lx, self.ly
 
-    def check(self, system: Any) -> None:
+    def check(self, system: "jaxdd.System") -> None:
         whole_number("images", self.images, least=0, most=_MOST_IMAGES)
 
     def _kernel(self, medium: Medium, core: Array) -> Kernel:

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from jax import Array
 
 from jaxdd.base import quantities
 from jaxdd.base.checks import between, one_of, positive
+from jaxdd.base.types import Floats, Numbers, Quantities, Quantity
 from jaxdd.elasticity.metals import METALS, OTHER_NAMES
 
 _LABELS = {"shear_modulus": "D", "poisson_ratio": "1", "burgers_length": "b", "drag": "B"}
@@ -17,13 +18,20 @@ _LABELS = {"shear_modulus": "D", "poisson_ratio": "1", "burgers_length": "b", "d
 
 @dataclass(frozen=True)
 class Material:
-    """An isotropic crystal. Its constants are in SI units, or are quantities such as "26 GPa".
+    """An isotropic crystal, which gives the model's units their size.
+
+    Each constant is in SI units, or is a quantity such as "26 GPa".
 
     Args:
         shear_modulus: μ, in Pa.
         poisson_ratio: ν.
         burgers_length: b, in m.
         drag: B, in Pa·s; a dislocation under the stress τ glides at τb/B.
+
+    Examples:
+        >>> metal = dd.Material("26.3 GPa", 0.33, "0.25 nm", "1e-4 Pa·s")
+        >>> round(metal.number("1 µm"))
+        4000
     """
 
     shear_modulus: float
@@ -42,34 +50,89 @@ class Material:
         between("poisson_ratio", self.poisson_ratio, -1, 0.5)
 
     @classmethod
-    def named(cls, name: str, **changes: Any) -> Self:
-        """Aluminium, copper, nickel, iron, tantalum or tungsten, with any constants changed."""
-        word = name.strip().lower() if isinstance(name, str) else name
-        return replace(
-            cls(*METALS[one_of("metal", OTHER_NAMES.get(word, word), METALS)]), **changes
-        )
+    def named(cls, name: str, **changes: Quantity) -> Self:
+        """A metal by its name.
 
-    def number(self, quantity: Any) -> Any:
-        """The plain number, in the simulation's units, of a quantity such as "50 MPa"."""
+        Args:
+            name: "aluminium", "copper", "nickel", "iron", "tantalum" or "tungsten".
+            **changes: other values for any of its constants.
+
+        Returns:
+            The material.
+
+        Examples:
+            >>> dd.Material.named("copper", drag="1e-4 Pa·s").drag
+            0.0001
+        """
+        word = name.strip().lower() if isinstance(name, str) else name
+        metal = cls(*METALS[one_of("metal", OTHER_NAMES.get(word, word), METALS)])
+        return replace(metal, **cast(Any, changes))
+
+    def number(self, quantity: Quantities) -> Floats:
+        """A quantity as a plain number, in the model's units b, D and B.
+
+        Args:
+            quantity: text such as "50 MPa", a quantity of Pint, or a list of those.
+
+        Returns:
+            A number, or an array of the same shape.
+
+        Examples:
+            >>> round(dd.Material.named("aluminium").number("50 MPa"), 5)
+            0.00788
+        """
         if not quantities.is_quantity(quantity) or isinstance(quantity, list | tuple):
             raise TypeError(f'quantity must be one such as "50 MPa", but is {quantity!r:.60}.')
         label = quantities.label_of("quantity", quantity)
         return quantities.plain("quantity", quantity, label, self)
 
-    def to(self, value: Any, unit: str) -> Any:
-        """Plain numbers in a physical unit, such as "MPa", which also tells their kind."""
+    def to(self, value: Numbers, unit: str) -> Floats:
+        """Plain numbers in a physical unit.
+
+        Args:
+            value: a number or an array, in the model's units.
+            unit: such as "MPa" or "ns", which also tells the kind of the numbers.
+
+        Returns:
+            The same shape, in that unit.
+
+        Examples:
+            >>> round(dd.Material.named("aluminium").to(0.01, "MPa"), 1)
+            63.4
+        """
         return _numbers(value) / self.number(f"1 {unit}")
 
-    def to_si(self, value: Any, quantity: str) -> Any:
-        """`value` in SI units.
+    def to_si(self, value: Numbers, quantity: str) -> Floats:
+        """Plain numbers in SI units.
 
-        `quantity` is one of length, area, density, stress, force and energy (both per length of
-        line), time, speed, stress_rate and strain_rate.
+        Args:
+            value: a number or an array, in the model's units.
+            quantity: one of "length", "area", "density", "stress", "force" and "energy" (both per
+                length of line), "time", "speed", "stress_rate" and "strain_rate".
+
+        Returns:
+            The same shape, in SI units.
+
+        Examples:
+            >>> print(f"{dd.Material.named('copper').to_si(1000, 'length'):.4g}")
+            2.556e-07
         """
         return _numbers(value) * self._unit(quantity)
 
-    def from_si(self, value: Any, quantity: str) -> Any:
-        """The inverse of `to_si`."""
+    def from_si(self, value: Numbers, quantity: str) -> Floats:
+        """The inverse of `to_si`.
+
+        Args:
+            value: a number or an array, in SI units.
+            quantity: its kind, as for `to_si`.
+
+        Returns:
+            The same shape, in the model's units.
+
+        Examples:
+            >>> round(dd.Material.named("copper").from_si(2.556e-7, "length"))
+            1000
+        """
         return _numbers(value) / self._unit(quantity)
 
     def _unit(self, quantity: str) -> float:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+import jaxdd
 from jaxdd.base.parts import Part, overrides
 from jaxdd.base.trees import select
 from jaxdd.elasticity import kernels
@@ -17,27 +18,57 @@ _ROWS = 8  # to each side; their ripple fades about 500-fold from one to the nex
 
 
 class Medium(Part):
-    """The base class of media. docs/extending.md has an example.
+    """The base class of media. Subclass it for an elasticity of your own.
 
-    Burgers vectors b and c at the separation (x, y) have the energy b·W·c. Both methods return
-    (Wxx, Wxy, Wyy) for arrays of separations, and must be finite at zero separation.
+    Burgers vectors b and c at the separation (x, y) have the energy b·W·c. W must be finite at zero
+    separation. Annotated fields are the arguments of the class.
+
+    Examples:
+        >>> class Logarithmic(dd.Medium):
+        ...     def pair_energy(self, x, y, core):
+        ...         w = -jnp.log(x * x + y * y + core * core) / 2
+        ...         return w, 0 * w, w
+        >>> pair = dd.System([[10, 0], [0, 0]], [[1, 0], [1, 0]], medium=Logarithmic())
+        >>> print(dd.glide_forces(pair).round(3))
+        [ 0.1 -0.1]
     """
 
     def pair_energy(self, x: Array, y: Array, core: Array) -> tuple[Array, Array, Array]:
-        """W in the infinite crystal."""
+        """W in the infinite crystal.
+
+        Args:
+            x: an array of separations along x, in b.
+            y: likewise along y.
+            core: the core width, in b.
+
+        Returns:
+            (Wxx, Wxy, Wyy), each with the shape of x, in D.
+        """
         raise NotImplementedError
 
     def row_energy(
         self, x: Array, y: Array, core: Array, period: Array, axis: int
     ) -> tuple[Array, Array, Array]:
-        """W summed over a row of images along x (`axis` 0) or y (1), up to a constant.
+        """W summed over a row of images, up to a constant. Only periodic cells need it.
 
-        Only periodic cells need it. The separation along the row is within half a period.
+        Args:
+            x: an array of separations along x, in b. Along the row they are within half a period.
+            y: likewise along y.
+            core: the core width, in b.
+            period: between the images, in b.
+            axis: 0 for a row along x, 1 for one along y.
+
+        Returns:
+            (Wxx, Wxy, Wyy), each with the shape of x, in D.
         """
         raise NotImplementedError
 
-    def check(self, system: Any) -> None:
-        """Raise a ValueError if the medium does not suit this system."""
+    def check(self, system: "jaxdd.System") -> None:
+        """Raise a ValueError if the medium does not suit a system.
+
+        Args:
+            system: the system or the ensemble that is about to be computed with.
+        """
 
     # Kernels are in a frame whose rows run along x. `swap` says whether that exchanges the axes.
 

@@ -15,6 +15,7 @@ from jaxdd.base.compiling import tuned_jit
 from jaxdd.base.ladder import padded_size
 from jaxdd.base.memory import require_memory
 from jaxdd.base.trees import is_traced
+from jaxdd.base.types import Number, Numbers
 from jaxdd.elasticity.cells import Cell, PeriodicXY, check_cell
 from jaxdd.elasticity.surface import check_inside
 from jaxdd.elasticity.system import DEFAULT_CORE, System
@@ -26,24 +27,31 @@ _BYTES_PER_DISLOCATION = 128
 def random_system(
     n: int,
     cell: Cell | None = None,
-    seed: Any = 0,
+    seed: int | Array = 0,
     *,
     slip_degrees: Sequence[float] = (0.0,),
-    core: Any = DEFAULT_CORE,
-    box: Any = None,
+    core: Number = DEFAULT_CORE,
+    box: Numbers | None = None,
 ) -> System:
-    """`n` dislocations placed uniformly at random; member 0 of the ensemble with this seed.
+    """Dislocations placed uniformly at random; member 0 of the ensemble with this seed.
 
     Args:
         n: how many. Signs alternate, so each slip system is neutral if `n` is even.
-        cell: by default, a square `PeriodicXY` with a density of 0.01.
+        cell: by default, a square `PeriodicXY` with a density of 0.01 per b².
         seed: a whole number below 2³²; it may be traced.
         slip_degrees: the angle of each slip system from the x axis. They share the dislocations
             equally, in pairs.
-        core: the core width.
-        box: the side, or (width, height), of the region [0, box) that they start in. By default
-            the cell, made square where it is open; in an infinite medium, a density of 0.01.
-            It lies below the top of a `HalfSpace` or a `Film`; in a `Disk` it is a diameter.
+        core: the core width, in b.
+        box: the side, or (width, height), of the region [0, box) that they start in, in b. By
+            default the cell, made square where it is open; in an infinite medium, a density of
+            0.01. It lies below the top of a `HalfSpace` or a `Film`; in a `Disk` it is a diameter.
+
+    Returns:
+        A system of `n` dislocations.
+
+    Examples:
+        >>> dd.random_system(100)
+        System(100 dislocations, cell=PeriodicXY(lx=100, ly=100), core=0.1)
     """
     return _random(None, n, cell, seed, slip_degrees, core, box)
 
@@ -52,13 +60,33 @@ def random_ensemble(
     members: int,
     n: int,
     cell: Cell | None = None,
-    seed: Any = 0,
+    seed: int | Array = 0,
     *,
     slip_degrees: Sequence[float] = (0.0,),
-    core: Any = DEFAULT_CORE,
-    box: Any = None,
+    core: Numbers = DEFAULT_CORE,
+    box: Numbers | None = None,
 ) -> System:
-    """`members` systems like `random_system`. A member depends on its index and the seed alone."""
+    """Many systems like `random_system`. A member depends on its index and the seed alone.
+
+    Args:
+        members: how many systems.
+        n: the dislocations in each. Signs alternate, so each slip system is neutral if `n` is even.
+        cell: by default, a square `PeriodicXY` with a density of 0.01 per b².
+        seed: a whole number below 2³²; it may be traced.
+        slip_degrees: the angle of each slip system from the x axis. They share the dislocations
+            equally, in pairs.
+        core: the core width, in b.
+        box: the side, or (width, height), of the region [0, box) that they start in, in b. By
+            default the cell, made square where it is open; in an infinite medium, a density of
+            0.01. It lies below the top of a `HalfSpace` or a `Film`; in a `Disk` it is a diameter.
+
+    Returns:
+        An ensemble, whose arrays have a leading member axis.
+
+    Examples:
+        >>> dd.random_ensemble(16, 100, slip_degrees=(0, 60)).positions.shape
+        (16, 100, 2)
+    """
     return _random(whole_number("members", members, 1), n, cell, seed, slip_degrees, core, box)
 
 

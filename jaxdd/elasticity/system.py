@@ -13,6 +13,7 @@ from jaxdd.base.checks import on_device, per_member, positive, real_array
 from jaxdd.base.parts import bound, describe, overrides
 from jaxdd.base.quantities import built, plain, si_number
 from jaxdd.base.trees import Frozen, is_traced, numpy_for, take
+from jaxdd.base.types import Index, Numbers, Quantities
 from jaxdd.elasticity.cells import Cell, Infinite, check_cell, periodic_axes
 from jaxdd.elasticity.material import Material, material_of
 from jaxdd.elasticity.media import Isotropic, Medium, check_medium
@@ -22,21 +23,27 @@ DEFAULT_CORE = 0.1
 
 
 class System(Frozen):
-    """Straight edge dislocations in a cell.
+    """Straight edge dislocations in a cell: one system, or an ensemble of them.
+
+    For an ensemble, every argument but `positions` is either shared or has a leading member axis.
+    It is stored with that axis, so `jax.vmap` maps over members, and `ensemble[i]` is a system. The
+    arguments are also its attributes.
 
     Args:
-        positions: (N, 2), or (members, N, 2) for an ensemble. They may lie outside a period,
+        positions: (N, 2), or (members, N, 2) for an ensemble, in b. They may lie outside a period,
             but not outside a body such as a `Film`.
-        burgers: (N, 2). Each dislocation glides along its own; a zero vector is an empty slot.
+        burgers: (N, 2), in b. Each dislocation glides along its own; a zero vector is an empty
+            slot.
         cell: the boundary conditions; an infinite medium if left out.
-        core: the core width a > 0.
+        core: the core width a > 0, in b.
         pinned: (N,) of bool, true for dislocations that do not move.
         medium: the crystal's elasticity, such as `Anisotropic`; isotropic if left out.
-        material: a `Material` or the name of a metal. With one, runs take quantities such as
-            "50 MPa", and their figures and files show physical units. No plain number changes.
+        material: a `Material` or the name of a metal. With one, runs take quantities such as "50
+            MPa", and their figures and files show physical units. No plain number changes.
 
-    For an ensemble, every other argument is either shared or has a leading member axis. It is
-    stored with that axis, so `jax.vmap` maps over members, and `ensemble[i]` is a system.
+    Examples:
+        >>> dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]], dd.PeriodicX(100))
+        System(2 dislocations, cell=PeriodicX(lx=100), core=0.1)
     """
 
     positions: Array
@@ -53,11 +60,11 @@ class System(Frozen):
 
     def __init__(
         self,
-        positions: Any,
-        burgers: Any,
+        positions: Quantities,
+        burgers: Quantities,
         cell: Cell | None = None,
-        core: Any = DEFAULT_CORE,
-        pinned: Any = None,
+        core: Quantities = DEFAULT_CORE,
+        pinned: Numbers | None = None,
         *,
         medium: Medium | None = None,
         material: Material | str | None = None,
@@ -110,24 +117,35 @@ class System(Frozen):
         """The number of members of an ensemble; None for one system."""
         return self.positions.shape[0] if self.positions.ndim == 3 else None
 
-    def replace(self, **changes: Any) -> Self:
-        """A checked copy with some of the constructor's arguments changed."""
+    def replace(self, **changes: Quantities | Cell | Medium | Material | None) -> Self:
+        """A checked copy with some of the constructor's arguments changed.
+
+        Args:
+            **changes: any arguments of `System`.
+
+        Returns:
+            The new system.
+
+        Examples:
+            >>> dd.random_system(8).replace(core=1.0, material="copper").core.item()
+            1.0
+        """
         kept: dict[str, Any] = {
             name: getattr(self, name) for name in ("positions", "burgers", "cell", "core", "medium")
         }
-        same_rows = np.shape(changes.get("positions", self.positions)) == self.positions.shape
+        kept |= {"material": self.material, **changes}
+        same_rows = np.shape(kept["positions"]) == self.positions.shape
         unpinned = (
             not same_rows and not is_traced(self._pinned) and not np.asarray(self._pinned).any()
         )
-        kept["pinned"] = None if unpinned else self._pinned
-        kept["material"] = self.material
-        changed = type(self)(**(kept | changes))
+        kept.setdefault("pinned", None if unpinned else self._pinned)
+        changed = type(self)(**kept)
         frame = {key: value for key, value in (self._origin or {}).items() if key == "frame"}
         if frame and changes.get("material") is not None:
             _check_burgers_length(frame["frame"], material_of(changes["material"]))
         return changed._with(_origin=frame | dict(changed._origin or {}) or None)
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: Index) -> Self:
         return with_units_of(self, pick_members(self, self.members, index))
 
     def __iter__(self) -> Iterator[Self]:

@@ -178,7 +178,7 @@ class _FolderStore(Store):
             run_folder.write_member(self._folder, member, stored)
             self._checkpoint(member).unlink(missing_ok=True)
         self._saved_at.pop(member, None)
-        self.report()
+        self.progress.ended(member)
 
     def saved_state(self, member: int) -> Checkpoint | None:
         self._saved_at[member] = time.monotonic()

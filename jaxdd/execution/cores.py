@@ -19,10 +19,11 @@ from threadpoolctl import ThreadpoolController
 from jaxdd.base.compiling import tuned_jit
 from jaxdd.elasticity.pairs import outgrows_cache
 from jaxdd.execution.pool import Queue, Work, next_budget, run_workers
+from jaxdd.execution.progress import announced
 from jaxdd.simulate.job import blank_state, run_chunk
 
 _run_chunk = tuned_jit(
-    run_chunk,
+    announced(run_chunk),
     statics=1,
     one_thread=True,
     is_large=lambda _, inputs, *rest: outgrows_cache(inputs.system.positions),
@@ -46,13 +47,15 @@ def _work(work: Work, queue: Queue) -> None:
         while not stopping:
             began, inputs, is_fresh = time.perf_counter(), member.inputs(), member.state is None
             state = blank_state(member.program, inputs) if is_fresh else member.state
-            member.state, report = _run_chunk(
-                member.program, inputs, state, np.bool_(is_fresh), np.int32(budget)
-            )
+            with work.store.progress.watching_compilation():
+                member.state, report = _run_chunk(
+                    member.program, inputs, state, np.bool_(is_fresh), np.int32(budget)
+                )
             member.take_in(report := jax.tree.map(np.asarray, report))
             if member.has_ended:
                 work.store.deliver(member.number, member.result())
                 break
+            work.store.progress.running(member.number, partial(member.position, report))
             budget = next_budget(budget, int(report.turns), time.perf_counter() - began)
             if member.wanted_size != member.size:
                 member.resize()

@@ -18,6 +18,7 @@ from jaxdd.base.surroundings import usable_devices
 from jaxdd.base.trees import stack, take
 from jaxdd.execution.member import Member
 from jaxdd.execution.pool import Queue, Work, run_workers
+from jaxdd.execution.progress import announced
 from jaxdd.simulate.job import Job, Program, Report, blank_state, buffer_rows, run_lane
 
 _CHUNK_STEPS = 50  # the least
@@ -47,6 +48,7 @@ def first_program(job: Job, task: Any) -> tuple[Program, int]:
 
 
 @partial(jax.jit, static_argnums=0)
+@announced
 def run_lanes(program: Program, inputs: Any, states: Any, is_fresh: Array, budgets: Array) -> Any:
     return jax.vmap(partial(run_lane, program))(inputs, states, is_fresh, budgets)
 
@@ -112,10 +114,14 @@ class _Lanes:
             budgets, began = np.zeros(self._count, np.int32), time.perf_counter()
             budgets[busy] = budget
             inputs = jax.device_put(self._inputs, self._device)
-            self._states, report = run_lanes(self._key[0], inputs, self._states, is_fresh, budgets)
+            with self._work.store.progress.watching_compilation():
+                self._states, report = run_lanes(
+                    self._key[0], inputs, self._states, is_fresh, budgets
+                )
             report = _on_host(report)
             seconds, stopping = time.perf_counter() - began, self._work.stopped.is_set()
             self._collect(report, stopping)
+            self._tell_progress(report)
             budget = _next_budget(budget, 1 - len(self._members) / len(busy), seconds)
 
     def _fill(self, queue: Queue, share: int) -> np.ndarray:
@@ -144,6 +150,12 @@ class _Lanes:
             blank = blank_state(self._key[0], inputs)
             self._states = jax.device_put(stack([blank] * self._count), self._device)
         _put(self._inputs, lane, inputs)
+
+    def _tell_progress(self, report: Report) -> None:
+        if self._members:
+            lane, member = min(self._members.items(), key=lambda item: item[1].number)
+            progress = self._work.store.progress
+            progress.running(member.number, lambda: member.position(take(report, lane)))
 
     def _collect(self, report: Report, stopping: bool) -> None:
         store, summary, states = self._work.store, report.summary, None
@@ -177,7 +189,7 @@ def _on_host(report: Report) -> Report:
     """Without most rows of the buffers that no lane has used."""
     buffers = {}
     for name, buffer in report.buffers.items():
-        rows = (slice(None), slice(rounded_up(max(int(np.asarray(buffer.used).max()), 1), bits=0)))
+        rows = (slice(None), slice(rounded_up(int(np.asarray(buffer.used).max()) + 1, bits=0)))
         buffers[name] = type(buffer)(buffer.used, *take(buffer[1:], rows))
     return jax.device_get(report._replace(buffers=buffers))
 

@@ -12,7 +12,7 @@ from jaxdd.execution.cores import run_on_cores
 from jaxdd.execution.devices import run_on_devices
 from jaxdd.execution.limits import members_at_once, require_room_for_results
 from jaxdd.execution.pool import Store, Work
-from jaxdd.execution.progress import progress_bar
+from jaxdd.execution.progress import progress_of
 from jaxdd.simulate.job import Job
 from jaxdd.simulate.logs import stacked
 
@@ -24,7 +24,7 @@ def run_members(
     tasks = jax.device_get(task)
     tasks = stack([tasks]) if task.system.members is None else tasks
     work, total = Work(job, tasks, members, store), task.system.members or 1
-    with progress_bar(total, total - len(members), progress) as store.report:
+    with progress_of(total, total - len(members), task.system.material, progress) as store.progress:
         if client is not None:
             run_on_cluster(work, client)
         else:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxdd.base.trees import resized
 from jaxdd.simulate.job import Job, Report, blank_state
+from jaxdd.simulate.report import Position
 from jaxdd.simulate.tables import LOGS, PER_SLOT, Buffer, Tables, fitted_to
 
 Checkpoint = dict[str, np.ndarray]
@@ -52,6 +53,9 @@ class Member:
             table[key] = resized(table.get(key, column[:0]), self._rooms[name])
             table[key][places[fits]] = column
         self._rows[name] += used
+
+    def position(self, report: Report) -> Position:
+        return self._job.position(self._task, report)
 
     @property
     def has_ended(self) -> bool:

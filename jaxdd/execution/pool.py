@@ -10,6 +10,7 @@ from typing import Any
 from jaxdd.base.surroundings import current_contexts, run_within
 from jaxdd.base.trees import take
 from jaxdd.execution.member import Checkpoint, Member
+from jaxdd.execution.progress import Progress
 from jaxdd.simulate.job import Job
 
 _CHUNK_SECONDS = 0.5
@@ -23,11 +24,11 @@ class Store:
 
     def __init__(self) -> None:
         self.results: dict[int, Any] = {}
-        self.report: Callable[[], None] = lambda: None
+        self.progress = Progress()
 
     def deliver(self, member: int, result: Any) -> None:
         self.results[member] = result
-        self.report()
+        self.progress.ended(member)
 
     def saved_state(self, member: int) -> Checkpoint | None:
         return None

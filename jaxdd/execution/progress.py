@@ -1,46 +1,181 @@
-"""A progress bar for terminals and notebooks."""
+"""How a run is getting on, for terminals, notebooks and the logs of queues."""
 
-import itertools
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any
+
+from jaxdd.elasticity.material import Material
+from jaxdd.simulate.report import Position
+
+_FIRST_IN_A_LOG, _MOST_BETWEEN_LINES = 5.0, 600.0  # seconds
+_listener: ContextVar["Progress | None"] = ContextVar("progress", default=None)
+
+
+class Progress:
+    """This one shows nothing. Of several members under way, the others show the first."""
+
+    def __init__(self, members: int = 1, done: int = 0, material: Material | None = None) -> None:
+        self.members, self.done, self._lock = members, done, threading.Lock()
+        self._material, self._under_way = material, set[int]()
+
+    @contextmanager
+    def watching_compilation(self) -> Iterator[None]:
+        token = _listener.set(self)
+        try:
+            yield
+        finally:
+            _listener.reset(token)
+
+    def running(self, member: int, position: Callable[[], Position]) -> None:
+        with self._lock:
+            self._under_way.add(member)
+            if member == min(self._under_way) and self._wants_position():
+                now, who = position(), f"member {member}: " * (self.members > 1)
+                share = None if now.share is None else min(float(now.share), 0.99)
+                self._show_position(share, who + now.worded(self._material))
+
+    def ended(self, member: int) -> None:
+        with self._lock:
+            self._under_way.discard(member)
+            self.done += 1
+            self._show_count()
+
+    def compiling(self) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+    def _wants_position(self) -> bool:
+        return type(self) is not Progress
+
+    def _show_position(self, share: float | None, words: str) -> None:
+        pass
+
+    def _show_count(self) -> None:
+        pass
+
+
+def announced(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For `jit`, which calls it only to compile."""
+
+    @wraps(function)
+    def announcing(*arguments: Any) -> Any:
+        if progress := _listener.get():
+            progress.compiling()
+        return function(*arguments)
+
+    return announcing
 
 
 @contextmanager
-def progress_bar(members: int, done: int, shown: bool) -> Iterator[Callable[[], None]]:
-    """Yields the function to call when a member has ended."""
-    if not shown:
-        yield lambda: None
-    elif sys.stderr.isatty():
-        yield from _bar(members, done)
-    else:
-        yield from _count(members, done, rewrites="ipykernel" in sys.modules)
+def progress_of(
+    members: int, done: int, material: Material | None, shown: bool
+) -> Iterator[Progress]:
+    kind: type[Progress] = Progress
+    if shown:
+        kind = _Bar if sys.stderr.isatty() else _Line if "ipykernel" in sys.modules else _Log
+    progress = kind(members, done, material)
+    try:
+        yield progress
+    finally:
+        progress.close()
 
 
-def _bar(members: int, done: int) -> Iterator[Callable[[], None]]:
-    from rich import progress
-    from rich.console import Console
+class _Bar(Progress):
+    def __init__(self, members: int, done: int, material: Material | None) -> None:
+        from rich import progress
+        from rich.console import Console
 
-    with progress.Progress(
-        progress.SpinnerColumn(),
-        progress.TextColumn("{task.description}"),
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        progress.TimeElapsedColumn(),
-        console=Console(stderr=True),
-    ) as bar:
-        task = bar.add_task("Compiling, then running", total=members, completed=done)
-        yield lambda: bar.update(task, advance=1, description="Members done")
+        super().__init__(members, done, material)
+        self._bar = progress.Progress(
+            progress.SpinnerColumn(),
+            progress.BarColumn(20),
+            progress.MofNCompleteColumn() if members > 1 else progress.TaskProgressColumn(),
+            progress.TimeElapsedColumn(),
+            progress.TextColumn("{task.description}", markup=False),
+            console=Console(stderr=True),
+        )
+        self._task = self._bar.add_task("", total=members if members > 1 else None, completed=done)
+        self._bar.start()
+
+    def compiling(self) -> None:
+        self._bar.update(self._task, description="Compiling")
+
+    def close(self) -> None:
+        self._bar.stop()
+
+    def _show_position(self, share: float | None, words: str) -> None:
+        self._bar.update(self._task, description=words)
+        if self.members == 1 and share is not None:
+            self._bar.update(self._task, total=1, completed=share)
+
+    def _show_count(self) -> None:
+        self._bar.update(self._task, total=self.members, completed=self.done)
+        if self.done == self.members or not self._under_way:
+            self._bar.update(self._task, description="")
 
 
-def _count(members: int, done: int, rewrites: bool) -> Iterator[Callable[[], None]]:
-    """One line that a notebook rewrites; or for the log of a queue, a line for each tenth."""
-    counter, parts = itertools.count(done + 1), 100 if rewrites else 10
+class _Line(Progress):
+    """One line that is rewritten, and at last wiped."""
 
-    def report() -> None:
-        now = next(counter)
-        if members > 1 and now * parts // members > (now - 1) * parts // members:
-            ending = "\r" if rewrites and now < members else "\n"
-            print(f"Members done: {now}/{members}{ending}", end="", file=sys.stderr, flush=True)
+    def __init__(self, members: int, done: int, material: Material | None) -> None:
+        super().__init__(members, done, material)
+        self._width, self._written_at = 0, 0.0
 
-    yield report
+    def compiling(self) -> None:
+        self._write("Compiling…")
+
+    def close(self) -> None:
+        if self._width:
+            print(" " * self._width, end="\r", flush=True)
+
+    def _show_position(self, share: float | None, words: str) -> None:
+        self._write(_with_share(share, words))
+
+    def _show_count(self) -> None:
+        if time.monotonic() > self._written_at + 0.5 and self.members > 1:
+            self._write("")
+
+    def _write(self, words: str) -> None:
+        line = f"Members done: {self.done}/{self.members}. " * (self.members > 1) + words
+        print(line.ljust(self._width), end="\r", flush=True)
+        self._width, self._written_at = max(self._width, len(line)), time.monotonic()
+
+
+class _Log(Progress):
+    """A line for each tenth of the members, and ever more seldom one on a member under way."""
+
+    def __init__(self, members: int, done: int, material: Material | None) -> None:
+        super().__init__(members, done, material)
+        self._began = self._written_at = time.monotonic()
+        self._last = ""
+
+    def compiling(self) -> None:
+        if self._last != "Compiling…":
+            self._write("Compiling…")
+
+    def _wants_position(self) -> bool:
+        pause = min(max((self._written_at - self._began) / 2, _FIRST_IN_A_LOG), _MOST_BETWEEN_LINES)
+        return time.monotonic() >= self._written_at + pause
+
+    def _show_position(self, share: float | None, words: str) -> None:
+        self._write(_with_share(share, words))
+
+    def _show_count(self) -> None:
+        tenths = (done * 10 // self.members for done in (self.done - 1, self.done))
+        if self.members > 1 and len(set(tenths)) > 1:
+            self._write(f"Members done: {self.done}/{self.members}")
+
+    def _write(self, line: str) -> None:
+        print(f"{line}\n", end="", file=sys.stderr, flush=True)
+        self._last, self._written_at = line, time.monotonic()
+
+
+def _with_share(share: float | None, words: str) -> str:
+    return words[0].upper() + words[1:] + ("" if share is None else f" ({share:.0%})")

@@ -12,6 +12,7 @@ from jaxdd.execution.devices import count_lanes, device_memory, first_program, r
 from jaxdd.execution.limits import members_at_once
 from jaxdd.execution.member import Checkpoint
 from jaxdd.execution.pool import Store, Work
+from jaxdd.execution.progress import Progress
 
 # The caller's contexts that change a result. All else, such as the device, is the worker's affair.
 _TRAVELLING = ("enable_x64", "threefry_partitionable")
@@ -58,7 +59,7 @@ class Slice(Store):
         # Dask itself gives each of a worker's threads a slice.
         work = Work(self.job, self.tasks, range(len(self.rows)), self, self.rows, most_at_once=1)
         self._timer = threading.Timer(self.seconds, work.stopped.set)
-        self._starting = threading.Lock()
+        self._starting, self.progress = threading.Lock(), Progress()
         try:
             (run_on_cores if on_cpu() else run_on_devices)(work)
         finally:

@@ -1,14 +1,14 @@
 """Results as xarray datasets, finished or not, and their summaries."""
 
 import csv
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxdd.base.memory import require_memory
-from jaxdd.io import run_folder
+from jaxdd.base.types import FilePath
+from jaxdd.io import migration, run_folder
 from jaxdd.io.atomic import replacing
 from jaxdd.io.labels import labels_of
 from jaxdd.io.layout import Stored, to_stored
@@ -23,19 +23,29 @@ if TYPE_CHECKING:
 _SUMMARY = (
     *("status", "energy", "max_force", "end_time", "end_stress", "end_strain", "events_count"),
     *("reactions_count", "steps", "force_evaluations", "yield_stress", "end_density"),
+    *("escaped_count", "yielded"),
 )
 
 
-def open_dataset(
-    source: str | os.PathLike[str] | Outcome, *, physical: bool = False
-) -> "xarray.Dataset":
+def open_dataset(source: FilePath | Outcome, *, physical: bool = False) -> "xarray.Dataset":
     """A run folder, a `.nc` file or a result, as an xarray dataset.
 
-    A file, or a finished run, is read only as far as it is used. An unfinished run gives the
-    members that are done; the coordinate `member` has their numbers.
+    A file, or a finished run, is read only as far as it is used.
 
-    With `physical`, the variables are read whole and converted to µm, MPa, ns and so on. That needs
-    a run with a material.
+    Args:
+        source: the path, or the result.
+        physical: read the variables whole, and convert them to µm, MPa, ns and so on. That needs a
+            run with a material.
+
+    Returns:
+        The dataset. An unfinished run gives the members that are done; the coordinate `member` has
+        their numbers.
+
+    Examples:
+        >>> _ = dd.relax(dd.random_ensemble(4, 8), folder="study")
+        >>> with dd.open_dataset("study") as data:
+        ...     print(data.energy.dims, data.energy.units)
+        ('member',) D b^2
     """
     data = _dataset(source)
     for name, variable in data.variables.items():  # a file of release 0.1 has no labels
@@ -76,8 +86,18 @@ def _dataset(source: Any) -> "xarray.Dataset":
     return xarray.Dataset(variables, coordinates, stored.attributes)
 
 
-def write_summary(path: str | os.PathLike[str], source: str | os.PathLike[str] | Outcome) -> None:
-    """A CSV file with a row for each finished member of a run folder, a `.nc` file or a result."""
+def write_summary(path: FilePath, source: FilePath | Outcome) -> None:
+    """Write a CSV file with a row for each finished member.
+
+    Args:
+        path: the file, which is replaced.
+        source: a run folder, a `.nc` file or a result.
+
+    Examples:
+        >>> dd.write_summary("summary.csv", dd.relax(dd.random_ensemble(4, 8)))
+        >>> np.genfromtxt("summary.csv", delimiter=",", names=True)["member"].tolist()
+        [0.0, 1.0, 2.0, 3.0]
+    """
     write_columns(Path(path), summary_of(source))
 
 
@@ -88,7 +108,9 @@ def write_columns(path: Path, columns: dict[str, np.ndarray]) -> None:
     ):
         writer = csv.writer(file)
         writer.writerow(columns)
-        writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
+        # As 0 and 1, flags are numbers to every program.
+        lists = ((c.astype(int) if c.dtype == bool else c).tolist() for c in columns.values())
+        writer.writerows(zip(*lists, strict=True))
 
 
 def summary_of(source: Any) -> dict[str, np.ndarray]:
@@ -100,6 +122,11 @@ def summary_of(source: Any) -> dict[str, np.ndarray]:
             names = [name for name in _SUMMARY if name in file.variables]
             names = [name for name in names if set(file[name].dimensions) <= {"member"}]
             arrays, files = {name: file[name][...] for name in names}, _files(file.attrs)
+            if "yielded" not in arrays:
+                arrays["yielded"] = migration.yielded(
+                    file.attrs, lambda n: np.asarray(file[n][...])
+                )
+            arrays["yielded"] = arrays["yielded"] != 0
             arrays |= _physical_columns(arrays, file.attrs)
     else:
         try:

@@ -39,7 +39,7 @@ def read_dconf(path: Path, cell: Cell | None, core: Any) -> Reading:
             raise ValueError(
                 f"{path} holds one system, so its cell takes one number for each side."
             )
-        sides = known
+        sides = list(map(float, known))
         notes.append(convention(f"its unit cell is stretched to {sides[0]:g} × {sides[-1]:g}"))
     narrow = SINGULAR_CORE * min(sides)
     if core is None:
@@ -69,6 +69,6 @@ def notes_on_dconf(system: System) -> list[Note]:
 def write_dconf(path: Path, system: System) -> None:
     """Positions in units of the cell, wrapped into [−½, ½)."""
     positions, burgers = present_rows(system)
-    scaled = positions / float(system.cell.sides()[0])
+    scaled = positions / np.asarray(system.cell.sides()[0], float)
     rows = zip((scaled - np.floor(scaled + 0.5)).tolist(), burgers[:, 0].tolist(), strict=True)
     path.write_text("".join(f"{x!r} {y!r} {b:.0f}\n" for (x, y), b in rows), newline="\n")

@@ -1,10 +1,14 @@
 """`read` and `write`, for files of any format, folders of them and run folders."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from jaxdd.base.types import FilePath, Numbers
 from jaxdd.elasticity.cells import Cell, Infinite, check_cell
 from jaxdd.elasticity.media import Isotropic
 from jaxdd.elasticity.system import System, check_system
@@ -15,32 +19,41 @@ from jaxdd.io.formats import FORMATS, Format, format_of, name_by_ending
 from jaxdd.io.frame import frame_of
 from jaxdd.io.netcdf import read_netcdf
 from jaxdd.io.notes import Note, convention, warn_caller
-from jaxdd.io.pylabdd import from_pylabdd, is_pylabdd
+from jaxdd.io.pylabdd import PyLabDDArrays, from_pylabdd, is_pylabdd
 from jaxdd.io.reading import Reading
 from jaxdd.io.script import about_box, box_area, notes_on_settings
 from jaxdd.mechanisms.mechanism import has_sites
 from jaxdd.mechanisms.roles import having
-from jaxdd.simulate.results import Outcome
-
-PathLike = str | os.PathLike[str]
+from jaxdd.simulate.results import Outcome, Relaxation
 
 
 def read(
-    path: Any, *, cell: Cell | None = None, core: Any = None, format: str | None = None
+    path: FilePath | PyLabDDArrays | Mapping[str, Numbers],
+    *,
+    cell: Cell | None = None,
+    core: float | None = None,
+    format: str | None = None,
 ) -> System:
     """The system in a file; or an ensemble, from a folder of files or the folder of a run.
 
-    Of a stored result, that is its final state. `path` may also be a pyLabDD object.
-    Lengths in units that a header names are converted to Burgers lengths. A `UserWarning` tells
-    of that, and of whatever else was ignored or guessed.
+    Lengths in units that a header names are converted to Burgers lengths. A `UserWarning` tells of
+    that, and of whatever else was ignored or guessed.
 
     Args:
-        path: see docs/files.md for the formats.
-        cell, core: these replace what the file says. If neither says, the cell is an infinite
-            medium and the core 0.1; for `.dconf`, the periodic unit cell and 1e-7. For a
-            table with units, they are in the unit of its x.
-        format: "netcdf", "dconf", "table", "rn", "script" or "pylabdd". By default the file's
-            name decides, and an unknown ending is taken for a table or an `rn` matrix.
+        path: a file in one of the formats below, a folder, or a pyLabDD object.
+        cell: replaces what the file says. If neither says, an infinite medium; for `.dconf`, the
+            periodic unit cell. For a table with units, its lengths are in the unit of x.
+        core: likewise. If neither says, 0.1 b; for `.dconf`, 1e-7 cells.
+        format: "netcdf", "dconf", "table", "rn", "script" or "pylabdd". By default the file's name
+            decides, and an unknown ending is taken for a table or an `rn` matrix.
+
+    Returns:
+        The system or the ensemble. Of a stored result, that is its final state.
+
+    Examples:
+        >>> dd.write("start.csv", dd.random_system(100))
+        >>> dd.read("start.csv", core=1.0)
+        System(100 dislocations, cell=PeriodicXY(lx=100, ly=100), core=1)
     """
     system, notes = read_noting(path, cell, core, format)
     origin = system._origin or {}
@@ -79,8 +92,20 @@ def read_noting(
     return system._with(_origin=origin), notes
 
 
-def read_result(path: PathLike) -> Outcome:
-    """The whole result in a `.nc` file, or in the folder of a finished run."""
+def read_result(path: FilePath) -> Outcome:
+    """A stored result, whole.
+
+    Args:
+        path: a `.nc` file, or the folder of a finished run.
+
+    Returns:
+        A `Relaxation` or an `Evolution`.
+
+    Examples:
+        >>> dd.write("result.nc", dd.relax(dd.random_system(8)))
+        >>> dd.read_result("result.nc").status
+        'converged'
+    """
     content = read_content(Path(path))
     if not isinstance(content, Outcome):
         raise ValueError(f"{path} holds a system but no result; open it with read.")
@@ -100,12 +125,21 @@ def netcdf_in(path: Path) -> Path:
     return run_folder.result_file(path) if path.is_dir() else path
 
 
-def write(path: PathLike, content: System | Outcome, *, format: str | None = None) -> None:
+def write(path: FilePath, content: System | Outcome, *, format: str | None = None) -> None:
     """Store a system, an ensemble or a result. The file is replaced whole, or not at all.
 
     `.nc` holds everything. The other formats hold the final state, and refuse a system that they
-    cannot hold. `format` is as for `read`, or "xyz"; by default the file's name decides.
-    A table gets the units that the system was read in.
+    cannot hold. A table gets the units that the system was read in.
+
+    Args:
+        path: the file.
+        content: what to store.
+        format: as for `read`, or "xyz"; by default the file's name decides.
+
+    Examples:
+        >>> dd.write("start.nc", dd.random_ensemble(4, 100))
+        >>> dd.read("start.nc").members
+        4
     """
     warn_caller(write_noting(Path(path), content, format))
 
@@ -127,6 +161,11 @@ def _left_out(chosen: Format, content: System | Outcome, system: System) -> list
     kinds = dict.fromkeys(type(each).__name__ for each in placed)
     if kinds and chosen is not FORMATS["netcdf"]:
         notes.append(Note(f"leaves out the sites of {' and '.join(kinds)}; a .nc file keeps them"))
+    escaped = np.sum(content.escaped) if isinstance(content, Relaxation) else 0
+    if escaped and chosen is not FORMATS["netcdf"]:
+        notes.append(
+            Note(f"leaves out the dislocations that escaped ({escaped}); a .nc file keeps them")
+        )
     if type(system.medium) is not Isotropic and chosen is FORMATS["xyz"]:
         notes.append(Note("leaves out the medium; a .nc file keeps it"))
     if frame.unit and any(chosen is FORMATS[name] for name in ("rn", "script", "xyz")):

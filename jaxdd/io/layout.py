@@ -48,7 +48,7 @@ _VECTORS, _TENSOR = ("dislocation", "axis"), ("row", "column")
 # The dimensions after `member`, for the variables that have any.
 _DIMENSIONS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("positions", "burgers", "start_positions", "start_burgers"), _VECTORS),
-    "pinned": ("dislocation",),
+    **dict.fromkeys(("pinned", "escaped"), ("dislocation",)),
     **Anisotropic.axes,
     **dict.fromkeys(("stress", "direction", "bias"), _TENSOR),
     **{f"history_{name}": ("record",) for name in History._leaves},
@@ -117,7 +117,7 @@ def to_stored(content: System | Outcome) -> Stored:
     }
     if isinstance(content, Outcome):
         attributes |= {name: getattr(content, name) for name in content._static}
-        arrays |= _result_arrays(content) | _for_engineers(content)
+        arrays |= _result_arrays(content) | _derived(content)
         numbered = enumerate(content.mechanisms)
         attributes["mechanisms"] = json.dumps([described(f"mechanism{k}_", m) for k, m in numbered])
     dimensions = {name: _dimensions(name, attributes) for name in arrays} | own_dimensions
@@ -140,7 +140,7 @@ def system_from(attributes: Mapping[str, Any], fetch: Fetch) -> System:
     cell = str(attributes["cell"])
     if "cell" not in parts:
         kind = CELLS[cell.removesuffix(_IN_CUSTOM_MEDIUM).removesuffix(_IN_ANISOTROPIC_MEDIUM)]
-        options = {n: (migration.CELL_OPTIONS | dict(attributes))[n] for n in options_of(kind)}
+        options: Any = {n: (migration.CELL_OPTIONS | dict(attributes))[n] for n in options_of(kind)}
         lacking = [n for n in str(attributes.get("cell_lacks")).split() if may_lack(kind, n)]
         parts["cell"] = kind(**{n: array(n) for n in kind._leaves if n not in lacking}, **options)
     if cell.endswith(_IN_ANISOTROPIC_MEDIUM):
@@ -179,6 +179,8 @@ def content_from(attributes: Mapping[str, Any], names: Any, fetch: Fetch) -> Sys
             fields[name] = (
                 part._of(**{n: array(f"{name}_{n}") for n in part._leaves}) if stored else None
             )
+        elif name == "escaped":
+            fields[name] = array(name) != 0
         elif name in _OPTIONAL and _RENAMED.get(name, name) not in (*names, *added):
             fields[name] = None
         else:
@@ -203,13 +205,20 @@ def _result_arrays(result: Outcome) -> dict[str, Any]:
     return arrays
 
 
-def _for_engineers(result: Outcome) -> dict[str, Any]:
+def _derived(result: Outcome) -> dict[str, Any]:
     """What follows from the other variables, for those who read them without jaxdd."""
+    found: dict[str, Any] = {"yielded": result.yielded}
+    if isinstance(result, Relaxation):
+        found["escaped_count"] = np.sum(np.asarray(result.escaped), axis=-1, dtype=np.int32)
     if not isinstance(result, Evolution) or result.system.material is None:
-        return {}
+        return found
     run: Evolution = jax.device_get(result)
     curves = {"total_strain": run.total_strain, "density": run.density}
-    return curves | {"end_density": curves["density"][..., -1], "yield_stress": run.yield_stress()}
+    return (
+        found
+        | curves
+        | {"end_density": curves["density"][..., -1], "yield_stress": run.yield_stress()}
+    )
 
 
 def _variable(prefix: str, field: str, axes: Any, is_custom: bool) -> tuple[str, tuple[str, ...]]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxdd.io.nesting import json_attribute
+from jaxdd.simulate.status import has_yielded
 
 # Release 0.1 has no options for the cells that are periodic in one direction.
 CELL_OPTIONS = {"summation": "auto", "accuracy": 1e-10}
@@ -17,9 +18,13 @@ Read = Callable[[str], np.ndarray]
 
 def missing(attributes: Mapping[str, Any], names: Collection[str], read: Read) -> dict[str, Any]:
     """The variables that a result with those `names` lacks."""
-    if attributes["kind"] != "evolution":
-        return {}
-    found = _modulus(attributes, read) if "modulus" not in names else {}
+    found = {}
+    if attributes["kind"] == "relaxation" and "escaped" not in names:
+        found = _nobody_escaped(read("burgers"))
+    if attributes["kind"] == "evolution" and "modulus" not in names:
+        found = _modulus(attributes, read)
+    if attributes["kind"] != "system" and "yielded" not in names:
+        found["yielded"] = yielded(attributes, read)
     if "reactions_source" in names and "reactions_added" not in names:
         found |= _reactions(attributes, read)
     if "reactions_source" in names and "reactions_slip_step" not in names:
@@ -41,10 +46,13 @@ def completed(arrays: Mapping[str, Any], attributes: Mapping[str, Any]) -> dict[
 
 def dimensions_of_added(dimensions: Mapping[str, Any], attributes: Mapping[str, Any]) -> Any:
     """Of all that `completed` can add."""
-    found: dict[str, tuple[str, ...]] = {}
+    found: dict[str, tuple[str, ...]] = {"yielded": ()}
     if "reactions_source" in dimensions:
-        found = {f"reactions_{name}": ("reaction",) for name in ("mechanism", "touched", "added")}
+        found |= {f"reactions_{name}": ("reaction",) for name in ("mechanism", "touched", "added")}
         found["reactions_slip_step"] = ("reaction", "axis")
+    if attributes["kind"] == "relaxation":
+        found |= {"start_burgers": ("dislocation", "axis"), "escaped": ("dislocation",)}
+        found["escaped_count"] = ()
     if _stiffness(attributes) is not None:
         found["modulus"] = ()
     for number, kind in enumerate(_kinds(attributes)):
@@ -61,6 +69,19 @@ def growing(options: Mapping[str, Any], numbers: Mapping[str, Any]) -> list[str]
         return options.get("growing", [])
     defaults = {"extra_slots": 8 * numbers["time"].shape[-1], "max_nucleations": 1000}
     return [name for name, default in defaults.items() if options[name] == default]
+
+
+def yielded(attributes: Mapping[str, Any], read: Read) -> np.ndarray:
+    if attributes["kind"] == "relaxation":
+        return has_yielded(read("status_code"), read("stress"), read("burgers"))
+    load = read("bias") + read("end_stress")[..., None, None] * read("direction")
+    return has_yielded(read("status_code"), load, read("burgers"))
+
+
+def _nobody_escaped(burgers: np.ndarray) -> dict[str, Any]:
+    escaped = np.zeros(burgers.shape[:-1], bool)
+    count = np.zeros(burgers.shape[:-2], np.int32)
+    return {"start_burgers": burgers, "escaped": escaped, "escaped_count": count}
 
 
 def _kinds(attributes: Mapping[str, Any]) -> list[str]:

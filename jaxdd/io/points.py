@@ -1,12 +1,12 @@
 """Lists of points, such as the point defects of SDDDST and 2D4: `x y` on each line."""
 
-import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxdd.base.checks import real_array
+from jaxdd.base.types import FilePath, Numbers
 from jaxdd.elasticity.system import System, check_system
 from jaxdd.io.atomic import replacing
 from jaxdd.io.columns import Columns, read_columns
@@ -17,10 +17,21 @@ from jaxdd.io.units import BURGERS
 _COLUMNS = ("x", "y")
 
 
-def read_points(path: str | os.PathLike[str], *, system: System | None = None) -> np.ndarray:
-    """The (M, 2) points in a text file of `x y` rows, or in the columns x and y of a table.
+def read_points(path: FilePath, *, system: System | None = None) -> np.ndarray:
+    """The points in a file, such as the sites of defects.
 
-    With the `system` that `read` gave, they are stretched or converted as its positions were.
+    Args:
+        path: a text file of `x y` rows, or a table with the columns x and y.
+        system: one that `read` gave. The points are then stretched or converted as its positions
+            were.
+
+    Returns:
+        (M, 2); with a `system`, in its unit.
+
+    Examples:
+        >>> dd.write_points("sites.txt", [[1.5, 2], [3, 4]])
+        >>> dd.read_points("sites.txt").tolist()
+        [[1.5, 2.0], [3.0, 4.0]]
     """
     points, notes = read_points_noting(Path(path), system)
     warn_caller(notes)
@@ -78,8 +89,18 @@ def _as_system(columns: Columns, points: np.ndarray, frame: Frame) -> Any:
     return frame.scale
 
 
-def write_points(path: str | os.PathLike[str], points: Any) -> None:
-    """Store (M, 2) points as `x y` rows."""
+def write_points(path: FilePath, points: Numbers) -> None:
+    """Store points as `x y` rows.
+
+    Args:
+        path: the file, which is replaced.
+        points: (M, 2), in any unit.
+
+    Examples:
+        >>> dd.write_points("sites.txt", np.zeros((5, 2)))
+        >>> dd.read_points("sites.txt").shape
+        (5, 2)
+    """
     points = real_array("points", points)
     if points.shape[1:] != (2,) or len(points) == 0 or not np.isfinite(points).all():
         raise ValueError(f"points must be finite and have shape (M, 2), but has {points.shape}.")

@@ -3,7 +3,7 @@
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -19,6 +19,15 @@ from jaxdd.io.units import can_convert, ratio
 
 _ARRAYS = ("xpos", "ypos", "bx", "by")
 _NAMES = (*_ARRAYS, "b0", "lx", "ly", "bc", "Nmob", "Nm")
+
+
+class PyLabDDArrays(Protocol):
+    """Such as its class `Dislocations`."""
+
+    xpos: np.ndarray
+    ypos: np.ndarray
+    bx: np.ndarray
+    by: np.ndarray
 
 
 def is_pylabdd(source: object) -> bool:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -79,7 +79,11 @@ def _box(values: Values) -> tuple[float, float] | None:
 def box_area(frame: Frame, cell: Cell) -> float | None:
     """That of a script's box, where the cell leaves a side of it open."""
     lx, ly = cell.sides()
-    if frame.box is None or (lx is not None and ly is not None) or np.ndim(lx) or np.ndim(ly):
+    if (
+        frame.box is None
+        or (lx is not None and ly is not None)
+        or any(map(np.ndim, cast(Any, (lx, ly))))
+    ):
         return None
     return float(frame.box[0] if lx is None else lx) * float(frame.box[1] if ly is None else ly)
 

@@ -1,7 +1,7 @@
 """Opposite dislocations that meet, and vanish."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxdd.base.checks import positive
 from jaxdd.base.trees import is_traced
+from jaxdd.base.types import Number, Numbers, Quantities
 from jaxdd.elasticity.cells import check_fits
 from jaxdd.elasticity.pairs import Tile
 from jaxdd.elasticity.sweep import least_of_pairs
@@ -21,14 +22,23 @@ _DEPTH = 1e-4  # of the distance: how far a step may carry a pair inside it
 
 
 class Annihilation(Mechanism, kind="annihilation"):
-    """Two free dislocations with opposite Burgers vectors vanish once closer than `distance`."""
+    """Two free dislocations with opposite Burgers vectors vanish once they are close.
+
+    Args:
+        distance: at which they do, in b; also one for each member.
+
+    Examples:
+        >>> pair = dd.System([[10, 0], [0, 0]], [[1, 0], [-1, 0]])
+        >>> dd.evolve(pair, 100, mechanisms=[dd.Annihilation(2.0)]).system
+        System(0 dislocations, cell=Infinite(), core=0.1)
+    """
 
     distance: Array
     units: ClassVar = {"distance": "b"}
     ignores_empty_slots = True
     max_events = None
 
-    def __init__(self, distance: Any) -> None:
+    def __init__(self, distance: Quantities) -> None:
         self.distance = positive("distance", distance, per_member=True)
 
     def prepared(self, system: System, others: Sequence[Mechanism]) -> Self:
@@ -43,7 +53,7 @@ class Annihilation(Mechanism, kind="annihilation"):
                 )
         return self
 
-    def new_burgers(self) -> Any:
+    def new_burgers(self) -> Numbers | None:
         return np.zeros((0, 2))
 
     def next_event(self, now: Snapshot) -> Event:
@@ -65,7 +75,7 @@ class Annihilation(Mechanism, kind="annihilation"):
             burgers=jnp.where(is_first | is_second, 0, system.burgers),
         )
 
-    def allowed_part(self, along: Callable[[Any], Snapshot]) -> Array:
+    def allowed_part(self, along: Callable[[Number], Snapshot]) -> Array:
         """That which takes the first pair just within reach, even one that would pass in a step."""
         system = along(0).system
         moves = along(1).system.positions - system.positions

@@ -1,12 +1,13 @@
 """Quenched pinning by centres of dilatation."""
 
 from math import pi
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.base.control import map_rows
+from jaxdd.base.types import Quantities
 from jaxdd.elasticity.elementary import cospi, expm1, reciprocal, sinpi
 from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.mechanism import Mechanism
@@ -16,13 +17,20 @@ from jaxdd.mechanisms.sites import checked_sites, clearance, separations
 class PointDefects(Mechanism, kind="point-defects"):
     """Fixed centres of dilatation, with the energy that SDDDST uses.
 
-    A dislocation at (x, y) from one has E = −strength·(bx y − by x)·(1 − exp(−r²/width²))/r².
-    Along a period L, x stands for sin(2πx/L)·L/2π, and x² for (sin(πx/L)·L/π)².
+    A dislocation at (x, y) from one has E = −strength·(bx y − by x)·(1 − exp(−r²/width²))/r². Along
+    a period L, x stands for sin(2πx/L)·L/2π, and x² for (sin(πx/L)·L/π)².
 
     Args:
-        positions: (M, 2), or (members, M, 2); `read_points` reads them from a file.
-        strength: for all, or for each. A positive one is drawn to a dislocation's tension side.
-        width: within which the singularity is smoothed out; for all, or for each.
+        positions: (M, 2), or (members, M, 2), in b; `read_points` reads them from a file.
+        strength: in Db²; for all, or for each. A positive one is drawn to a dislocation's tension
+            side.
+        width: within which the singularity is smoothed out, in b; for all, or for each.
+
+    Examples:
+        >>> single = dd.System([[0, 0]], [[1, 0]])
+        >>> defect = dd.PointDefects([[0, -10]], strength=0.5)
+        >>> print(f"{dd.energy(single, mechanisms=[defect]):.2f}")
+        -0.05
     """
 
     positions: Array
@@ -33,7 +41,9 @@ class PointDefects(Mechanism, kind="point-defects"):
     label, marker = "defect", "."
     axes: ClassVar = {"positions": ("site", "axis"), "strength": ("site",), "width": ("site",)}
 
-    def __init__(self, positions: Any, strength: Any, width: Any = 1.0) -> None:
+    def __init__(
+        self, positions: Quantities, strength: Quantities, width: Quantities = 1.0
+    ) -> None:
         numbers = {"strength": (strength, False), "width": (width, True)}
         vars(self).update(checked_sites("PointDefects", positions, **numbers))
 

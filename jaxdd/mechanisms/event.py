@@ -1,12 +1,14 @@
 """What a mechanism sees of a run, and what it can do to one."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+import jaxdd
+from jaxdd.base.types import Number, Numbers
 from jaxdd.elasticity.field import internal_stress, resolved, resolved_internal_stress
 from jaxdd.elasticity.images import Images
 from jaxdd.elasticity.interaction import Interaction
@@ -14,13 +16,23 @@ from jaxdd.elasticity.system import System, is_present
 
 
 class Snapshot:
-    """A run at one instant. Runs make these; mechanisms read them.
+    """A run at one instant. Runs make these, and pass them to the methods of a `Mechanism`.
 
     Attributes:
         system: one member, with unwrapped positions. Empty slots have a zero Burgers vector.
-        stress: the applied 2×2 tensor.
-        retries: whether a step can be taken again shorter, which with noise or under `FixedStep`
-            it cannot.
+        stress: the applied (2, 2) tensor, in D.
+        retries: whether a step can be taken again shorter, which with noise or under `FixedStep` it
+            cannot.
+
+    Examples:
+        >>> class Gauge(dd.Mechanism):
+        ...     peak: float = 0.0
+        ...
+        ...     def update(self, before, now):
+        ...         return self.updated(peak=jnp.maximum(self.peak, now.velocities[0, 0]))
+        >>> single = dd.System([[0, 0]], [[1, 0]])
+        >>> print(dd.evolve(single, 10, stress=0.25, mechanisms=[Gauge()]).mechanisms[0].peak)
+        0.25
     """
 
     system: System
@@ -36,7 +48,7 @@ class Snapshot:
         retries: bool,
         interaction: Interaction | None = None,
         images: Images | None = None,
-        walls: Any = (),
+        walls: Sequence["jaxdd.Mechanism"] = (),
     ) -> None:
         self.system, self.stress, self.retries = system, stress, retries
         self._time, self._velocities, self._interaction = time, velocities, interaction
@@ -45,6 +57,7 @@ class Snapshot:
 
     @property
     def time(self) -> Array:
+        """In B/D. `QuasiStatic` has none, and says so."""
         if self._time is None:
             raise ValueError(
                 "A mechanism reads the time, but QuasiStatic has none; use evolve, or deform with "
@@ -54,17 +67,30 @@ class Snapshot:
 
     @property
     def velocities(self) -> Array:
-        """(N, 2)."""
+        """(N, 2), in Db/B."""
         return self._velocities()
 
     def stress_at(self, points: Array) -> Array:
-        """The (P, 2, 2) stress at (P, 2) points: the applied one and that of the dislocations."""
+        """The whole stress: the applied one and that of the dislocations.
+
+        Args:
+            points: (P, 2), in b.
+
+        Returns:
+            (P, 2, 2), in D.
+        """
         return internal_stress(self.system, points, self._kernel) + self.stress[None]
 
     def resolved_stress_at(self, points: Array, burgers: Array) -> Array:
-        """The (P,) shear stress along (P, 2) Burgers vectors, which is quicker than `stress_at`.
+        """The shear stress along Burgers vectors, which is quicker than `stress_at`.
 
-        They must be parallel to those of the system, or to those that `new_burgers` gives.
+        Args:
+            points: (P, 2), in b.
+            burgers: (P, 2). They must be parallel to those of the system, or to those that
+                `new_burgers` gives.
+
+        Returns:
+            (P,), in D.
         """
         if self._interaction is None:
             return resolved(self.stress_at(points), burgers)
@@ -78,25 +104,37 @@ class Event(NamedTuple):
     """A sudden change, to any number of dislocations. The strain counts all that they sweep.
 
     Args:
-        position: where it takes place, (2,).
+        position: where it takes place, (2,), in b.
         is_due: whether it is to happen now.
-        time: or when it is to happen. A step then ends exactly there.
-        moves: (N, 2), by which the dislocations jump.
+        time: or when it is to happen, in B/D. A step then ends exactly there.
+        moves: (N, 2), by which the dislocations jump, in b.
         burgers: (N, 2), those that they have afterwards. A zero vector removes one.
         added: the (K, 2) positions and Burgers vectors of new dislocations, which glide out from
             `position`. They take the first empty slots; a zero vector takes none.
         mechanism: the mechanism with its state after the event.
         source: for the log, the number of the source that nucleated.
+
+    Examples:
+        >>> class Anneal(dd.Mechanism):
+        ...     at: float
+        ...
+        ...     def next_event(self, now):
+        ...         nothing, done = 0 * now.system.burgers, self.updated(at=jnp.inf)
+        ...         return dd.Event(jnp.zeros(2), time=self.at, burgers=nothing, mechanism=done)
+        >>> dipole = dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]])
+        >>> log = dd.evolve(dipole, 100, mechanisms=[Anneal(at=30.0)]).reactions
+        >>> print(log.time.round(6), log.added)
+        [30.] [-2]
     """
 
-    position: Any
-    is_due: Any = False
-    time: Any = math.inf
-    moves: Any = None
-    burgers: Any = None
-    added: tuple[Any, Any] | None = None
-    mechanism: Any = None
-    source: Any = -1
+    position: Numbers
+    is_due: bool | Array = False
+    time: Number = math.inf
+    moves: Numbers | None = None
+    burgers: Numbers | None = None
+    added: tuple[Numbers, Numbers] | None = None
+    mechanism: "jaxdd.Mechanism | None" = None
+    source: int | Array = -1
 
 
 def first_empty_slots(system: System, count: int) -> Array:

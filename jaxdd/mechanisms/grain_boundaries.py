@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,16 @@ from jaxdd.base.checks import real_array
 from jaxdd.base.control import map_rows
 from jaxdd.base.parts import describe
 from jaxdd.base.trees import is_traced, numpy_for, values_of
+from jaxdd.base.types import Numbers, Quantities
 from jaxdd.elasticity.system import System, glide_directions, is_present
 from jaxdd.mechanisms.contact import ENDLESS, Contact, Walls
 from jaxdd.mechanisms.event import Event, Snapshot
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.obstacles import STEEPEST, barrier, way_to_steepest
 from jaxdd.mechanisms.roles import check_only_one, having
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _REACH = 0.1  # cores: a boundary acts on dislocations within this distance along their planes
 _ABSORBED_WITHIN = 0.25  # of that, which is beyond the steepest point of the barrier
@@ -32,10 +36,18 @@ class GrainBoundaries(Mechanism, kind="grain-boundaries"):
     tenth of a core of the boundary. The boundaries have no stress of their own.
 
     Args:
-        segments: (M, 2, 2), the two ends of each; or (members, M, 2, 2). They repeat with the cell.
-            If `jit` hides them or the cell, each must span at most one period, or the run is NaN.
-        strength: a stress; for all, or for each. By default nothing gets through.
+        segments: (M, 2, 2), the two ends of each, in b; or (members, M, 2, 2). They repeat with the
+            cell. If `jit` hides them or the cell, each must span at most one period, or the run is
+            NaN.
+        strength: a stress, in D; for all, or for each. By default nothing gets through.
         absorbs: a dislocation that overcomes the strength vanishes, in place of passing.
+
+    Examples:
+        >>> row = dd.System([(-10.0 * k, 0) for k in range(1, 7)], [(1, 0)] * 6)
+        >>> wall = dd.GrainBoundaries([[(0, -50), (0, 50)]])
+        >>> pile_up = dd.relax(row, stress=0.05, mechanisms=[wall]).system
+        >>> print(f"{dd.glide_forces(pile_up, 0.05)[0]:.3f}")  # six times the stress
+        0.300
     """
 
     segments: Array
@@ -52,7 +64,9 @@ class GrainBoundaries(Mechanism, kind="grain-boundaries"):
     _removed_by_event = 1
     _needs_no_path = True
 
-    def __init__(self, segments: Any, strength: Any = math.inf, *, absorbs: bool = False) -> None:
+    def __init__(
+        self, segments: Quantities, strength: Quantities = math.inf, *, absorbs: bool = False
+    ) -> None:
         segments, strength = real_array("segments", segments), real_array("strength", strength)
         if segments.ndim not in (3, 4) or segments.shape[-2:] != (2, 2) or segments.size == 0:
             raise ValueError(
@@ -176,7 +190,7 @@ class GrainBoundaries(Mechanism, kind="grain-boundaries"):
         room = jnp.where(jnp.abs(resolved) <= walls.strength, before, walls.way_through)
         return jnp.clip(moves, -room, room)
 
-    def new_burgers(self) -> Any:
+    def new_burgers(self) -> Numbers | None:
         return np.zeros((0, 2))
 
     def next_event(self, now: Snapshot) -> Event:
@@ -192,7 +206,7 @@ class GrainBoundaries(Mechanism, kind="grain-boundaries"):
     def _outline(self) -> np.ndarray:
         return np.reshape(self.segments, (-1, 2))
 
-    def draw(self, ax: Any, wrap: Callable[[Any], np.ndarray]) -> None:
+    def draw(self, ax: "Axes", wrap: Callable[[np.ndarray], np.ndarray]) -> None:
         starts, ends = np.moveaxis(np.asarray(self.segments, float), 1, 0)
         # In short pieces, each of which is wrapped into the cell by itself.
         parts, half = np.linspace(0, 1, 201)[1::2, None, None], (ends - starts) / 200

@@ -1,44 +1,65 @@
 """The base class of all that a run can take besides elasticity."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
 from jax import Array
+from typing_extensions import TypeAliasType
 
 from jaxdd.base.parts import Part, describe, public_fields
 from jaxdd.base.quantities import TakesQuantities, powers_of
 from jaxdd.base.room import Room
+from jaxdd.base.types import Number, Numbers
 from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.event import Event, Snapshot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # The built-in mechanisms, by the names that files and the command line use.
 KINDS: dict[str, type["Mechanism"]] = {}
 
 
 class Mechanism(Part, TakesQuantities):
-    """The base class of mechanisms. docs/extending.md has examples.
+    """The base class of mechanisms. Subclass it, and write the methods for what yours adds.
 
-    A subclass overrides the methods for what it adds. They are traced by JAX and see one member.
-    Its state is in its own fields: `begin`, `update` and events return changed copies, and a
-    result keeps the last. Fields that begin with an underscore and start as None are not kept.
-
-    A field whose `units` are made of b, D and B, such as "D b/B", also takes physical quantities.
+    Annotated fields are the arguments of the class. Its methods are traced by JAX and see one
+    member. Its state is in its own fields: `begin`, `update` and events return changed copies, and
+    a result keeps the last. Fields that begin with an underscore and start as None are not kept.
 
     A field `positions`, with the axes ("site", "axis"), marks fixed sites. They are drawn, and in
     an open cell they count towards the system's size, as does their `width` if there is one.
 
     Attributes:
+        axes: for each field that is an array, the names of its axes for one member, such as
+            ("site", "axis").
+        options: the fields that shape the compiled code, such as a count or a word.
+        integers: the numbers that stay whole. All others but booleans become floats.
+        units: of each field. One that is made of b, D and B, such as "D b/B", lets it take physical
+            quantities.
         is_local: its energy is a sum of one for each dislocation, which makes the Hessian cheap.
-        ignores_empty_slots: no result depends on how many there are, so runs may add and drop
-            some to share compiled code.
+        ignores_empty_slots: no result depends on how many there are, so runs may add and drop some
+            to share compiled code.
         rank: the order in which several `effective_stress` apply, lowest first.
         extra_slots: empty slots that a run adds to the system for it. Unless this is set, a run
             whose mechanisms all ignore empty slots adds more as they are needed.
-        max_events: a run stops rather than have more of its events. Unless this is set, that is
-            so only inside `jit`, at 1000. None allows one for each pair of slots and each other
-            event.
-        label, marker: of its sites in a figure.
+        max_events: a run stops rather than have more of its events. By default there is no limit,
+            except 1000 inside `jit`. Set it to None if each event removes a pair: there is then
+            room for as many as there can be.
+        label: of its sites in a figure's legend.
+        marker: matplotlib's, for those sites.
+
+    Examples:
+        >>> class Peierls(dd.Mechanism):
+        ...     stress: float
+        ...
+        ...     def energy(self, system):
+        ...         waves = jnp.sin(2 * jnp.pi * system.positions[:, 0]) / (2 * jnp.pi)
+        ...         return self.stress * jnp.sum(waves * jnp.abs(system.burgers[:, 0]))
+        >>> single = dd.System([[0, 0]], [[1, 0]])
+        >>> print(dd.glide_forces(single, mechanisms=[Peierls(stress=0.01)]))
+        [-0.01]
     """
 
     is_local: ClassVar[bool] = False
@@ -87,78 +108,166 @@ class Mechanism(Part, TakesQuantities):
         raise NotImplementedError
 
     def prepared(self, system: System, others: Sequence["Mechanism"]) -> Self:
-        """Itself, for a run of this whole ensemble. Raise a ValueError if it does not suit."""
+        """Check its input, and work out what it needs, before a run.
+
+        Args:
+            system: the whole ensemble. Raise a ValueError if it does not suit.
+            others: the mechanisms of the run.
+
+        Returns:
+            Itself, or a changed copy.
+        """
         return self
 
     def energy(self, system: System) -> Array:
-        """What it adds to the energy. Forces and Hessians follow by differentiation."""
+        """What it adds to the energy. Forces and Hessians follow by differentiation.
+
+        Args:
+            system: one member, with unwrapped positions. Empty slots have a zero Burgers vector.
+
+        Returns:
+            One number, in Db².
+        """
         raise NotImplementedError
 
     def longest_move(self, system: System, retries: bool) -> Array:
-        """How far each dislocation, or any, may move in a step without missing a narrow feature.
+        """How far a dislocation may move in a step without missing a narrow feature.
 
-        With `retries`, error control will shorten a step that sees one.
+        Args:
+            system: one member.
+            retries: whether error control will shorten a step that sees one.
+
+        Returns:
+            A distance in b: one for all, or (N,).
         """
         raise NotImplementedError
 
     def allowed_moves(self, system: System, moves: Array, resolved: Array) -> Array:
-        """Under `FixedStep`, in place of its energy: the (N,) glide distances of a step, shortened.
+        """Under `FixedStep`, in place of its energy: shorten the moves of a step.
 
-        They are along each Burgers vector. `resolved` is the shear stress on each dislocation.
+        Args:
+            system: one member, before the step.
+            moves: (N,), the glide distances along each Burgers vector, in b.
+            resolved: (N,), the shear stress on each dislocation, in D.
+
+        Returns:
+            (N,), the glide distances that it allows.
         """
         raise NotImplementedError
 
     def effective_stress(self, resolved: Array) -> Array:
-        """For each resolved shear stress, that at which the linear mobility is as fast."""
+        """A law of glide.
+
+        Args:
+            resolved: (N,), the shear stress on each dislocation, in D.
+
+        Returns:
+            (N,), the stress at which the linear mobility is as fast.
+        """
         raise NotImplementedError
 
     def climb_mobility(self) -> Array:
-        """The speed across the slip plane per climb force. It is read once, at the start."""
+        """Let dislocations climb. It is read once, at the start.
+
+        Returns:
+            The speed across the slip plane per climb force, in 1/B.
+        """
         raise NotImplementedError
 
     def thermal_noise(self) -> tuple[Array, Array]:
-        """The thermal energy kT, and a JAX key for the random forces."""
+        """Add random forces.
+
+        Returns:
+            The thermal energy kT, in Db², and a JAX key.
+        """
         raise NotImplementedError
 
     def longest_step(self, now: Snapshot) -> Array:
-        """The longest time step from now."""
+        """Limit the next time step.
+
+        Args:
+            now: the run before that step.
+
+        Returns:
+            A time, in B/D.
+        """
         raise NotImplementedError
 
-    def allowed_part(self, along: Callable[[Any], Snapshot]) -> Array:
-        """1 to accept a step, or the part of it to try instead.
+    def allowed_part(self, along: Callable[[Number], Snapshot]) -> Array:
+        """Judge a step that was tried.
 
-        `along(0)` is its start and `along(1)` its end, with a straight line between them.
+        Args:
+            along: `along(0)` is its start and `along(1)` its end, with a straight line between
+                them.
+
+        Returns:
+            1 to accept it, or the part of it to try instead.
         """
         raise NotImplementedError
 
     def begin(self, now: Snapshot) -> Self:
-        """Itself, with the state that a run starts from."""
+        """Set up its state.
+
+        Args:
+            now: the run at its start.
+
+        Returns:
+            Itself, with the state that the run starts from.
+        """
         return self
 
     def update(self, before: Snapshot, now: Snapshot) -> Self:
-        """Itself after a step. It is also called with `before` as `now`, as after each event."""
+        """Carry its state across a step.
+
+        Args:
+            before: the run before the step. After each event, it is the same as `now`.
+            now: the run after it.
+
+        Returns:
+            Itself, with the new state.
+        """
         return self
 
     def next_event(self, now: Snapshot) -> Event:
-        """Its most urgent event, due or not. It is asked after each step and each event."""
+        """It is asked after each step and each event.
+
+        Args:
+            now: the run at that moment.
+
+        Returns:
+            Its most urgent event, due or not.
+        """
         raise NotImplementedError
 
-    def new_burgers(self) -> Any:
-        """The (..., K, 2) Burgers vectors that its events can bring in, up to sign; None for any.
+    def new_burgers(self) -> Numbers | None:
+        """Say what its events can bring in, which keeps single slip on its faster path.
 
-        Saying so keeps single slip on its faster path.
+        Returns:
+            (..., K, 2) Burgers vectors, up to sign; None for any.
         """
         return None
 
-    def draw(self, ax: Any, wrap: Callable[[Any], np.ndarray]) -> None:
-        """Add it to a figure's matplotlib Axes. `wrap` brings (M, 2) points into the cell."""
+    def draw(self, ax: "Axes", wrap: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Add it to a figure. By default, its sites are marked.
+
+        Args:
+            ax: matplotlib's Axes, with coordinates in b.
+            wrap: brings (M, 2) points into the cell.
+        """
         if has_sites(self):
             x, y = wrap(np.asarray(cast(Any, self).positions)).T
             label = self.label or type(self).__name__
             ax.plot(x, y, self.marker, color="#777777", markersize=4, label=label, zorder=1)
 
-    def updated(self, **changes: Any) -> Self:
-        """A copy with new values in some fields, for use in its methods. They are not checked."""
+    def updated(self, **changes: Numbers | None) -> Self:
+        """A copy with new values in some fields, for use in its methods.
+
+        Args:
+            **changes: the new values. They are not checked.
+
+        Returns:
+            The copy.
+        """
         for name in changes.keys() - set(self._leaves):
             raise TypeError(f"{type(self).__name__} has no number {name} that could change.")
         return self._with(**changes)
@@ -173,6 +282,11 @@ class Mechanism(Part, TakesQuantities):
         hidden = ("burgers", *self._filled_in)
         names = [n for n in self._leaves + self._static if n[0] != "_" and n not in hidden]
         return f"{type(self).__name__}({', '.join(map(shown, names))})"
+
+
+_Term = Mechanism | Callable[[System], Array]
+MechanismList = TypeAliasType("MechanismList", _Term | Sequence[_Term] | None)
+"""Mechanisms, and functions from a system to an energy: a list of those, or one."""
 
 
 def has_sites(mechanism: Mechanism) -> bool:

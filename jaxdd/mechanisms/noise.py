@@ -1,7 +1,7 @@
 """Thermal noise."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxdd.base.checks import positive, whole_number
 from jaxdd.base.trees import is_traced
+from jaxdd.base.types import Quantities
 from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.event import Snapshot
 from jaxdd.mechanisms.mechanism import Mechanism
@@ -19,9 +20,14 @@ class ThermalNoise(Mechanism, kind="thermal-noise"):
     """Random forces, with which a free dislocation spreads as ⟨x²⟩ = 2·mobility·kT·t.
 
     Args:
-        kT: the thermal energy per length of line, in Db².
+        kT: the thermal energy per length of line, in Db²; also one for each member.
         seed: a whole number below 2³². A member's noise depends on it and on the member's index.
-        dt: the longest time step. Steps are also kept short against the closest pair.
+        dt: the longest time step, in B/D. Steps are also kept short against the closest pair.
+
+    Examples:
+        >>> dipole = dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]])
+        >>> dd.evolve(dipole, 100, mechanisms=[dd.ThermalNoise(kT=0.01, seed=1)]).status
+        'reached the time'
     """
 
     kT: Array
@@ -32,15 +38,15 @@ class ThermalNoise(Mechanism, kind="thermal-noise"):
     units: ClassVar = {"kT": "D b^2", "seed": "1", "dt": "B/D", "_member": "1"}
     ignores_empty_slots = True
 
-    def __init__(self, kT: Any, seed: Any = 0, dt: Any = None) -> None:
-        seed = (
+    def __init__(self, kT: Quantities, seed: int | Array = 0, dt: Quantities | None = None) -> None:
+        number = (
             seed.astype(np.uint32)
-            if is_traced(seed)
+            if isinstance(seed, Array) and is_traced(seed)
             else np.uint32(whole_number("seed", seed, 0, 2**32 - 1))
         )
         vars(self).update(
             kT=positive("kT", kT, or_zero=True, per_member=True),
-            seed=seed,
+            seed=number,
             dt=np.inf if dt is None else positive("dt", dt, per_member=True),
             _member=np.uint32(0),
         )

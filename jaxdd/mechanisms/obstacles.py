@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxdd.base.control import map_rows, when
 from jaxdd.base.trees import is_traced
+from jaxdd.base.types import Quantities
 from jaxdd.elasticity.cells import check_fits
 from jaxdd.elasticity.system import System, glide_directions
 from jaxdd.mechanisms.mechanism import Mechanism
@@ -56,9 +57,15 @@ class Obstacles(Mechanism, kind="obstacles"):
     `FixedStep` they are points on those planes.
 
     Args:
-        positions: (M, 2), or (members, M, 2).
-        strength: a stress; for all, or for each.
-        width: for all, or for each. It must be less than half of any period.
+        positions: (M, 2), or (members, M, 2), in b.
+        strength: a stress, in D; for all, or for each.
+        width: in b; for all, or for each. It must be less than half of any period.
+
+    Examples:
+        >>> single = dd.System([[0, 0]], [[1, 0]])
+        >>> held = dd.relax(single, stress=0.05, mechanisms=[dd.Obstacles([[20, 0]], strength=0.1)])
+        >>> print(held.status, f"at x = {held.system.positions[0, 0]:.0f}")
+        converged at x = 19
     """
 
     positions: Array
@@ -84,7 +91,9 @@ class Obstacles(Mechanism, kind="obstacles"):
         **dict.fromkeys(("_corner", "_side"), ("axis",)),
     }
 
-    def __init__(self, positions: Any, strength: Any, width: Any = 1.0) -> None:
+    def __init__(
+        self, positions: Quantities, strength: Quantities, width: Quantities = 1.0
+    ) -> None:
         numbers = {"strength": (strength, True), "width": (width, True)}
         vars(self).update(checked_sites("Obstacles", positions, **numbers))
 

@@ -1,7 +1,7 @@
 """A speed that goes as a power of the stress."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxdd.base.checks import positive
 from jaxdd.base.trees import is_traced
+from jaxdd.base.types import Numbers, Quantities
 from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import check_only_one
@@ -17,7 +18,17 @@ from jaxdd.mechanisms.roles import check_only_one
 class PowerLaw(Mechanism, kind="power-law"):
     """The glide speed is mobility·b·stress·|τ/stress|^exponent, with τ the resolved shear stress.
 
-    The exponent is 1 or more; 1 is the usual linear law. With a `GlideThreshold`, τ is the excess.
+    With a `GlideThreshold`, τ is the excess.
+
+    Args:
+        exponent: 1 or more; 1 is the usual linear law. Also one for each member.
+        stress: at which the speed is that of the linear law, in D; also one for each member.
+
+    Examples:
+        >>> single = dd.System([[0, 0]], [[1, 0]])
+        >>> run = dd.evolve(single, 100, stress=0.02, mechanisms=[dd.PowerLaw(3, stress=0.01)])
+        >>> print(f"{run.system.positions[0, 0]:.2f}")
+        8.00
     """
 
     exponent: Array
@@ -26,7 +37,7 @@ class PowerLaw(Mechanism, kind="power-law"):
     ignores_empty_slots = True
     rank = 1
 
-    def __init__(self, exponent: Any, stress: Any) -> None:
+    def __init__(self, exponent: Numbers, stress: Quantities) -> None:
         exponent = positive("exponent", exponent, per_member=True)
         if not is_traced(exponent) and np.any(exponent < 1):
             raise ValueError(f"exponent must be 1 or more, but is {np.min(exponent)}.")

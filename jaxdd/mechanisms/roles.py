@@ -1,7 +1,7 @@
 """What the mechanisms of a run add, as told by the methods that they override."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -119,7 +119,7 @@ def adding_dislocations(mechanisms: Sequence[Mechanism]) -> Mechanisms:
     return tuple(
         each
         for each in having(mechanisms, "next_event")
-        if (burgers := each.new_burgers()) is None or np.size(burgers)
+        if (burgers := each.new_burgers()) is None or np.size(cast(Any, burgers))
     )
 
 
@@ -149,7 +149,7 @@ def sites_of(mechanisms: Sequence[Mechanism]) -> list[Sites]:
         Sites(
             vars(each)["positions"],
             vars(each).get("width") if "width" in each._leaves else None,
-            each.new_burgers() if adding_dislocations([each]) else None,
+            cast(Any, each.new_burgers()) if adding_dislocations([each]) else None,
         )
         for each in mechanisms
         if has_sites(each)

@@ -12,6 +12,7 @@ from jaxdd.base.checks import one_of
 from jaxdd.base.control import when
 from jaxdd.base.room import Room, length_of
 from jaxdd.base.trees import is_traced
+from jaxdd.base.types import Number, Numbers, Quantities
 from jaxdd.elasticity.cells import Infinite, check_fits
 from jaxdd.elasticity.field import bulk_stress, resolved, resolved_stress_of_images
 from jaxdd.elasticity.images import Lines
@@ -30,14 +31,15 @@ _RULES = ("holds", "reverses", "ignored")
 class Sources(Mechanism, kind="sources"):
     """Each emits a dipole when its resolved shear stress has stayed above its strength for a time.
 
-    The dipole has the sign that this stress drives apart. Each number may be given for all
-    sources, or for each.
+    The dipole has the sign that this stress drives apart. Each number may be given for all sources,
+    or for each.
 
     Args:
-        positions: (M, 2), or (members, M, 2).
-        strength: a stress.
-        time: the nucleation time.
-        width: of a new dipole; by default b/strength, at which the strength just balances its pull.
+        positions: (M, 2), or (members, M, 2), in b.
+        strength: a stress, in D.
+        time: the nucleation time, in B/D.
+        width: of a new dipole, in b; by default b/strength, at which the strength just balances its
+            pull.
         slip_degrees: the angle of the slip plane from the x axis.
         b: the length of the Burgers vector.
         extra_slots: the most empty slots that the run adds to the system. By default it adds 8 for
@@ -47,8 +49,15 @@ class Sources(Mechanism, kind="sources"):
             back, but never fires it; it also "reverses" it, as in most codes; or it is "ignored".
 
     Attributes:
-        since: in a result, when the stress of each passed its strength; infinity if it is below.
-        last_dipole: in a result, the slots of each one's last dipole; −1 for none.
+        since: (M,); in a result, when the stress of each passed its strength; infinity if it is
+            below.
+        last_dipole: (M, 2); in a result, the slots of each one's last dipole; −1 for none.
+
+    Examples:
+        >>> empty = dd.System(np.zeros((0, 2)), np.zeros((0, 2)))
+        >>> source = dd.Sources([[0, 0]], strength=0.05, time=10)
+        >>> print(dd.evolve(empty, 20, stress=0.1, mechanisms=[source]).reactions.time.round(2))
+        [10.]
     """
 
     positions: Array
@@ -83,13 +92,13 @@ class Sources(Mechanism, kind="sources"):
 
     def __init__(
         self,
-        positions: Any,
-        strength: Any,
-        time: Any,
-        width: Any = None,
+        positions: Quantities,
+        strength: Quantities,
+        time: Quantities,
+        width: Quantities | None = None,
         *,
-        slip_degrees: Any = 0.0,
-        b: Any = 1.0,
+        slip_degrees: Numbers = 0.0,
+        b: Quantities = 1.0,
         extra_slots: int | None = None,
         max_nucleations: int = _NUCLEATIONS,
         own_dipole: str = "holds",
@@ -208,13 +217,13 @@ class Sources(Mechanism, kind="sources"):
         dipoles = Lines(*jnp.unstack(positions, axis=2), *jnp.unstack(burgers, axis=2))
         return stress + resolved_stress_of_images(images, probes, dipoles)
 
-    def allowed_part(self, along: Callable[[Any], Snapshot]) -> Array:
+    def allowed_part(self, along: Callable[[Number], Snapshot]) -> Array:
         """Shortens a step in which a clock starts, or which hides a peak or a dip in its middle."""
         t, end = along(0).time, along(1).time
         is_long = end - t > self.time.min() / 4
         return when(is_long, lambda: self._part_of_long_step(along), jnp.ones_like(t))
 
-    def _part_of_long_step(self, along: Callable[[Any], Snapshot]) -> Array:
+    def _part_of_long_step(self, along: Callable[[Number], Snapshot]) -> Array:
         t, end, since, first = along(0).time, along(1).time, self.since, self._resolved
         parts = jnp.array([0.5, 1], t.dtype)
         middle, last = jax.lax.map(lambda part: self._driving_stress(along(part)), parts)

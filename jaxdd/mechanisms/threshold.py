@@ -1,25 +1,36 @@
 """Lattice friction."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.base.checks import positive
+from jaxdd.base.types import Quantities
 from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import check_only_one
 
 
 class GlideThreshold(Mechanism, kind="glide-threshold"):
-    """Only what the resolved shear stress has beyond `stress` drives glide."""
+    """A friction: only what the resolved shear stress has beyond a threshold drives glide.
+
+    Args:
+        stress: the threshold, in D; also one for each member.
+
+    Examples:
+        >>> single = dd.System([[0, 0]], [[1, 0]])
+        >>> run = dd.evolve(single, 100, stress=0.03, mechanisms=[dd.GlideThreshold(0.02)])
+        >>> print(f"{run.system.positions[0, 0]:.2f}")
+        1.00
+    """
 
     stress: Array
     units: ClassVar = {"stress": "D"}
     ignores_empty_slots = True
 
-    def __init__(self, stress: Any) -> None:
+    def __init__(self, stress: Quantities) -> None:
         self.stress = positive("stress", stress, or_zero=True, per_member=True)
 
     def prepared(self, system: System, others: Sequence[Mechanism]) -> Self:

@@ -1,4 +1,4 @@
-"""Figures. Each function draws on the Axes that it is given, or on new ones, and returns them."""
+"""Figures. Each function draws on the Axes that it is given, or on new ones."""
 
 from jaxdd.plot.curves import avalanches, convergence, density_strain, stress_strain
 from jaxdd.plot.maps import correlation, density, stress_map

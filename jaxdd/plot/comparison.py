@@ -5,22 +5,28 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxdd.api.paper import STRAIN, Trial
+from jaxdd.api.paper import STRAIN, Timed, whole_energy
 from jaxdd.plot.style import COLOURS, draw_lines
+from jaxdd.simulate.results import Evolution, verdicts_of
 
 
-def relaxation_figure(case: int, trials: Mapping[str, Trial]) -> Figure:
+def relaxation_figure(case: int, trials: Mapping[str, Timed]) -> Figure:
     """Energy, error and mean speed of member 0, against steps, force evaluations and time."""
     figure = Figure(figsize=(12, 9), layout="constrained")
     axes = figure.subplots(3, 3, sharex="col", sharey="row")
     for k, (name, trial) in enumerate(trials.items()):
-        history = trial.relaxation[0].history
+        first = trial.relaxation[0]
+        history = first.history
         assert history is not None
         positions, cost = np.asarray(history.positions), np.asarray(history.force_evaluations)
         error = np.linalg.norm(positions - positions[-1], axis=-1).mean(axis=-1)
-        curves = history.energy, np.where(error > 0, error, np.nan), history.mean_speed
+        curves = (
+            whole_energy(first, positions),
+            np.where(error > 0, error, np.nan),
+            history.mean_speed,
+        )
         # Without this, an unfinished run would seem to converge to its own last step.
-        label = name if trial.relaxation.converged[0] else f"{name} ({trial.relaxation.status[0]})"
+        label = name if first.converged else f"{name} ({verdicts_of(first)})"
         for row, y in zip(axes, curves, strict=True):
             efforts = np.asarray(history.steps) + 1, cost, cost * trial.seconds_per_evaluation
             for ax, x in zip(row, efforts, strict=True):
@@ -35,11 +41,11 @@ def relaxation_figure(case: int, trials: Mapping[str, Trial]) -> Figure:
     return figure
 
 
-def loading_figure(case: int, trials: Mapping[str, Trial]) -> Figure:
+def loading_figure(case: int, loadings: Mapping[str, Evolution]) -> Figure:
     figure = Figure(figsize=(6.5, 4.8), layout="constrained")
     ax = figure.subplots()
-    for k, (name, trial) in enumerate(trials.items()):
-        draw_lines(ax, trial.loading.strain, trial.loading.stress, COLOURS[k % len(COLOURS)], name)
+    for k, (name, loading) in enumerate(loadings.items()):
+        draw_lines(ax, loading.strain, loading.stress, COLOURS[k % len(COLOURS)], name)
     ax.set(xlabel="plastic shear strain γ", ylabel="σxy (D)", xlim=(-0.02 * STRAIN, STRAIN))
     ax.set_title(f"Case {case}: loading (member 0 in full, the others faint)")
     ax.legend()

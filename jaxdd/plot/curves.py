@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from jaxdd.analysis.avalanches import Avalanches
 from jaxdd.analysis.avalanches import avalanches as find_avalanches
 from jaxdd.base.checks import one_of
+from jaxdd.base.types import Quantity
 from jaxdd.plot.style import COLOURS, draw_lines, new_axes, titled, unit_of
 from jaxdd.simulate.results import Evolution, Relaxation
 
@@ -20,8 +21,18 @@ def convergence(
 ) -> Axes:
     """A relaxation's largest force against its steps, or a run's mean speed against time.
 
-    An ensemble shows its first member in full, and up to 63 more faintly. Call it again with the
-    same Axes to compare results.
+    Args:
+        result: a relaxation with a history, or a run in time. An ensemble shows its first member in
+            full, and up to 63 more faintly.
+        ax: the Axes to draw on; give those of an earlier call to compare results.
+        label: its name in the legend.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> dd.plot.convergence(dd.relax(dd.random_system(8), history=True)).get_xlabel()
+        'step'
     """
     x: Any
     y: Any
@@ -54,11 +65,23 @@ def stress_strain(
 ) -> Axes:
     """Stress against strain. An ensemble shows its median, and a band from 10% to 90%.
 
-    `strain` is "total" or "plastic"; by default the total one if the run had a material.
-
     The band is taken over the stress at each strain, as far as half of the members got; one that
-    flows without bound counts at its flow stress from there on. A load that turns back has no
-    band, so its members are drawn one by one.
+    has yielded counts at its flow stress from there on. A load that turns back has no band, so its
+    members are drawn one by one.
+
+    Args:
+        result: of `deform` or `evolve`.
+        ax: the Axes to draw on; give those of an earlier call to compare results.
+        label: its name in the legend.
+        strain: "total" or "plastic"; by default the total one if the run had a material.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> crystal, test = dd.Crystal("aluminium", "0.4 µm"), dd.Shear("2000 /s", to_strain=0.004)
+        >>> dd.plot.stress_strain(dd.deform(crystal, test)).get_ylabel()
+        'stress (MPa)'
     """
     return _against_strain(result, ax, label, strain, "stress", "D")
 
@@ -70,7 +93,22 @@ def density_strain(
     label: str | None = None,
     strain: str | None = None,
 ) -> Axes:
-    """The density of dislocations against strain, in the manner of `stress_strain`."""
+    """The density of dislocations against strain, in the manner of `stress_strain`.
+
+    Args:
+        result: of `deform` or `evolve`.
+        ax: the Axes to draw on; give those of an earlier call to compare results.
+        label: its name in the legend.
+        strain: "total" or "plastic"; by default the total one if the run had a material.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> crystal, test = dd.Crystal("aluminium", "0.4 µm"), dd.Shear("2000 /s", to_strain=0.004)
+        >>> dd.plot.density_strain(dd.deform(crystal, test)).get_xlabel()
+        'total strain'
+    """
     return _against_strain(result, ax, label, strain, "density", "1/b^2")
 
 
@@ -123,13 +161,27 @@ def avalanches(
     ax: Axes | None = None,
     *,
     quantity: str = "size",
-    minimum: Any = None,
-    threshold: Any = None,
+    minimum: float | None = None,
+    threshold: Quantity | None = None,
     label: str | None = None,
 ) -> Axes:
-    """The distribution of "size", "duration" or "energy"; with `minimum`, also the fit above it.
+    """The distribution of avalanches, in logarithmic bins.
 
-    A result is first passed to `dd.avalanches`, with the `threshold`.
+    Args:
+        found: from `dd.avalanches`; or a result, which is passed to that first.
+        ax: the Axes to draw on; give those of an earlier call to compare results.
+        quantity: "size", "duration" or "energy".
+        minimum: also draw the fit above this value, in the model's units.
+        threshold: for a result in time, that of `dd.avalanches`.
+        label: its name in the legend.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> run = dd.deform(dd.random_ensemble(4, 8), dd.QuasiStatic())
+        >>> dd.plot.avalanches(run).get_xlabel()
+        'avalanche size (b²)'
     """
     system = found.system if isinstance(found, Evolution) else None
     found = found if isinstance(found, Avalanches) else find_avalanches(found, threshold)

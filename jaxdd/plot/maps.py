@@ -1,5 +1,6 @@
 """Fields and correlations as colour maps."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxdd.analysis.fields import density_map, stress_field
 from jaxdd.analysis.region import Region
 from jaxdd.base.checks import one_of, whole_number
 from jaxdd.base.quantities import plain
+from jaxdd.base.types import Quantity
 from jaxdd.elasticity.surface import depth_of, has_surface
 from jaxdd.elasticity.system import System
 from jaxdd.plot.states import MARGIN, draw_glyphs, frame, one_system, walls_of
@@ -24,9 +26,20 @@ _COMPONENTS = {"xx": (0, 0), "xy": (0, 1), "yy": (1, 1)}
 def stress_map(
     system: System | Outcome, ax: Axes | None = None, *, component: str = "xy", pixels: int = 256
 ) -> Axes:
-    """One component ("xx", "xy" or "yy") of the internal stress, under the dislocations.
+    """One component of the internal stress, under the dislocations.
 
-    `pixels` is their number along the longer side.
+    Args:
+        system: one system, or the result of one.
+        ax: the Axes to draw on; by default those of a new figure.
+        component: "xx", "xy" or "yy".
+        pixels: their number along the longer side.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> ax = dd.plot.stress_map(dd.random_system(8), component="xx", pixels=64)
+        >>> ax.figure.savefig("stress.png")
     """
     walls, system = walls_of(system), one_system(system)
     row, column = _COMPONENTS[one_of("component", component, _COMPONENTS)]
@@ -52,8 +65,22 @@ def stress_map(
     return ax
 
 
-def density(system: System | Outcome, ax: Axes | None = None, *, bins: Any = 16) -> Axes:
-    """The `density_map` of a system, or the mean of an ensemble."""
+def density(
+    system: System | Outcome, ax: Axes | None = None, *, bins: int | tuple[int, int] = 16
+) -> Axes:
+    """The `density_map` of a system, or the mean of an ensemble.
+
+    Args:
+        system: a system, an ensemble or a result.
+        ax: the Axes to draw on; by default those of a new figure.
+        bins: their number along each side, or (nx, ny).
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> dd.plot.density(dd.random_ensemble(16, 100), bins=8).figure.savefig("density.png")
+    """
     walls, system = walls_of(system), system.system if isinstance(system, Outcome) else system
     found, ax = density_map(system, bins), new_axes(ax, (5.2, 4.2))
     region = Region.around(system)
@@ -68,9 +95,27 @@ def density(system: System | Outcome, ax: Axes | None = None, *, bins: Any = 16)
 
 
 def correlation(
-    system: System | Outcome, ax: Any = None, *, reach: Any = None, bins: Any = 41
-) -> Any:
-    """The same-sign and opposite-sign `pair_correlation` of an ensemble, on a pair of Axes."""
+    system: System | Outcome,
+    ax: Sequence[Axes] | np.ndarray | None = None,
+    *,
+    reach: Quantity | None = None,
+    bins: int | tuple[int, int] = 41,
+) -> Sequence[Axes] | np.ndarray:
+    """The same-sign and the opposite-sign `pair_correlation` of an ensemble.
+
+    Args:
+        system: a system, an ensemble or a result.
+        ax: a pair of Axes; by default those of a new figure.
+        reach: the largest separation, in b; by default three mean spacings.
+        bins: their number along each axis, or (nx, ny).
+
+    Returns:
+        The pair of Axes.
+
+    Examples:
+        >>> [ax.get_title() for ax in dd.plot.correlation(dd.random_ensemble(16, 100))]
+        ['Same sign', 'Opposite sign']
+    """
     system = system.system if isinstance(system, Outcome) else system
     found = pair_correlation(system, plain("reach", reach, "b", system.material), bins)
     axes = new_axes(ax, (9.0, 3.8), columns=2)

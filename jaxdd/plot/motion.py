@@ -28,9 +28,19 @@ class _Animation(FuncAnimation):
 def animation(
     result: Relaxation | Evolution, ax: Axes | None = None, *, frames: int = 80
 ) -> FuncAnimation:
-    """The saved states of one run, at most `frames` of them.
+    """The saved states of one run, as a film.
 
-    It plays in a notebook; `.save("run.gif")` stores it.
+    Args:
+        result: of one system: a relaxation with a history, or a run that kept its positions.
+        ax: the Axes to draw on; by default those of a new figure.
+        frames: at most so many.
+
+    Returns:
+        An animation, which plays in a notebook.
+
+    Examples:
+        >>> result = dd.relax(dd.random_system(8), history=True)
+        >>> dd.plot.animation(result, frames=4).save("relaxation.gif", writer="pillow")
     """
     system = one_system(result)
     states = saved_states(result) if isinstance(result, Outcome) else []

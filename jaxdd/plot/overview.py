@@ -9,9 +9,9 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxdd.elasticity.system import with_units_of
 from jaxdd.plot.curves import convergence, stress_strain
-from jaxdd.plot.states import configuration
+from jaxdd.plot.states import configuration, escapes_in
 from jaxdd.plot.style import COLOURS, unit_of
-from jaxdd.simulate.results import Evolution, Relaxation
+from jaxdd.simulate.results import Evolution, Relaxation, verdicts_of
 from jaxdd.simulate.status import WORDS, Status
 
 
@@ -37,7 +37,7 @@ def overview(result: Any, members: int | None) -> Figure:
         if np.isfinite(system.positions).all():
             configuration(shown._with(system=system), ax)
     axes[0].set_title(name)
-    axes[1].set_title(f"End: {shown.status}")
+    axes[1].set_title(f"End: {_ending(shown)}")
     if evolved:
         _draw_curves(axes[2], result)
     elif panels == 3:
@@ -50,6 +50,14 @@ def overview(result: Any, members: int | None) -> Figure:
             else f"The first {drawn} of {members} members"
         )
     return figure
+
+
+def _ending(result: Any) -> str:
+    words = str(verdicts_of(result))
+    if isinstance(result, Evolution) and result.yielded and not np.any(result.time):
+        factor, unit = unit_of(result.system, "D")
+        return f"{words} at {factor * float(result.end_stress):.4g} {unit}"
+    return f"{words}; {escapes}" if (escapes := escapes_in(result)) else words
 
 
 def _draw_curves(ax: Axes, result: Evolution) -> None:
@@ -66,7 +74,7 @@ def _draw_energies(ax: Axes, result: Relaxation) -> None:
     counts = np.asarray(result.system.burgers).any(axis=-1).sum(axis=-1)
     factor, unit = unit_of(result.system, "D b^2")
     energies = factor * np.asarray(result.energy) / np.maximum(counts, 1)
-    finite, status = np.isfinite(energies), result.status
+    finite, status = np.isfinite(energies), verdicts_of(result)
     kinds = sorted(set(status[finite]))
     if kinds:
         groups = [energies[finite & (status == kind)] for kind in kinds]

@@ -18,7 +18,17 @@ _MOST_PIECES = 4000  # of one path
 def slip_lines(result: Evolution, ax: Axes | None = None) -> Axes:
     """A line from where each dislocation began to where it ended, darker where more have passed.
 
-    A run with reactions must have kept its positions.
+    Args:
+        result: of one system. A run with reactions must have kept its positions.
+        ax: the Axes to draw on; by default those of a new figure.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> crystal, test = dd.Crystal("aluminium", "0.4 µm"), dd.Shear("2000 /s", to_strain=0.004)
+        >>> dd.plot.slip_lines(dd.deform(crystal, test, keep_positions=True)).get_xlabel()
+        'x (µm)'
     """
     if not isinstance(result, Evolution):
         raise ValueError("Slip lines need the result of deform or evolve.")

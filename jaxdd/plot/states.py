@@ -17,27 +17,47 @@ from jaxdd.elasticity.system import System, check_system
 from jaxdd.mechanisms.mechanism import Mechanism, has_sites
 from jaxdd.mechanisms.roles import having
 from jaxdd.plot.style import COLOURS, mark_lengths, new_axes
-from jaxdd.simulate.results import Outcome
+from jaxdd.simulate.results import Outcome, Relaxation
 
 _GLYPH = Path([(-1, 0), (1, 0), (0, 0), (0, 1.4)], [Path.MOVETO, Path.LINETO] * 2)
 _MOST_IN_LEGEND = 6
+_FLATTEST, _FEWEST_IN_A_CLOUD = 2.5, 8
 MARGIN = 0.06  # around the dislocations where the cell is open
 
 
 def configuration(system: System | Crystal | Outcome, ax: Axes | None = None) -> Axes:
-    """The dislocations of a system, or the final ones of a result, wrapped into the cell.
+    """The dislocations as ⊥ glyphs, wrapped into the cell.
 
-    The bar of each ⊥ lies along its Burgers vector, and the stem points to its extra half plane.
-    A crystal or a result also shows its mechanisms, such as obstacles and sources.
+    The bar of each lies along its Burgers vector, and the stem points to its extra half plane. Of a
+    relaxation, the title says how many escaped; those are not drawn.
+
+    Args:
+        system: one system; or one crystal or result, which also shows its mechanisms, such as
+            obstacles and sources.
+        ax: the Axes to draw on; by default those of a new figure.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> dd.plot.configuration(dd.random_system(100)).get_xlabel()
+        'x (b)'
     """
-    mechanisms, system = mechanisms_of(system), one_system(system)
+    content, mechanisms, system = system, mechanisms_of(system), one_system(system)
     ax, region = new_axes(ax, (4.4, 4.6)), region_with(mechanisms, system)
     for each in mechanisms:
         each.draw(ax, region.wrapped)
     draw_glyphs(ax, system, region)
     frame(ax, system, region)
     add_legend(ax)
+    ax.set_title(escapes_in(content) or ax.get_title())
     return ax
+
+
+def escapes_in(content: Any) -> str:
+    if not isinstance(content, Relaxation) or not (count := np.asarray(content.escaped).sum()):
+        return ""
+    return f"{count} of {np.asarray(content.start_burgers).any(axis=-1).sum()} escaped"
 
 
 def mechanisms_of(content: Any) -> Any:
@@ -76,6 +96,21 @@ def frame(ax: Axes, system: System, region: Region) -> None:
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     mark_lengths(ax, system, "x", "y")
     ax.set_aspect("equal")
+    if system.cell.sides()[0] is None and not overrides(system.cell, Cell, "draw"):
+        _widen_a_strip(ax, system, region)
+
+
+def _widen_a_strip(ax: Axes, system: System, region: Region) -> None:
+    """Glide draws a cloud out along its slip planes, which at one scale would hide it."""
+    bottom, top = region.covered[:, 1]
+    height = region.sides[1] if region.periodic[1] else top - bottom
+    is_cloud = np.asarray(system.burgers).any(axis=-1).sum() > _FEWEST_IN_A_CLOUD
+    if is_cloud and region.sides[0] > _FLATTEST * height > 0:
+        if not region.periodic[1]:
+            ax.set_ylim(bottom - MARGIN * height, top + MARGIN * height)
+        ax.set_aspect("auto")
+        ax.set_box_aspect(3 / 4)
+        ax.set_xlabel(f"{ax.get_xlabel()}, compressed")
 
 
 def add_legend(ax: Axes) -> None:

@@ -1,4 +1,4 @@
-"""Dislocations that leave during a minimisation: at a surface, or into a grain boundary."""
+"""Dislocations that leave during a minimisation: at a surface, into a grain boundary, or afar."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from jaxdd.base.control import when
 from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.event import Snapshot
 from jaxdd.mechanisms.roles import Mechanisms, having
+from jaxdd.simulate.escape import Cluster, farthest_cluster, without
 from jaxdd.simulate.events import any_due, blank_row, carried_out, next_events
 from jaxdd.simulate.glide import Glide
 from jaxdd.simulate.loaded import Configuration
@@ -21,19 +22,43 @@ from jaxdd.solvers.problem import count
 
 class Departures(NamedTuple):
     crystal: Configuration
-    so_far: Array
-    last: dict[str, Array]  # its row in the log
+    escaped: Array
+    so_far: Array  # events
+    last: dict[str, Array] | None  # its row in the log, if there can be any
 
 
-def before_any(system: System, mechanisms: Mechanisms) -> Departures | None:
-    if not having(mechanisms, "next_event"):
+def before_any(
+    system: System, mechanisms: Mechanisms, may_escape: bool = False
+) -> Departures | None:
+    dtype, has_events = system.core.dtype, having(mechanisms, "next_event")
+    if not has_events and not may_escape:
         return None
-    dtype = system.core.dtype
     crystal = Configuration(system.positions, system.burgers, jnp.zeros((2, 2), dtype), ())
-    return Departures(crystal, count(0), blank_row(dtype))
+    nobody = jnp.zeros(len(system.positions), bool)
+    return Departures(crystal, nobody, count(0), blank_row(dtype) if has_events else None)
 
 
-def after_turn(
+def after_escape(
+    state: driver.State, departures: Departures, glide: Glide, load: Array
+) -> tuple[driver.State, Departures]:
+    """If a cluster escapes, the minimiser begins again on the rest."""
+    x, no = state.point.x, jnp.bool_(False)
+    cluster = when(
+        glide.ran_away(x, load) & (state.status != Status.NOT_FINITE),
+        lambda: farthest_cluster(glide, state.point, load),
+        Cluster(jnp.zeros_like(departures.escaped), no, no),
+    )
+
+    def let_go() -> tuple[driver.State, Departures]:
+        crystal = without(departures.crystal, glide.moves(x), cluster.members)
+        escaped = departures.escaped | cluster.members
+        return _begun_again(state), departures._replace(crystal=crystal, escaped=escaped)
+
+    status = jnp.where(cluster.is_endless, count(Status.UNBOUNDED), state.status)
+    return when(cluster.escapes, let_go, (state._replace(status=status), departures))
+
+
+def after_events(
     state: driver.State,
     departures: Departures,
     glide: Glide,
@@ -50,16 +75,20 @@ def after_turn(
         reaction, row = carried_out(
             events, glide, x, departures.crystal, energy_of, direction, area
         )
-        point = state.point._replace(x=jnp.zeros_like(x))
-        again = driver.unevaluated(state._replace(point=point, evaluations=state.evaluations + 2))
+        again = _begun_again(state._replace(evaluations=state.evaluations + 2))
         row |= {"time": jnp.zeros_like(stress), "stress": stress}
-        return again, Departures(reaction.after, departures.so_far + 1, row)
+        return again, Departures(reaction.after, departures.escaped, departures.so_far + 1, row)
 
     return when(any_due(events) & (state.status != Status.NOT_FINITE), leave, (state, departures))
 
 
+def _begun_again(state: driver.State) -> driver.State:
+    point = state.point._replace(x=jnp.zeros_like(state.point.x))
+    return driver.unevaluated(state._replace(point=point))
+
+
 def log_entries(before: Departures | None, after: Departures | None) -> dict[str, Entry]:
-    if before is None or after is None:
+    if before is None or after is None or after.last is None:
         return {}
     return {"reactions": Entry(after.so_far > before.so_far, before.so_far, after.last)}
 
@@ -67,4 +96,5 @@ def log_entries(before: Departures | None, after: Departures | None) -> dict[str
 def summary_of(departures: Departures | None) -> dict[str, Array]:
     if departures is None:
         return {}
-    return {"burgers": departures.crystal.burgers, "reactions": departures.so_far}
+    crystal, escaped, so_far, _ = departures
+    return {"burgers": crystal.burgers, "escaped": escaped, "reactions": so_far}

@@ -14,6 +14,7 @@ from jaxdd.base.control import map_members
 from jaxdd.base.derivatives import varied_leaves
 from jaxdd.base.fingerprint import fingerprint
 from jaxdd.base.parts import Part
+from jaxdd.base.types import Quantities
 from jaxdd.elasticity.boundaries import AXES, Boundaries
 from jaxdd.elasticity.cells import has_boundaries
 from jaxdd.elasticity.interaction import Interaction
@@ -22,25 +23,69 @@ from jaxdd.elasticity.pairs import outgrows_cache
 from jaxdd.elasticity.slip import to_kernel_frame
 from jaxdd.elasticity.summation import Summation, summation_for, with_known_slip
 from jaxdd.elasticity.system import System, check_system, glide_directions
+from jaxdd.mechanisms.mechanism import MechanismList
 from jaxdd.mechanisms.roles import Mechanisms, bind_terms, energy_of
 
 
-def energy(system: System, stress: Any = 0.0, *, mechanisms: Any = ()) -> Array:
+def energy(system: System, stress: Quantities = 0.0, *, mechanisms: MechanismList = ()) -> Array:
     """The elastic energy of all pairs, minus the work of the applied stress.
 
-    `stress` is σxy as a number, or a 2×2 tensor. An ensemble gives one energy for each member,
-    and also takes one stress for each member. The energy terms among `mechanisms` are added.
+    Args:
+        system: a system of N slots, or an ensemble.
+        stress: the applied σxy, or a (2, 2) tensor, in D; for an ensemble, also one for each
+            member.
+        mechanisms: the energy terms among these are added.
+
+    Returns:
+        The energy per length of line, in Db²: a number, or one for each member.
+
+    Examples:
+        >>> dipole = dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]])
+        >>> print(f"{dd.energy(dipole):.4f}")
+        2.0280
     """
     return _evaluate(_energy, system, stress, mechanisms)
 
 
-def forces(system: System, stress: Any = 0.0, *, mechanisms: Any = ()) -> Array:
-    """The whole Peach–Koehler force on each dislocation, (N, 2): minus the gradient of `energy`."""
+def forces(system: System, stress: Quantities = 0.0, *, mechanisms: MechanismList = ()) -> Array:
+    """The whole Peach–Koehler force on each dislocation: minus the gradient of `energy`.
+
+    Args:
+        system: a system of N slots, or an ensemble.
+        stress: the applied σxy, or a (2, 2) tensor, in D; for an ensemble, also one for each
+            member.
+        mechanisms: energy terms, such as `Obstacles` or your own function of a system.
+
+    Returns:
+        (N, 2), or (members, N, 2), in Db.
+
+    Examples:
+        >>> single = dd.System([[0, 0]], [[1, 0]])
+        >>> dd.forces(single, stress=0.25)[0, 0].item()
+        0.25
+    """
     return _evaluate(_forces, system, stress, mechanisms)
 
 
-def glide_forces(system: System, stress: Any = 0.0, *, mechanisms: Any = ()) -> Array:
-    """The force on each dislocation along its own Burgers vector, (N,); pinned ones included."""
+def glide_forces(
+    system: System, stress: Quantities = 0.0, *, mechanisms: MechanismList = ()
+) -> Array:
+    """The force on each dislocation along its own Burgers vector, pinned ones included.
+
+    Args:
+        system: a system of N slots, or an ensemble.
+        stress: the applied σxy, or a (2, 2) tensor, in D; for an ensemble, also one for each
+            member.
+        mechanisms: energy terms, such as `Obstacles` or your own function of a system.
+
+    Returns:
+        (N,), or (members, N), in Db.
+
+    Examples:
+        >>> pair = dd.System([[10, 0], [0, 0]], [[1, 0], [1, 0]])
+        >>> print(dd.glide_forces(pair).round(3))  # like signs repel, with b²/r
+        [ 0.1 -0.1]
+    """
     return _evaluate(_glide_forces, system, stress, mechanisms)
 
 

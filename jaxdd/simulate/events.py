@@ -69,7 +69,8 @@ def confined(event: Event, mechanisms: Sequence[Mechanism], system: System) -> E
     if event.added is None or not having(mechanisms, "_room"):
         return event
     places, burgers = (jnp.asarray(part, system.core.dtype) for part in event.added)
-    along, start = glide_directions(burgers), jnp.broadcast_to(event.position, places.shape)
+    along = glide_directions(burgers)
+    start = jnp.broadcast_to(jnp.asarray(event.position), places.shape)
     moves = jnp.sum((places - start) * along, axis=1)
     born = system._with(positions=start.astype(places.dtype), burgers=burgers, _pinned=0 * moves)
     way = jnp.abs(moves)

@@ -22,13 +22,17 @@ Run = TypeVar("Run", bound=Loaded)
 
 
 def has_left(start: Coordinates, x: Array) -> Array:
+    if not has_surface(start.system.cell):
+        return jnp.zeros_like(start.moving)
     return room_inside(start.at(x)) < 0
 
 
 def crystal_at(start: Coordinates, x: Array) -> Configuration:
     """Those that have left are at the surface. The others are at the start, which x counts from."""
     system, gone = start.system, has_left(start, x)[:, None]
-    moves = jnp.where(gone, start.moves(x) + to_surface(start.at(x)), 0)
+    moves = jnp.zeros_like(system.positions)
+    if has_surface(system.cell):
+        moves = jnp.where(gone, start.moves(x) + to_surface(start.at(x)), 0)
     burgers = jnp.where(gone, 0, system.burgers)
     return Configuration(system.positions + moves, burgers, swept_by(moves, system.burgers), ())
 

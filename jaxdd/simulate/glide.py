@@ -76,6 +76,7 @@ class Glide(Coordinates):
         self.terms = Terms(self, mechanisms, self.images)
         self._holding = self.terms.that_hold()
         self._walls = having(walls or mechanisms, "_room")
+        self.is_tied_to_a_place = bool(self.terms or self._walls)
         self.has_narrow_features = bool(having(mechanisms, "longest_move"))
         self.scales: Scales = like.scales if like else scales_of(system, sites_of(mechanisms))
         self._along = to_kernel_frame(system, self.directions)

@@ -19,6 +19,7 @@ from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.roles import adding_dislocations, having
 from jaxdd.simulate import tables
 from jaxdd.simulate.glide import keeps_matrices
+from jaxdd.simulate.report import Position
 from jaxdd.simulate.tables import Buffer, Entry, Tables
 from jaxdd.solvers.problem import Solver
 
@@ -102,7 +103,8 @@ class Job:
             new, found = mechanism.new_burgers(), found.for_new_planes()
             if new is None or found.slip is Slip.UNKNOWN or is_traced(new):
                 return found.for_any_slip()
-            new = np.broadcast_to(new, burgers.shape[:-2] + np.shape(new)[-2:])
+            new = np.asarray(new)
+            new = np.broadcast_to(new, burgers.shape[:-2] + new.shape[-2:])
             burgers = np.concatenate([burgers, new], axis=-2)
             found = found._replace(slip=slip_of(task.system, burgers))
         return found
@@ -135,6 +137,10 @@ class Job:
 
     def result(self, task: Any, summary: dict[str, Any], found: Tables) -> Any:
         """With a tape, the result and that."""
+        raise NotImplementedError
+
+    def position(self, task: Any, report: "Report") -> Position:
+        """After that chunk. `report` is on the host."""
         raise NotImplementedError
 
     def numbers_kept(self, task: Any) -> int:

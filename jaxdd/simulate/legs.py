@@ -12,6 +12,7 @@ from jax import Array
 from jaxdd.base.checks import conformed, finite, one_of, positive
 from jaxdd.base.ladder import rounded_up
 from jaxdd.base.trees import numpy_for
+from jaxdd.base.types import Quantity
 from jaxdd.simulate.protocols import (
     Protocol,
     Ramp,
@@ -43,7 +44,13 @@ class _AtStrainRate(Leg):
     _numbers = ("rate", "to_strain", "to_stress")
     _own_labels: ClassVar = {"rate": "D/B"}
 
-    def __init__(self, rate: Any, *, to_strain: Any = None, to_stress: Any = None) -> None:
+    def __init__(
+        self,
+        rate: Quantity,
+        *,
+        to_strain: Quantity | None = None,
+        to_stress: Quantity | None = None,
+    ) -> None:
         if (to_strain is None) == (to_stress is None):
             raise ValueError(f"{type(self).__name__} needs either to_strain or to_stress.")
         self._set_numbers(
@@ -60,9 +67,17 @@ class Shear(_AtStrainRate):
     """Shear σxy at a constant total strain rate, with the material's shear modulus.
 
     Args:
-        rate: of the total strain, elastic and plastic. It is positive; the target sets the heading.
+        rate: of the total strain, elastic and plastic, in D/B. It is positive; the target sets the
+            heading.
         to_strain: end at this total strain, of either sign.
-        to_stress: or end at this stress; 0 unloads.
+        to_stress: or end at this stress, in D; 0 unloads.
+
+    Examples:
+        >>> crystal = dd.Crystal("aluminium", "0.4 µm")
+        >>> test = [dd.Shear("2000 /s", to_strain=0.004), dd.Shear("2000 /s", to_stress=0)]
+        >>> run = dd.deform(crystal, test)
+        >>> print(run.status, run.end_strain > 0)
+        reached the stress True
     """
 
     direction = ((0.0, 1.0), (1.0, 0.0))
@@ -71,20 +86,43 @@ class Shear(_AtStrainRate):
 class Tension(_AtStrainRate):
     """Tension σxx at a constant total strain rate, with the material's modulus in plane strain.
 
-    Its arguments are those of `Shear`. A negative target compresses.
+    A negative target compresses. Only oblique slip systems feel this load.
+
+    Args:
+        rate: of the total strain, elastic and plastic, in D/B. It is positive; the target sets the
+            heading.
+        to_strain: end at this total strain, of either sign.
+        to_stress: or end at this stress, in D; 0 unloads.
+
+    Examples:
+        >>> crystal = dd.Crystal("aluminium", "0.4 µm", slip_degrees=(30, 150))
+        >>> run = dd.deform(crystal, dd.Tension("2000 /s", to_strain=0.003))
+        >>> print(f"{run.total_strain[-1]:.4f}")
+        0.0030
     """
 
     direction = ((1.0, 0.0), (0.0, 0.0))
 
 
 class RampTo(Leg):
-    """From the stress that it finds to `stress`, up or down, at a positive `rate` of stress."""
+    """From the stress that it finds to another, up or down.
+
+    Args:
+        stress: the target, in D.
+        rate: of the stress, in D²/B. It is positive; the target sets the heading.
+
+    Examples:
+        >>> test = [dd.RampTo("20 MPa", "1 MPa/ns"), dd.RampTo(0, "2 MPa/ns")]
+        >>> run = dd.deform(dd.Crystal("aluminium", "0.4 µm"), test)
+        >>> print(f"{run.system.material.to(run.end_time, 'ns'):.0f} ns")
+        30 ns
+    """
 
     stress: Any
     rate: Any
     _numbers = ("stress", "rate")
 
-    def __init__(self, stress: Any, rate: Any) -> None:
+    def __init__(self, stress: Quantity, rate: Quantity) -> None:
         self._set_numbers(stress=finite("stress", stress), rate=positive("rate", rate))
 
     def _scheduled(self) -> dict[str, Any]:
@@ -92,12 +130,24 @@ class RampTo(Leg):
 
 
 class Hold(Leg):
-    """For a `time`, keep the total "strain", so that the stress relaxes; or the "stress"."""
+    """Wait, between other legs of a test.
+
+    Args:
+        time: for how long, in B/D.
+        keep: the total "strain", so that the stress relaxes; or the "stress", so that the crystal
+            creeps.
+
+    Examples:
+        >>> test = [dd.Shear("2000 /s", to_strain=0.004), dd.Hold("100 ns")]
+        >>> run = dd.deform(dd.Crystal("aluminium", "0.4 µm"), test)
+        >>> print(f"{run.system.material.to(run.end_time, 'ns'):.0f} ns")
+        2100 ns
+    """
 
     keep: str
     _static = ("keep",)
 
-    def __init__(self, time: Any, keep: str = "strain") -> None:
+    def __init__(self, time: Quantity, keep: str = "strain") -> None:
         keep = one_of("keep", keep, ("strain", "stress"))
         self._set({"until_time": positive("time", time)}, keep=keep)
 

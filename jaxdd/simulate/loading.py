@@ -14,16 +14,17 @@ from jaxdd.elasticity.system import System, with_empty_slots
 from jaxdd.mechanisms import roles
 from jaxdd.mechanisms.roles import Mechanisms
 from jaxdd.simulate.adjoint import Tape, adjoint_in_time, adjoint_of_folds
-from jaxdd.simulate.job import Job, buffer_rows, with_size
+from jaxdd.simulate.job import Job, Report, buffer_rows, with_size
 from jaxdd.simulate.legs import Legs, Start, courses_of
 from jaxdd.simulate.loaded import Inputs
 from jaxdd.simulate.logs import Events, reactions_in
 from jaxdd.simulate.motion import GROW
 from jaxdd.simulate.protocols import Protocol, schedule_of
 from jaxdd.simulate.quasistatic import QuasiStaticRun, Rest
+from jaxdd.simulate.report import Fact, Position
 from jaxdd.simulate.results import Evolution
 from jaxdd.simulate.sequence import Itinerary
-from jaxdd.simulate.tables import Tables, fitted_to, history_in_order, times_in_order
+from jaxdd.simulate.tables import Tables, fitted_to, history_in_order, latest, times_in_order
 from jaxdd.simulate.timed import TimedRun
 from jaxdd.solvers.methods import name_of
 
@@ -159,6 +160,18 @@ class LoadJob(Job):
             return result, Rest(**found["tape"])
         steps = found["tape"]
         return result, Tape(steps["time"], steps["was_short"], curves["index"], summary["saved"])
+
+    def position(self, task: LoadTask, report: Report) -> Position:
+        time, stress, strain = latest(report.buffers["curves"], "time", "stress", "strain")
+        facts = [
+            *[Fact("time", "time", time, "B/D")] * bool(time),
+            Fact("stress", "stress", stress, "D"),
+            Fact("strain", "strain", strain),
+        ]
+        ends = [getattr(task.protocol, f"until_{name}") for name in ("time", "stress", "strain")]
+        share = np.abs(np.divide([time, stress, strain], ends)).max()
+        share = report.summary.get("share", share if np.isfinite(ends).any() else None)
+        return Position(share, int(report.summary["steps"]), facts)
 
     def numbers_kept(self, task: LoadTask) -> int:
         n, rooms = task.system.positions.shape[-2], self.rooms(task)

@@ -25,10 +25,15 @@ class Events(Log):
 
     Attributes:
         count: how many there are. In an ensemble, the arrays are padded with zeros beyond it.
-        stress: at which each one ran.
-        strain_before: the strain when it began.
-        strain: the strain that it added.
-        energy: what drag dissipated in it.
+        stress: (count,), at which each one ran, in D.
+        strain_before: (count,), the plastic strain when it began.
+        strain: (count,), the plastic strain that it added.
+        energy: (count,), what drag dissipated in it, in Db².
+
+    Examples:
+        >>> events = dd.deform(dd.random_ensemble(4, 8), dd.QuasiStatic()).events
+        >>> events.stress.shape == (4, events.count.max())
+        True
     """
 
     stress: Array
@@ -41,16 +46,28 @@ class Events(Log):
 class Reactions(Log):
     """The events of a run's mechanisms, such as annihilations, nucleations and exits, in order.
 
+    Each array has a row for each. In an ensemble, the rows are padded beyond a member's `count`.
+
     Attributes:
-        count: how many there are. In an ensemble, the arrays are padded beyond it.
-        time, stress, position: when and where each took place. A quasi-static run has no time.
+        count: how many there are.
+        time: when each took place, in B/D. A quasi-static run has no time.
+        stress: τ at that moment, in D.
+        position: (count, 2), where, in b.
         mechanism: the number of its mechanism among those of the run.
-        nucleated, source: whether it was a nucleation, and the number of its source; else −1.
-        touched, slots: how many slots it changed, and the first two; −1 for one less.
+        source: of a nucleation, the number of its source; else −1.
+        touched: how many slots it changed.
+        slots: (count, 2), the first two of those; −1 for one less.
         added: by how many it changed the number of dislocations.
-        strain, energy: the jump that it made in the run's curves.
-        exited: whether one dislocation left, at a surface or into a grain boundary.
-        slip_step: the net Burgers vector that it took out, which is the step that an exit leaves.
+        strain: the jump that it made in the plastic strain.
+        energy: the jump that it made in the energy, in Db².
+        slip_step: (count, 2), the net Burgers vector that it took out, which is the step that an
+            exit leaves.
+
+    Examples:
+        >>> pair = dd.System([[10, 0], [0, 0]], [[1, 0], [-1, 0]])
+        >>> log = dd.evolve(pair, 100, mechanisms=[dd.Annihilation(2.0)]).reactions
+        >>> print(log.count, log.added, log.position.round(2))
+        1 [-2] [[5. 0.]]
     """
 
     time: Array
@@ -69,12 +86,23 @@ class Reactions(Log):
         *("mechanism", "touched", "added", "slip_step"),
     )
 
+    def __repr__(self) -> str:
+        try:
+            kinds = {"nucleated": self.nucleated, "exited": self.exited}
+            counts = {name: np.asarray(flags).sum(axis=-1) for name, flags in kinds.items()}
+        except (TypeError, ValueError):  # traced, or filled with something else by JAX
+            counts = {}
+        more = "".join(f", {name}={describe(n)}" for name, n in counts.items() if n.any())
+        return f"Reactions(count={describe(self.count)}{more})"
+
     @property
     def nucleated(self) -> Array:
+        """Whether each was a nucleation."""
         return self.source >= 0
 
     @property
     def exited(self) -> Array:
+        """Whether in each one dislocation left, at a surface or into a grain boundary."""
         return (self.added == -1) & (self.touched == 1)
 
 

@@ -18,6 +18,7 @@ from jaxdd.base.parts import describe
 from jaxdd.base.quantities import TakesQuantities
 from jaxdd.base.room import Room, length_of
 from jaxdd.base.trees import Frozen, is_traced
+from jaxdd.base.types import Number, Quantity
 
 _ENDS = ("until_time", "until_stress", "until_strain", "until_speed")
 _USUAL = {
@@ -122,18 +123,31 @@ class TimedProtocol(Protocol):
 
 
 class Creep(TimedProtocol):
-    """A constant stress, until a time, a strain (of either sign) or a mean speed is reached."""
+    """A constant stress, until the first of the ends that are given.
+
+    Args:
+        stress: τ, in D.
+        until_time: end after this time, in B/D.
+        until_strain: end at this plastic strain, of either sign.
+        until_speed: end when the mean speed has fallen to this, in Db/B.
+
+    Examples:
+        >>> single = dd.System([[0, 0]], [[1, 0]])
+        >>> run = dd.deform(single, dd.Creep(0.02, until_time=100), area=1000)
+        >>> print(f"{run.end_strain:.4f}")
+        0.0020
+    """
 
     stress: Any
     _numbers = ("stress",)
 
     def __init__(
         self,
-        stress: Any,
+        stress: Quantity,
         *,
-        until_time: Any = None,
-        until_strain: Any = None,
-        until_speed: Any = None,
+        until_time: Quantity | None = None,
+        until_strain: Quantity | None = None,
+        until_speed: Quantity | None = None,
     ) -> None:
         ends = {"until_time": until_time, "until_strain": until_strain, "until_speed": until_speed}
         self._set(ends, stress=finite("stress", stress))
@@ -143,9 +157,21 @@ class Creep(TimedProtocol):
 
 
 class Ramp(TimedProtocol):
-    """τ = rate·t. With `pause_above` it is Huang and Dai's ramp, which waits for fast motion.
+    """A stress that rises steadily, τ = rate·t, until the first of the ends that are given.
 
-    The ramp then stands still while the mean speed of the free dislocations is above that value.
+    Args:
+        rate: of the stress, in D²/B; it may be negative.
+        pause_above: stand still while the mean speed of the free dislocations is above this, in
+            Db/B. That is Huang and Dai's ramp.
+        until_stress: end at this τ, in D.
+        until_strain: end at this plastic strain, of either sign.
+        until_time: end after this time, in B/D.
+
+    Examples:
+        >>> dipole = dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]])
+        >>> run = dd.deform(dipole, dd.Ramp(1e-4, until_stress=0.05))
+        >>> print(run.status, f"at t = {run.end_time:.0f}")
+        reached the stress at t = 500
     """
 
     rate: Any
@@ -153,12 +179,12 @@ class Ramp(TimedProtocol):
 
     def __init__(
         self,
-        rate: Any,
+        rate: Quantity,
         *,
-        pause_above: Any = None,
-        until_stress: Any = None,
-        until_strain: Any = None,
-        until_time: Any = None,
+        pause_above: Quantity | None = None,
+        until_stress: Quantity | None = None,
+        until_strain: Quantity | None = None,
+        until_time: Quantity | None = None,
     ) -> None:
         self._set(
             {"until_stress": until_stress, "until_strain": until_strain, "until_time": until_time},
@@ -169,7 +195,21 @@ class Ramp(TimedProtocol):
 
 
 class Cyclic(TimedProtocol):
-    """τ = mean + amplitude·sin(2πt/period), for a number of cycles."""
+    """A stress that swings: τ = mean + amplitude·sin(2πt/period).
+
+    Args:
+        amplitude: in D.
+        period: in B/D.
+        cycles: end after so many; it need not be whole.
+        mean: in D.
+        until_strain: end at this plastic strain, of either sign.
+
+    Examples:
+        >>> dipole = dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]])
+        >>> run = dd.deform(dipole, dd.Cyclic(0.05, period=200, cycles=3))
+        >>> print(f"{run.end_time:.0f}, {run.stress.max():.2f}")
+        600, 0.05
+    """
 
     amplitude: Any
     period: Any
@@ -178,12 +218,12 @@ class Cyclic(TimedProtocol):
 
     def __init__(
         self,
-        amplitude: Any,
-        period: Any,
-        cycles: Any = 1,
+        amplitude: Quantity,
+        period: Quantity,
+        cycles: Number = 1,
         *,
-        mean: Any = 0.0,
-        until_strain: Any = None,
+        mean: Quantity = 0.0,
+        until_strain: Quantity | None = None,
     ) -> None:
         period = positive("period", period)
         self._set(
@@ -199,7 +239,22 @@ class Cyclic(TimedProtocol):
 
 
 class Spring(TimedProtocol):
-    """Strain control: τ = stiffness·(rate·t − plastic strain); rate·t is the total strain."""
+    """Strain control: τ = stiffness·(rate·t − plastic strain); rate·t is the total strain.
+
+    With a material, `Shear` and `Tension` do this with its modulus.
+
+    Args:
+        stiffness: of the machine and the crystal together, in D.
+        rate: of the total strain, in D/B.
+        until_strain: end at this plastic strain, of either sign.
+        until_time: end after this time, in B/D.
+
+    Examples:
+        >>> dipole = dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]])
+        >>> run = dd.deform(dipole, dd.Spring(4.0, 1e-5, until_time=1000), area=1000)
+        >>> print(f"{run.total_strain[-1]:.3f}")
+        0.010
+    """
 
     stiffness: Any
     rate: Any
@@ -207,7 +262,12 @@ class Spring(TimedProtocol):
     _own_labels: ClassVar = {"rate": "D/B"}
 
     def __init__(
-        self, stiffness: Any, rate: Any, *, until_strain: Any = None, until_time: Any = None
+        self,
+        stiffness: Quantity,
+        rate: Quantity,
+        *,
+        until_strain: Quantity | None = None,
+        until_time: Quantity | None = None,
     ) -> None:
         self._set(
             {"until_strain": until_strain, "until_time": until_time},
@@ -220,10 +280,20 @@ class Spring(TimedProtocol):
 
 
 class StressFunction(TimedProtocol):
-    """τ = function(t), written with `jax.numpy`.
+    """Any stress in time: τ = function(t).
 
-    No time step is longer than `longest_step`, by default a hundredth of the run. A pulse that
-    is shorter than that could be missed.
+    Args:
+        function: from a time in B/D to a stress in D, written with `jax.numpy`.
+        until_time: end after this time, in B/D.
+        until_strain: end at this plastic strain, of either sign.
+        longest_step: in time, in B/D; by default a hundredth of the run. A pulse that is shorter
+            could be missed.
+
+    Examples:
+        >>> single = dd.System([[0, 0]], [[1, 0]])
+        >>> fading = dd.StressFunction(lambda t: 0.1 * jnp.exp(-t / 10), until_time=200)
+        >>> print(f"{dd.deform(single, fading).system.positions[0, 0]:.2f}")
+        1.00
     """
 
     function: Any  # the user's; once bound to a run, as it was traced
@@ -235,11 +305,11 @@ class StressFunction(TimedProtocol):
 
     def __init__(
         self,
-        function: Callable[[Array], Any],
-        until_time: Any,
+        function: Callable[[Array], Number],
+        until_time: Quantity,
         *,
-        until_strain: Any = None,
-        longest_step: Any = None,
+        until_strain: Quantity | None = None,
+        longest_step: Quantity | None = None,
     ) -> None:
         until_time = positive("until_time", until_time)
         longest_step = until_time / 100 if longest_step is None else longest_step
@@ -269,16 +339,33 @@ class StressFunction(TimedProtocol):
 class Steps(Protocol):
     """Raise the stress by `step` and relax, again and again, with any method of `relax`.
 
-    It first relaxes at zero stress, and measures the strain from there. `tol` is that of `relax`.
+    It first relaxes at zero stress, and measures the strain from there.
+
+    Args:
+        step: of the stress, in D; it may be negative.
+        until_stress: end at this τ, in D.
+        until_strain: end at the first stable state at or past this plastic strain.
+        tol: that of `relax`, in Db.
+
+    Examples:
+        >>> dipole = dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]])
+        >>> run = dd.deform(dipole, dd.Steps(0.01, until_stress=0.2))
+        >>> print(f"{run.flow_stress:.2f}")  # the first step above 0.083
+        0.09
     """
 
     step: Any
     tol: Any
-    _numbers = ("step", "tol")
+    _numbers: ClassVar[tuple[str, ...]] = ("step", "tol")
     _own_labels: ClassVar = {"tol": "D b"}
 
     def __init__(
-        self, step: Any, *, until_stress: Any = None, until_strain: Any = None, tol: Any = None
+        self,
+        step: Quantity,
+        *,
+        until_stress: Quantity | None = None,
+        until_strain: Quantity | None = None,
+        tol: Quantity | None = None,
     ) -> None:
         self._set(
             {"until_stress": until_stress, "until_strain": until_strain},
@@ -288,13 +375,34 @@ class Steps(Protocol):
         self._check_heading("step")
 
 
+class HastySteps(Steps):
+    """Huang and Dai's ramp for a minimiser: the next step comes once the mean speed is low."""
+
+    pause_above: Any
+    _numbers = ("step", "tol", "pause_above")
+
+    def __init__(self, step: float, pause_above: float, until_strain: float) -> None:
+        super().__init__(step, until_strain=until_strain)
+        vars(self)["pause_above"] = positive("pause_above", pause_above)
+
+
 class QuasiStatic(Protocol):
     """The limit of an infinitely slow ramp, up to the flow stress unless an end comes first.
 
-    It follows the stable state to the stress where that ends, found within the relative `tol`,
-    lets the avalanche run by the true dynamics, and goes on. It first relaxes at zero stress,
-    and measures the strain from there. A negative `until_stress` loads the other way.
-    The default of `max_events` counts only inside `jit` and under a derivative.
+    It follows the stable state to the stress where that ends, lets the avalanche run by the true
+    dynamics, and goes on. It first relaxes at zero stress, and measures the strain from there.
+
+    Args:
+        until_stress: end at this τ, in D. A negative one loads the other way.
+        until_strain: end at the first stable state at or past this plastic strain.
+        tol: the relative precision of the stress at which a branch ends.
+        max_events: stop rather than have more avalanches. The default counts only inside `jit` and
+            under a derivative.
+
+    Examples:
+        >>> dipole = dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]])
+        >>> print(f"{dd.deform(dipole, dd.QuasiStatic()).flow_stress:.3f}")
+        0.083
     """
 
     tol: Any
@@ -305,9 +413,9 @@ class QuasiStatic(Protocol):
     def __init__(
         self,
         *,
-        until_stress: Any = None,
-        until_strain: Any = None,
-        tol: Any = 1e-6,
+        until_stress: Quantity | None = None,
+        until_strain: Quantity | None = None,
+        tol: Number = 1e-6,
         max_events: int = _EVENTS,
     ) -> None:
         self._set(

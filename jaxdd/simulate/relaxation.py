@@ -1,7 +1,7 @@
 """The relaxation of one system."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -15,15 +15,24 @@ from jaxdd.elasticity.summation import Summation
 from jaxdd.elasticity.surface import has_surface
 from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.roles import Mechanisms, having, recorded
-from jaxdd.simulate.departures import Departures, after_turn, before_any, log_entries, summary_of
+from jaxdd.simulate.departures import (
+    Departures,
+    after_escape,
+    after_events,
+    before_any,
+    log_entries,
+    summary_of,
+)
 from jaxdd.simulate.equilibrium import Conditions, equilibrium, factorise_at_rest
+from jaxdd.simulate.escape import may_escape, without
 from jaxdd.simulate.exited import crystal_at
 from jaxdd.simulate.glide import Glide
-from jaxdd.simulate.job import Job, Program, Run, with_size
+from jaxdd.simulate.job import Job, Program, Report, Run, with_size
 from jaxdd.simulate.loaded import Configuration
 from jaxdd.simulate.logs import reactions_in
+from jaxdd.simulate.report import Fact, Position
 from jaxdd.simulate.results import History, Relaxation
-from jaxdd.simulate.tables import Entry, Tables, history_entry, history_in_order
+from jaxdd.simulate.tables import Entry, Tables, history_entry, history_in_order, latest
 from jaxdd.solvers import driver
 from jaxdd.solvers.methods import name_of
 from jaxdd.solvers.problem import largest
@@ -72,7 +81,11 @@ class RelaxRun(Run):
         self.glide: Glide = Glide(
             system, program.summation, inputs.mechanisms, None, like, program.is_dense
         )
-        self.problem = self.glide.problem(self.glide.load(inputs.stress))
+        self.load = self.glide.load(inputs.stress)
+        self.problem = self.glide.problem(self.load)
+        self.lets_go = may_escape(self.glide, program.summation.slip) and len(self.load) > 2
+        if self.lets_go:  # `after_escape` then judges those that run away
+            self.problem = replace(self.problem, ran_away=lambda x: jnp.bool_(False))
 
     def on(self, crystal: Configuration) -> Self:
         """This run, after some dislocations have left."""
@@ -89,24 +102,25 @@ class RelaxRun(Run):
 
     def begin(self) -> _State:
         first = driver.begin(self.solver, self.problem, jnp.zeros_like(self.glide.unit))
-        return _State(first, before_any(self.inputs.system, self.inputs.mechanisms))
+        return _State(first, before_any(self.inputs.system, self.inputs.mechanisms, self.lets_go))
 
     def turn(self, state: _State, number: Array) -> _State:
         run, stress = self._as_in(state), self.inputs.stress
         moved = driver.turn(self.solver, run.problem, self.limits, state.relaxation, number)
-        if state.departures is None:
-            return _State(moved, None)
-        shear = 1 - jnp.eye(2, dtype=stress.dtype)
-        return _State(
-            *after_turn(
+        departures = state.departures
+        if departures and having(self.inputs.mechanisms, "next_event"):
+            shear = 1 - jnp.eye(2, dtype=stress.dtype)
+            moved, departures = after_events(
                 moved,
-                state.departures,
+                departures,
                 run.glide,
                 self.inputs.mechanisms,
                 (stress[0, 1], shear, self.glide.default_area()),
-                lambda crystal: self.on(crystal).energy_at(jnp.zeros_like(moved.point.x)),
+                lambda crystal: self.on(crystal).energy_at(jnp.zeros_like(run.load)),
             )
-        )
+        if departures and self.lets_go:
+            moved, departures = after_escape(moved, departures, run.glide, run.load)
+        return _State(moved, departures)
 
     def entries(self, before: _State, after: _State) -> dict[str, Entry]:
         run, (old, new) = self._as_in(after), (before.relaxation, after.relaxation)
@@ -148,7 +162,8 @@ class RelaxJob(Job):
         return Relaxation._of(
             system=task.system._with(positions=end["positions"], burgers=burgers),
             reactions=reactions,
-            start_burgers=None if reactions is None else first,
+            start_burgers=first,
+            escaped=resized(summary.get("escaped", np.zeros(len(first), bool)), len(first)),
             energy=end["energy"],
             max_force=end["max_force"],
             _status=summary["status"],
@@ -160,9 +175,13 @@ class RelaxJob(Job):
             **_settings(task, summary["tol"]),
         )
 
+    def position(self, task: RelaxTask, report: Report) -> Position:
+        steps, force = latest(report.buffers["history"], "index", "max_force")
+        return Position(None, int(steps), [Fact("max_force", "largest force", force, "D b")])
+
     def numbers_kept(self, task: RelaxTask) -> int:
         log = 14 * self.rooms(task).get("reactions", 0)
-        return (task.system.positions.shape[-2] + 2) * (7 + 2 * self.history) + log
+        return (task.system.positions.shape[-2] + 2) * (10 + 2 * self.history) + log
 
     def settings(self) -> dict[str, Any]:
         return {"method": name_of(self.solver), "history": self.history}
@@ -179,8 +198,9 @@ class RelaxJob(Job):
         run = self.whole_run(summation, task)
         moves = (found.system.positions - found.start_positions) * run.glide.directions
         x = lax.stop_gradient(moves.sum(axis=1))
-        if has_surface(task.system.cell):
-            run = run.on(crystal_at(run.glide, x))
+        if has_surface(task.system.cell) or run.lets_go:
+            afar = run.glide.moves(x) * found.escaped[:, None]
+            run = run.on(without(crystal_at(run.glide, x), afar, found.escaped))
             x *= run.glide.moving
         conditions = Conditions(run.glide.system, task.stress, task.mechanisms)
         factor, is_minimum = factorise_at_rest(summation, lax.stop_gradient(conditions), x)
@@ -189,7 +209,7 @@ class RelaxJob(Job):
         return without_derivative(found, task)._with(
             system=run.glide.at(x),
             energy=differentiable_if(valid, run.energy_at(x)),
-            start_burgers=None if found.start_burgers is None else task.system.burgers,
+            start_burgers=task.system.burgers,
             **_settings(task, run.limits.tol),
         ), valid
 

@@ -179,6 +179,10 @@ class SequenceRun(TimedRun):
         # Rounding must not put a step that lands on a place just before it.
         return jnp.clip(jnp.nan_to_num(jnp.stack(parts)).max() * (1 + 1e-6), 0, 1)
 
+    def summary(self, state: State) -> dict[str, Any]:
+        share = state.own.place / (self._places_of_leg * self.itinerary.legs)
+        return super().summary(state) | {"share": jnp.maximum(share, 0)}
+
     def _history_entry(self, before: State, after: State) -> Entry:
         is_last, place = after.status >= 0, after.own.place
         is_new = (place > before.own.place) & (self.inputs.places > 0)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdd.simulate.departures import Departures, after_turn, before_any, log_entries, summary_of
+from jaxdd.simulate.departures import Departures, after_events, before_any, log_entries, summary_of
 from jaxdd.simulate.loaded import Loaded
 from jaxdd.simulate.status import Status
 from jaxdd.simulate.tables import Entry, history_entry
@@ -44,7 +44,7 @@ class SteppedRun(Loaded):
         relaxation = driver.turn(self.solver, self._problem(level), limits, relaxation, number)
         if departures := state.departures:
             stress, at_rest = self._stress(level), jnp.zeros_like(self.pull)
-            relaxation, departures = after_turn(
+            relaxation, departures = after_events(
                 relaxation,
                 departures,
                 self.glide,
@@ -53,8 +53,10 @@ class SteppedRun(Loaded):
                 lambda crystal: self.on(crystal).point_at(at_rest, stress).energy,
             )
 
-        is_done, strain = relaxation.status >= 0, self.strain(relaxation.point.x)
+        strain = self.strain(relaxation.point.x)
         origin = jnp.where(level == 0, strain, state.origin)
+        relaxation = self._in_haste(relaxation, strain - origin)
+        is_done = relaxation.status >= 0
         # A level that needs no step still counts as one, so that the run is bounded.
         steps = state.steps + is_done * jnp.maximum(relaxation.steps, 1)
         settled = (relaxation.status == Status.CONVERGED) | (relaxation.status == Status.STALLED)
@@ -69,6 +71,15 @@ class SteppedRun(Loaded):
         )
         evaluations = state.evaluations + is_done * relaxation.evaluations
         return _State(relaxation, level, origin, status, steps, evaluations, departures)
+
+    def _in_haste(self, relaxation: driver.State, strain: Array) -> driver.State:
+        """With a `pause_above`, a level ends before it is at rest."""
+        schedule = self.schedule
+        speed = self.inputs.mobility * self.glide.mean_speed(relaxation.point.gradient)
+        ends = (speed <= schedule.pause_above) | (jnp.abs(strain) >= schedule.until_strain)
+        ends &= jnp.isfinite(schedule.pause_above) & (relaxation.status == Status.RUNNING)
+        status = jnp.where(ends, count(Status.CONVERGED), relaxation.status)
+        return relaxation._replace(status=status)
 
     def entries(self, before: _State, after: _State) -> dict[str, Entry]:
         entry = self._as_in(after)._point_of_curves(after)

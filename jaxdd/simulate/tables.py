@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdd.base.trees import numpy_for, resized, take
@@ -45,6 +46,12 @@ def appended(buffer: Buffer, entry: Entry) -> Buffer:
     """An entry that is not due is written too, and then overwritten. A branch would copy all."""
     places, columns = _put(buffer[1:], buffer.used, (entry.place, entry.columns))
     return Buffer(buffer.used + entry.is_due, places, columns)
+
+
+def latest(buffer: Buffer, *names: str) -> list[Any]:
+    """Of the last entry that was offered, due or not. The buffer is on the host."""
+    rows = np.column_stack([buffer.columns[name][: buffer.used + 1] for name in names])
+    return list(rows[np.flatnonzero(rows.any(axis=1)).max(initial=0)])
 
 
 def placed(table: Columns, entry: Entry) -> Columns:

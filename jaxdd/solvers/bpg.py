@@ -28,17 +28,23 @@ class _Backtracking(NamedTuple):
 
 @dataclass(frozen=True)
 class BPG(Solver):
-    """Split E = f + g, and step to the minimum of g + (f linearised) + D_h/α.
+    """The Bregman proximal gradient method.
+
+    It splits E = f + g, and steps to the minimum of g + (f linearised) + D_h/α.
 
     Args:
-        kernel: h is c‖x‖² ("quadratic"), or that plus a term in ‖x‖⁴ ("quartic"). x holds the
-            glide distances from the start.
-        c: no step is longer than ∇E/2c. The paper's π forbids long steps along soft modes; the
-            default, 10⁻³ times the density, allows them.
-        d: by default g = c‖x‖². With −1 ≤ d ≤ 1 it is (1 + d)/2 · E, which runs from forward
-            to backward Euler.
+        kernel: h is c‖x‖² ("quadratic"), or that plus a term in ‖x‖⁴ ("quartic"). x holds the glide
+            distances from the start.
+        c: no step is longer than ∇E/2c; in D. The paper's π forbids long steps along soft modes;
+            the default, 10⁻³ times the density, allows them.
+        d: by default g = c‖x‖². With −1 ≤ d ≤ 1 it is (1 + d)/2 · E, which runs from forward to
+            backward Euler.
         barzilai_borwein: the first trial of α, "long" (s·s/s·v) or "short" (s·v/v·v).
-        gamma: α is cut until E falls by gamma·‖Δx‖². By default 10⁻⁶ times the density.
+        gamma: α is cut until E falls by gamma·‖Δx‖²; in D. By default 10⁻⁶ times the density.
+
+    Examples:
+        >>> dd.relax(dd.random_system(8), dd.BPG()).status
+        'converged'
     """
 
     kernel: str = "quadratic"

@@ -21,9 +21,14 @@ class FRCG(Solver):
     """Fletcher–Reeves conjugate gradients with strong Wolfe steps.
 
     Args:
-        restarts: Powell's restarts. Without them it is the textbook method, which jams on
-            random systems.
-        c1, c2: the Wolfe constants, 0 < c1 < c2 < ½.
+        restarts: Powell's restarts. Without them it is the textbook method, which jams on random
+            systems.
+        c1: Wolfe's constant for a sufficient fall of the energy.
+        c2: that for the slope; 0 < c1 < c2 < ½.
+
+    Examples:
+        >>> dd.relax(dd.random_system(8), dd.FRCG()).status
+        'converged'
     """
 
     restarts: bool = True

@@ -15,13 +15,20 @@ from jaxdd.solvers.stiff import LinearlyImplicit
 
 @dataclass(frozen=True)
 class Implicit(Integrator):
-    """Δx = dt·((1 − d)/2 · v(x) + (1 + d)/2 · v(x + Δx)), with error control by step doubling.
+    """Huang and Dai's weighted scheme, with error control by step doubling.
+
+    A step is Δx = dt·((1 − d)/2 · v(x) + (1 + d)/2 · v(x + Δx)).
 
     Args:
         step_error: the error allowed in one step, in mean spacings.
-        dt: a fixed step, in place of error control.
+        dt: a fixed step in B/D, in place of error control.
         d: −1 is forward Euler, 0 the trapezoid rule (the only one of second order) and 1 backward
             Euler. Stiff pairs are damped for d > 0.
+
+    Examples:
+        >>> dipole = dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]])
+        >>> dd.evolve(dipole, 100, dd.Implicit(d=0.0)).status
+        'reached the time'
     """
 
     step_error: float = 1e-5

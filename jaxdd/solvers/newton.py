@@ -39,7 +39,14 @@ def damped_hessian(problem: Problem, x: Array, damping: Array) -> tuple[Array, A
 
 @dataclass(frozen=True)
 class Newton(Solver):
-    """Newton's method on the exact Hessian, damped until it leads downhill, with a line search."""
+    """Newton's method on the exact Hessian, damped until it leads downhill, with a line search.
+
+    It takes the fewest steps, but factorises an N×N matrix in each.
+
+    Examples:
+        >>> dd.relax(dd.random_system(8), dd.Newton()).status
+        'converged'
+    """
 
     leaves_saddles = needs_matrices = True
 

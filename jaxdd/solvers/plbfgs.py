@@ -29,12 +29,16 @@ class _Memory(NamedTuple):
 
 @dataclass(frozen=True)
 class PLBFGS(Solver):
-    """Preconditioned L-BFGS. The default of `relax`.
+    """Preconditioned L-BFGS. The default of `relax`, under the name "plbfgs".
 
     Args:
         memory: the steps after which it makes a new preconditioner. Up to moderate N, that is the
-            damped Hessian, and the steps before it are forgotten. For large N it is a sparse
-            matrix of the close pairs, and the last 2·memory steps are kept.
+            damped Hessian, and the steps before it are forgotten. For large N it is a sparse matrix
+            of the close pairs, and the last 2·memory steps are kept.
+
+    Examples:
+        >>> dd.relax(dd.random_system(8), dd.PLBFGS(memory=10)).status
+        'converged'
     """
 
     memory: int = 10

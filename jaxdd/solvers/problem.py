@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.base.parts import refuse_misspelt_methods
+from jaxdd.base.types import PyTree
 
 MOST_WITH_MATRICES = 2048
 
@@ -62,7 +63,7 @@ class Step(NamedTuple):
 
 
 class Solver:
-    """The base class of minimisers. docs/extending.md has an example.
+    """The base class of minimisers. Subclass it for a method of your own.
 
     Its attributes are options: other values compile anew. Its methods are traced by JAX. jaxdd
     decides when it has converged, and keeps the history.
@@ -70,6 +71,14 @@ class Solver:
     Attributes:
         leaves_saddles: the end state is checked for a saddle, and the solver restarted below one.
         needs_matrices: the problem's `hessian` and `metric` are to be arrays however large it is.
+
+    Examples:
+        >>> class Downhill(dd.Solver):
+        ...     def step(self, problem, point, memory):
+        ...         return problem.evaluate(point.x - 2 * point.gradient), memory, 1
+        >>> dipole = dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]])
+        >>> dd.relax(dipole, Downhill()).status
+        'converged'
     """
 
     leaves_saddles = False
@@ -81,14 +90,32 @@ class Solver:
     def __init_subclass__(cls) -> None:
         refuse_misspelt_methods(cls)
 
-    def init(self, problem: Problem, point: Point) -> Any:
-        """The memory that the first step begins with: any pytree of arrays."""
+    def init(self, problem: Problem, point: Point) -> PyTree:
+        """The memory that the first step begins with.
+
+        Args:
+            problem: the energy of a flat vector x, with `evaluate`, `hessian`, `metric` and
+                `max_move`.
+            point: the start, with `x`, `energy` and `gradient`.
+
+        Returns:
+            Any pytree of arrays; by default an empty one.
+        """
         return ()
 
-    def step(self, problem: Problem, point: Point, memory: Any) -> tuple[Point, Any, Any]:
-        """The next point, the new memory, and how many times it called `problem.evaluate`.
+    def step(
+        self, problem: Problem, point: Point, memory: PyTree
+    ) -> tuple[Point, PyTree, int | Array]:
+        """One step downhill.
 
-        If there is no way forward, it returns `point` itself.
+        Args:
+            problem: as for `init`.
+            point: where it is.
+            memory: from `init`, or from the last step.
+
+        Returns:
+            The next point, the new memory, and how many times it called `problem.evaluate`. If
+            there is no way forward, the point is `point` itself.
         """
         raise NotImplementedError
 

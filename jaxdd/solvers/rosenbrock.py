@@ -49,7 +49,12 @@ class Rosenbrock(Integrator):
 
     Args:
         step_error: the error allowed in one step, in mean spacings.
-        dt: a fixed step, in place of error control.
+        dt: a fixed step in B/D, in place of error control.
+
+    Examples:
+        >>> dipole = dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]])
+        >>> dd.evolve(dipole, 100, dd.Rosenbrock(step_error=1e-4)).status
+        'reached the time'
     """
 
     step_error: float = 1e-4

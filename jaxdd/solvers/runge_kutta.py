@@ -41,7 +41,12 @@ class RKF45(Integrator):
 
     Args:
         step_error: the error allowed in one step, in mean spacings.
-        dt: a fixed step, in place of error control.
+        dt: a fixed step in B/D, in place of error control.
+
+    Examples:
+        >>> dipole = dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]])
+        >>> dd.evolve(dipole, 100, dd.RKF45(step_error=1e-8)).status
+        'reached the time'
     """
 
     _is_explicit = True
@@ -61,7 +66,12 @@ class RK4(Integrator):
 
     Args:
         step_error: the error allowed in one step, in mean spacings.
-        dt: a fixed step, in place of error control.
+        dt: a fixed step in B/D, in place of error control.
+
+    Examples:
+        >>> dipole = dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]])
+        >>> dd.evolve(dipole, 100, dd.RK4(dt=2.0)).steps.item()
+        50
     """
 
     _is_explicit = True

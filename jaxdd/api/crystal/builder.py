@@ -16,6 +16,7 @@ from jaxdd.base.memory import require_memory
 from jaxdd.base.parts import bound
 from jaxdd.base.quantities import plain
 from jaxdd.base.trees import Frozen
+from jaxdd.base.types import Index, Numbers, Quantities, Quantity
 from jaxdd.elasticity.material import Material, material_of
 from jaxdd.elasticity.media import Medium
 from jaxdd.elasticity.system import System, pick_members
@@ -34,7 +35,8 @@ _MOST_GRAINS = 10_000
 class Crystal(Frozen):
     """A crystal or a polycrystal with sources, obstacles and annihilation, for `deform`.
 
-    Each number is a quantity such as "50 MPa", or plain, in the units b, D and B.
+    Each number is a quantity such as "50 MPa", or plain: a length in b, a density per b², a stress
+    in D, a time in B/D.
 
     Args:
         material: a `Material`, or the name of a metal.
@@ -42,29 +44,45 @@ class Crystal(Frozen):
         body: "bulk", which is doubly periodic; a free "film"; a "coating" on an elastic substrate
             that no dislocation enters; or a "disk".
         slip_degrees: the angle of each slip system from the x axis. They share the sources equally.
-        plane_spacing: between the slip planes of a system. In a bulk single crystal, angles and
-            spacings are adjusted by up to half a plane across the cell, so that the planes join up.
-        grain_size, grain_shape: the side of "square" grains, or the root of the mean area of
-            "voronoi" ones. It is rounded so that a whole number fill the cell.
+            `Tension` needs oblique ones, such as (30, 150).
+        plane_spacing: the distance between the slip planes of a system. In a bulk single crystal,
+            angles and spacings are adjusted by up to half a plane across the cell, so that the
+            planes join up.
+        grain_size: the side of square grains, or the root of the mean area of others. It is rounded
+            so that a whole number fill the cell. Without it, there is one crystal.
+        grain_shape: "square", or "voronoi" around random points.
         grain_degrees: by which the slip systems of each grain are turned; by default at random. A
             list is repeated. Square grains count along x first, from the lowest row.
-        boundary_strength, boundary_absorbs: the `strength` and `absorbs` of `GrainBoundaries`.
+        boundary_strength: the stress at which a dislocation gets through a grain boundary.
+        boundary_absorbs: it then vanishes there, in place of passing.
         medium: such as `Anisotropic`, for a bulk single crystal.
-        source_density, source_strength, source_spread: their number per area, and the mean and the
-            standard deviation of their strengths.
-        nucleation_time, own_dipole: the `time` and the `own_dipole` of `Sources`.
-        obstacle_density, obstacle_strength, obstacle_spread: likewise. Obstacles lie on planes that
-            have a source or a dislocation.
+        source_density: the number of sources per area.
+        source_strength: the mean stress at which they fire.
+        source_spread: the standard deviation of that stress.
+        nucleation_time: for which a source's stress must stay above its strength.
+        own_dipole: what a source's last dipole does to it: "holds", "reverses" or "ignored"; see
+            `Sources`.
+        obstacle_density: the number of obstacles per area. They lie on planes that have a source or
+            a dislocation.
+        obstacle_strength: the mean stress up to which they hold.
+        obstacle_spread: the standard deviation of that stress.
         distribution: of the strengths: "normal" (cut at 3 deviations), "lognormal" or "uniform".
-        dislocation_density: at the start, at random places on the planes, with no net sign.
-        annihilation: its distance; None for none.
+        dislocation_density: per area at the start, at random places on the planes, with no net
+            sign.
+        annihilation: the distance at which opposite dislocations vanish; None for never.
         core: the core width.
         seed: a member depends on this and on its index alone.
-        members: make an ensemble of so many.
+        members: make an ensemble of so many. `crystal[i]` is one of them.
 
     Attributes:
         system: the dislocations at the start, with the material.
         mechanisms: the `Sources`, `Obstacles`, `Annihilation` and `GrainBoundaries` that it has.
+
+    Examples:
+        >>> crystal = dd.Crystal("aluminium", "0.4 µm")
+        >>> run = dd.deform(crystal, dd.Shear("2000 /s", to_strain=0.004))
+        >>> print(run.status, run.reactions.nucleated.any())
+        reached the strain True
     """
 
     system: System
@@ -74,29 +92,29 @@ class Crystal(Frozen):
     def __init__(
         self,
         material: Material | str,
-        size: Any,
+        size: Quantities,
         *,
         body: str = "bulk",
         slip_degrees: Sequence[float] = (0.0,),
-        plane_spacing: Any = 100.0,
-        grain_size: Any = None,
+        plane_spacing: Quantity = 100.0,
+        grain_size: Quantity | None = None,
         grain_shape: str = "square",
-        grain_degrees: Any = None,
-        boundary_strength: Any = math.inf,
+        grain_degrees: Numbers | None = None,
+        boundary_strength: Quantity = math.inf,
         boundary_absorbs: bool = False,
         medium: Medium | None = None,
-        source_density: Any = "50 /µm²",
-        source_strength: Any = "50 MPa",
-        source_spread: Any = "10 MPa",
-        nucleation_time: Any = "10 ns",
+        source_density: Quantity = "50 /µm²",
+        source_strength: Quantity = "50 MPa",
+        source_spread: Quantity = "10 MPa",
+        nucleation_time: Quantity = "10 ns",
         own_dipole: str = "holds",
-        obstacle_density: Any = "100 /µm²",
-        obstacle_strength: Any = "150 MPa",
-        obstacle_spread: Any = 0.0,
+        obstacle_density: Quantity = "100 /µm²",
+        obstacle_strength: Quantity = "150 MPa",
+        obstacle_spread: Quantity = 0.0,
         distribution: str = "normal",
-        dislocation_density: Any = 0.0,
-        annihilation: Any = 6.0,
-        core: Any = 1.0,
+        dislocation_density: Quantity = 0.0,
+        annihilation: Quantity | None = 6.0,
+        core: Quantity = 1.0,
         seed: int = 0,
         members: int | None = None,
     ) -> None:
@@ -176,7 +194,7 @@ class Crystal(Frozen):
             mechanisms=tuple(bound(each, shape, dtype) for each in mechanisms),
         )
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: Index) -> Self:
         mechanisms = pick_members(self.mechanisms, self.system.members, index)
         return self._of(system=self.system[index], mechanisms=mechanisms)
 

@@ -9,6 +9,7 @@ from jax import Array
 from jaxdd.base.checks import real_array
 from jaxdd.base.quantities import TakesQuantities, is_quantity, si_number
 from jaxdd.base.trees import is_traced, numpy_for, values_of
+from jaxdd.base.types import Numbers, Quantities, Quantity
 from jaxdd.elasticity import kernels
 from jaxdd.elasticity.anisotropic import kernels as anisotropic
 from jaxdd.elasticity.anisotropic.cubic import cubic_stiffness
@@ -36,8 +37,13 @@ class Anisotropic(Medium, TakesQuantities):
     It goes with the infinite medium and the periodic cells, but not with a surface.
 
     Args:
-        stiffness: (3, 3) in Voigt's order xx, yy, xy; or (members, 3, 3). Plain numbers are in
-            the unit of all other stresses. With a material, they may be such as "168 GPa".
+        stiffness: (3, 3) in Voigt's order xx, yy, xy; or (members, 3, 3). Plain numbers are in the
+            unit of all other stresses, which is D if there is a material.
+
+    Examples:
+        >>> medium = dd.Anisotropic([[16.8, 12.1, 0], [12.1, 16.8, 0], [0, 0, 7.5]])
+        >>> dd.random_system(8).replace(medium=medium).medium.stiffness.shape
+        (3, 3)
     """
 
     stiffness: Array
@@ -46,7 +52,7 @@ class Anisotropic(Medium, TakesQuantities):
     units: ClassVar = {"stiffness": "D"}
     options: ClassVar[tuple[str, ...]] = ("_effort",)
 
-    def __init__(self, stiffness: Any) -> None:
+    def __init__(self, stiffness: Quantities) -> None:
         matrix = real_array("stiffness", stiffness)
         if matrix.ndim not in (2, 3) or matrix.shape[-2:] != (3, 3) or matrix.size == 0:
             raise ValueError(
@@ -58,10 +64,33 @@ class Anisotropic(Medium, TakesQuantities):
         self._effort = IF_TRACED if is_traced(known) else effort_for(_checked(known))
 
     @classmethod
-    def cubic(cls, c11: Any, c12: Any, c44: Any, x: Any = (1, 0, 0), y: Any = (0, 1, 0)) -> Self:
-        """A cubic crystal, whose directions `x` and `y` lie along the axes.
+    def cubic(
+        cls,
+        c11: Quantity,
+        c12: Quantity,
+        c44: Quantity,
+        x: Numbers = (1, 0, 0),
+        y: Numbers = (0, 1, 0),
+    ) -> Self:
+        """A cubic crystal in an orientation. The lines, x × y, must be a ⟨100⟩ or a ⟨110⟩.
 
-        The dislocation lines, x × y, must be a <100> or a <110> direction.
+        Args:
+            c11: the first elastic constant, in the unit of all other stresses, or such as "168
+                GPa".
+            c12: the second.
+            c44: the shear constant.
+            x: the crystal's direction along the x axis, (3,).
+            y: that along the y axis, (3,).
+
+        Returns:
+            The medium, for the `medium` of a `System` or a `Crystal`.
+
+        Examples:
+            >>> constants = "168.4 GPa", "121.4 GPa", "75.4 GPa"
+            >>> copper = dd.Anisotropic.cubic(*constants, x=(1, 1, -2), y=(1, 1, 1))
+            >>> system = dd.random_system(8).replace(medium=copper, material="copper")
+            >>> print(f"{system.material.to(system.medium.stiffness[2, 2], 'GPa'):.1f}")
+            40.8
         """
         constants = {"c11": c11, "c12": c12, "c44": c44}
         if not is_quantity([c11, c12, c44]):

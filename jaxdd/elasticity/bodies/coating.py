@@ -5,9 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxdd.base.checks import positive
+from jaxdd.base.types import Lengths, Numbers
 from jaxdd.elasticity.bodies.body import Body
 from jaxdd.elasticity.bodies.half_space import HalfSpace
 from jaxdd.elasticity.images import Lines, Separable
@@ -20,16 +20,26 @@ class Coating(HalfSpace):
 
     The substrate is stretched by as much as keeps the layer's mean σxx at the applied one. To keep
     dislocations out of it, add `GrainBoundaries` at y = −thickness, as `Crystal` does.
+
+    Args:
+        lx: the period along x, in b; also one for each member.
+        thickness: of the layer, in b.
+
+    Examples:
+        >>> system = dd.random_system(20, dd.Coating(200, 50), slip_degrees=(30, 150))
+        >>> interface = dd.GrainBoundaries([[(0, -50), (200, -50)]])
+        >>> dd.forces(system, mechanisms=[interface]).shape
+        (20, 2)
     """
 
     lx: Array
     thickness: Array
 
-    def __init__(self, lx: ArrayLike, thickness: ArrayLike) -> None:
+    def __init__(self, lx: Numbers, thickness: Numbers) -> None:
         self.lx = positive("lx", lx, per_member=True)
         self.thickness = positive("thickness", thickness, per_member=True)
 
-    def sides(self) -> tuple[Any, Any]:
+    def sides(self) -> Lengths:
         return self.lx, self.thickness
 
     def _separable(self, core: Array) -> Separable:

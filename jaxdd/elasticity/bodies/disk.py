@@ -2,36 +2,48 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxdd.base.checks import positive
 from jaxdd.base.trees import numpy_for
+from jaxdd.base.types import Lengths, Numbers
 from jaxdd.elasticity.bodies.body import OUTLINE, Body
 from jaxdd.elasticity.elementary import log
 from jaxdd.elasticity.images import Lines, PairEnergy, energy_from
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 class Disk(Body):
-    """The body within `radius` of the origin, with a free surface: the section of a wire."""
+    """The body within `radius` of the origin, with a free surface: the section of a wire.
+
+    Args:
+        radius: in b; also one for each member.
+
+    Examples:
+        >>> wire = dd.random_system(20, dd.Disk(50))
+        >>> bool(np.hypot(*wire.positions.T).max() < 50)
+        True
+    """
 
     radius: Array
     _filling = math.pi / 4
     _whereabouts = " Its centre is the origin."
 
-    def __init__(self, radius: ArrayLike) -> None:
+    def __init__(self, radius: Numbers) -> None:
         self.radius = positive("radius", radius, per_member=True)
 
-    def sides(self) -> tuple[Any, Any]:
+    def sides(self) -> Lengths:
         return 2 * self.radius, 2 * self.radius
 
     def depth_at(self, x: Array, y: Array) -> Array:
         return (self.radius**2 - x * x - y * y) * (0.5 / self.radius)
 
-    def draw(self, ax: Any) -> None:
+    def draw(self, ax: "Axes") -> None:
         angle, radius = np.linspace(0, 2 * np.pi, 361), float(np.max(self.radius))
         ax.plot(radius * np.cos(angle), radius * np.sin(angle), **OUTLINE)
 

@@ -2,23 +2,26 @@
 
 import math
 from math import pi
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxdd.base.checks import positive, whole_number
 from jaxdd.base.ladder import rounded_up
 from jaxdd.base.parts import describe
 from jaxdd.base.trees import is_traced, values_of
+from jaxdd.base.types import Lengths, Numbers
 from jaxdd.elasticity import kernels
 from jaxdd.elasticity.bodies.body import OUTLINE, Body, below_top
 from jaxdd.elasticity.bodies.mirror import mirrored
 from jaxdd.elasticity.elementary import expm1, phase_of
 from jaxdd.elasticity.images import Lines, PairEnergy, Separable, across
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _DECAY = 32  # κ·thickness of the first mode that is left out, which then is below 1e-10
 _LEAST_DECAY = 26  # for a film whose lengths changed after its modes were counted
@@ -28,11 +31,18 @@ _MOST_SLENDER, _SLENDER_IF_TRACED = 200, 12  # period over thickness
 class Film(Body):
     """The body −thickness < y < 0, periodic along x. Both faces are free, and it may bend.
 
+    For a film with sources, in physical units, use `Crystal` with `body="film"`.
+
     Args:
-        lx: the period, up to 200 thicknesses.
-        thickness: it should be many core widths.
+        lx: the period, in b, up to 200 thicknesses; also one for each member.
+        thickness: in b; it should be many core widths.
         modes: of its Fourier series, which needs 5.1·lx/thickness. Give them only if `jit` hides
             the lengths and lx is over 12 thicknesses; with too few, all energies are NaN.
+
+    Examples:
+        >>> heights = dd.random_system(20, dd.Film(200, 50)).positions[:, 1]
+        >>> bool(-50 < heights.min() and heights.max() < 0)
+        True
     """
 
     lx: Array
@@ -41,7 +51,7 @@ class Film(Body):
     options: ClassVar[tuple[str, ...]] = ("_modes",)
     _whereabouts = " It is -thickness < y < 0."
 
-    def __init__(self, lx: ArrayLike, thickness: ArrayLike, *, modes: int | None = None) -> None:
+    def __init__(self, lx: Numbers, thickness: Numbers, *, modes: int | None = None) -> None:
         self.lx = positive("lx", lx, per_member=True)
         self.thickness = positive("thickness", thickness, per_member=True)
         slender, lengths = _SLENDER_IF_TRACED, values_of((self.lx, self.thickness))
@@ -58,10 +68,10 @@ class Film(Body):
         else:
             self._modes = whole_number("modes", modes, 1 if is_traced(lengths) else needed)
 
-    def periods(self) -> tuple[Any, Any]:
+    def periods(self) -> Lengths:
         return self.lx, None
 
-    def sides(self) -> tuple[Any, Any]:
+    def sides(self) -> Lengths:
         return self.lx, self.thickness
 
     def depth_at(self, x: Array, y: Array) -> Array:
@@ -70,7 +80,7 @@ class Film(Body):
     def free_shifts(self) -> tuple[bool, bool]:
         return True, False
 
-    def draw(self, ax: Any) -> None:
+    def draw(self, ax: "Axes") -> None:
         for height in 0, -float(np.max(self.thickness)):
             ax.axhline(height, **OUTLINE)
 

@@ -1,27 +1,39 @@
 """The half-space."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxdd.base.checks import positive
 from jaxdd.base.parts import describe
+from jaxdd.base.types import Lengths, Numbers
 from jaxdd.elasticity.bodies.body import OUTLINE, Body, below_top
 from jaxdd.elasticity.bodies.mirror import mirrored
 from jaxdd.elasticity.images import PairEnergy
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 class HalfSpace(Body):
-    """The body y < 0, with a free surface. It is periodic along x if the period `lx` is given."""
+    """The body y < 0, with a free surface.
+
+    Args:
+        lx: a period along x, in b; also one for each member. Without one, x is open.
+
+    Examples:
+        >>> buried = dd.System([[0, -10]], [[0, 1]], dd.HalfSpace())
+        >>> print(dd.glide_forces(buried).round(3))  # the image force, b²/2d
+        [0.05]
+    """
 
     lx: Array | None = None
     _whereabouts = " It is y < 0."
 
-    def __init__(self, lx: ArrayLike | None = None) -> None:
+    def __init__(self, lx: Numbers | None = None) -> None:
         self.lx = None if lx is None else positive("lx", lx, per_member=True)
 
-    def periods(self) -> tuple[Any, Any]:
+    def periods(self) -> Lengths:
         return self.lx, None
 
     def depth_at(self, x: Array, y: Array) -> Array:
@@ -30,7 +42,7 @@ class HalfSpace(Body):
     def free_shifts(self) -> tuple[bool, bool]:
         return True, False
 
-    def draw(self, ax: Any) -> None:
+    def draw(self, ax: "Axes") -> None:
         ax.axhline(0, **OUTLINE)
 
     def _pair(self, core: Array) -> PairEnergy:
