@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import shlex
 import subprocess
 import sys
@@ -115,8 +116,9 @@ def test_evolve(jaxdd):
 
 def test_deform(jaxdd):
     code, out, _ = jaxdd("deform --random 16 --members 2 --out a")
-    assert (code, "events" in out) == (0, True)
     expected = dd.deform(dd.random_ensemble(2, SLOTS, BOX), dd.QuasiStatic())
+    assert (code, "avalanches" in out) == (0, True)
+    assert re.search(rf"yielded +2 +{np.median(expected.flow_stress):.6g} ", out)
     assert_same(dd.read_result("a"), expected)
 
 

@@ -58,8 +58,8 @@ def farthest_cluster(glide: Glide, point: Point, load: Array) -> Cluster:
         members, along = members ^ (swaps & present), jnp.where(swaps, -along, along)
 
     rest = present & ~members
-    leaves_bound_part = (gaps.max() > 0) & (rest.sum() > 1) & jnp.any(rest & glide.moving)
-    is_endless = (pull > rounding) | ~leaves_bound_part
+    leaves_bound_part = (rest.sum() > 1) & jnp.any(rest & glide.moving)
+    is_endless = (pull > rounding) | (gaps.max() == 0) | (is_unloaded & ~leaves_bound_part)
     is_pushed_off = dot(point.gradient, along * members) < 0
     return Cluster(members, ~is_endless & is_unloaded & is_pushed_off, is_endless)
 
