@@ -4,6 +4,7 @@ import os
 import tempfile
 from pathlib import Path
 
+import brief
 import jax
 import pytest
 from hypothesis import settings
@@ -34,27 +35,18 @@ def pytest_addoption(parser):
     parser.addoption(
         "--brief-compilation",
         action="store_true",
-        help="do not optimise derivatives and jitted calls, which mostly run for a moment",
+        help="do not optimise small programs, derivatives and jitted calls, which run for a moment",
     )
 
 
 @pytest.fixture(autouse=True)
 def brief_compilation(request, monkeypatch):
-    """Programs that jaxdd gives options keep them."""
-    compiler = getattr(jax._src, "compiler", None)
-    is_wanted = request.config.getoption("brief_compilation")
-    is_wanted &= not request.node.get_closest_marker("optimised")
-    if not is_wanted or not hasattr(compiler, "get_compile_options"):
+    if not request.config.getoption("brief_compilation"):
         return
-    from jaxdd.base.compiling import _known
-
-    brief = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
-    brief, real = {k: v for k, v in brief.items() if _known(k, v)}, compiler.get_compile_options
-
-    def options(*given, env_options_overrides=None, **others):
-        return real(*given, env_options_overrides=env_options_overrides or brief, **others)
-
-    monkeypatch.setattr(compiler, "get_compile_options", options)
+    if request.node.get_closest_marker("optimised"):
+        brief.forget_programs()
+    else:
+        brief.compile_briefly(monkeypatch)
 
 
 @pytest.fixture(scope="session")

@@ -154,6 +154,7 @@ def wait_until(condition, process=None):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_run_survives_sigkill_at_any_moment(tmp_path):
     line = "relax --random 16 --members 1500"
 
@@ -191,11 +192,11 @@ def test_a_run_survives_sigkill_at_any_moment(tmp_path):
 
 @pytest.mark.slow
 def test_a_crystal_that_has_grown_its_slots_survives_sigkill(tmp_path):
-    """Its two sources outgrow their 16 slots, and then the first two sizes of program."""
+    """Its two sources outgrow their 16 slots, and then the first size of program."""
     line = (
         "deform --crystal 1um --material aluminium:drag=1e-4 --source-density 2/um^2 "
-        "--nucleation-time 1ns --obstacle-strength 9GPa --protocol shear --rate 2e5/s "
-        "--to-strain 0.05 --method fixed-step --dt 0.02ns "
+        "--nucleation-time 1ns --obstacle-strength 9GPa --protocol shear --rate 4e5/s "
+        "--to-strain 0.1 --method fixed-step --dt 0.02ns "
         "--max-speed 200m/s --keep-positions --checkpoint-seconds 0.01"
     )
     checkpoint = tmp_path / "killed/checkpoints/0000000.npz"
@@ -220,6 +221,7 @@ def test_a_crystal_that_has_grown_its_slots_survives_sigkill(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_one_long_member_survives_sigkill(tmp_path):
     line = "relax --random 16 --method rkf45 --tol 0 --max-steps 60000 --checkpoint-seconds 0.01"
     checkpoint, seen = tmp_path / "checkpoints/0000000.npz", [None]

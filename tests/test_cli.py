@@ -117,7 +117,7 @@ def test_evolve(jaxdd):
 def test_deform(jaxdd):
     code, out, _ = jaxdd("deform --random 16 --members 2 --out a")
     expected = dd.deform(dd.random_ensemble(2, SLOTS, BOX), dd.QuasiStatic())
-    assert (code, "avalanches" in out) == (0, True)
+    assert (code, "avalanches" in out, "spreading" in out) == (0, True, False)
     assert re.search(rf"yielded +2 +{np.median(expected.flow_stress):.6g} ", out)
     assert_same(dd.read_result("a"), expected)
 
@@ -452,10 +452,6 @@ def test_bad_units_crystals_and_legs(arguments, message, jaxdd, tmp_path):
 
 @pytest.mark.slow
 def test_summaries_say_what_happened(jaxdd):
-    code, out, _ = jaxdd("deform --random 16 --members 2 --no-picture --out a")
-    words = " ".join(out.split())
-    assert (code, "yielded" in words, "spreading" in words) == (0, True, False)
-    assert f"{np.median(dd.read_result('a').flow_stress):.6g}" in words
     code, out, _ = jaxdd("relax --random 16 --cell infinite --members 32 --no-picture --out b")
     assert (code, f"{dd.read_result('b').escaped.sum()} dislocations escaped" in out) == (0, True)
     code, _, err = jaxdd("relax --random 16 --max-steps 1 --no-picture")

@@ -191,7 +191,8 @@ def test_the_rule_for_a_sources_own_dipole(rule, signs):
 
 @slow
 def test_a_pile_up_breaks_through_at_the_stress_of_its_closed_form():
-    spacing, obstacle, source = np.array([8000.0, 5000.0]), np.array([0.1, 0.2]), 0.004
+    """The closed form needs long pile-ups. The equilibria of whole dipoles hold for any."""
+    spacing, obstacle, source = np.array([8000.0, 16000.0]), np.array([0.1, 0.1]), 0.004
     found = pile_ups.loading(spacing, obstacle, source)().end_stress
     assert_allclose(found, np.sqrt(source**2 + 8 * obstacle / spacing), rtol=0.02)
     exact = [pile_ups.discrete(*each, source) for each in zip(spacing, obstacle, strict=True)]
@@ -221,7 +222,7 @@ def test_slots_grow_as_far_as_a_member_needs(tmp_path):
 def test_dislocations_of_the_start_stay_annihilated_when_few_are_left():
     places = np.column_stack([np.tile([0.0, 5.0], 40), np.repeat(1000.0 * np.arange(40), 2)])
     start = dd.System(places, np.tile([[1, 0], [-1, 0]], (40, 1)))
-    mechanisms = dd.Sources([[0.0, -1e4]], 1.0, 1.0), dd.Annihilation(2.0)
+    mechanisms = dd.Sources([[0.0, -1e4]], 0.25, 1.0), dd.Annihilation(2.0)
     result = dd.evolve(start, 100.0, mechanisms=mechanisms, history=4)
     assert result.reactions.count == 40
     assert not np.any(result.system.burgers)

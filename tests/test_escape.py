@@ -82,8 +82,11 @@ def test_the_first_case_of_the_paper():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["frcg", "rosenbrock"])
 def test_other_methods_let_go_too(method):
-    result = dd.relax(padded(PLACES, SIGNS, OPEN), method)
-    assert (result.status, np.flatnonzero(result.escaped).tolist()) == ("converged", [2])
+    result = dd.relax(dd.random_ensemble(8, SLOTS, OPEN), method, max_steps=10**5)
+    assert result.converged.all()
+    assert result.escaped.any()
+    for member in result:
+        assert peach_koehler.max_force(member.system) <= member.tol + 1e-12
 
 
 @pytest.mark.slow

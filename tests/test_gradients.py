@@ -10,13 +10,10 @@ from systems import SLOTS, dipole, random
 import jaxdd as dd
 
 OPEN = dd.Infinite()
-CELLS = [
-    OPEN,
-    dd.PeriodicX(30.0),
-    dd.PeriodicY(30.0),
-    dd.PeriodicXY(34.0, 27.0),
-    dd.ImageSum(60, 70),
-]
+# A run's derivative knows nothing of the cell, so the kinds of run share the cells between them.
+RELAXED_IN = dd.PeriodicX(30.0), dd.ImageSum(60, 70)
+EVOLVED_IN = (dd.PeriodicXY(34.0, 27.0),)
+LOADED_IN = OPEN, dd.PeriodicY(30.0)
 slow = pytest.mark.slow
 
 
@@ -135,7 +132,7 @@ STRESS = np.array([[0.003, 0.01], [0.01, -0.002]])
 
 
 @slow
-@pytest.mark.parametrize("cell", CELLS, ids=str)
+@pytest.mark.parametrize("cell", RELAXED_IN, ids=str)
 def test_relax_against_central_differences(cell):
     def observe(system, stress):
         result = dd.relax(system, "newton", stress, tol=5e-13)
@@ -145,7 +142,7 @@ def test_relax_against_central_differences(cell):
 
 
 @slow
-@pytest.mark.parametrize("cell", CELLS, ids=str)
+@pytest.mark.parametrize("cell", EVOLVED_IN, ids=str)
 def test_evolve_against_central_differences(cell):
     def observe(system, stress):
         result = dd.evolve(system, 6.0, dd.Rosenbrock(dt=0.25), stress, times=[1.0, 6.0])
@@ -156,7 +153,7 @@ def test_evolve_against_central_differences(cell):
 
 
 @slow
-@pytest.mark.parametrize("cell", CELLS, ids=str)
+@pytest.mark.parametrize("cell", LOADED_IN, ids=str)
 def test_the_end_of_a_branch_against_central_differences(cell):
     def observe(system, direction):
         result = dd.deform(system, dd.QuasiStatic(tol=1e-10, max_events=1), None, direction)

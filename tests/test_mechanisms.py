@@ -307,6 +307,7 @@ def test_free_diffusion_is_seeded_and_spreads_as_2MkTt():
 
 
 @slow
+@pytest.mark.optimised
 def test_the_boltzmann_spread_of_a_dipole():
     kT, h = 0.01, 2.0
     dipoles = dd.System(np.broadcast_to([[h, h], [0, 0]], (64, 2, 2)), [[1, 0], [-1, 0]], core=1e-6)

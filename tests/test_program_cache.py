@@ -32,6 +32,7 @@ def python(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_command_keeps_its_programs_and_survives_a_spoilt_cache(python, tmp_path):
     def compiles(seed):
         line = f"-m jaxdd relax --random 16 --seed {seed} --out {seed}".split()
@@ -47,6 +48,7 @@ def test_the_command_keeps_its_programs_and_survives_a_spoilt_cache(python, tmp_
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_cache_heeds_the_settings_of_jax_and_is_quiet(python, tmp_path):
     script = (
         "import jaxdd as dd, jax; jax.config.update('jax_threefry_partitionable', {});"

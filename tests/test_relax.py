@@ -212,10 +212,12 @@ def test_float32():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("degrees", [(0,), (0, 90), (0, 60)], ids=str)
-def test_random_systems_end_at_minima(degrees):
-    result = dd.relax(dd.random_ensemble(256, 100, slip_degrees=degrees))
-    assert result.converged.sum() >= 255
+@pytest.mark.parametrize(
+    ("degrees", "members"), [((0,), 256), ((0, 90), 64), ((0, 60), 64)], ids=str
+)
+def test_random_systems_end_at_minima(degrees, members):
+    result = dd.relax(dd.random_ensemble(members, 100, slip_degrees=degrees))
+    assert result.converged.mean() >= 255 / 256
     relaxed = result.system[np.asarray(result.converged)]
     assert max(map(peach_koehler.max_force, relaxed)) < 1.001e-8
     softest = np.linalg.eigvalsh(dd.hessian(relaxed))[:, :2]

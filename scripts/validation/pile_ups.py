@@ -56,30 +56,31 @@ def loading(spacing: np.ndarray, obstacle: np.ndarray, source: float) -> partial
 
 
 def report(study: Study, page: Page) -> None:
-    micrometres, megapascals = (grid.ravel() for grid in np.meshgrid(SPACINGS, STRENGTHS))
+    spacings = SPACINGS[:2] if study.is_trial else SPACINGS
+    micrometres, megapascals = (grid.ravel() for grid in np.meshgrid(spacings, STRENGTHS))
     spacing, obstacle = micrometres * METAL.number("1 µm"), megapascals * METAL.number("1 MPa")
     ours = study.stored("pile-ups", loading(spacing, obstacle, SOURCE)).end_stress
     exact = [discrete(*each, SOURCE) for each in zip(spacing, obstacle, strict=True)]
     found = METAL.to(np.array([ours, exact, in_continuum(spacing, obstacle, SOURCE)]), "MPa")
-    found = found.reshape(3, len(STRENGTHS), len(SPACINGS))
+    found = found.reshape(3, len(STRENGTHS), len(spacings))
     rows = [
         [f"{strength} MPa", *(" / ".join(f"{x:.1f}" for x in each) for each in found[:, k].T)]
         for k, strength in enumerate(STRENGTHS)
     ]
-    page.put_table("pile-ups", ["Obstacles", *(f"L = {length:g} µm" for length in SPACINGS)], rows)
+    page.put_table("pile-ups", ["Obstacles", *(f"L = {length:g} µm" for length in spacings)], rows)
 
     figure, ax = panels(1, 1)
-    lengths = np.geomspace(SPACINGS[0] / 1.2, SPACINGS[-1] * 1.2, 100)
+    lengths = np.geomspace(spacings[0] / 1.2, spacings[-1] * 1.2, 100)
     for strength, points, colour in zip(STRENGTHS, found[0], COLOURS, strict=False):
         theory = in_continuum(
             lengths * METAL.number("1 µm"), METAL.number(f"{strength} MPa"), SOURCE
         )
         ax.plot(lengths, METAL.to(theory, "MPa"), color=colour, lw=1)
-        ax.plot(SPACINGS, points, "o", color=colour, label=f"{strength} MPa")
+        ax.plot(spacings, points, "o", color=colour, label=f"{strength} MPa")
     ax.set(
         xscale="log", xlabel="spacing of the obstacles (µm)", ylabel="yield stress (MPa)", ylim=0
     )
-    ax.set_xticks(SPACINGS, list(map(str, SPACINGS)))
+    ax.set_xticks(spacings, list(map(str, spacings)))
     ax.minorticks_off()
     ax.legend(title="obstacles", frameon=False)
     page.put_figure("pile-ups", figure)

@@ -44,7 +44,7 @@ class Study:
 
     @property
     def crystals(self) -> int:
-        return 8 if self.is_trial else 32
+        return 4 if self.is_trial else 32
 
     def run(self, name: str, size: Size, batch: int, call: Callable[..., Any]) -> dd.Evolution:
         return self.stored(f"n{size.n}/{name}-{batch:03}", call)

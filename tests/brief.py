@@ -1,0 +1,44 @@
+"""Compilation without XLA's optimisation, which halves its time. This uses JAX's private parts."""
+
+import re
+
+import jax
+from jax._src import compilation_cache, compiler
+from jax.extend.mlir import ir
+
+_BRIEF = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+_MOST_ROWS = 32
+_unoptimised = []
+
+
+def compile_briefly(monkeypatch):
+    """A program that jaxdd gives options keeps them if it is large, or compiled already."""
+    from jaxdd.base.compiling import _known
+
+    brief, real = {k: v for k, v in _BRIEF.items() if _known(k, v)}, compiler.compile_or_get_cached
+
+    def compiled(backend, module, devices, options, *others, **named):
+        own = dict(options.env_option_overrides)
+        if not own or (_is_small(module) and not _is_cached(backend, module, devices, options)):
+            options.env_option_overrides = list((own | brief).items())
+            _unoptimised.append(module.operation.attributes["sym_name"].value)
+        return real(backend, module, devices, options, *others, **named)
+
+    monkeypatch.setattr(compiler, "compile_or_get_cached", compiled)
+
+
+def forget_programs():
+    """They round differently from those of another process."""
+    if _unoptimised:
+        jax.clear_caches()
+        _unoptimised.clear()
+
+
+def _is_small(module):
+    signature = str(ir.SymbolTable(module.operation)["main"].attributes["function_type"])
+    return max(map(int, re.findall(r"<(\d+)x2xf", signature)), default=0) <= _MOST_ROWS
+
+
+def _is_cached(backend, module, devices, options):
+    key = compilation_cache.get_cache_key(module, devices, options, backend)
+    return compilation_cache.is_executable_in_cache(backend, key)
