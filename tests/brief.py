@@ -11,15 +11,16 @@ _MOST_ROWS = 32
 _unoptimised = []
 
 
-def compile_briefly(monkeypatch):
-    """A program that jaxdd gives options keeps them if it is large, or compiled already."""
+def compile_briefly(monkeypatch, small_too):
+    """A program that jaxdd gives options keeps them, unless it is small and not yet compiled."""
     from jaxdd.base.compiling import _known
 
     brief, real = {k: v for k, v in _BRIEF.items() if _known(k, v)}, compiler.compile_or_get_cached
 
     def compiled(backend, module, devices, options, *others, **named):
         own = dict(options.env_option_overrides)
-        if not own or (_is_small(module) and not _is_cached(backend, module, devices, options)):
+        is_small = small_too and _is_small(module)
+        if not own or (is_small and not _is_cached(backend, module, devices, options)):
             options.env_option_overrides = list((own | brief).items())
             _unoptimised.append(module.operation.attributes["sym_name"].value)
         return real(backend, module, devices, options, *others, **named)

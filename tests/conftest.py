@@ -46,7 +46,7 @@ def brief_compilation(request, monkeypatch):
     if request.node.get_closest_marker("optimised"):
         brief.forget_programs()
     else:
-        brief.compile_briefly(monkeypatch)
+        brief.compile_briefly(monkeypatch, small_too=bool(request.node.get_closest_marker("slow")))
 
 
 @pytest.fixture(scope="session")

@@ -203,6 +203,7 @@ def test_relax_inside_jit_and_vmap():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_float32():
     ensemble = dd.random_ensemble(8, SLOTS, BOX)
     result = dd.relax(ensemble.replace(positions=np.asarray(ensemble.positions, np.float32)))
