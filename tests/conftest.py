@@ -4,7 +4,6 @@ import os
 import tempfile
 from pathlib import Path
 
-import brief
 import jax
 import pytest
 from hypothesis import settings
@@ -43,6 +42,8 @@ def pytest_addoption(parser):
 def brief_compilation(request, monkeypatch):
     if not request.config.getoption("brief_compilation"):
         return
+    import brief  # only here, since a new JAX may break it
+
     if request.node.get_closest_marker("optimised"):
         brief.forget_programs()
     else:
