@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from validation.estimates import bootstrap
 from validation.page import Page, panels, with_error
-from validation.paper_runs import METHODS, Runs
+from validation.paper_runs import METHODS, RELAXING_STEPS, Runs
 
 import jaxdd as dd
 from jaxdd.api.paper import STRAIN, final_energies, stress_at_the_strain, whole_energy
@@ -40,7 +40,7 @@ def steps_to_reach(result: dd.Relaxation, targets: np.ndarray) -> np.ndarray:
 
 
 def count(value: float) -> str:
-    return f"{value:,.0f}" if np.isfinite(value) else "never"
+    return f"{value:,.0f}" if np.isfinite(value) else f"over {RELAXING_STEPS:,}"
 
 
 def median_curve(grid: np.ndarray, x: Any, y: Any, **beyond: float) -> np.ndarray:
@@ -96,13 +96,13 @@ def loading(runs: Runs, cases: list[int], page: Page) -> None:
         for method, colour in zip([*METHODS, "slow-ramp"], COLOURS, strict=False):
             result = runs.loading(case, method)
             stress = stress_at_the_strain(result)
-            ratios = (stress / true)[np.isfinite(stress / true)]
+            ratios = (stress / true[: len(stress)])[np.isfinite(stress)]
             is_true, is_empty = method == "rosenbrock", len(ratios) == 0
             rows.append(
                 [
                     case,
                     "A slow ramp" if method == "slow-ramp" else f"`{method}`",
-                    len(ratios),
+                    f"{len(ratios)} of {len(stress)}",
                     "–" if is_empty else f"{np.nanmedian(stress):.4f}",
                     "1"
                     if is_true

@@ -70,7 +70,7 @@ def test_a_trial_of_the_paper_fills_its_tables(tmp_path):
     command = [sys.executable, SCRIPT.with_name("paper.py"), "--trial", "--folder", tmp_path]
     subprocess.run(command, capture_output=True, check=True)
     text = (tmp_path / "paper.md").read_text(encoding="utf-8")
-    assert re.findall(r"^\| (\d) \|", text, re.MULTILINE) == ["2"] * 13
+    assert re.findall(r"^\| (\d) \| (?:`[a-z]|A )", text, re.MULTILINE) == ["2"] * 13
     assert "| 2 | `plbfgs` | 4 |" in text
     for figure in re.findall(r"\]\((paper/.*\.png)\)", text):
         assert (tmp_path / figure).stat().st_size > 10_000
