@@ -77,3 +77,12 @@ def test_a_history_of_version_1(data):
     assert result.system.cell == dd.ImageSum(1e5, 1e5, images=2)
     assert result.system.pinned.tolist() == [True, False]
     assert_allclose(result.history.positions[::2, 1], [[1, 2], [2, 2]], rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["finished", "history.nc", "mechanisms.nc"])
+def test_a_dataset_says_what_yielded_and_escaped(data, name):
+    today = dd.read_result(data / "version-1" / name).to_xarray()
+    with dd.open_dataset(data / "version-1" / name) as stored:
+        for variable in {"yielded", "escaped", "escaped_count"} & set(today):
+            assert stored[variable].identical(today[variable])
+        assert "yielded" in stored

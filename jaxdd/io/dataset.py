@@ -74,7 +74,7 @@ def _dataset(source: Any) -> "xarray.Dataset":
     stored, members = _in_memory(source, None)
     if isinstance(stored, Path):
         with opened(stored):  # for its checks
-            data = xarray.open_dataset(stored, engine="h5netcdf")
+            data = _with_verdicts(xarray.open_dataset(stored, engine="h5netcdf"))
         numbered = "member" in data.dims
         return data.assign_coords(member=np.arange(data.sizes["member"])) if numbered else data
     leading = () if members is None else ("member",)
@@ -84,6 +84,19 @@ def _dataset(source: Any) -> "xarray.Dataset":
     }
     coordinates = {"axis": ["x", "y"]} | dict.fromkeys(leading, members)
     return xarray.Dataset(variables, coordinates, stored.attributes)
+
+
+def _with_verdicts(data: "xarray.Dataset") -> "xarray.Dataset":
+    """Which members yielded, and what escaped: a file of release 0.1 does not say."""
+    if data.attrs["kind"] == "system" or "yielded" in data:
+        return data
+    members = data["status_code"].dims
+    data["yielded"] = members, migration.yielded(data.attrs, lambda name: data[name].values)
+    if data.attrs["kind"] == "relaxation":
+        escaped = migration.nobody_escaped(data["burgers"].values)
+        data["escaped"] = (*members, "dislocation"), escaped["escaped"]
+        data["escaped_count"] = members, escaped["escaped_count"]
+    return data
 
 
 def write_summary(path: FilePath, source: FilePath | Outcome) -> None:

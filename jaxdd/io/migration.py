@@ -20,7 +20,7 @@ def missing(attributes: Mapping[str, Any], names: Collection[str], read: Read) -
     """The variables that a result with those `names` lacks."""
     found = {}
     if attributes["kind"] == "relaxation" and "escaped" not in names:
-        found = _nobody_escaped(read("burgers"))
+        found = nobody_escaped(read("burgers"))
     if attributes["kind"] == "evolution" and "modulus" not in names:
         found = _modulus(attributes, read)
     if attributes["kind"] != "system" and "yielded" not in names:
@@ -78,7 +78,7 @@ def yielded(attributes: Mapping[str, Any], read: Read) -> np.ndarray:
     return has_yielded(read("status_code"), load, read("burgers"))
 
 
-def _nobody_escaped(burgers: np.ndarray) -> dict[str, Any]:
+def nobody_escaped(burgers: np.ndarray) -> dict[str, Any]:
     escaped = np.zeros(burgers.shape[:-1], bool)
     count = np.zeros(burgers.shape[:-2], np.int32)
     return {"start_burgers": burgers, "escaped": escaped, "escaped_count": count}
