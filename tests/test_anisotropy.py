@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxdd as dd
+from jaxdd.elasticity.anisotropic import poles
 
 COPPER = dd.Anisotropic.cubic(16.84, 12.14, 7.54, x=(1, 1, 2), y=(-1, -1, 1))
 BOX = dd.PeriodicXY(40.0, 31.0, summation="direct")
@@ -175,3 +176,17 @@ def test_constants_in_gigapascals():
 def test_bad_crystals_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("of_mesh", [False, True])
+def test_what_is_compiled_for_a_hidden_stiffness_serves_a_zener_ratio_of_8(of_mesh):
+    def is_too_anisotropic(zener):
+        crystals = [
+            dd.Anisotropic.cubic(c12 + 2, c12, zener, x, y).stiffness
+            for c12 in (1.0, 5.0, 20.0)
+            for x, y in [((1, 0, 0), (0, 1, 0)), ((1, 1, 0), (0, 0, 1)), ((1, 1, -2), (1, 1, 1))]
+        ]
+        return any(poles.falls_short(each, poles.IF_TRACED, of_mesh=of_mesh) for each in crystals)
+
+    assert not is_too_anisotropic(8.0)
+    assert is_too_anisotropic(1000.0)
