@@ -36,8 +36,10 @@ def forget_programs():
 
 
 def _is_small(module):
+    """Positions come first among a program's arguments; later pairs may be rows of a log."""
     signature = str(ir.SymbolTable(module.operation)["main"].attributes["function_type"])
-    return max(map(int, re.findall(r"<(\d+)x2xf", signature)), default=0) <= _MOST_ROWS
+    positions = re.search(r"<(?:\d+x)?(\d+)x2xf", signature)
+    return not positions or int(positions[1]) <= _MOST_ROWS
 
 
 def _is_cached(backend, module, devices, options):
