@@ -51,6 +51,7 @@ from .mechanisms.threshold import GlideThreshold as GlideThreshold
 from .simulate.energy import energy as energy
 from .simulate.energy import forces as forces
 from .simulate.energy import glide_forces as glide_forces
+from .simulate.evolution import Evolution as Evolution
 from .simulate.legs import Hold as Hold
 from .simulate.legs import RampTo as RampTo
 from .simulate.legs import Shear as Shear
@@ -64,7 +65,6 @@ from .simulate.protocols import Ramp as Ramp
 from .simulate.protocols import Spring as Spring
 from .simulate.protocols import Steps as Steps
 from .simulate.protocols import StressFunction as StressFunction
-from .simulate.results import Evolution as Evolution
 from .simulate.results import History as History
 from .simulate.results import Relaxation as Relaxation
 from .solvers.bpg import BPG as BPG

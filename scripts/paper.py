@@ -15,7 +15,7 @@ from validation.page import Page, panels, with_error
 from validation.paper_runs import METHODS, RELAXING_STEPS, Runs
 
 import jaxdd as dd
-from jaxdd.api.paper import STRAIN, final_energies, stress_at_the_strain, whole_energy
+from jaxdd.api.paper import STRAIN, stress_at_the_strain, whole_energy
 from jaxdd.plot.style import COLOURS
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -53,13 +53,13 @@ def median_curve(grid: np.ndarray, x: Any, y: Any, **beyond: float) -> np.ndarra
 def relaxing(runs: Runs, cases: list[int], page: Page) -> None:
     (figure, axes), rows = panels(2, len(cases), sharex=True, squeeze=False), []
     for case, (upper, lower) in zip(cases, axes.T, strict=True):
-        targets = final_energies(runs.relaxation(case, "rkf45"))
-        at_rest = final_energies(runs.relaxation(case, "rosenbrock"))
+        targets = whole_energy(runs.relaxation(case, "rkf45"))
+        at_rest = whole_energy(runs.relaxation(case, "rosenbrock"))
         grid = np.geomspace(1, np.max(runs.relaxation(case, "rkf45").steps), 200)
         for method, colour in zip(METHODS, COLOURS, strict=False):
             result = runs.relaxation(case, method)
             history: Any = result.history
-            above = bootstrap(np.median, final_energies(result) - at_rest)
+            above = bootstrap(np.median, whole_energy(result) - at_rest)
             rows.append(
                 [
                     case,
@@ -96,13 +96,13 @@ def loading(runs: Runs, cases: list[int], page: Page) -> None:
         for method, colour in zip([*METHODS, "slow-ramp"], COLOURS, strict=False):
             result = runs.loading(case, method)
             stress = stress_at_the_strain(result)
-            ratios = (stress / true[: len(stress)])[np.isfinite(stress)]
+            ratios = (stress / true)[np.isfinite(stress)]
             is_true, is_empty = method == "rosenbrock", len(ratios) == 0
             rows.append(
                 [
                     case,
                     "A slow ramp" if method == "slow-ramp" else f"`{method}`",
-                    f"{len(ratios)} of {len(stress)}",
+                    len(ratios),
                     "–" if is_empty else f"{np.nanmedian(stress):.4f}",
                     "1"
                     if is_true

@@ -10,7 +10,7 @@ from jaxdd.elasticity.system import System, check_system, with_empty_slots
 from jaxdd.io.custom import Stored, class_name_of, revived
 from jaxdd.mechanisms.function import FunctionName
 from jaxdd.mechanisms.roles import listed, without_exits
-from jaxdd.simulate.results import Evolution
+from jaxdd.simulate.evolution import Evolution
 
 
 class Beginning(NamedTuple):

@@ -12,8 +12,8 @@ from jaxdd.base.types import FilePath, Quantities, Quantity
 from jaxdd.elasticity.system import System
 from jaxdd.execution.run import run
 from jaxdd.mechanisms.mechanism import MechanismList
+from jaxdd.simulate.evolution import Evolution
 from jaxdd.simulate.protocols import Protocol
-from jaxdd.simulate.results import Evolution
 from jaxdd.solvers.problem import Solver
 
 if TYPE_CHECKING:

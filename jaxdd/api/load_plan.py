@@ -17,6 +17,7 @@ from jaxdd.base.trees import is_traced
 from jaxdd.elasticity.load import stress_tensor, work_of_load
 from jaxdd.execution.plan import Plan
 from jaxdd.mechanisms.roles import adding_dislocations, bind, check_timeless, having
+from jaxdd.simulate.evolution import Evolution
 from jaxdd.simulate.job import Run
 from jaxdd.simulate.legs import Leg, Legs, Start
 from jaxdd.simulate.loaded import DEFAULT_AREA
@@ -30,7 +31,6 @@ from jaxdd.simulate.protocols import (
     constant_stress,
 )
 from jaxdd.simulate.quasistatic import QuasiStaticRun
-from jaxdd.simulate.results import Evolution
 from jaxdd.simulate.sequence import SequenceRun
 from jaxdd.simulate.stepped import SteppedRun
 from jaxdd.simulate.timed import TimedRun

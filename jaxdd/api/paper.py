@@ -13,8 +13,9 @@ from jaxdd.elasticity.cells import ImageSum, Infinite, PeriodicX
 from jaxdd.elasticity.random import random_ensemble
 from jaxdd.elasticity.system import System
 from jaxdd.simulate.energy import energy
+from jaxdd.simulate.evolution import Evolution
 from jaxdd.simulate.protocols import HastySteps, Ramp
-from jaxdd.simulate.results import Evolution, Relaxation
+from jaxdd.simulate.results import Relaxation
 from jaxdd.solvers.bpg import BPG
 from jaxdd.solvers.frcg import FRCG
 from jaxdd.solvers.integrator import Integrator
@@ -82,11 +83,8 @@ def stress_at_the_strain(loading: Evolution) -> np.ndarray:
     return np.where(has_arrived, loading.end_stress, np.nan)
 
 
-def whole_energy(result: Relaxation, positions: Any) -> np.ndarray:
-    """Of one member at (R, N, 2) positions. Those that escaped count, where they were let go."""
+def whole_energy(result: Relaxation, positions: Any = None) -> np.ndarray:
+    """At the end, or of one member at (R, N, 2) positions. What escaped counts, where it left."""
     system = result.system
+    positions = system.positions if positions is None else positions
     return np.asarray(energy(System(positions, result.start_burgers, system.cell, system.core)))
-
-
-def final_energies(result: Relaxation) -> np.ndarray:
-    return np.asarray(energy(result.system._with(burgers=result.start_burgers)))

@@ -102,7 +102,7 @@ def _row(trial: Any, loading: Any) -> list[str]:
         f"{np.median(relaxed.steps):.0f}",
         f"{evaluations:.0f}",
         f"{evaluations * trial.seconds_per_evaluation:.2g}",
-        f"{np.median(paper.final_energies(relaxed)):.1f}",
+        f"{np.median(paper.whole_energy(relaxed)):.1f}",
         f"{len(stresses)}/{len(far_enough)}",
         f"{np.median(stresses):.4f}" if len(stresses) else "none",
     ]

@@ -16,7 +16,7 @@ class Painter:
         # A process can be forked only before JAX has started its threads.
         if not is_wanted or sys.platform != "linux" or "jax" in sys.modules:
             return
-        import jaxdd.simulate.results  # noqa: F401 - once, for both processes
+        import jaxdd.simulate.evolution  # noqa: F401 - once, for both processes
 
         context = multiprocessing.get_context("fork")
         self._pipe, other_end = context.Pipe()

@@ -75,7 +75,7 @@ class Source:
     def with_material(self, content: Any) -> Any:
         """A system or a result. A system also gets the medium."""
         from jaxdd.cli.parsing import parse_material, parse_medium
-        from jaxdd.simulate.results import in_material
+        from jaxdd.simulate.evolution import in_material
 
         material = parse_material(self.material)
         content = content if material is None else in_material(content, material)
@@ -205,7 +205,7 @@ class Start(CrystalOptions, Source):
 
     def _result(self) -> Any:
         from jaxdd.io.files import read_result
-        from jaxdd.simulate.results import Evolution
+        from jaxdd.simulate.evolution import Evolution
 
         if self.changes_cell or self.core is not None or self.medium is not None:
             raise ValueError("With --continue, the cell, the core and the medium stay as they are.")

@@ -23,8 +23,9 @@ from jaxdd.io.frame import frame_of
 from jaxdd.io.nesting import json_attribute
 from jaxdd.mechanisms.kinds import STORED_KINDS
 from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.simulate.evolution import Evolution
 from jaxdd.simulate.logs import Events, Reactions
-from jaxdd.simulate.results import Evolution, History, Outcome, Relaxation
+from jaxdd.simulate.results import History, Outcome, Relaxation
 from jaxdd.simulate.status import WORDS, Status
 
 FORMAT_VERSION = 1

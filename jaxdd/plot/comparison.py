@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 
 from jaxdd.api.paper import STRAIN, Timed, whole_energy
 from jaxdd.plot.style import COLOURS, draw_lines
-from jaxdd.simulate.results import Evolution, verdicts_of
+from jaxdd.simulate.evolution import Evolution
+from jaxdd.simulate.results import verdicts_of
 
 
 def relaxation_figure(case: int, trials: Mapping[str, Timed]) -> Figure:

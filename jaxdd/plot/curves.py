@@ -10,7 +10,8 @@ from jaxdd.analysis.avalanches import avalanches as find_avalanches
 from jaxdd.base.checks import one_of
 from jaxdd.base.types import Quantity
 from jaxdd.plot.style import COLOURS, draw_lines, new_axes, titled, unit_of
-from jaxdd.simulate.results import Evolution, Relaxation
+from jaxdd.simulate.evolution import Evolution
+from jaxdd.simulate.results import Relaxation
 
 _MOST_CURVES = 64
 _QUANTILES = (0.1, 0.5, 0.9)

@@ -17,7 +17,8 @@ from jaxdd.plot.states import (
     region_with,
 )
 from jaxdd.plot.style import new_axes, unit_of
-from jaxdd.simulate.results import Evolution, Outcome, Relaxation, saved_states
+from jaxdd.simulate.evolution import Evolution
+from jaxdd.simulate.results import Outcome, Relaxation, saved_states
 
 
 class _Animation(FuncAnimation):

@@ -11,7 +11,8 @@ from jaxdd.elasticity.system import with_units_of
 from jaxdd.plot.curves import convergence, stress_strain
 from jaxdd.plot.states import configuration, escapes_in
 from jaxdd.plot.style import COLOURS, unit_of
-from jaxdd.simulate.results import Evolution, Relaxation, verdicts_of
+from jaxdd.simulate.evolution import Evolution
+from jaxdd.simulate.results import Relaxation, verdicts_of
 from jaxdd.simulate.status import WORDS, Status
 
 

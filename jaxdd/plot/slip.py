@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 
 from jaxdd.plot.states import add_legend, draw_glyphs, frame, one_system, region_with, walls_of
 from jaxdd.plot.style import new_axes
-from jaxdd.simulate.results import Evolution
+from jaxdd.simulate.evolution import Evolution
 
 _PIECES = 400  # across the figure; each is wrapped into the cell by itself
 _MOST_PIECES = 4000  # of one path

@@ -11,9 +11,9 @@ from jaxdd.base.control import in_any_member
 from jaxdd.base.derivatives import differentiable_if, variation, without_derivative
 from jaxdd.base.trees import select
 from jaxdd.simulate.equilibrium import held_hessian
+from jaxdd.simulate.evolution import Evolution
 from jaxdd.simulate.exited import with_delay_of_exits, without_exited
 from jaxdd.simulate.quasistatic import QuasiStaticRun, Rest
-from jaxdd.simulate.results import Evolution
 from jaxdd.simulate.status import Status
 from jaxdd.simulate.timed import TimedRun
 from jaxdd.solvers.fold import Fold, locate_fold

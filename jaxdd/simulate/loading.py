@@ -14,6 +14,7 @@ from jaxdd.elasticity.system import System, with_empty_slots
 from jaxdd.mechanisms import roles
 from jaxdd.mechanisms.roles import Mechanisms
 from jaxdd.simulate.adjoint import Tape, adjoint_in_time, adjoint_of_folds
+from jaxdd.simulate.evolution import Evolution
 from jaxdd.simulate.job import Job, Report, buffer_rows, with_size
 from jaxdd.simulate.legs import Legs, Start, courses_of
 from jaxdd.simulate.loaded import Inputs
@@ -22,7 +23,6 @@ from jaxdd.simulate.motion import GROW
 from jaxdd.simulate.protocols import Protocol, schedule_of
 from jaxdd.simulate.quasistatic import QuasiStaticRun, Rest
 from jaxdd.simulate.report import Fact, Position
-from jaxdd.simulate.results import Evolution
 from jaxdd.simulate.sequence import Itinerary
 from jaxdd.simulate.tables import Tables, fitted_to, history_in_order, latest, times_in_order
 from jaxdd.simulate.timed import TimedRun

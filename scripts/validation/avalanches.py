@@ -8,8 +8,9 @@ import numpy as np
 
 import jaxdd as dd
 from jaxdd.analysis.avalanches import Avalanches
+from jaxdd.plot.style import COLOURS
 from validation.estimates import bootstrap
-from validation.page import COLOURS, Page, panels, with_error
+from validation.page import Page, panels, with_error
 from validation.scaling import fit_scaling
 from validation.study import Size, Study
 

@@ -5,8 +5,9 @@ from itertools import pairwise
 import numpy as np
 
 import jaxdd as dd
+from jaxdd.plot.style import COLOURS
 from validation.estimates import centres, decay_exponent, mean_and_error
-from validation.page import COLOURS, Page, panels, power_of_ten, with_error
+from validation.page import Page, panels, power_of_ten, with_error
 from validation.study import Size, Study
 
 STRESSES = (0.01, 0.02, 0.03)

@@ -10,8 +10,6 @@ from typing import Any, Self
 
 from matplotlib.figure import Figure
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")  # Okabe and Ito's
-
 
 @dataclass(frozen=True)
 class Page:

@@ -7,7 +7,8 @@ from crystals import METAL
 from scipy.optimize import root
 
 import jaxdd as dd
-from validation.page import COLOURS, Page, panels
+from jaxdd.plot.style import COLOURS
+from validation.page import Page, panels
 from validation.study import Study
 
 SOURCE = METAL.number("50 MPa")

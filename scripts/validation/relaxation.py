@@ -4,8 +4,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from jaxdd.plot.style import COLOURS
 from validation.estimates import bootstrap, decay_exponent, mean_and_error
-from validation.page import COLOURS, Page, panels, power_of_ten, with_error
+from validation.page import Page, panels, power_of_ten, with_error
 from validation.study import RELAXATION_TIMES, Study
 
 DECADES = (10, 100, 1000, 10_000, 100_000)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 import jaxdd as dd
+from jaxdd.plot.style import COLOURS
 from validation.estimates import bootstrap, mean_and_error
-from validation.page import COLOURS, Page, panels, with_error
+from validation.page import Page, panels, with_error
 from validation.study import Study
 
 METAL = dd.Material.named("aluminium")

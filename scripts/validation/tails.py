@@ -6,9 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 import jaxdd as dd
+from jaxdd.plot.style import COLOURS
 from validation.avalanches import ENDLESS_STRAIN, TOP_STRESS
 from validation.estimates import centres, decay_exponent, densities, mean_and_error
-from validation.page import COLOURS, Page, panels, power_of_ten, with_error
+from validation.page import Page, panels, power_of_ten, with_error
 from validation.study import DENSITY, Size, Study
 
 POINTS = 2**14  # in each member
