@@ -34,7 +34,7 @@ def main() -> None:
     parser.add_argument(
         "--trial",
         action="store_true",
-        help="run tiny systems for a minute or two, and fill a copy of the page in the folder",
+        help="run tiny systems for a few minutes, and fill a copy of the page in the folder",
     )
     options = parser.parse_args()
     if unknown := [name for name in options.sections if name not in SECTIONS]:
