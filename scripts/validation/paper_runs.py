@@ -10,8 +10,6 @@ METHODS = ("frcg-paper", "bpg-paper", "rkf45", "frcg", "rosenbrock", "plbfgs")
 TOL, RELAXING_STEPS, SLOW_RATE = 1e-5, 20_000, 1e-8
 # The textbook FRCG either arrives early or jams.
 LOADING_STEPS = dict.fromkeys(METHODS, 200_000) | {"frcg-paper": 50_000, "rkf45": 400_000}
-# That run takes as long as all others together, and only repeats the motion of Rosenbrock.
-MOST_LOADED = {(3, "rkf45"): 16}
 
 
 class Runs:
@@ -36,8 +34,6 @@ class Runs:
     def loading(self, case: int, method: str) -> dd.Evolution:
         """`method` may also be "slow-ramp": the true motion, at a steady, low rate."""
         start = paper.settled(self._random(case), **self._where(case, "settled")).system
-        if most := MOST_LOADED.get((case, method)):
-            start = start[:most]
         where = self._where(case, f"{method}-loading")
         if method == "slow-ramp":
             slowly = dd.Ramp(SLOW_RATE, until_strain=paper.STRAIN)
