@@ -13,14 +13,8 @@ from jaxdd.base.checks import conformed, finite, one_of, positive
 from jaxdd.base.ladder import rounded_up
 from jaxdd.base.trees import numpy_for
 from jaxdd.base.types import Quantity
-from jaxdd.simulate.protocols import (
-    Protocol,
-    Ramp,
-    Schedule,
-    Spring,
-    TimedProtocol,
-    schedule_of,
-)
+from jaxdd.simulate.protocols import Protocol, Ramp, Spring, TimedProtocol, schedule_of
+from jaxdd.simulate.schedule import Schedule
 
 _FEWEST_IN_A_PROGRAM = 8  # legs, so that most tests share their compiled code
 

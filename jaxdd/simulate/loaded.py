@@ -14,7 +14,7 @@ from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import Mechanisms, having
 from jaxdd.simulate.glide import Glide
 from jaxdd.simulate.job import Program, Run
-from jaxdd.simulate.protocols import Schedule
+from jaxdd.simulate.schedule import Schedule
 from jaxdd.simulate.tables import Entry
 from jaxdd.solvers.problem import Point, dot, largest
 

@@ -5,26 +5,22 @@ The stress of a protocol is a number τ; the applied tensor is τ times the dire
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdd.base.checks import conformed, finite, nonzero, per_member, positive
+from jaxdd.base.checks import finite, nonzero, per_member, positive
 from jaxdd.base.closures import hoist
 from jaxdd.base.parts import describe
 from jaxdd.base.quantities import TakesQuantities
 from jaxdd.base.room import Room, length_of
 from jaxdd.base.trees import Frozen, is_traced
 from jaxdd.base.types import Number, Quantity
+from jaxdd.simulate.schedule import ENDS, Schedule, schedule_from
 
-_ENDS = ("until_time", "until_stress", "until_strain", "until_speed")
-_USUAL = {
-    **dict.fromkeys(("mean", "rate", "amplitude", "frequency", "stiffness", "step"), 0.0),
-    **dict.fromkeys(("pause_above", "longest_step", "tol"), math.inf),
-}
 _LABELS = {
     **dict.fromkeys(("stress", "amplitude", "mean", "step", "stiffness"), "D"),
     **dict.fromkeys(("until_stress", "to_stress"), "D"),
@@ -33,31 +29,6 @@ _LABELS = {
     **dict.fromkeys(("until_strain", "to_strain"), "1"),
 }
 _EVENTS = Room(1000)
-
-
-class Schedule(Frozen):
-    """Any protocol as compiled code takes it, so that those of one kind share a program.
-
-    A clock drives τ, less `stiffness` times the strain. It stands still while the mean speed is
-    above `pause_above`. `longest_step` is so short that no feature of τ falls between two steps.
-    """
-
-    _leaves = (*_ENDS, *_USUAL, "max_events", "is_constant", "constants")
-    _static = ("function",)
-
-    if TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> Any: ...
-
-    def stress(self, clock: Array) -> Array:
-        """τ at zero strain."""
-        if self.function is not None:
-            return jnp.asarray(self.function(self.constants, clock), clock.dtype)
-        return self.mean + self.rate * clock + self.amplitude * jnp.sin(self.frequency * clock)
-
-    def clock_at_end(self) -> Array:
-        """When `until_stress` is reached."""
-        return jnp.abs(self.until_stress / self.rate)
 
 
 class Protocol(Frozen, TakesQuantities):
@@ -72,7 +43,7 @@ class Protocol(Frozen, TakesQuantities):
     _own_labels: ClassVar[dict[str, str]] = {"rate": "D^2/B"}
 
     def __init_subclass__(cls) -> None:
-        cls._leaves = cls._numbers + _ENDS + cls._arrays
+        cls._leaves = cls._numbers + ENDS + cls._arrays
         super().__init_subclass__()
 
     @classmethod
@@ -84,7 +55,7 @@ class Protocol(Frozen, TakesQuantities):
         if all(value is None for value in ends.values()):
             name, choices = type(self).__name__, " or ".join(ends)
             raise ValueError(f"This {name} can never stop; give it {choices}.")
-        vars(self).update(dict.fromkeys(_ENDS, math.inf), until_speed=-math.inf, **settings)
+        vars(self).update(dict.fromkeys(ENDS, math.inf), until_speed=-math.inf, **settings)
         for name, value in ends.items():
             if value is not None:
                 check = nonzero if name == "until_stress" else positive
@@ -92,7 +63,7 @@ class Protocol(Frozen, TakesQuantities):
 
     def _bound_to(self, members: tuple[int, ...], dtype: Any) -> Self:
         """With this precision and member axis in every leaf."""
-        numbers = {name: getattr(self, name) for name in self._numbers + _ENDS}
+        numbers = {name: getattr(self, name) for name in self._numbers + ENDS}
         return self._with(
             **{n: per_member("protocol", v, dtype, members) for n, v in numbers.items()}
         )
@@ -107,7 +78,7 @@ class Protocol(Frozen, TakesQuantities):
             raise ValueError(f"A {name} of {heading} can never reach until_stress={end}.")
 
     def __repr__(self) -> str:
-        values = {name: getattr(self, name) for name in self._numbers + _ENDS + self._static}
+        values = {name: getattr(self, name) for name in self._numbers + ENDS + self._static}
         shown = (
             f"{name}={getattr(value, '__name__', None) or describe(value, 15)}"
             for name, value in values.items()
@@ -438,12 +409,5 @@ def bound_protocol(protocol: Protocol, members: tuple[int, ...], dtype: Any) -> 
 
 def schedule_of(protocol: Protocol) -> Schedule:
     """Of a bound protocol, for one member."""
-    given = {name: getattr(protocol, name) for name in _ENDS} | protocol._scheduled()
-    dtype = protocol.until_time.dtype
-    return Schedule._of(
-        **{name: conformed((_USUAL | given)[name], dtype) for name in (*_ENDS, *_USUAL)},
-        max_events=np.int32(min(given.get("max_events", 0), np.iinfo(np.int32).max)),
-        is_constant=np.bool_(given.get("is_constant", False)),
-        constants=given.get("constants", []),
-        function=given.get("function"),
-    )
+    given = {name: getattr(protocol, name) for name in ENDS} | protocol._scheduled()
+    return schedule_from(given, protocol.until_time.dtype)

@@ -13,7 +13,7 @@ from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import kept_fields
 from jaxdd.simulate.legs import Course, Start, scheduled_from
 from jaxdd.simulate.motion import State
-from jaxdd.simulate.protocols import Schedule
+from jaxdd.simulate.schedule import Schedule
 from jaxdd.simulate.status import FINISHED, Status
 from jaxdd.simulate.tables import Entry
 from jaxdd.simulate.timed import TimedRun, fraction_until

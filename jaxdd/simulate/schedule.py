@@ -1,0 +1,53 @@
+"""The one form that every loading protocol takes in compiled code."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdd.base.checks import conformed
+from jaxdd.base.trees import Frozen
+
+ENDS = ("until_time", "until_stress", "until_strain", "until_speed")
+_USUAL = {
+    **dict.fromkeys(("mean", "rate", "amplitude", "frequency", "stiffness", "step"), 0.0),
+    **dict.fromkeys(("pause_above", "longest_step", "tol"), math.inf),
+}
+
+
+class Schedule(Frozen):
+    """Any protocol as compiled code takes it, so that those of one kind share a program.
+
+    A clock drives τ, less `stiffness` times the strain. It stands still while the mean speed is
+    above `pause_above`. `longest_step` is so short that no feature of τ falls between two steps.
+    """
+
+    _leaves = (*ENDS, *_USUAL, "max_events", "is_constant", "constants")
+    _static = ("function",)
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
+
+    def stress(self, clock: Array) -> Array:
+        """τ at zero strain."""
+        if self.function is not None:
+            return jnp.asarray(self.function(self.constants, clock), clock.dtype)
+        return self.mean + self.rate * clock + self.amplitude * jnp.sin(self.frequency * clock)
+
+    def clock_at_end(self) -> Array:
+        """When `until_stress` is reached."""
+        return jnp.abs(self.until_stress / self.rate)
+
+
+def schedule_from(given: dict[str, Any], dtype: Any) -> Schedule:
+    """`given` has the ends, and the fields that are not the usual ones."""
+    return Schedule._of(
+        **{name: conformed((_USUAL | given)[name], dtype) for name in (*ENDS, *_USUAL)},
+        max_events=np.int32(min(given.get("max_events", 0), np.iinfo(np.int32).max)),
+        is_constant=np.bool_(given.get("is_constant", False)),
+        constants=given.get("constants", []),
+        function=given.get("function"),
+    )
