@@ -30,7 +30,8 @@ _SUMMARY = (
 def open_dataset(source: FilePath | Outcome, *, physical: bool = False) -> "xarray.Dataset":
     """A run folder, a `.nc` file or a result, as an xarray dataset.
 
-    A file, or a finished run, is read only as far as it is used.
+    A file, or a finished run, is read only as far as it is used. Of a result of release 0.1, the
+    Burgers vectors are read at once, to tell which members yielded.
 
     Args:
         source: the path, or the result.
