@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 import stored_runs
+import stored_runs_0_2
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdd as dd
@@ -86,3 +87,45 @@ def test_a_dataset_says_what_yielded_and_escaped(data, name):
         for variable in {"yielded", "escaped", "escaped_count"} & set(today):
             assert stored[variable].identical(today[variable])
         assert "yielded" in stored
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        pytest.param(run, marks=[pytest.mark.slow] * (run is not stored_runs_0_2.continued))
+        for run in stored_runs_0_2.RUNS
+    ],
+)
+def test_an_interrupted_run_of_release_0_2_resumes(run, data, tmp_path):
+    folder = shutil.copytree(data / "release-0.2/interrupted" / run.__name__, tmp_path / "run")
+    before = dd.open_dataset(folder)
+    resumed, anew = run(folder), run(tmp_path / "anew")
+    slots = before.sizes["dislocation"]
+    assert_array_equal(resumed.system.positions[0, :slots], before.positions[0])
+    assert resumed.status.tolist() == anew.status.tolist()
+    # Member 0 is the release's, and member 1 today's.
+    assert_allclose(resumed.system.burgers, anew.system.burgers, atol=1e-12)
+    assert_allclose(resumed.system.positions, anew.system.positions, rtol=1e-3, atol=1e-6)
+    assert_allclose(resumed.energy, anew.energy, rtol=1e-3, atol=1e-6)
+
+
+def test_a_finished_run_of_release_0_2(data):
+    folder = data / "release-0.2/finished"
+    result = dd.read_result(folder)
+    with (folder / "summary.csv").open(encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert result.status.tolist() == [row["status"] for row in rows]
+    assert result.system.material == dd.Material.named("aluminium")
+    stress = result.system.material.to(result.end_stress, "MPa")
+    assert_allclose(stress, [float(row["end_stress (MPa)"]) for row in rows], rtol=1e-12)
+    assert_allclose(result.total_strain[:, -1], 0.002, rtol=1e-9)
+    with dd.open_dataset(folder) as stored:
+        assert_array_equal(result.density, stored.density)
+
+
+@pytest.mark.parametrize("name", ["finished/result.nc", "voronoi_coating.nc", "anisotropic.nc"])
+def test_a_file_of_release_0_2_opens_whole(data, name):
+    today = dd.read_result(data / "release-0.2" / name).to_xarray()
+    with dd.open_dataset(data / "release-0.2" / name) as stored:
+        for variable in stored.data_vars:
+            assert_array_equal(today[variable], stored[variable], err_msg=variable)
