@@ -17,6 +17,7 @@ from jaxdd.io.header import (
 )
 from jaxdd.io.notes import Note, convention, listed
 from jaxdd.io.rows import Table, ignored_columns, row_of_units, rows_below, wrong_width
+from jaxdd.io.senses import recognise_direction
 from jaxdd.io.text import (
     SIGNS,
     Row,
@@ -97,6 +98,8 @@ def read_columns(
         if below := row_of_units(table, lines):
             units, first = with_row_of_units(units, names, below), below.line
         rows = rows_below(table, lines, first, notes)
+        if "tz" in used:
+            guesses += recognise_direction(names, header.cells, rows)
         notes += guesses + ignored_columns(table, rows)
     if not rows:
         raise ValueError(f"{path} holds no {things}.")

@@ -15,6 +15,7 @@ REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks"}
 
 _EXACT, _LOOSE, _GUESSED = range(3)
 _ALIASES = {"xpos": "x", "ypos": "y", "posx": "x", "posy": "y", "theta": "angle"}
+_OF_LINES = ("linedirection", "linedir", "linesense", "linevector", "linetangent", "tangentvector")
 # These count only where no column has the plain name.
 _OTHER_WORDS = {
     **{
@@ -32,6 +33,12 @@ _OTHER_WORDS = {
     **dict.fromkeys(("θ", "angleθ", "angletheta", "slipangleθ"), "angle"),
     **dict.fromkeys(("corewidth", "coreradius"), "core"),
     "ispinned": "pinned",
+    **{
+        f"{word}{axis}": f"t{axis}"
+        for word in (*_OF_LINES, "line", "tangent", "sense", "xi", "ξ")
+        for axis in "xyz"
+    },
+    **dict.fromkeys(_OF_LINES, "tz"),
 }
 _MAYBE_ANGLES = ("phi", "φ", "alpha", "α", "orientation", "inclination", "slip", "spinc")
 _MARKED_UNIT = re.compile(r"(.*?)\s*(?:[(\[](.*)[)\]]|/\s*(\S+))?", re.DOTALL)
@@ -52,6 +59,7 @@ def header_cells(text: str) -> list[str] | None:
     if separator == " ":
         text = re.sub(r" (?=[(\[/])|(?<=/) ", "", " ".join(text.split()))
         text = re.sub(r"(?i)\b(slip|glide) (?=angle)", r"\1_", text)
+        text = re.sub(r"(?i)\b(line) (?=sense\b|direction\b)", r"\1_", text)
     cells = split_cells(text, separator)
     return cells if names_x_and_y(cells) else None
 
@@ -64,10 +72,14 @@ def read_header(header: Row, used: Collection[str]) -> tuple[list[str], dict[str
     """The name of each column, and the units of those that are used."""
     headings = [_heading(cell) for cell in header.cells]
     has_vectors = {"bx", "by"} <= {heading.name for heading in headings}
+    # Without a z component, tx and ty are something else, such as the direction of slip.
+    has_direction = any(heading.name == "tz" for heading in headings)
     names, notes = [""] * len(headings), []
     units: dict[str, str] = {}
     for column in sorted(range(len(headings)), key=lambda k: headings[k].doubt):
         name, unit, doubt = headings[column]
+        if name in ("tx", "ty") and not has_direction:
+            name = f"other {name}"
         is_taken = name in used and name in names
         if is_taken and doubt == _EXACT:
             raise header.error(f"there are two columns named {name}")
@@ -118,7 +130,9 @@ def _heading(cell: str) -> Heading:
 
 
 def _named(text: str, unit: str) -> Heading:
-    name = re.sub(r"[\s_.$\\-]", "", text.casefold())
+    name = re.sub(r"[\s_.${}\\-]", "", text.casefold())
+    if unit.casefold() in ("x", "y", "z") and name in ("t", "xi", "ξ", "tangent", *_OF_LINES):
+        name, unit = name + unit.casefold(), ""  # the brackets of t[z] hold a component
     if name in _MAYBE_ANGLES and unit in ("", "deg", "rad") and (unit or name != "slip"):
         return Heading("angle", unit, _GUESSED)
     if name in _OTHER_WORDS:

@@ -18,7 +18,8 @@ from jaxdd.io.reading import Reading, cannot_hold, present_rows, refuse_unless
 from jaxdd.io.units import can_convert, ratio
 
 _ARRAYS = ("xpos", "ypos", "bx", "by")
-_NAMES = (*_ARRAYS, "b0", "lx", "ly", "bc", "Nmob", "Nm")
+_SENSES = ("tz", "sense")  # pyLabDD has neither, but a user's own arrays may
+_NAMES = (*_ARRAYS, *_SENSES, "b0", "lx", "ly", "bc", "Nmob", "Nm")
 
 
 class PyLabDDArrays(Protocol):
@@ -50,6 +51,11 @@ def from_pylabdd(source: Any, name: str) -> Reading:
     b0 = positive(f"b0 of {name}", given.get("b0", 1.0))
     notes = [convention(f"lengths are divided by b0 = {b0:g}")]
     notes = notes if "b0" in given else [Note("has no b0; taking lengths in b")]
+    for key in _SENSES:
+        if key in given:
+            notes.append(
+                Note(f"ignored {key}; all lines run along +z, so reverse bx and by where it is -1")
+            )
     cell, boundary = None, np.asarray(given.get("bc", "")).astype(str).tolist()
     if boundary == "pbc":
         cell = PeriodicXY(

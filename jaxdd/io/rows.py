@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from jaxdd.io.header import REMARKS, is_row_of_units
 from jaxdd.io.notes import Note, listed
+from jaxdd.io.senses import holds_reversals
 from jaxdd.io.text import Row, count_cells, separator_of, split_cells, split_comment, to_number
 
 _TOTALS = ("total", "totals", "sum", "mean", "average")
@@ -97,16 +98,20 @@ def _has_position(table: Table, cells: list[str]) -> bool:
 
 def ignored_columns(table: Table, rows: list[Row]) -> list[Note]:
     """Remarks are like comments, and an unnamed count of the rows says nothing."""
-    titles, matters = [], False
+    titles, signed, matters = [], [], False
     for column, (name, title) in enumerate(zip(table.names, table.header.cells, strict=True)):
         if name not in table.used and any(cells := [row.cells[column] for row in rows]):
             titles.append(repr(title) if title else f"number {column + 1}")
             is_index = not name and column == 0 and all(map(str.isdecimal, cells))
             matters |= not (name in REMARKS or is_index)
+            if "tz" in table.used and holds_reversals(cells):
+                signed.append(titles[-1])
     text = f"ignored the columns {listed(titles)}"
     if matters and "angle" in table.used and not {"angle", "bx"} & set(table.names):
         text += "; with no column named angle, all glide along x"
-    return [Note(text, matters)] * bool(titles)
+    if signed:
+        text += f"; if {' or '.join(signed)} is the direction of the line, name it tz"
+    return [Note(text, matters or bool(signed))] if titles else []
 
 
 def wrong_width(row: Row, names: list[str]) -> ValueError:

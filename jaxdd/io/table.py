@@ -16,11 +16,15 @@ from jaxdd.io.header import LENGTHS, OF_CELLS
 from jaxdd.io.lengths import frame_in
 from jaxdd.io.notes import Note, convention
 from jaxdd.io.reading import Reading, padded, refuse_unless
+from jaxdd.io.senses import DIRECTION, along_plus_z
 from jaxdd.io.text import SIGNS
 from jaxdd.io.units import tidy
 
 RN_COLUMNS = ("x", "y", "bx", "by", "bz", "nx", "ny")
-KNOWN = {*RN_COLUMNS, *LENGTHS, "sign", "angle", "pinned", "member", "cell", "images"}
+KNOWN = {
+    *(*RN_COLUMNS, *LENGTHS, *DIRECTION),
+    *("sign", "sense", "angle", "pinned", "member", "cell", "images"),
+}
 _FLAGS = dict.fromkeys(("1", "1.0", "true", "yes"), True) | dict.fromkeys(
     ("0", "0.0", "false", "no"), False
 )
@@ -83,6 +87,14 @@ def _to_unit_of_x(frame: Frame, name: str) -> float:
 
 
 def _burgers(columns: Columns) -> np.ndarray:
+    """For lines along +z, in the units of the file."""
+    signs = np.sign(columns.signed("sign")) if "sign" in columns else None
+    burgers, notes = along_plus_z(_burgers_as_written(columns), columns.names, columns.rows, signs)
+    columns.notes.extend(notes)
+    return burgers
+
+
+def _burgers_as_written(columns: Columns) -> np.ndarray:
     has = [name for name in ("bx", "by", "b", "sign", "angle") if name in columns]
     columns.refuse(columns.numbers("bz", 0) != 0, "bz is not zero; jaxdd has no screw component")
     if has == ["bx", "by"]:
