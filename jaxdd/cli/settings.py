@@ -3,15 +3,18 @@
 import difflib
 import inspect
 import json
+import os
 import typing
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote, unquote_to_bytes
 
 import tomli_w
 
+from jaxdd.io.foreign import naming_foreign
 from jaxdd.io.nesting import from_toml
-from jaxdd.io.text import read_text
+from jaxdd.io.text import read_text, storable
 
 _ALIASES = {
     "t_end": "until_time",
@@ -28,12 +31,21 @@ _KINDS = {
     Path: "a path",
 }
 _LISTS = ("stress", "direction", "slip", "times", "grain_degrees")
+# TOML holds only Unicode, so a path with other bytes is written as a URL, with %E9 for such a byte.
+_FILE_URL = "file://"
 
 
 def read_settings(
     path: Path, command: str, options: Mapping[str, inspect.Parameter]
 ) -> dict[str, Any]:
     """The values as the command line would give them. Paths count from the file's folder."""
+    with naming_foreign(path):
+        return _settings_in(path, command, options)
+
+
+def _settings_in(
+    path: Path, command: str, options: Mapping[str, inspect.Parameter]
+) -> dict[str, Any]:
     text = read_text(path)
     try:
         table = from_toml(text)
@@ -90,16 +102,33 @@ def _converted(path: Path, key: str, name: str, value: Any, kind: Any) -> Any:
         kind, (kind,)
     ):
         raise ValueError(f"{path}: {key} must be {_KINDS[kind]}, but is {value!r:.60}.")
-    return path.parent / Path(value).expanduser() if kind is Path else value
+    return path.parent / _path_from(value).expanduser() if kind is Path else value
 
 
 def _anchored(path: Path, table: dict[str, Any]) -> dict[str, Any]:
-    return table | ({"file": str(path.parent / str(table["file"]))} if "file" in table else {})
+    if "file" not in table:
+        return table
+    return table | {"file": str(path.parent / _path_from(str(table["file"])))}
+
+
+def _path_from(text: str) -> Path:
+    if text.startswith(_FILE_URL):
+        return Path(os.fsdecode(unquote_to_bytes(text.removeprefix(_FILE_URL))))
+    return Path(text)
+
+
+def _path_text(path: Path) -> str:
+    """Text that TOML can hold, and that `_path_from` turns into the same path."""
+    if storable(str(path)) == str(path):
+        return str(path)
+    return _FILE_URL + quote(os.fsencode(path.as_posix()))
 
 
 def settings_text(command: str, values: Mapping[str, Any]) -> str:
     plain = {
-        name: str(v) if isinstance(v, Path) else v for name, v in values.items() if v is not None
+        name: _path_text(value) if isinstance(value, Path) else storable(value)
+        for name, value in values.items()
+        if value is not None
     }
     heading = f"# To repeat this run: jaxdd {command} --settings THIS_FILE\n"
     return heading + tomli_w.dumps({"command": command} | plain)

@@ -15,12 +15,14 @@ from jaxdd.elasticity.cells import Cell
 from jaxdd.elasticity.names import lengths_of
 from jaxdd.elasticity.system import System
 from jaxdd.io.custom import is_custom
+from jaxdd.io.foreign import refusal_of
 from jaxdd.io.formats import SPREADSHEETS, name_by_ending
 from jaxdd.io.frame import Frame
 from jaxdd.io.notes import Note, listed
 from jaxdd.io.reading import Reading, padded
 
 _NO_DATA = (".png", ".pdf", ".md", ".toml", ".json", ".log", ".py", ".ipynb")
+_MOST_SEARCHED = 20  # files, for the name of a foreign format
 _COUNTER = re.compile(r"([0-9]+)")
 # A hyphen between words or numbers is no minus, and 2024.01.15 is three counters.
 _NUMBER = re.compile(
@@ -38,7 +40,9 @@ def read_folder(
     # Beside other files, a workbook is more likely a summary of them.
     files = _in_order(files or [p for p in entries if p.suffix.lower() in SPREADSHEETS])
     if not files:
-        raise ValueError(f"{folder} is no run folder, and holds no file with a known ending.")
+        refusal = f"{folder} is no run folder, and holds no file with a known ending."
+        foreign = next(filter(None, map(refusal_of, sorted(entries)[:_MOST_SEARCHED])), None)
+        raise ValueError(f"{refusal} {foreign}" if foreign else refusal)
     size = sum(path.stat().st_size for path in files)
     require_memory(8 * size, f"Reading {folder}", len(files), "such files")
     members, settings, materials = [], [], []

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxdd.base.memory import require_memory
 from jaxdd.elasticity.system import System
+from jaxdd.io.foreign import refusal_of
 from jaxdd.io.labels import labels_of
 from jaxdd.io.layout import FORMAT_VERSION, Stored, content_from, system_from, to_stored
 from jaxdd.simulate.results import Outcome
@@ -132,7 +133,8 @@ def opened(path: Path) -> Iterator[Any]:
         try:
             file = h5netcdf.File(source, "r", decode_vlen_strings=True)
         except (OSError, ValueError, KeyError, RuntimeError) as error:
-            raise ValueError(f"{path} is not a NetCDF-4 file, or is damaged.") from error
+            refusal = refusal_of(path) or f"{path} is not a NetCDF-4 file, or is damaged."
+            raise ValueError(refusal) from error
         try:
             with file:
                 if file.attrs.get("format") != "jaxdd":

@@ -10,6 +10,7 @@ from jaxdd.base.types import FilePath, Numbers
 from jaxdd.elasticity.system import System, check_system
 from jaxdd.io.atomic import replacing
 from jaxdd.io.columns import Columns, read_columns
+from jaxdd.io.foreign import naming_foreign
 from jaxdd.io.frame import Frame, frame_of
 from jaxdd.io.notes import Note, convention, warn_caller
 from jaxdd.io.units import BURGERS
@@ -40,7 +41,8 @@ def read_points(path: FilePath, *, system: System | None = None) -> np.ndarray:
 
 def read_points_noting(path: Path, system: System | None) -> tuple[np.ndarray, list[Note]]:
     frame = Frame() if system is None else frame_of(check_system(system))
-    columns = read_columns(path, {2: _COLUMNS}, "points", _COLUMNS)
+    with naming_foreign(path):
+        columns = read_columns(path, {2: _COLUMNS}, "points", _COLUMNS)
     points = columns.points()
     units = [columns.units[name] for name in _COLUMNS if name in columns.units]
     scale = _by_units(columns, frame) if units else _as_system(columns, points, frame)

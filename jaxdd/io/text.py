@@ -6,7 +6,7 @@ import math
 import re
 import unicodedata
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxdd.base.memory import require_memory
 
@@ -26,6 +26,7 @@ _CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 # A row with quotes as a spreadsheet writes it; between them a line may break.
 _CELL = r'(?:"(?:[^"]|"")*+"|[^"\n,;\t]*+)'
 _BROKEN_ROW = re.compile(rf'^(?![ \t]*[#%!])(?=[^\n]*"){_CELL}(?:[,;\t]{_CELL})++$', re.MULTILINE)
+_UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 _MEMORY_PER_BYTE = 40
 
 
@@ -144,4 +145,25 @@ def _is_number(cell: str) -> bool:
 
 def as_text(cell: str) -> str:
     """A user's text, marked so that no spreadsheet takes it for a formula."""
-    return f"'{cell}" if re.match(r"[\t\r]|\s*[=+@-]", cell) else cell
+    return storable(f"'{cell}" if re.match(r"[\t\r]|\s*[=+@-]", cell) else cell)
+
+
+def storable(content: Any) -> Any:
+    r"""Text, or lists and dicts with text, in a form that every file format can hold.
+
+    Python keeps a byte of a file's name that is not UTF-8 as a lone surrogate, which is no
+    Unicode. It is spelled out here, as in caf\xe9.csv; so is a null, which NetCDF refuses.
+    """
+    if isinstance(content, str):
+        return _UNSTORABLE.sub(_spelled_out, content)
+    if isinstance(content, dict):
+        return {storable(key): storable(value) for key, value in content.items()}
+    if isinstance(content, list | tuple):
+        return [storable(each) for each in content]
+    return content
+
+
+def _spelled_out(sign: re.Match[str]) -> str:
+    code = ord(sign[0])
+    is_byte = code == 0 or 0xDC80 <= code <= 0xDCFF
+    return f"\\x{code & 0xFF:02x}" if is_byte else f"\\u{code:04x}"
