@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxdd.base.memory import require_memory
+from jaxdd.base.quantities import SHOWN
 from jaxdd.base.types import FilePath
 from jaxdd.io import migration, run_folder
 from jaxdd.io.atomic import replacing
-from jaxdd.io.labels import labels_of
+from jaxdd.io.labels import for_udunits, labels_of
 from jaxdd.io.layout import Stored, to_stored
 from jaxdd.io.nesting import json_attribute
 from jaxdd.io.netcdf import opened, with_status
@@ -51,6 +52,8 @@ def open_dataset(source: FilePath | Outcome, *, physical: bool = False) -> "xarr
     data = _dataset(source)
     for name, variable in data.variables.items():  # a file of release 0.1 has no labels
         variable.attrs = labels_of(str(name), data.attrs) | variable.attrs
+        if "physical_units" in variable.attrs:  # a file of release 0.2 has other spellings
+            variable.attrs["physical_units"] = for_udunits(variable.attrs["physical_units"])
     return _in_physical_units(data) if physical else data
 
 
@@ -160,7 +163,7 @@ def summary_of(source: Any) -> dict[str, np.ndarray]:
 def _physical_columns(arrays: dict[str, np.ndarray], attributes: Any) -> dict[str, np.ndarray]:
     labels = {name: labels_of(name, attributes) for name in arrays}
     return {
-        f"{name} ({known['physical_units']})": known["physical_factor"] * arrays[name]
+        f"{name} ({SHOWN[known['units']].unit})": known["physical_factor"] * arrays[name]
         for name, known in labels.items()
         if "physical_units" in known
     }

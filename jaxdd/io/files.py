@@ -15,6 +15,7 @@ from jaxdd.elasticity.system import System, check_system
 from jaxdd.io import run_folder
 from jaxdd.io.atomic import replacing
 from jaxdd.io.folder import read_folder
+from jaxdd.io.foreign import naming_foreign
 from jaxdd.io.formats import FORMATS, Format, format_of, name_by_ending
 from jaxdd.io.frame import frame_of
 from jaxdd.io.netcdf import read_netcdf
@@ -72,7 +73,8 @@ def read_noting(
     cell = None if cell is None else check_cell(cell)
 
     def read_one(path: Path) -> Reading:
-        reading = _reading(path, cell, core, format)
+        with naming_foreign(path):
+            reading = _reading(path, cell, core, format)
         return reading if converts else replace(reading, unit=None)
 
     is_object = is_pylabdd(source)

@@ -7,11 +7,15 @@ from typing import Any
 from jaxdd.base.quantities import SHOWN, physical
 from jaxdd.elasticity.material import Material, material_of
 from jaxdd.io.nesting import from_json, json_attribute
+from jaxdd.io.text import storable
 from jaxdd.mechanisms.kinds import STORED_KINDS
 
 _LENGTH, _STRESS, _TIME, _NUMBER = "b", "D", "B/D", "1"
 _FORCE, _ENERGY, _SPEED, _MOBILITY = "D b", "D b^2", "D b/B", "1/B"
 _WORDS = ""  # text and flags have no unit
+# UDUNITS, the parser that NetCDF tools use, knows no superscript minus, and its command takes a
+# leading 1 for an amount.
+_FOR_UDUNITS = {"µm⁻²": "µm^-2", "/s": "s^-1", "1/(Pa·s)": "Pa^-1·s^-1"}
 
 _LABELS = {
     "member": ("number of the member", _WORDS),
@@ -95,8 +99,14 @@ def labels_of(name: str, attributes: Mapping[str, Any]) -> dict[str, Any]:
         long_name += " along the relaxation" * (name.startswith("history_") and bool(long_name))
     labels: dict[str, Any] = {"long_name": long_name, "units": units}
     if units in SHOWN and units != _NUMBER and (material := material_in(attributes)):
-        labels["physical_factor"], labels["physical_units"] = physical(units, material)
-    return {key: value for key, value in labels.items() if value}
+        factor, unit = physical(units, material)
+        labels |= {"physical_factor": factor, "physical_units": for_udunits(unit)}
+    return storable({key: value for key, value in labels.items() if value})
+
+
+def for_udunits(unit: str) -> str:
+    """A physical unit that we show to people, spelled so that UDUNITS parses it."""
+    return _FOR_UDUNITS.get(unit, unit)
 
 
 def material_in(attributes: Mapping[str, Any]) -> Material | None:

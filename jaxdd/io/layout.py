@@ -21,6 +21,7 @@ from jaxdd.elasticity.system import System
 from jaxdd.io import custom, migration
 from jaxdd.io.frame import frame_of
 from jaxdd.io.nesting import json_attribute
+from jaxdd.io.text import storable
 from jaxdd.mechanisms.kinds import STORED_KINDS
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.simulate.evolution import Evolution
@@ -95,7 +96,7 @@ def to_stored(content: System | Outcome) -> Stored:
             axes = description["axes"][field] if is_custom else part.axes.get(field, ())
             name, own_dimensions[name] = _variable(prefix, field, axes, is_custom)
             arrays[name] = value
-        return description
+        return storable(description)
 
     cell = system.cell
     for name, part in ("cell", cell), ("medium", system.medium):
@@ -122,7 +123,8 @@ def to_stored(content: System | Outcome) -> Stored:
         numbered = enumerate(content.mechanisms)
         attributes["mechanisms"] = json.dumps([described(f"mechanism{k}_", m) for k, m in numbered])
     dimensions = {name: _dimensions(name, attributes) for name in arrays} | own_dimensions
-    return Stored(attributes, dimensions, {name: np.asarray(a) for name, a in arrays.items()})
+    arrays = {name: np.asarray(array) for name, array in arrays.items()}
+    return Stored(storable(attributes), dimensions, arrays)
 
 
 # The array of this name, with these dimensions last. It raises KeyError if there is none.
@@ -264,4 +266,4 @@ def _origin_attributes(system: System) -> dict[str, Any]:
     b = {"burgers_length": length} if (length := frame_of(system).burgers_length) else {}
     material = system._origin.get("material")
     constants = {"material": json.dumps(material)} if material else {}
-    return {"origin": json.dumps(system._origin), **seed, **b, **constants}
+    return {"origin": json.dumps(storable(system._origin)), **seed, **b, **constants}
