@@ -1,4 +1,7 @@
-"""Constants of pure metals near room temperature. docs/units.md gives the source of each."""
+"""Constants of pure metals near room temperature. docs/units.md gives the source of each.
+
+The drag is known only to a factor of several; that of iron is a value for a steel.
+"""
 
 # Shear modulus (Pa), Poisson's ratio, Burgers length (m) and the drag on an edge (Pa·s).
 METALS = {
