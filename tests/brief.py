@@ -3,7 +3,7 @@
 import re
 
 import jax
-from jax._src import compilation_cache, compiler
+from jax._src import compiler
 from jax.extend.mlir import ir
 
 _BRIEF = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
@@ -20,7 +20,7 @@ def compile_briefly(monkeypatch, small_too):
     def compiled(backend, module, devices, options, *others, **named):
         own = dict(options.env_option_overrides)
         is_small = small_too and _is_small(module)
-        if not own or (is_small and not _is_cached(backend, module, devices, options)):
+        if not own or (is_small and not _is_cached(backend, module, devices, options, *others)):
             options.env_option_overrides = list((own | brief).items())
             _unoptimised.append(module.operation.attributes["sym_name"].value)
         return real(backend, module, devices, options, *others, **named)
@@ -42,6 +42,8 @@ def _is_small(module):
     return not positions or int(positions[1]) <= _MOST_ROWS
 
 
-def _is_cached(backend, module, devices, options):
-    key = compilation_cache.get_cache_key(module, devices, options, backend)
-    return compilation_cache.is_executable_in_cache(backend, key)
+def _is_cached(*arguments):
+    from jaxdd.base.program_cache import _Entry
+
+    path = _Entry(*arguments).path
+    return path is not None and path.exists()

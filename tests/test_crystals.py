@@ -252,3 +252,54 @@ def test_slip_lines_sweep_the_strain():
     assert np.sum(result.reactions.added < 0) > 3
     swept = sum(abs(last[0] - first[0]) for first, last in paths_of(result))
     assert_allclose(swept, result.end_strain * result.area, rtol=0.02)
+
+
+def winding_dipole(**options):
+    """At 60°, it closes across three periods, each moving over half of one between saved states."""
+    along = np.array([0.5, np.sqrt(0.75)])
+    normal = np.array([-along[1], along[0]])
+    system = dd.System([-30 * along, 30 * along + (120, 0)], [along, -along], dd.PeriodicX(40))
+    stress = 0.5 * (np.outer(along, normal) + np.outer(normal, along))
+    return dd.evolve(system, 200, stress=stress, mechanisms=dd.Annihilation(2), **options)
+
+
+def assert_on_their_planes(paths):
+    moves = np.diff(paths, axis=1)[:, 0]
+    assert_allclose(np.degrees(np.arctan2(moves[:, 1], moves[:, 0])) % 180, [60, 60])
+    assert_allclose(np.hypot(*moves.T), [29, 29], rtol=1e-3)
+
+
+def test_slip_lines_lie_on_slip_planes_however_few_states_are_saved():
+    result = winding_dipole(history=2, keep_positions=False)
+    assert result.reactions.added.tolist() == [-2]
+    assert_on_their_planes(paths_of(result))
+
+
+def as_release_0_2_stored_it(result):
+    log = result.reactions
+    return result._with(reactions=log._with(_slot_positions=np.nan * log._slot_positions))
+
+
+def test_slip_lines_of_an_earlier_release_lie_on_slip_planes():
+    assert_on_their_planes(paths_of(as_release_0_2_stored_it(winding_dipole(history=2))))
+    with pytest.raises(ValueError, match="need keep_positions"):
+        paths_of(as_release_0_2_stored_it(winding_dipole(history=2, keep_positions=False)))
+
+
+@slow
+def test_slip_lines_of_an_earlier_release_are_cut_short_where_slots_were_filled_again():
+    crystal = dd.Crystal(METAL, "1 µm", obstacle_density=0)
+    test = dd.Shear("20000 /s", to_strain=0.006)
+    result = dd.deform(crystal, test, USUAL, keep_positions=True, history=8)
+    with pytest.warns(UserWarning, match="cut short"):
+        known = np.array(paths_of(as_release_0_2_stored_it(result)))
+    assert_allclose(known[:, 0, 1], known[:, 1, 1])
+    assert 0 < np.abs(np.diff(known[..., 0])).sum() < result.end_strain * result.area
+
+
+@pytest.mark.parametrize("time", ["10 ns", "0.01 µs", "1e-8 s", "10000.000001 ps"])
+def test_a_nucleation_time_of_whole_steps_takes_just_those(time):
+    source = dd.Sources([[0, 0]], "50 MPa", time)
+    start = NOTHING.replace(material=METAL)
+    result = dd.evolve(start, "10.7 ns", dd.FixedStep("0.1 ns"), "60 MPa", mechanisms=source)
+    assert_allclose(METAL.to(result.reactions.time, "ns"), [10], rtol=1e-9)

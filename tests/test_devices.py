@@ -80,7 +80,7 @@ def test_lanes_refill_and_spread_over_devices(count):
 def test_lanes_lower_for_cuda(method, n, degrees, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     system = dd.random_system(n, slip_degrees=degrees)
-    job, task, _ = jax.device_get(plan_relaxation(system, method))
+    job, task, *_ = jax.device_get(plan_relaxation(system, method))
     program, size = devices.first_program(job, task)
     inputs = job.inputs(task, size, {})
     arguments = together(*[(inputs, blank_state(program, inputs))] * 2)
@@ -113,7 +113,7 @@ def test_loading_in_lanes(protocol, least, most, monkeypatch):
 
 
 def test_lanes_are_sized_to_memory():
-    job, task, _ = plan_relaxation(random())
+    job, task, *_ = plan_relaxation(random())
     lanes = partial(devices.count_lanes, *devices.first_program(job, task), 8)
     assert lanes(1) == 1
     assert 1 < lanes(10**7) < lanes(10**8) < lanes(10**12) == 1024

@@ -173,3 +173,16 @@ def test_a_source_that_ignores_its_dipole_ignores_the_images_too():
     for stress, dipoles in (0.04999, 1), (0.05001, 2):
         legs = [dd.Creep(-0.06, until_time=1.5), dd.Creep(-stress, until_time=0.6)]
         assert dd.deform(empty, legs, mechanisms=[source]).reactions.count == dipoles
+
+
+@pytest.mark.slow
+def test_the_density_of_a_run_in_steps_is_the_same_under_jit():
+    """The first dislocation leaves at once, and the second only when the stress has risen."""
+    system = dd.System([[0.0, 45], [0, 0]], [[0, 1], [1, 0]], dd.Disk(50))
+    well = dd.Obstacles([[0.0, 0]], 0.05)
+
+    def run(system):
+        return dd.deform(system, dd.Steps(0.02, until_stress=0.08), mechanisms=well, history=5)
+
+    for result in run(system), jax.jit(run)(system):
+        np.testing.assert_allclose(result.density * result.area, [1, 1, 1, 0, 0], atol=1e-12)

@@ -226,3 +226,71 @@ def test_no_dislocation_leaves_its_voronoi_grain(body, method):
     assert crossings(starts, ends, crystal.mechanisms[-1], crystal.system.cell) == 0
     assert crossings(starts, 2 * ends - starts, crystal.mechanisms[-1], crystal.system.cell) > 0
     assert (result.reactions.exited.sum() > 0) == (body == "coating")
+
+
+def facing_pair(degrees, offset, cell=None):
+    """Opposite dislocations that a stress drives onto x = 0, where they are `offset` apart."""
+    along = np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
+    system = dd.System([-20 * along, 20 * along + (0, offset)], [along, -along], cell, core=1.0)
+    normal = np.array([-along[1], along[0]])
+    return system, 0.1 * (np.outer(along, normal) + np.outer(normal, along))
+
+
+@pytest.mark.parametrize(
+    "method", ["rosenbrock", pytest.param(dd.FixedStep(1.0), marks=pytest.mark.slow)]
+)
+def test_no_pair_annihilates_through_a_boundary(method):
+    def left(system, stress, segment):
+        mechanisms = [dd.GrainBoundaries([segment]), dd.Annihilation(6)]
+        result = dd.evolve(system, 600, method, stress, mechanisms=mechanisms)
+        assert result.finished
+        return np.any(result.system.burgers, axis=1).sum()
+
+    for offset in -3, 0, 3:
+        assert left(*facing_pair(60, offset), [(0, -50), (0, 50)]) == 2
+        assert left(*facing_pair(60, offset), [(0, 30), (0, 50)]) == 0
+    # With slip along the boundary, on both sides of it; on one side; and past its end.
+    along = np.array([np.cos(np.pi / 3), np.sin(np.pi / 3)])
+    ends, up = np.array([-500 * along, 500 * along]), np.array([0, 1])
+    assert left(*facing_pair(60, 4), ends + 2 * up) == 2
+    assert left(*facing_pair(60, 4), ends + 5 * up) == 0
+    assert left(*facing_pair(60, 4), np.array([-500 * along, -9 * along]) + 2 * up) == 0
+
+
+@pytest.mark.slow
+def test_no_pair_annihilates_through_the_image_of_a_boundary_among_many():
+    """More than are searched without sorting. Only the pairs beside the wall's end react."""
+    heights = 100.0 * np.arange(60)
+    positions = [(x, y + 2 * (x > 0)) for y in heights for x in (-2, 302)]
+    system = dd.System(positions, [(1, 0), (-1, 0)] * 60, dd.PeriodicX(300), core=1.0)
+    mechanisms = [dd.GrainBoundaries([[(600, -50), (600, 3950)]]), dd.Annihilation(6)]
+    result = dd.evolve(system, 50, mechanisms=mechanisms)
+    assert np.any(result.system.burgers, axis=1).tolist() == [True] * 80 + [False] * 40
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        "rosenbrock",
+        *(pytest.param(m, marks=pytest.mark.slow) for m in (dd.FixedStep(7.0), "rkf45", "plbfgs")),
+    ],
+)
+def test_a_boundary_holds_at_a_grazing_angle_in_float32(method):
+    random = np.random.default_rng(0)
+    grazing = np.repeat([1e-2, 1e-3, 1e-4, 3e-5], 8) * random.choice([-1, 1], 32)
+    turn, centre = random.uniform(0, np.pi, 32), random.uniform(-1000, 1000, (32, 1, 2))
+    slip, wall = (np.stack([np.cos(a), np.sin(a)], 1)[:, None] for a in (turn + grazing, turn))
+    system = dd.System(np.float32(centre - 800 * slip), slip)
+    boundary = dd.GrainBoundaries(centre[:, None] + 3000 * wall[:, None] * [[-1], [1]])
+    normal = slip[:, 0, ::-1] * [-1, 1]
+    stress = 0.5 * (slip[:, 0, :, None] * normal[:, None] + normal[..., None] * slip)
+    if method == "plbfgs":
+        result = dd.relax(system, stress=stress, mechanisms=boundary)
+    else:
+        result = dd.evolve(system, 5000, method, stress, mechanisms=boundary)
+        assert result.finished.all()
+    assert result.system.positions.dtype == np.float32
+    x, y = np.moveaxis(np.float64(result.system.positions) - centre, -1, 0)[..., 0]
+    # Its distance before the boundary, as the boundary lies in float32.
+    gap = (x * wall[:, 0, 1] - y * wall[:, 0, 0]) * np.sign(grazing)
+    assert np.all((gap > 0) & (gap < 0.02))

@@ -42,6 +42,7 @@ def test_only_the_documented_underscore_members_cross_packages():
 
 def test_no_code_outside_its_file_names_a_mechanism():
     for kind in MECHANISMS.values():
-        users = [p.stem for p, tree in SOURCES.items() if kind.__name__ in dict(names_in(tree))]
-        users = [name for name in users if name != "builder"]  # of crystals, as a user would
+        paths = [p for p, tree in SOURCES.items() if kind.__name__ in dict(names_in(tree))]
+        # Crystals are built from them, as a user would.
+        users = [path.stem for path in paths if path.parent.name != "crystal"]
         assert users == [kind.__module__.rpartition(".")[2]]

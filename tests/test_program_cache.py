@@ -8,6 +8,7 @@ import pytest
 from systems import assert_same, random
 
 import jaxdd as dd
+from jaxdd.base import program_cache
 
 
 @pytest.fixture
@@ -19,14 +20,11 @@ def python(tmp_path):
 
     def run(*arguments, **more):
         command = [sys.executable, *arguments]
-        return subprocess.run(
-            command,
-            cwd=tmp_path,
-            env=environment | more,
-            capture_output=True,
-            text=True,
-            check=True,
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment | more, capture_output=True, text=True
         )
+        assert done.returncode == 0, done.stderr
+        return done
 
     return run
 
@@ -35,11 +33,14 @@ def python(tmp_path):
 @pytest.mark.optimised
 def test_the_command_keeps_its_programs_and_survives_a_spoilt_cache(python, tmp_path):
     def compiles(seed):
-        line = f"-m jaxdd relax --random 16 --seed {seed} --out {seed}".split()
-        done = python(*line, JAX_LOG_COMPILES="1")
+        script = (
+            "import logging; from jaxdd.cli.main import as_process; logging.basicConfig();"
+            "logging.getLogger('jaxdd').setLevel('DEBUG'); as_process()"
+        )
+        done = python("-c", script, *f"relax --random 16 --seed {seed} --out {seed}".split())
         assert_same(dd.read_result(tmp_path / str(seed)), dd.relax(random(seed)))
         assert (tmp_path / f"{seed}/result.png").read_bytes().startswith(b"\x89PNG")
-        return "Persistent compilation cache hit for 'jit_run_chunk'" not in done.stderr
+        return "Loaded jit_jaxdd_run_chunk" not in done.stderr
 
     assert [compiles(0), compiles(1)] == [True, False]
     for entry in (tmp_path / "cache").rglob("*-cache"):
@@ -60,14 +61,31 @@ def test_the_cache_heeds_the_settings_of_jax_and_is_quiet(python, tmp_path):
     assert list((tmp_path / "cache").rglob("*-cache"))
 
 
+@pytest.mark.slow
 def test_the_cache_is_on_by_default_unless_others_can_write_to_it(python, tmp_path):
-    script = "import jaxdd, jax; jaxdd.System; print(jax.config.jax_compilation_cache_dir)"
-    by_default = "import os; del os.environ['JAXDD_CACHE_DIR'];" + script
-    assert python("-c", by_default, XDG_CACHE_HOME=str(tmp_path)).stdout.startswith(
-        str(tmp_path / "jaxdd")
-    )
-    assert python("-c", script, JAXDD_CACHE_DIR="").stdout == "None\n"
-    assert python("-c", script, JAX_COMPILATION_CACHE_DIR="own").stdout == "own\n"
+    def kept(script="", **variables):
+        """In which folders the run leaves programs."""
+        script += "import jaxdd as dd; dd.energy(dd.random_system(4))"
+        python("-c", script, XDG_CACHE_HOME=str(tmp_path), **variables)
+        found = list(tmp_path.rglob("*-cache"))
+        for entry in found:
+            entry.unlink()
+        return {entry.relative_to(tmp_path).parts[0] for entry in found}
+
+    by_default = "import os; del os.environ['JAXDD_CACHE_DIR'];"
+    assert kept(by_default) == {"jaxdd"}
+    assert kept(JAXDD_CACHE_DIR="") == kept(JAX_ENABLE_COMPILATION_CACHE="false") == set()
+    own = {"JAX_COMPILATION_CACHE_DIR": "own", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    assert kept(**own) == {"own"}
     if os.name == "posix":
         (tmp_path / "jaxdd").chmod(0o777)
-        assert python("-c", by_default, XDG_CACHE_HOME=str(tmp_path)).stdout == "None\n"
+        assert kept(by_default) == set()
+
+
+def test_the_entries_used_longest_ago_make_room(tmp_path, monkeypatch):
+    monkeypatch.setattr(program_cache, "_MOST_BYTES", 25)
+    for age in range(4):
+        (tmp_path / f"{age}-cache").write_bytes(bytes(10))
+        os.utime(tmp_path / f"{age}-cache", (0, 100 - age))
+    program_cache._tidy(tmp_path)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["0-cache", "1-cache"]

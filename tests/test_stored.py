@@ -12,6 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdd as dd
 
+# The steps depend on rounding, and release 0.1 did not store the others.
+NOT_COMPARED = ("steps", "force_evaluations", "since", "last_dipole", "_slot_positions")
+
 
 def test_stored_runs_of_format_version_1(data):
     finished, unfinished = data / "version-1/finished", data / "version-1/unfinished"
@@ -37,8 +40,7 @@ def test_an_interrupted_run_of_each_kind_resumes(run, data, tmp_path):
     for (path, found), expected in zip(
         jax.tree.leaves_with_path(resumed), jax.tree.leaves(anew), strict=True
     ):
-        # The release did not store a source's state.
-        if path[-1].name not in ("steps", "force_evaluations", "since", "last_dipole"):
+        if path[-1].name not in NOT_COMPARED:
             assert_allclose(found, expected, rtol=1e-6, atol=1e-9, err_msg=str(path))
 
 

@@ -137,7 +137,7 @@ def test_files_tables_and_figures_carry_the_units(tmp_path):
         assert (data.stress.units, data.stress.physical_units) == ("D", "MPa")
         assert_allclose(data.end_stress * data.end_stress.physical_factor, 100)
     data = dd.open_dataset(tmp_path, physical=True)
-    assert (data.end_time.units, data.lx.units, data.density.units) == ("ns", "µm", "µm⁻²")
+    assert (data.end_time.units, data.lx.units, data.density.units) == ("ns", "µm", "µm^-2")
     assert_allclose([data.end_time[0], data.lx[0], data.density[0, 0]], [1e-3, 0.01, 2e4])
     assert_allclose(data.total_strain[:, -1] - data.end_strain, 100e6 / 26.3e9)
     with (tmp_path / "summary.csv").open(encoding="utf-8") as file:

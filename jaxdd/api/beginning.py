@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdd.api.crystal.boundaries import in_place_of
 from jaxdd.api.crystal.builder import Crystal
 from jaxdd.base.checks import on_device, whole_number
 from jaxdd.elasticity.system import System, check_system, with_empty_slots
@@ -35,7 +36,7 @@ def beginning_of(start: Any, mechanisms: Any) -> Beginning:
         elif isinstance(own, Stored):  # a file has its state, and the user its code
             joined.append((revived(own, given.pop(twins[0])), True))
         else:
-            joined.append((given.pop(twins[0]), False))
+            joined.append((in_place_of(own, given.pop(twins[0]), system), False))
     joined += [(each, False) for each in given]
     extra = sum(
         whole_number("extra_slots", getattr(each, "extra_slots", 0), least=0)

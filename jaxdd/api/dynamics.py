@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from jax import Array
 
 from jaxdd.api.crystal.builder import Crystal
+from jaxdd.api.load_defaults import HISTORY, MAX_STEPS
 from jaxdd.api.load_path import NO_STRESS, USUAL
 from jaxdd.api.load_plan import constant_load, plan_loading
 from jaxdd.base.types import FilePath, Quantities, Quantity
@@ -31,10 +32,10 @@ def evolve(
     mechanisms: MechanismList = (),
     mobility: Quantities = USUAL,
     times: Quantities | None = None,
-    history: int = 256,
+    history: int = HISTORY,
     keep_positions: bool = True,
     area: Quantities | None = None,
-    max_steps: int | Array = 100_000,
+    max_steps: int | Array = MAX_STEPS,
     folder: FilePath | None = None,
     client: "Client | str | None" = None,
     progress: bool = False,
@@ -60,7 +61,8 @@ def evolve(
         keep_positions: save the positions along with the curves.
         area: what the strain is averaged over, in b². By default the cell; where that is open, the
             square that the dislocations cover at the start.
-        max_steps: give up after this many steps in all.
+        max_steps: give up after this many steps in all. The default grows to twice the steps that
+            a fixed time step is known to need.
         folder: store each member there as it ends. The same call again resumes the run.
         client: run on the workers of this `dask.distributed.Client`, or of a scheduler's address.
         progress: show when it compiles, how far a member is, and how many are done.
@@ -102,10 +104,10 @@ def deform(
     mechanisms: MechanismList = (),
     mobility: Quantities = USUAL,
     times: Quantities | None = None,
-    history: int = 256,
+    history: int = HISTORY,
     keep_positions: bool = False,
     area: Quantities | None = None,
-    max_steps: int | Array = 100_000,
+    max_steps: int | Array = MAX_STEPS,
     folder: FilePath | None = None,
     client: "Client | str | None" = None,
     progress: bool = False,
@@ -132,11 +134,12 @@ def deform(
         times: save the curves at exactly these rising times, in B/D, such as `np.geomspace(1, 1e4,
             50)`.
         history: without `times`, save at most this many evenly spaced steps; along legs, evenly
-            spaced on the way to each one's end.
+            spaced on the way to each one's end. With over 255 legs, the default is 8 for each.
         keep_positions: save the positions along with the curves.
         area: what the strain is averaged over, in b². By default the cell; where that is open, the
             square that the dislocations cover at the start.
-        max_steps: give up after this many steps in all.
+        max_steps: give up after this many steps in all. The default counts for each leg, and grows
+            to twice the steps that the leg is known to need, as with `FixedStep`.
         folder: store each member there as it ends. The same call again resumes the run.
         client: run on the workers of this `dask.distributed.Client`, or of a scheduler's address.
         progress: show when it compiles, how far a member is, and how many are done.

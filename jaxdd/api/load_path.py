@@ -23,7 +23,10 @@ USUAL, NO_STRESS = Usual(1.0), Usual(0.0)
 def checked_protocol(given: Any, material: Material | None, reason: str) -> Protocol:
     """As `Legs` if it needs that, or if there is a `reason`, in the words that follow "cannot"."""
     is_list = isinstance(given, list | tuple)
-    legs = [built(leg, material) for leg in (given if is_list else [given])]
+    given = given if is_list else [given]
+    # A list of cycles repeats a few objects, and reading their units is slow.
+    distinct = {key: built(leg, material) for key, leg in {id(leg): leg for leg in given}.items()}
+    legs = [distinct[id(leg)] for leg in given]
     if not legs:
         raise ValueError("protocol is an empty list.")
     for leg in legs:

@@ -1,7 +1,6 @@
 """The arguments of `evolve` and `deform`, checked once."""
 
 import math
-import warnings
 from typing import Any
 
 import jax
@@ -9,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdd.api.beginning import Beginning, beginning_of, system_of
+from jaxdd.api.load_defaults import Default, history_for, max_steps_for
 from jaxdd.api.load_path import USUAL, Usual, checked_protocol, direction_of, legs_of, modulus_of
 from jaxdd.base.checks import per_member, positive, real_array, step_limit, whole_number
 from jaxdd.base.compiling import is_tracing
-from jaxdd.base.quantities import built, plain
+from jaxdd.base.quantities import built, check_plain_number, plain
 from jaxdd.base.trees import is_traced
+from jaxdd.base.warning import warn_user
 from jaxdd.elasticity.load import stress_tensor, work_of_load
 from jaxdd.execution.plan import Plan
-from jaxdd.mechanisms.roles import adding_dislocations, bind, check_timeless, having
+from jaxdd.mechanisms.roles import Mechanisms, adding_dislocations, bind, check_timeless, having
 from jaxdd.simulate.evolution import Evolution
 from jaxdd.simulate.job import Run
 from jaxdd.simulate.legs import Leg, Legs, Start
@@ -48,6 +49,8 @@ def constant_load(
     if t_end is None and until_speed is None and until_strain is None:
         raise ValueError("This run can never stop; give it t_end, until_speed or until_strain.")
     system = system_of(start)
+    check_plain_number("t_end", t_end, "B/D", system.material)
+    check_plain_number("until_speed", until_speed, "D b/B", system.material)
     t_end = plain("t_end", t_end, "B/D", system.material)
     until_speed = plain("until_speed", until_speed, "D b/B", system.material)
     until_strain = plain("until_strain", until_strain, "1", system.material)
@@ -97,6 +100,10 @@ def plan_loading(
         bias = 0.0 if result is None else result.bias
     direction = direction_of(protocol, direction, beginning)
     modulus = modulus_of(protocol, direction, beginning)
+    bound, legs, nominal = bind(beginning.mechanisms, system), legs_of(protocol), None
+    if isinstance(max_steps, Default):
+        nominal, dt = int(max_steps), _longest_time_step(method, bound)
+        max_steps = max_steps_for(legs, dt, len(times), _first_load(result, modulus))
     task = LoadTask(
         system=system,
         protocol=bound_protocol(protocol, members, dtype),
@@ -106,19 +113,36 @@ def plan_loading(
         mobility=per_member("mobility", mobility, dtype, members),
         times=per_member("times", times, dtype, members, times.shape),
         max_steps=per_member("max_steps", step_limit(max_steps), jnp.int32, members),
-        mechanisms=bind(beginning.mechanisms, system),
+        mechanisms=bound,
         modulus=None if modulus is None else per_member("modulus", modulus, dtype, members),
         **(_start_of_legs(beginning) if isinstance(protocol, Legs) else {}),
     )
     kind, solver = _run_and_solver(task, protocol, method)
-    history = 0 if len(times) else whole_number("history", history, len(legs_of(protocol)) + 1)
+    history = history_for(len(legs)) if isinstance(history, Default) else history
+    history = 0 if len(times) else whole_number("history", history, len(legs) + 1)
     if task.system.positions.shape[-2] == 0:
         raise ValueError("system has no dislocations, so there is nothing to move.")
     job = LoadJob.of(kind, solver, task, history=history, keep_positions=bool(keep_positions))
     if is_tracing(task):
         return Plan(job, task, {})
     _check_that_it_can_stop(jax.device_get(task))
-    return Plan(job, task, {"protocol": repr(protocol)})
+    return Plan(job, task, {"protocol": repr(protocol)}, nominal)
+
+
+def _longest_time_step(method: Any, mechanisms: Mechanisms) -> float | None:
+    """The time step that the method or the noise fixes; None if neither does."""
+    noise = [getattr(each, "dt", None) for each in having(mechanisms, "thermal_noise")]
+    steps = [getattr(method, "dt", None), *noise]
+    known = [float(np.min(np.asarray(dt))) for dt in steps if dt is not None and not is_traced(dt)]
+    return min(known, default=None)
+
+
+def _first_load(result: Evolution | None, modulus: Any) -> tuple[Any, Any]:
+    """The stress and the total strain that a test begins from."""
+    if result is None:
+        return 0.0, 0.0
+    elastic = 0.0 if modulus is None else result.end_stress / modulus
+    return result.end_stress, result.end_strain + elastic
 
 
 def _start_of_legs(beginning: Beginning) -> dict[str, Any]:
@@ -219,8 +243,7 @@ def _warn_if_nothing_feels_the_load(task: LoadTask) -> None:
         pull = work_of_load(burgers, burgers, task.direction)
         if np.any(np.abs(pull) > 1e-6 * np.sum(burgers**2, -1) * np.abs(task.direction).max()):
             return
-    warnings.warn(
+    warn_user(
         "This load resolves onto no slip system, so the test will be elastic. Tension needs "
-        "oblique slip, such as slip_degrees=[30, 150].",
-        stacklevel=5,
+        "oblique slip, such as slip_degrees=[30, 150]."
     )

@@ -22,7 +22,7 @@ def real_array(name: str, value: Any) -> Any:
     """`value` as a NumPy array of real numbers, or as a JAX array if it is traced."""
     if is_traced(value):
         return value if isinstance(value, Array) else jnp.asarray(value)
-    if hasattr(type(value), "m_as"):  # NumPy would drop its unit
+    if _has_pint_unit(value):  # NumPy would drop it
         raise TypeError(f"{name} takes no unit, but is {value!s:.60}. {_CONVERT}")
     try:
         array = np.asarray(value)
@@ -32,6 +32,12 @@ def real_array(name: str, value: Any) -> Any:
         hint = f" {_CONVERT}" * is_quantity(value)
         raise TypeError(f"{name} must be made of real numbers, but is {value!r:.60}.{hint}")
     return array
+
+
+def _has_pint_unit(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_has_pint_unit, value))
+    return hasattr(type(value), "m_as")
 
 
 def conformed(array: Any, dtype: DTypeLike, shape: tuple[int, ...] | None = None) -> Any:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, wraps
 from typing import Any
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from jaxdd.base.program_cache import PREFIX
 from jaxdd.base.surroundings import on_cpu
 from jaxdd.base.trees import is_traced
 
@@ -47,6 +48,17 @@ def _known(name: str, value: Any) -> bool:
     return True
 
 
+def kept_program(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Rename a function for `jax.jit`, so that its compiled program is kept between processes."""
+
+    @wraps(function)
+    def renamed(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    renamed.__name__ = PREFIX + function.__name__.lstrip("_")
+    return renamed
+
+
 def tuned_jit(
     function: Callable[..., Any],
     statics: int,
@@ -59,6 +71,7 @@ def tuned_jit(
     Splitting a small loop over threads costs more than it gains; `one_thread` forbids it.
     `is_large` says for which arguments the loops matter more than the wait for compilation.
     """
+    function = kept_program(function)
     plain = jax.jit(function, static_argnums=range(statics))
 
     @cache

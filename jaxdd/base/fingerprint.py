@@ -4,10 +4,11 @@ JAX finds compiled code by a class's identity, and a notebook can change a class
 digest covers its methods, and all that these reach in the user's own modules.
 """
 
+import dis
 import hashlib
 import sys
 from collections.abc import Iterator, Mapping
-from functools import partial
+from functools import lru_cache, partial
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -23,12 +24,16 @@ def is_built_in(instance: object) -> bool:
     return type(instance).__module__.startswith("jaxdd.")
 
 
-def fingerprint(*instances: object) -> str:
-    """Empty if all are of our own classes. The numbers of a pytree are no part of it."""
+def fingerprint(*instances: object, as_in_release_0_2: bool = False) -> str:
+    """The digest of these objects' code; empty if all are of our own classes.
+
+    The numbers of a pytree are no part of it. Release 0.2 also took in each global variable that
+    was named like an attribute, and its run folders hold such digests.
+    """
     foreign = [each for each in instances if not is_built_in(each)]
     if not foreign:
         return ""
-    walk = _Walk({type(each).__module__.partition(".")[0] for each in foreign})
+    walk = _Walk({type(each).__module__.partition(".")[0] for each in foreign}, as_in_release_0_2)
     contents = [
         (type(each), [getattr(each, name) for name in each._static])
         if isinstance(each, Frozen)
@@ -39,8 +44,9 @@ def fingerprint(*instances: object) -> str:
 
 
 class _Walk:
-    def __init__(self, packages: set[str]) -> None:
+    def __init__(self, packages: set[str], takes_any_name: bool) -> None:
         self._packages, self._seen = packages, dict[int, Any]()
+        self._takes_any_name = takes_any_name
 
     def _is_library(self, module: str | None) -> bool:
         package = (module or "builtins").partition(".")[0]
@@ -80,9 +86,9 @@ class _Walk:
                 return list(used.items()), tuple(name for name in names if name not in used)
             case FunctionType() if not self._is_library(value.__globals__.get("__name__")):
                 names = tuple(_names_in(value.__code__))
-                used = {
-                    name: value.__globals__[name] for name in names if name in value.__globals__
-                }
+                read = names if self._takes_any_name else _globals_read_by(value.__code__)
+                scope = value.__globals__
+                used = {name: scope[name] for name in names if name in read and name in scope}
                 defaults = value.__defaults__, value.__kwdefaults__
                 return [value.__code__, defaults, list(_closure(value)), used], names
             case type() if not self._is_library(value.__module__):
@@ -109,6 +115,14 @@ def _names_in(code: CodeType) -> Iterator[str]:
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _names_in(constant)
+
+
+@lru_cache(maxsize=1024)
+def _globals_read_by(code: CodeType) -> frozenset[str]:
+    """The names that the code looks up as globals. `co_names` also has those of attributes."""
+    lookups = "LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"
+    own = frozenset(each.argval for each in dis.get_instructions(code) if each.opname in lookups)
+    return own.union(*(_globals_read_by(c) for c in code.co_consts if isinstance(c, CodeType)))
 
 
 def _closure(function: FunctionType) -> Iterator[Any]:

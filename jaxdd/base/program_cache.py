@@ -1,41 +1,124 @@
-"""JAX's own cache of compiled programs: turned on, kept in order, and kept quiet.
+"""Keeping jaxdd's compiled programs from one process to the next.
 
-Its entries are machine code, so only a folder that no one else can write to is used.
+JAX has one cache for a whole process, and that belongs to the user. So our programs go into a
+folder of our own, and no setting of JAX is touched. JAX offers no public way to do that. All that
+is private here is guarded: if a new JAX changes it, programs are merely compiled again.
+
+The entries are machine code, so only a folder that no one else can write to is used.
 """
 
 import contextlib
 import hashlib
+import logging
 import os
 import platform
+import tempfile
 import threading
-import warnings
+import time
+import zlib
+from collections.abc import Callable, Iterator
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any
 
 import jax
-from jaxlib.utils import absl_set_min_log_level
 
+PREFIX = "jaxdd_"  # of the names of the programs that are kept
 _MOST_BYTES = 5 * 10**8
-_LEAST_SECONDS = 0.1  # of compilation
-_loading: set[int] = set()  # threads
+_LEAST_SECONDS = 0.1  # of compilation; a quicker program is not worth a file
+_log, _loading = logging.getLogger(__name__), threading.Lock()
 
 
 def keep_programs() -> None:
-    """Unless the user has a cache of their own, or wants none."""
-    settings = jax.config.values
-    jax.monitoring.register_event_listener(_mute_while_loading)
-    jax.monitoring.register_event_duration_secs_listener(_mute_while_loading)
-    if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
-        return
-    with contextlib.suppress(OSError):
-        if (folder := _folder()) is None:
+    """Make JAX look in our folder before it compiles one of our programs. Others pass unchanged."""
+    try:
+        from jax._src import compiler
+
+        compiler.compile_or_get_cached = _with_our_cache(compiler.compile_or_get_cached)
+    except (ImportError, AttributeError) as error:
+        _log.debug("This JAX cannot keep programs: %r", error)
+
+
+def _with_our_cache(compile_program: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(compile_program)
+    def compile_or_load(*arguments: Any, **named: Any) -> Any:
+        entry = _or_none(lambda: _Entry(*arguments, **named))
+        if entry is None or entry.path is None:
+            return compile_program(*arguments, **named)
+        if (program := _or_none(entry.load)) is not None:
+            return program
+        began, program = time.monotonic(), compile_program(*arguments, **named)
+        if time.monotonic() - began >= _LEAST_SECONDS:
+            _or_none(lambda: entry.save(program))
+        return program
+
+    return compile_or_load
+
+
+def _or_none(action: Callable[[], Any]) -> Any:
+    """Return the action's result, or None if it fails: a fault of the cache may only cost time."""
+    try:
+        return action()
+    except Exception as error:  # a missing or damaged entry, a full disk, or a change in JAX
+        _log.debug("The cache of programs was passed over: %r", error)
+        return None
+
+
+class _Entry:
+    """The file for one program. Its `path` is None if the program is not ours to keep."""
+
+    def __init__(
+        self,
+        backend: Any,
+        computation: Any,
+        devices: Any,
+        compile_options: Any,
+        host_callbacks: Any,
+        executable_devices: Any,
+        pgle_profiler: Any = None,
+        *_: Any,
+        **__: Any,
+    ) -> None:
+        from jax._src import cache_key
+
+        self._backend, self._options, self._devices = backend, compile_options, executable_devices
+        self.path: Path | None = None
+        is_ours = PREFIX in computation.operation.attributes["sym_name"].value
+        # Callbacks and profiles belong to one process.
+        if not is_ours or host_callbacks or pgle_profiler or _is_left_to_jax():
             return
-        _tidy(folder)
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS)
-        # A faulty entry only costs time, and the next process removes it.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        if (folder := _folder()) is not None:
+            key = cache_key.get(computation, devices, compile_options, backend)
+            self.path = folder / f"{key}-cache"
+
+    def load(self) -> Any:
+        assert self.path is not None
+        code = zlib.decompress(self.path.read_bytes())  # which also checks that it is whole
+        with _without_false_alarm():
+            program = self._backend.deserialize_executable(code, self._devices, self._options)
+        with contextlib.suppress(OSError):
+            os.utime(self.path)  # the entries that were used last are kept longest
+        _log.debug("Loaded %s", self.path.name)
+        return program
+
+    def save(self, program: Any) -> None:
+        assert self.path is not None
+        # Other processes may read it at any moment, so it gets its name only once it is whole.
+        handle, draft = tempfile.mkstemp("-cache", "draft", self.path.parent)
+        try:
+            with open(handle, "wb") as file:
+                file.write(zlib.compress(program.serialize(), 1))
+            os.replace(draft, self.path)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+        _tidy(self.path.parent)
+
+
+def _is_left_to_jax() -> bool:
+    """Whether the user has a cache of their own, or wants none."""
+    settings = jax.config.values
+    has_own = bool(settings["jax_compilation_cache_dir"])
+    return has_own or not settings["jax_enable_compilation_cache"]
 
 
 def _folder() -> Path | None:
@@ -51,8 +134,9 @@ def _folder() -> Path | None:
     return path.absolute()
 
 
+@cache
 def _processor() -> str:
-    """A home folder may be shared by unlike machines."""
+    """A digest of the processor's features, since unlike machines may share a home folder."""
     features = platform.node()
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
         features = next((row for row in file if row.startswith(("flags", "Features"))), features)
@@ -60,37 +144,33 @@ def _processor() -> str:
 
 
 def _tidy(folder: Path) -> None:
-    """Remove the oldest entries, and new ones that were cut short: JAX would never replace them."""
-    stamp, size = folder / "checked", 0
-    checked = stamp.stat().st_mtime if stamp.exists() else 0
-    stamp.touch()
-    entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+    """Remove the entries that were used longest ago, until the rest fit."""
+    entries, size = [(path.stat(), path) for path in folder.glob("*-cache")], 0
     for found, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
         size += found.st_size
-        if size > _MOST_BYTES or (found.st_mtime >= checked and not _is_whole(path)):
+        if size > _MOST_BYTES:
             path.unlink(missing_ok=True)
     for path in folder.parent.glob("*.program"):  # of release 0.1
         path.unlink(missing_ok=True)
 
 
-def _is_whole(path: Path) -> bool:
+@contextlib.contextmanager
+def _without_false_alarm() -> Iterator[None]:
+    """Mute XLA while it loads a program, unless the user has chosen a level of logging.
+
+    It takes two tuning hints for processor features, and warns of SIGILL (JAX issue 38445).
+    """
     try:
-        from jax._src.compilation_cache import decompress_executable
+        from jaxlib.utils import absl_set_min_log_level as set_level
     except ImportError:
-        return True
-    try:
-        return bool(decompress_executable(path.read_bytes()))
-    except Exception:  # each compressor has its own
-        return False
-
-
-def _mute_while_loading(event: str, *_: Any, **__: Any) -> None:
-    """XLA takes two tuning hints for processor features, and warns of SIGILL (JAX issue 38445)."""
-    if event.endswith("/compile_requests_use_cache"):
-        _loading.add(threading.get_ident())
-    elif event.endswith(("/cache_hits", "/backend_compile_duration")):
-        _loading.discard(threading.get_ident())
-    else:
+        set_level = None
+    if set_level is None or jax.config.values.get("jax_logging_level") not in (None, "NOTSET"):
+        yield
         return
-    if jax.config.values["jax_logging_level"] in (None, "NOTSET"):
-        absl_set_min_log_level(3 if _loading else int(os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1")))
+    usual = int(os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1"))
+    with _loading:
+        set_level(3)
+        try:
+            yield
+        finally:
+            set_level(usual)

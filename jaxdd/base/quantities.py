@@ -11,12 +11,25 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jaxdd.base.plausibility import AT_MOST_ONE, BY_LABEL, Plausible, warn_if_absurd
+
 _NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.DOTALL)
 # Pint would also calculate, and it drops commas: "2,5 µm" would be 25 µm.
 _POWER = r"(?:(?:\^|\*\*)-?[1-4]|⁻?[¹²³⁴])?"
-_FACTOR = rf"\(?(?:[^\W\d_¹²³⁴]{{1,20}}|%){_POWER}\)?"
+_FACTOR = rf"\(?(?:[^\W\d_¹²³⁴]{{1,20}}|%|°C){_POWER}\)?"
 _UNIT = re.compile(rf"(?:1? ?/ ?)?{_FACTOR}(?:(?: ?[*/·] ?| ){_FACTOR}){{0,4}}")
 _SI_OF_BASE = {"D": "Pa", "b": "m", "B": "Pa*s"}
+
+
+_SI_NAMES = {
+    "b": "m",
+    "D": "Pa",
+    "1/b^2": "/m²",
+    "B/D": "s",
+    "D/B": "/s",
+    "D^2/B": "Pa/s",
+    "D b/B": "m/s",
+}
 
 
 class Shown(NamedTuple):
@@ -100,6 +113,19 @@ def plain(name: str, value: Any, label: str, material: HasUnits | None) -> Any:
     return in_si / size_in_si(label, material)
 
 
+def check_plain_number(
+    name: str, value: Any, label: str, material: HasUnits | None, kind: Plausible | None = None
+) -> None:
+    """Warn if `value` has no unit, and is absurd in the unit that `label` names."""
+    is_general, kind = kind is None, kind or BY_LABEL.get(label)
+    if material is None or kind is None or is_quantity(value):
+        return
+    unit_in_si = size_in_si(label, material)
+    if is_general and label in AT_MOST_ONE:
+        kind = kind._replace(high=unit_in_si)
+    warn_if_absurd(name, value, kind, label, _SI_NAMES[label], unit_in_si)
+
+
 def split(text: str) -> tuple[float, str]:
     match = _NUMBER.fullmatch(text)
     assert match is not None
@@ -110,13 +136,9 @@ def si_number(name: str, quantity: Any, label: str) -> Any:
     """Of one quantity, which must be of the kind of `label`."""
     import pint
 
-    if isinstance(quantity, str):
-        number, unit = split(quantity)
-        if unit == label and unit != "1":
-            raise ValueError(f"{name} needs a physical unit, but is {quantity!r:.60}.")
-        found = _registry().Quantity(number, _parsed(name, quantity, unit))
-    else:
-        found = quantity
+    if isinstance(quantity, str) and split(quantity)[1] == label != "1":
+        raise ValueError(f"{name} needs a physical unit, but is {quantity!r:.60}.")
+    found = as_pint(name, quantity)
     try:
         value = found.m_as(si_unit(label))
     except pint.DimensionalityError:
@@ -130,6 +152,14 @@ def si_number(name: str, quantity: Any, label: str) -> Any:
             f"{name} must be {wanted.words}{example}, but is {quantity!s:.60}{which}."
         ) from None
     return np.asarray(value, float) if np.ndim(value) else float(value)
+
+
+def as_pint(name: str, quantity: Any) -> Any:
+    """One quantity, which may be text, as a quantity of Pint."""
+    if not isinstance(quantity, str):
+        return quantity
+    number, unit = split(quantity)
+    return _registry().Quantity(number, _parsed(name, quantity, unit))
 
 
 def si_unit(label: str) -> str:
@@ -186,16 +216,27 @@ class WithUnits:
         self.built(_AnyMaterial())  # for its checks
 
     def built(self, material: HasUnits | None) -> Any:
-        def number(name: str, value: Any) -> Any:
-            label = self.kind._label_of(name)
-            owned = f"The {name} of {self.kind.__name__}"
-            return value if label is None else plain(owned, value, label, material)
-
-        return self.kind(**{name: number(name, value) for name, value in self.arguments.items()})
+        return self.kind(**self.kind._in_plain_numbers(self.arguments, material))
 
     def __repr__(self) -> str:
         shown = (f"{name}={value!r:.40}" for name, value in self.arguments.items())
         return f"{self.kind.__name__}({', '.join(shown)})"
+
+
+class ConvertedPart(WithUnits):
+    """A medium that is in the units of one material, and is to keep its size in another."""
+
+    def __init__(self, part: Any, material: Any) -> None:
+        self.kind, self.arguments, self._part, self._material = type(part), {}, part, material
+
+    def built(self, material: Any) -> Any:
+        def converted(name: str, label: str) -> Any:
+            ratio = size_in_si(label, self._material) / size_in_si(label, material)
+            return getattr(self._part, name) * ratio
+
+        if material == self._material:
+            return self._part
+        return self._part._with(**{n: converted(n, unit) for n, unit in self._part.units.items()})
 
 
 class _AnyMaterial:
@@ -214,6 +255,23 @@ class TakesQuantities:
         return None
 
     @classmethod
+    def _in_plain_numbers(
+        cls, arguments: dict[str, Any], material: HasUnits | None
+    ) -> dict[str, Any]:
+        """The constructor's arguments, with their quantities converted."""
+
+        def number(name: str, value: Any) -> Any:
+            label = cls._label_of(name)
+            owned = f"The {name} of {cls.__name__}"
+            return value if label is None else plain(owned, value, label, material)
+
+        return {name: number(name, value) for name, value in arguments.items()}
+
+    def _given_numbers(self) -> dict[str, Any]:
+        """The fields that hold its arguments."""
+        return vars(self)
+
+    @classmethod
     def _argument_names(cls) -> list[str]:
         return list(inspect.signature(cls.__init__).parameters)[1:]
 
@@ -228,4 +286,12 @@ class TakesQuantities:
 
 
 def built(thing: Any, material: HasUnits | None) -> Any:
+    """Convert the quantities of a protocol, mechanism or solver, and check its plain numbers."""
+    if material is not None and isinstance(thing, WithUnits | TakesQuantities):
+        kind: Any = thing.kind if isinstance(thing, WithUnits) else type(thing)
+        numbers = thing.arguments if isinstance(thing, WithUnits) else thing._given_numbers()
+        for name, value in numbers.items():
+            # A stiffness has the unit of a stress, but no strength limits it.
+            if name != "stiffness" and (label := kind._label_of(name)):
+                check_plain_number(f"The {name} of {kind.__name__}", value, label, material)
     return thing.built(material) if isinstance(thing, WithUnits) else thing

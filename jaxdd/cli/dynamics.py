@@ -17,7 +17,9 @@ class Motion:
     """What both commands share."""
 
     mobility: options.Mobility = 1.0
-    max_steps: options.MaxSteps = 100_000
+    max_steps: Annotated[
+        int, typer.Option(help="Give up after this many steps. The default grows with the test.")
+    ] = 100_000
     times: options.Times = None
     history: options.History = 256
     area: options.Area = None
@@ -25,6 +27,7 @@ class Motion:
     max_speed: Annotated[Any, options.amount(None, "The speed cap of --method fixed-step.")] = None
 
     def plan(self, given: Given, start: Start, protocol: Any, method: Any, **load: Any) -> Any:
+        from jaxdd.api.load_defaults import HISTORY, MAX_STEPS
         from jaxdd.api.load_path import USUAL
         from jaxdd.api.load_plan import plan_loading
         from jaxdd.cli.parsing import parse_times
@@ -38,10 +41,17 @@ class Motion:
             raise ValueError("--dt and --max-speed go with --method fixed-step.")
         if start.continues and "mobility" not in given.chosen:
             shared["mobility"], given.values["mobility"] = USUAL, None
+        defaults = {"history": HISTORY, "max_steps": MAX_STEPS}
+        defaults = {name: value for name, value in defaults.items() if name not in given.chosen}
+        shared |= defaults
         mechanisms = given.mechanisms(start.system)
-        return plan_loading(
+        plan = plan_loading(
             start.content, protocol, method, mechanisms=mechanisms, **load, **shared
         )
+        # A default that grew is left out of the stored settings, and so grows again from those.
+        used = {"history": plan.job.history, "max_steps": plan.task.max_steps.max()}
+        given.values |= {name: None for name, value in defaults.items() if used[name] > value}
+        return plan
 
 
 @command

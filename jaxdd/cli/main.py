@@ -2,9 +2,11 @@
 
 import gc
 import os
+import re
 import signal
 import sys
-from typing import Annotated
+import warnings
+from typing import Annotated, Any
 
 import typer
 
@@ -18,6 +20,9 @@ from jaxdd.cli.relax import relax
 from jaxdd.cli.terminal import spell_out_missing_signs
 
 _EXIT_ERROR, _EXIT_INTERRUPTED = 2, 130
+# How XLA, CUDA and C++ say so. Other errors name memory too, such as an illegal access.
+_OUT_OF_MEMORY = re.compile(r"out.of.memory|failed to allocate|bad_alloc", re.IGNORECASE)
+_WITHOUT_GPU = ("plot", "convert")
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for command in relax, evolve, deform, check, plot, convert:
@@ -52,7 +57,7 @@ def main(arguments: list[str] | None = None) -> None:
     except (ValueError, TypeError) as error:
         _fail(str(error))
     except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and "memory" not in str(error).lower():
+        if isinstance(error, RuntimeError) and not _OUT_OF_MEMORY.search(str(error)):
             raise
         ours = type(error) is MemoryError and str(error)
         _fail(ours or "Out of memory; use fewer dislocations or members.")
@@ -63,12 +68,20 @@ def _fail(message: str) -> None:
     sys.exit(_EXIT_ERROR)
 
 
+def _warning_line(message: Any, *_: Any, **__: Any) -> str:
+    """A warning without its file and line, which mean nothing to the user of a command."""
+    return f"Warning: {message}\n"
+
+
 def as_process() -> None:
     """`main`, with what concerns the whole process."""
     for request in signal.SIGINT, signal.SIGTERM:  # queues send one of these before they kill
         signal.signal(request, signal.default_int_handler)
     # Importing makes many objects and no garbage; later, memory is held by arrays.
     gc.set_threshold(200_000)
+    warnings.formatwarning = _warning_line
+    if sys.argv[1:2] and sys.argv[1] in _WITHOUT_GPU:  # a campaign may be using it
+        os.environ["JAX_PLATFORMS"] = "cpu"
     try:
         main()
     except KeyboardInterrupt:

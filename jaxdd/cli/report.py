@@ -13,13 +13,15 @@ from rich.table import Table
 EXIT_UNFINISHED = 3
 _MOST_LISTED = 10
 _IF_ANY = ("end_time", "flow_stress", "yield_stress", "escaped_count")
+_AT_THE_END = ("end_stress", "end_strain", "end_total_strain")
 _HEADINGS = {
     "energy": "energy",
     "max_force": "largest force",
     "end_time": "time",
     "flow_stress": "flow\nstress",
     "end_stress": "stress",
-    "end_strain": "strain",
+    "end_strain": "plastic\nstrain",
+    "end_total_strain": "total\nstrain",
     "yield_stress": "0.2%\nyield",
     "end_density": "density",
     "escaped_count": "escaped",
@@ -30,8 +32,10 @@ _HEADINGS = {
 
 
 def announce(system: Any) -> float:
-    """Returns the time."""
-    print(repr(system).removeprefix("System(")[:-1], flush=True)
+    """Print what is about to run, and return the time at which it begins."""
+    from jaxdd.simulate.report import system_in_words
+
+    print(system_in_words(system), flush=True)
     return time.perf_counter()
 
 
@@ -86,7 +90,7 @@ def _with_flow_stress(summary: Mapping[str, np.ndarray]) -> dict[str, np.ndarray
     """It takes the place of the last stress, and of a strain that would grow for ever."""
     shown = dict(summary)
     if "end_time" in summary and not summary["end_time"].any():
-        for key in [key for key in summary if key.startswith(("end_stress", "end_strain"))]:
+        for key in [key for key in summary if key.startswith(_AT_THE_END)]:
             shown[key] = np.where(summary["yielded"], np.nan, summary[key])
             flow = np.where(summary["yielded"], summary[key], np.nan)
             shown.setdefault(key.replace("end_stress", "flow_stress"), flow)

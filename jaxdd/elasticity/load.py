@@ -1,6 +1,5 @@
 """The applied stress and its energy."""
 
-import math
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.checks import conformed, real_array
-from jaxdd.base.quantities import plain
+from jaxdd.base.quantities import check_plain_number, plain
 from jaxdd.base.trees import is_traced
 from jaxdd.elasticity.system import System
 
@@ -17,8 +16,10 @@ from jaxdd.elasticity.system import System
 def stress_tensor(stress: Any, system: System, name: str = "stress") -> Any:
     """A user's stress as a (2, 2) tensor, or as one for each member of an ensemble."""
     members = system.positions.shape[:-2]
-    if type(stress) is float and math.isfinite(stress) and not members:  # spares the checks below
+    if type(stress) is float and abs(stress) <= 1 and not members:  # spares the checks below
         return np.array([[0, stress], [stress, 0]], system.positions.dtype)
+    if name == "stress":
+        check_plain_number(name, stress, "D", system.material)
     tensor = real_array(
         name, plain(name, stress, "1" if name == "direction" else "D", system.material)
     )

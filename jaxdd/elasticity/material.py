@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self, cast
 
 import numpy as np
@@ -10,17 +10,41 @@ from jax import Array
 
 from jaxdd.base import quantities
 from jaxdd.base.checks import between, one_of, positive
-from jaxdd.base.types import Floats, Numbers, Quantities, Quantity
+from jaxdd.base.plausibility import BURGERS_LENGTH, DRAG, MODULUS, warn_if_absurd
+from jaxdd.base.types import Floats, Quantities, Quantity
 from jaxdd.elasticity.metals import METALS, OTHER_NAMES
 
 _LABELS = {"shear_modulus": "D", "poisson_ratio": "1", "burgers_length": "b", "drag": "B"}
+_PLAUSIBLE = {
+    "shear_modulus": (MODULUS, "Pa"),
+    "burgers_length": (BURGERS_LENGTH, "m"),
+    "drag": (DRAG, "Pa·s"),
+}
+# The label of the unit of each kind of quantity that `to_si` knows.
+_KINDS = {
+    "length": "b",
+    "area": "b^2",
+    "density": "1/b^2",
+    "stress": "D",
+    "force": "D b",
+    "energy": "D b^2",
+    "time": "B/D",
+    "speed": "D b/B",
+    "stress_rate": "D^2/B",
+    "strain_rate": "D/B",
+}
+
+
+class _InSI(float):
+    """A constant that is known to be in SI units, however unusual its size."""
 
 
 @dataclass(frozen=True)
 class Material:
     """An isotropic crystal, which gives the model's units their size.
 
-    Each constant is in SI units, or is a quantity such as "26 GPa".
+    Each constant is in SI units, or is a quantity such as "26 GPa". A plain number that no
+    crystal has, such as a shear modulus of 54.6, gives a warning.
 
     Args:
         shear_modulus: μ, in Pa.
@@ -44,9 +68,11 @@ class Material:
             if quantities.is_quantity(value := getattr(self, name)):
                 is_bare = isinstance(value, str) and not quantities.split(value)[1]
                 in_si = quantities.si_number(name, value, "1" if is_bare else label)
-                object.__setattr__(self, name, in_si)
-        for name in ("shear_modulus", "burgers_length", "drag"):
-            positive(name, getattr(self, name))
+                object.__setattr__(self, name, in_si if np.ndim(in_si) else _InSI(in_si))
+        for name, (kind, unit) in _PLAUSIBLE.items():
+            positive(name, value := getattr(self, name))
+            if not isinstance(value, _InSI):
+                warn_if_absurd(name, value, kind, unit, unit)
         between("poisson_ratio", self.poisson_ratio, -1, 0.5)
 
     @classmethod
@@ -65,8 +91,8 @@ class Material:
             0.0001
         """
         word = name.strip().lower() if isinstance(name, str) else name
-        metal = cls(*METALS[one_of("metal", OTHER_NAMES.get(word, word), METALS)])
-        return replace(metal, **cast(Any, changes))
+        constants = METALS[one_of("metal", OTHER_NAMES.get(word, word), METALS)]
+        return cls(**cast(Any, dict(zip(_LABELS, constants, strict=True)) | changes))
 
     def number(self, quantity: Quantities) -> Floats:
         """A quantity as a plain number, in the model's units b, D and B.
@@ -81,16 +107,18 @@ class Material:
             >>> round(dd.Material.named("aluminium").number("50 MPa"), 5)
             0.00788
         """
-        if not quantities.is_quantity(quantity) or isinstance(quantity, list | tuple):
+        if isinstance(quantity, list | tuple) and quantities.is_quantity(quantity):
+            return np.array([self.number(each) for each in quantity])
+        if not quantities.is_quantity(quantity):
             raise TypeError(f'quantity must be one such as "50 MPa", but is {quantity!r:.60}.')
         label = quantities.label_of("quantity", quantity)
         return quantities.plain("quantity", quantity, label, self)
 
-    def to(self, value: Numbers, unit: str) -> Floats:
+    def to(self, value: Quantities, unit: str) -> Floats:
         """Plain numbers in a physical unit.
 
         Args:
-            value: a number or an array, in the model's units.
+            value: a number or an array, in the model's units; or a quantity with its own unit.
             unit: such as "MPa" or "ns", which also tells the kind of the numbers.
 
         Returns:
@@ -100,13 +128,14 @@ class Material:
             >>> round(dd.Material.named("aluminium").to(0.01, "MPa"), 1)
             63.4
         """
-        return _numbers(value) / self.number(f"1 {unit}")
+        size, label = self.number(f"1 {unit}"), quantities.label_of("unit", f"1 {unit}")
+        return _numbers(quantities.plain("value", value, label, self)) / size
 
-    def to_si(self, value: Numbers, quantity: str) -> Floats:
+    def to_si(self, value: Quantities, quantity: str) -> Floats:
         """Plain numbers in SI units.
 
         Args:
-            value: a number or an array, in the model's units.
+            value: a number or an array, in the model's units; or a quantity with its own unit.
             quantity: one of "length", "area", "density", "stress", "force" and "energy" (both per
                 length of line), "time", "speed", "stress_rate" and "strain_rate".
 
@@ -117,13 +146,14 @@ class Material:
             >>> print(f"{dd.Material.named('copper').to_si(1000, 'length'):.4g}")
             2.556e-07
         """
-        return _numbers(value) * self._unit(quantity)
+        size = self._unit(quantity)
+        return _numbers(quantities.plain("value", value, _KINDS[quantity], self)) * size
 
-    def from_si(self, value: Numbers, quantity: str) -> Floats:
+    def from_si(self, value: Quantities, quantity: str) -> Floats:
         """The inverse of `to_si`.
 
         Args:
-            value: a number or an array, in SI units.
+            value: a number or an array, in SI units; or a quantity with its own unit.
             quantity: its kind, as for `to_si`.
 
         Returns:
@@ -133,7 +163,14 @@ class Material:
             >>> round(dd.Material.named("copper").from_si(2.556e-7, "length"))
             1000
         """
-        return _numbers(value) / self._unit(quantity)
+        size = self._unit(quantity)
+        if not quantities.is_quantity(value):
+            return _numbers(value) / size
+        if isinstance(value, list | tuple):
+            return np.array([self.from_si(each, quantity) for each in value])
+        if isinstance(value, str) and not quantities.split(value)[1]:
+            return float(value) / size
+        return quantities.plain("value", value, _KINDS[quantity], self)
 
     def _unit(self, quantity: str) -> float:
         length = self.burgers_length
@@ -168,6 +205,13 @@ def material_of(given: Any) -> Material:
     if missing := [name for name in _LABELS if name not in constants]:
         raise ValueError(f"The material needs the name of a metal, or its {', '.join(missing)}.")
     return Material(**constants)
+
+
+def stored_material(constants: Any) -> Material:
+    """The material whose constants a system keeps. They were checked for their units when given."""
+    if isinstance(constants, Mapping):
+        constants = {k: _InSI(v) if isinstance(v, float) else v for k, v in constants.items()}
+    return material_of(constants)
 
 
 def elastic_modulus(material: Material, direction: Any) -> Any:

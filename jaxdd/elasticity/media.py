@@ -70,6 +70,9 @@ class Medium(Part):
             system: the system or the ensemble that is about to be computed with.
         """
 
+    def _check_plain_numbers(self, material: "jaxdd.Material") -> None:
+        """Warn if its constants, which were given without units, do not suit this material."""
+
     # Kernels are in a frame whose rows run along x. `swap` says whether that exchanges the axes.
 
     def _infinite(self, core: Array, swap: Any) -> Kernel:

@@ -10,16 +10,28 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.checks import on_device, per_member, positive, real_array
+from jaxdd.base.host import beside_its_data
 from jaxdd.base.parts import bound, describe, overrides
-from jaxdd.base.quantities import built, plain, si_number
+from jaxdd.base.quantities import (
+    ConvertedPart,
+    WithUnits,
+    built,
+    check_plain_number,
+    is_quantity,
+    plain,
+    si_number,
+    size_in_si,
+)
 from jaxdd.base.trees import Frozen, is_traced, numpy_for, take
 from jaxdd.base.types import Index, Numbers, Quantities
+from jaxdd.base.warning import warn_user
 from jaxdd.elasticity.cells import Cell, Infinite, check_cell, periodic_axes
-from jaxdd.elasticity.material import Material, material_of
+from jaxdd.elasticity.material import Material, material_of, stored_material
 from jaxdd.elasticity.media import Isotropic, Medium, check_medium
 from jaxdd.elasticity.surface import check_inside
 
 DEFAULT_CORE = 0.1
+WITH_UNITS = "given_with_units"  # in a system's origin: the arguments that were quantities
 
 
 class System(Frozen):
@@ -70,6 +82,9 @@ class System(Frozen):
         material: Material | str | None = None,
     ) -> None:
         material = None if material is None else material_of(material)
+        check_plain_number("The largest of positions", positions, "b", material)
+        given = {"positions": positions, "burgers": burgers, "core": core, "medium": medium}
+        with_units = [n for n, v in given.items() if is_quantity(v) or isinstance(v, WithUnits)]
         positions, burgers, core = (
             plain(name, value, "b", material)
             for name, value in (("positions", positions), ("burgers", burgers), ("core", core))
@@ -85,6 +100,8 @@ class System(Frozen):
         cell = check_cell(Infinite() if cell is None else cell)
         medium = check_medium(Isotropic() if medium is None else built(medium, material))
         cell._check_medium(medium)
+        if material is not None and "medium" not in with_units:
+            medium._check_plain_numbers(material)
         rows = positions.shape[-2:]
         fields: dict[str, Any] = {
             "positions": stored("positions", positions, rows),
@@ -99,15 +116,17 @@ class System(Frozen):
         vars(self).update(on_device(fields))
         if material is not None:
             constants = {name: float(value) for name, value in asdict(material).items()}
-            vars(self)["_origin"] = {"material": constants}
+            origin = {"material": constants}
+            vars(self)["_origin"] = origin | ({WITH_UNITS: with_units} if with_units else {})
 
     @property
     def material(self) -> Material | None:
         """That which gives its numbers physical units. Like a file's units, `jit` drops it."""
         constants = (self._origin or {}).get("material")
-        return None if constants is None else material_of(constants)
+        return None if constants is None else stored_material(constants)
 
     @property
+    @beside_its_data
     def pinned(self) -> Array:
         """(N,) of bool."""
         return self._pinned != 0
@@ -119,6 +138,9 @@ class System(Frozen):
 
     def replace(self, **changes: Quantities | Cell | Medium | Material | None) -> Self:
         """A checked copy with some of the constructor's arguments changed.
+
+        With another `material`, a medium that was given in physical units keeps its size in those.
+        Lengths keep their size in b, as the cell does.
 
         Args:
             **changes: any arguments of `System`.
@@ -139,12 +161,21 @@ class System(Frozen):
             not same_rows and not is_traced(self._pinned) and not np.asarray(self._pinned).any()
         )
         kept.setdefault("pinned", None if unpinned else self._pinned)
+        with_units = [name for name in _given_with_units(self) if name not in changes]
+        if "medium" not in changes and kept["material"] is not None:
+            kept["medium"] = medium_as_given(self)
         changed = type(self)(**kept)
+        if lengths := [name for name in with_units if name != "medium"]:
+            _warn_of_rescaling(lengths, "b", self.material, changed.material)
         frame = {key: value for key, value in (self._origin or {}).items() if key == "frame"}
         if frame and changes.get("material") is not None:
             _check_burgers_length(frame["frame"], material_of(changes["material"]))
-        return changed._with(_origin=frame | dict(changed._origin or {}) or None)
+        origin = frame | dict(changed._origin or {})
+        if with_units and changed.material is not None:
+            origin[WITH_UNITS] = sorted({*with_units, *_given_with_units(changed)})
+        return changed._with(_origin=origin or None)
 
+    @beside_its_data
     def __getitem__(self, index: Index) -> Self:
         return with_units_of(self, pick_members(self, self.members, index))
 
@@ -169,7 +200,7 @@ class System(Frozen):
 def with_units_of(source: System, system: Any) -> Any:
     """The rest of an origin no longer describes a system that was changed or picked."""
     origin = source._origin or {}
-    units = {key: origin[key] for key in ("frame", "material") if key in origin}
+    units = {key: origin[key] for key in ("frame", "material", WITH_UNITS) if key in origin}
     return system._with(_origin=units) if units else system
 
 
@@ -193,10 +224,39 @@ def _check_burgers_length(frame: Mapping[str, Any], material: Material) -> None:
         )
 
 
-def with_material(system: System, material: Any) -> System:
-    """With all of its origin."""
-    own = system.replace(material=material)._origin or {}
-    return system._with(_origin={**(system._origin or {}), **own})
+def _given_with_units(system: System) -> list[str]:
+    names = (system._origin or {}).get(WITH_UNITS)
+    return names if isinstance(names, list) and system.material is not None else []
+
+
+def medium_as_given(system: System) -> Any:
+    """The medium, for building another system; with its physical size, if it was given one."""
+    if "medium" in _given_with_units(system):
+        return ConvertedPart(system.medium, system.material)
+    return system.medium
+
+
+def _warn_of_rescaling(names: list[str], label: str, old: Any, new: Material | None) -> None:
+    """Warn that arguments which had physical units keep their plain numbers in a new material."""
+    ratio = 1 if new is None else size_in_si(label, new) / size_in_si(label, old)
+    if abs(ratio - 1) > 1e-9:
+        warn_user(
+            f"The system was given its {' and '.join(names)} in physical units. Their numbers in "
+            f"{label} stay, but the new material makes {label} {ratio:.4g} times as large. To keep "
+            "the physical size, build the system with that material."
+        )
+
+
+def with_material(system: System, material: Any, *, keep_numbers: bool = False) -> System:
+    """Give a system another material, and keep all of its origin.
+
+    The system of a result must `keep_numbers`, or its medium would not fit the other arrays.
+    """
+    changed = system.replace(material=material)
+    if keep_numbers and "medium" in _given_with_units(system):
+        _warn_of_rescaling(["elastic constants"], "D", system.material, changed.material)
+    origin = {**(system._origin or {}), **(changed._origin or {})}
+    return system._with(medium=system.medium if keep_numbers else changed.medium, _origin=origin)
 
 
 def count_members(tree: Frozen, members: int | None) -> int:

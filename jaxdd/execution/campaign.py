@@ -7,7 +7,7 @@ import threading
 import time
 import zipfile
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, Self, cast
 
@@ -49,7 +49,8 @@ class Campaign:
         more_names: Sequence[str] = (),
     ) -> None:
         self.folder, self._overwrite = folder, overwrite
-        self._manifest = manifest_of(plan, more_settings or {})
+        self._manifest_of = partial(manifest_of, plan, more_settings or {})
+        self._manifest = self._manifest_of()
         # The manifest comes last, so that a half-cleared folder is never taken for a fresh one.
         self._names = [MEMBERS, _CHECKPOINTS, RESULT, SUMMARY, *more_names, MANIFEST]
 
@@ -73,7 +74,13 @@ class Campaign:
             stored = run_folder.read_json(self.folder / MANIFEST)
         except (OSError, ValueError):
             return False
-        return not self.is_finished and not differences(stored, self._manifest)
+        return not self.is_finished and not self._differences(stored)
+
+    def _differences(self, stored: dict[str, Any]) -> list[str]:
+        """How a stored manifest differs from this run's; nothing if release 0.2 wrote it for it."""
+        found = differences(stored, self._manifest)
+        is_same = not found or not differences(stored, self._manifest_of(as_in_release_0_2=True))
+        return [] if is_same else found
 
     def __enter__(self) -> Self:
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -96,7 +103,7 @@ class Campaign:
             self._remove(self._names)
             is_run = False
         if is_run:
-            if found := differences(run_folder.read_json(folder / MANIFEST), self._manifest):
+            if found := self._differences(run_folder.read_json(folder / MANIFEST)):
                 told = "; ".join(found[:4])
                 raise ValueError(f"{folder} holds a run with other settings: {told}. {remedy}")
         else:

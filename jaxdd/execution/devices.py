@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxdd.base.compiling import kept_program
 from jaxdd.base.ladder import rounded_up
 from jaxdd.base.surroundings import usable_devices
 from jaxdd.base.trees import stack, take
@@ -48,6 +49,7 @@ def first_program(job: Job, task: Any) -> tuple[Program, int]:
 
 
 @partial(jax.jit, static_argnums=0)
+@kept_program
 @announced
 def run_lanes(program: Program, inputs: Any, states: Any, is_fresh: Array, budgets: Array) -> Any:
     return jax.vmap(partial(run_lane, program))(inputs, states, is_fresh, budgets)

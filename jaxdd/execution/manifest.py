@@ -21,8 +21,12 @@ _MOST_SHOWN = 4
 _DEFAULTS = {"tol": DEFAULT_TOL, "area": DEFAULT_AREA}
 
 
-def manifest_of(plan: Plan, more: dict[str, Any]) -> dict[str, Any]:
+def manifest_of(
+    plan: Plan, more: dict[str, Any], *, as_in_release_0_2: bool = False
+) -> dict[str, Any]:
     task = plan.task._replace(mechanisms=tuple(map(as_given, plan.task.mechanisms)))
+    if plan.nominal_max_steps is not None:
+        task = task._replace(max_steps=np.full_like(task.max_steps, plan.nominal_max_steps))
     system = task.system
     settings = {
         "members": system.members,
@@ -44,7 +48,8 @@ def manifest_of(plan: Plan, more: dict[str, Any]) -> dict[str, Any]:
     for part in plan.job.solver, system.cell, system.medium, *task.mechanisms:
         if not is_built_in(part):
             name = f"the code of {type(part).__name__}"
-            settings[name] = settings.get(name, "") + fingerprint(part)
+            digest = fingerprint(part, as_in_release_0_2=as_in_release_0_2)
+            settings[name] = settings.get(name, "") + digest
     if isinstance(getattr(task, "protocol", None), StressFunction):
         settings["protocol.function"] = repr(task.protocol.function)
     for path, leaf in jax.tree.leaves_with_path(task):

@@ -17,7 +17,8 @@ class Member:
     """`task` is on the host. While a lane holds the state, `state` is out of date."""
 
     def __init__(self, job: Job, task: Any, number: int) -> None:
-        self.number, self._job, self._task, self._rooms = number, job, task, job.rooms(task)
+        self.number, self._job, self._task = number, job, job.for_chunks(task)
+        self._rooms = job.rooms(task)
         self._tables: Tables = {name: {} for name in self._rooms}
         self._rows = dict.fromkeys(self._rooms, 0)
         self._summary: dict[str, Any] = {}

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from jaxdd.base.compiling import is_tracing
 from jaxdd.execution.dispatch import run_in_memory
 from jaxdd.execution.limits import members_at_once, require_room_for_results
@@ -30,4 +32,7 @@ def run(plan: Plan, folder: Any, client: Any, progress: bool) -> Any:
     with Campaign(Path(folder), plan) as campaign:
         campaign.run_members(plan, client, progress)
         campaign.join()
-    return with_classes(read_result(folder), plan.task.system, plan.task.mechanisms)
+    result = with_classes(read_result(folder), plan.task.system, plan.task.mechanisms)
+    # A file is read into the host's memory, but a run's result belongs where the run was.
+    placed = jax.device_put(jax.device_get(result))
+    return placed._with(system=placed.system._with(_origin=result.system._origin))

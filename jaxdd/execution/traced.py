@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxdd.base import control
-from jaxdd.base.compiling import is_tracing, tuned_jit
+from jaxdd.base.compiling import is_tracing, kept_program, tuned_jit
 from jaxdd.base.derivatives import sparse_jvp, varied_leaves
 from jaxdd.base.trees import is_traced
 from jaxdd.elasticity.slip import Slip
@@ -30,6 +30,7 @@ def _run(job: Job, taped: Job | str, summation: Summation, task: Any) -> Any:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
+@kept_program
 def _as_one_program(job: Job, summation: Summation, task: Any) -> Any:
     def one(task: Any) -> Any:
         return with_known_slip(summation, task.system, lambda known: run_to_end(job, known, task))

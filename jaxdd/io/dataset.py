@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxdd.base.host import beside_its_data
 from jaxdd.base.memory import require_memory
 from jaxdd.base.quantities import SHOWN
 from jaxdd.base.types import FilePath
@@ -131,7 +132,7 @@ def write_columns(path: Path, columns: dict[str, np.ndarray]) -> None:
 
 
 def summary_of(source: Any) -> dict[str, np.ndarray]:
-    stored, members = _in_memory(source, {*_SUMMARY, "status_code"})
+    stored, members = _in_memory(source, {*_SUMMARY, "status_code", "modulus"})
     if isinstance(stored, Path):
         with opened(stored) as file:
             if file.attrs["kind"] == "system":
@@ -145,6 +146,7 @@ def summary_of(source: Any) -> dict[str, np.ndarray]:
                 )
             arrays["yielded"] = arrays["yielded"] != 0
             arrays |= _physical_columns(arrays, file.attrs)
+            modulus = np.asarray(file["modulus"][...]) if "modulus" in file.variables else None
     else:
         try:
             arrays, files = with_status(stored.arrays), _files(stored.attributes)
@@ -152,6 +154,9 @@ def summary_of(source: Any) -> dict[str, np.ndarray]:
             raise ValueError(f"{source} cannot be read: {error}.") from None
         arrays = {n: arrays[n] for n in _SUMMARY if n in arrays and not stored.dimensions.get(n)}
         arrays |= _physical_columns(arrays, stored.attributes)
+        modulus = stored.arrays.get("modulus")
+    if modulus is not None:  # last, since programs may count the columns before it
+        arrays["end_total_strain"] = arrays["end_strain"] + arrays["end_stress"] / modulus
     arrays = {name: np.atleast_1d(array) for name, array in arrays.items()}
     numbers = np.arange(len(arrays.get("status", ()))) if members is None else members
     columns = {"member": numbers}
@@ -175,6 +180,7 @@ def _files(attributes: Any) -> list[Any]:
     return files if isinstance(files, list) else []
 
 
+@beside_its_data
 def _in_memory(source: Any, names: set[str] | None) -> tuple[Stored | Path, np.ndarray | None]:
     """The arrays and the numbers of their members; or the file, if there is one."""
     if isinstance(source, Outcome):

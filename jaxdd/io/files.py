@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdd.base.host import beside_its_data, on_host
 from jaxdd.base.types import FilePath, Numbers
 from jaxdd.elasticity.cells import Cell, Infinite, check_cell
 from jaxdd.elasticity.media import Isotropic
@@ -63,6 +64,7 @@ def read(
     return system
 
 
+@on_host
 def read_noting(
     source: Any, cell: Cell | None, core: Any, format: str | None, *, converts: bool = True
 ) -> tuple[System, list[Note]]:
@@ -114,6 +116,7 @@ def read_result(path: FilePath) -> Outcome:
     return content
 
 
+@on_host
 def read_content(path: Path) -> System | Outcome:
     """A result where there is one."""
     return read_netcdf(netcdf_in(path)) if is_netcdf(path) else read(path)
@@ -146,6 +149,7 @@ def write(path: FilePath, content: System | Outcome, *, format: str | None = Non
     warn_caller(write_noting(Path(path), content, format))
 
 
+@beside_its_data
 def write_noting(path: Path, content: System | Outcome, format: str | None) -> list[Note]:
     system = content.system if isinstance(content, Outcome) else check_system(content)
     chosen = format_of(path, format)

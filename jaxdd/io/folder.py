@@ -13,7 +13,7 @@ import numpy as np
 from jaxdd.base.memory import require_memory
 from jaxdd.elasticity.cells import Cell
 from jaxdd.elasticity.names import lengths_of
-from jaxdd.elasticity.system import System
+from jaxdd.elasticity.system import WITH_UNITS, System
 from jaxdd.io.custom import is_custom
 from jaxdd.io.foreign import refusal_of
 from jaxdd.io.formats import SPREADSHEETS, name_by_ending
@@ -45,7 +45,7 @@ def read_folder(
         raise ValueError(f"{refusal} {foreign}" if foreign else refusal)
     size = sum(path.stat().st_size for path in files)
     require_memory(8 * size, f"Reading {folder}", len(files), "such files")
-    members, settings, materials = [], [], []
+    members, settings, materials, with_units = [], [], [], []
     frames: list[Frame] = []
     noted: dict[Note, list[str]] = {}
     for path in files:
@@ -54,6 +54,7 @@ def read_folder(
         settings.append(reading.settings)
         frames.append(reading.frame)
         materials.append((system._origin or {}).get("material"))
+        with_units.append((system._origin or {}).get(WITH_UNITS))
         members.append(jax.device_get(system))
         if system.members is not None:
             raise ValueError(f"{path} holds an ensemble, but each file of a folder is one member.")
@@ -83,6 +84,8 @@ def read_folder(
         own.append(Note("ignored the materials, in which the files differ"))
     elif materials[0]:
         origin["material"] = materials[0]
+        if all(with_units):
+            origin[WITH_UNITS] = with_units[0]
     return ensemble.replace(), notes + [note.about(folder) for note in own], origin
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxdd.base.quantities import SHOWN, physical
-from jaxdd.elasticity.material import Material, material_of
+from jaxdd.elasticity.material import Material, stored_material
 from jaxdd.io.nesting import from_json, json_attribute
 from jaxdd.io.text import storable
 from jaxdd.mechanisms.kinds import STORED_KINDS
@@ -72,6 +72,7 @@ _LABELS = {
     "reactions_position": ("position of the reaction", _LENGTH),
     "reactions_source": ("number of the source, or -1 for no nucleation", _NUMBER),
     "reactions_slots": ("first two slots that the reaction changed", _NUMBER),
+    "reactions_slot_positions": ("unwrapped positions in those slots just after it", _LENGTH),
     "reactions_touched": ("number of slots that the reaction changed", _NUMBER),
     "reactions_added": ("change in the number of dislocations", _NUMBER),
     "reactions_slip_step": ("net Burgers vector that the reaction took out", _LENGTH),
@@ -111,4 +112,4 @@ def for_udunits(unit: str) -> str:
 
 def material_in(attributes: Mapping[str, Any]) -> Material | None:
     constants = json_attribute("material", attributes.get("material"), dict)
-    return None if constants is None else material_of(constants)
+    return None if constants is None else stored_material(constants)

@@ -58,9 +58,10 @@ _DIMENSIONS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(
         ("history_positions", "saved_positions", "saved_burgers"), ("record", *_VECTORS)
     ),
-    **{f"reactions_{name}": ("reaction",) for name in Reactions._leaves if name != "count"},
+    **{f"reactions_{n.lstrip('_')}": ("reaction",) for n in Reactions._leaves if n != "count"},
     **dict.fromkeys(("reactions_position", "reactions_slip_step"), ("reaction", "axis")),
     "reactions_slots": ("reaction", "partner"),
+    "reactions_slot_positions": ("reaction", "partner", "axis"),
 }
 _CURVES = ("time", "stress", "strain", "energy", "mean_speed", "total_strain", "density")
 
@@ -178,9 +179,10 @@ def content_from(attributes: Mapping[str, Any], names: Any, fetch: Fetch) -> Sys
             described = enumerate(json_attribute(name, attributes[name], list))
             fields[name] = tuple(_mechanism(k, options, names, fetch) for k, options in described)
         elif part := _PARTS.get(name):
-            stored = f"{name}_{part._leaves[0]}" in names
+            variables = _variables_of(name, part)
+            is_stored = variables[part._leaves[0]] in names
             fields[name] = (
-                part._of(**{n: array(f"{name}_{n}") for n in part._leaves}) if stored else None
+                part._of(**{n: array(v) for n, v in variables.items()}) if is_stored else None
             )
         elif name == "escaped":
             fields[name] = array(name) != 0
@@ -197,12 +199,17 @@ def _dimensions(name: str, attributes: Mapping[str, Any]) -> tuple[str, ...]:
     return ("record",) if is_curve else _DIMENSIONS.get(name, ())
 
 
+def _variables_of(name: str, part: type[Frozen]) -> dict[str, str]:
+    """The variable that holds each field of a part of a result, such as its history."""
+    return {field: f"{name}_{field.lstrip('_')}" for field in part._leaves}
+
+
 def _result_arrays(result: Outcome) -> dict[str, Any]:
     arrays: dict[str, Any] = {}
     for name in result._leaves[1:]:  # the first is the system
         value = getattr(result, name)
         if isinstance(value, Frozen):
-            arrays |= {f"{name}_{field}": getattr(value, field) for field in value._leaves}
+            arrays |= {v: getattr(value, n) for n, v in _variables_of(name, type(value)).items()}
         elif value is not None and name != "mechanisms":
             arrays[_RENAMED.get(name, name)] = value
     return arrays

@@ -29,11 +29,14 @@ def missing(attributes: Mapping[str, Any], names: Collection[str], read: Read) -
         found |= _reactions(attributes, read)
     if "reactions_source" in names and "reactions_slip_step" not in names:
         found["reactions_slip_step"] = np.zeros_like(read("reactions_position"))
+    if "reactions_source" in names and "reactions_slot_positions" not in names:
+        places = read("reactions_position")
+        found["reactions_slot_positions"] = np.full((*places.shape, 2), np.nan, places.dtype)
     return {name: array for name, array in found.items() if name not in names}
 
 
 def completed(arrays: Mapping[str, Any], attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """Members of release 0.1, with all that later members of the same run have."""
+    """Members of an earlier release, with all that later members of the same run have."""
     found = dict(arrays) | missing(attributes, arrays, arrays.__getitem__)
     for number, kind in enumerate(_kinds(attributes)):
         if kind == "sources" and f"mechanism{number}_since" not in found:
@@ -50,6 +53,7 @@ def dimensions_of_added(dimensions: Mapping[str, Any], attributes: Mapping[str, 
     if "reactions_source" in dimensions:
         found |= {f"reactions_{name}": ("reaction",) for name in ("mechanism", "touched", "added")}
         found["reactions_slip_step"] = ("reaction", "axis")
+        found["reactions_slot_positions"] = ("reaction", "partner", "axis")
     if attributes["kind"] == "relaxation":
         found |= {"start_burgers": ("dislocation", "axis"), "escaped": ("dislocation",)}
         found["escaped_count"] = ()

@@ -14,7 +14,7 @@ from jaxdd.elasticity.material import Material
 from jaxdd.elasticity.media import Isotropic, Medium
 from jaxdd.elasticity.names import lengths_of
 from jaxdd.elasticity.surface import has_surface
-from jaxdd.elasticity.system import DEFAULT_CORE, System
+from jaxdd.elasticity.system import DEFAULT_CORE, System, medium_as_given
 from jaxdd.io.custom import is_custom
 from jaxdd.io.frame import Frame, frame_of
 from jaxdd.io.notes import Note, convention
@@ -41,7 +41,8 @@ class Reading:
     def of(cls, system: System) -> "Reading":
         host: Any = jax.device_get(system)
         arrays = host.positions, host.burgers, host._pinned != 0
-        own: Any = {"frame": frame_of(system), "medium": host.medium, "material": system.material}
+        medium = medium_as_given(host._with(_origin=system._origin))
+        own: Any = {"frame": frame_of(system), "medium": medium, "material": system.material}
         return cls(*arrays, host.cell, host.core, **own)
 
     def with_b_of(self, other: Frame) -> "Reading":

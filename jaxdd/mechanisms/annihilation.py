@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.checks import positive
+from jaxdd.base.control import while_loop
 from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Number, Numbers, Quantities
 from jaxdd.elasticity.cells import check_fits
@@ -23,6 +24,8 @@ _DEPTH = 1e-4  # of the distance: how far a step may carry a pair inside it
 
 class Annihilation(Mechanism, kind="annihilation"):
     """Two free dislocations with opposite Burgers vectors vanish once they are close.
+
+    A pair with a grain boundary between them does not.
 
     Args:
         distance: at which they do, in b; also one for each member.
@@ -62,9 +65,11 @@ class Annihilation(Mechanism, kind="annihilation"):
 
         def square(*tiles: Tile) -> Array:
             x, y, opposite = _separation(system, *tiles)
-            return jnp.where(opposite, x * x + y * y, jnp.inf)
+            is_close = opposite & (x * x + y * y < self.distance**2)
+            reacts = _not_parted(now, is_close, (tiles[0].second, tiles[1].second), (x, y))
+            return jnp.where(reacts, x * x + y * y, jnp.inf)
 
-        least, first, second = least_of_pairs(square, _fields(now), system, self.distance)
+        least, first, second = least_of_pairs(square, _fields(system), system, self.distance)
         slots, place = jnp.arange(len(system.positions))[:, None], system.positions[first]
         is_first, is_second = slots == first, slots == second
         gap = jnp.stack(system.cell.nearest(*(system.positions[second] - place)))
@@ -91,30 +96,49 @@ class Annihilation(Mechanism, kind="annihilation"):
 
             # NaN, for a pair that never comes so close, compares as false.
             too_deep = opposite & (closing > 0) & (part_until(_DEPTH) < 1)
-            return jnp.where(too_deep, part_until(_DEPTH / 2), 1)
+            part = part_until(_DEPTH / 2)
+            then = jnp.maximum(part, 0)
+            place = tiles[0].second + then * along_x.second, tiles[1].second + then * along_y.second
+            reacts = _not_parted(along(0), too_deep, place, (x + then * u, y + then * v))
+            return jnp.where(reacts, part, 1)
 
         reach = self.distance + jnp.ptp(moves[:, 1])
-        part = least_of_pairs(contact, [*moves.T, *_fields(along(0))], system, reach).score
+        part = least_of_pairs(contact, [*moves.T, *_fields(system)], system, reach).score
         return jnp.where(part < 1, jnp.clip(part, 1e-3, 0.999), 1)
 
 
-def _fields(now: Snapshot) -> list[Array]:
-    system = now.system
-    room = [way for wall in now._walls for way in wall._room(system)]
-    return [*system.positions.T, *system.burgers.T, ~system.pinned, *room]
+def _fields(system: System) -> list[Array]:
+    return [*system.positions.T, *system.burgers.T, ~system.pinned]
 
 
 def _separation(
-    system: System, x: Tile, y: Tile, bx: Tile, by: Tile, free: Tile, *room: Tile
+    system: System, x: Tile, y: Tile, bx: Tile, by: Tile, free: Tile
 ) -> tuple[Array, Array, Array]:
-    """With whether the two can annihilate."""
+    """x and y from the second of each pair to the first, and whether they are free and opposite."""
     square = bx.first**2 + by.first**2
     left = (bx.first + bx.second) ** 2 + (by.first + by.second) ** 2
     opposite = left < (64 * jnp.finfo(square.dtype).eps) ** 2 * square
     dx, dy = system.cell.nearest(x.difference, y.difference)
-    if room:
-        # As their vectors are opposite, both glide forward to meet, or both back.
-        gap, (ahead, behind) = -(dx * bx.first + dy * by.first) / jnp.sqrt(square), room
-        forward, back = (jnp.maximum(side.first, side.second) for side in (ahead, behind))
-        opposite &= jnp.where(gap >= 0, forward, back) >= jnp.abs(gap)
     return dx, dy, opposite & free.first & free.second
+
+
+def _not_parted(
+    now: Snapshot, candidates: Array, place: tuple[Array, Array], separation: tuple[Array, Array]
+) -> Array:
+    """Mark those of the `candidates` that have no wall between `place` and `place + separation`.
+
+    Few pairs are ever close, so they are tested one by one, and not every pair against every wall.
+    """
+    if not now._walls:
+        return candidates
+    coordinates = [jnp.broadcast_to(each, candidates.shape) for each in (*place, *separation)]
+
+    def test_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        untested, passed = state
+        pair = jnp.unravel_index(jnp.argmax(untested), untested.shape)
+        line = jnp.stack([each[pair] for each in coordinates]).reshape(2, 2)
+        is_parted = jnp.stack([wall._lies_between(now.system, *line) for wall in now._walls]).any()
+        return untested.at[pair].set(False), passed.at[pair].set(~is_parted)
+
+    first = candidates, jnp.zeros_like(candidates)
+    return while_loop(lambda state: state[0].any(), test_next, first)[1]

@@ -20,7 +20,7 @@ class Walls(NamedTuple):
 
     way: Array
     strength: Array
-    reach: Array
+    reach: Array  # within this distance along its plane, a dislocation touches the boundary
     lookahead: Array  # beyond it, there may be a nearer image of another
     depth: Array  # behind a boundary, at which a dislocation has passed or is absorbed
 
@@ -33,9 +33,12 @@ class Walls(NamedTuple):
         return self.way + self.depth
 
     def towards(self, moves: Array) -> "Walls":
-        """With (N,) arrays."""
-        way, strength = (jnp.where(moves >= 0, both[0], both[1]) for both in self[:2])
-        return self._replace(way=way, strength=strength)
+        """The boundaries that lie in the direction of these (N,) moves, as (N,) arrays."""
+        way, strength, reach, depth = (
+            jnp.where(moves >= 0, both[0], both[1])
+            for both in (self.way, self.strength, self.reach, self.depth)
+        )
+        return Walls(way, strength, reach, self.lookahead, depth)
 
 
 class Contact:

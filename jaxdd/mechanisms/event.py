@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 import jaxdd
+from jaxdd.base.errors import MissingValueError
 from jaxdd.base.types import Number, Numbers
 from jaxdd.elasticity.field import internal_stress, resolved, resolved_internal_stress
 from jaxdd.elasticity.images import Images
@@ -59,7 +60,7 @@ class Snapshot:
     def time(self) -> Array:
         """In B/D. `QuasiStatic` has none, and says so."""
         if self._time is None:
-            raise ValueError(
+            raise MissingValueError(
                 "A mechanism reads the time, but QuasiStatic has none; use evolve, or deform with "
                 "a protocol in time such as Ramp."
             )

@@ -20,6 +20,7 @@ from jaxdd.mechanisms.event import Event, Snapshot
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.obstacles import STEEPEST, barrier, way_to_steepest
 from jaxdd.mechanisms.roles import check_only_one, having
+from jaxdd.mechanisms.segments import crossings, cut_up, lies_between
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,7 +54,7 @@ class GrainBoundaries(Mechanism, kind="grain-boundaries"):
     segments: Array
     strength: Array
     absorbs: bool = False
-    _pieces: int = 1  # of each segment, so that none is longer than half a period
+    _pieces: int = 1  # the most that a segment is cut into, so that none exceeds half a period
 
     axes: ClassVar = {"segments": ("segment", "end", "axis"), "strength": ("segment",)}
     units: ClassVar = {"segments": "b", "strength": "D"}
@@ -132,37 +133,38 @@ class GrainBoundaries(Mechanism, kind="grain-boundaries"):
                 )
 
     def _walls(self, system: System) -> Walls:
-        starts, ends, pieces = self.segments[:, 0], self.segments[:, 1], self._pieces
-        half = jnp.tile((ends - starts) / (2 * pieces), (pieces, 1))
-        odd = np.repeat(2 * np.arange(pieces) + 1, len(starts)).astype(half.dtype)
-        (xs, ys), (tx, ty) = (jnp.tile(starts, (pieces, 1)) + odd[:, None] * half).T, half.T
-        strengths = jnp.tile(jnp.minimum(self.strength, ENDLESS), pieces)
-        slack, reach = jnp.finfo(half.dtype).eps ** 0.6, _REACH * system.core
+        pieces, least_reach = cut_up(self.segments, system.cell, self._pieces), _REACH * system.core
+        strengths = jnp.tile(jnp.minimum(self.strength, ENDLESS), self._pieces)
 
-        def of_dislocation(row: tuple[Array, Array]) -> tuple[Array, Array]:
-            (x, y), (ux, uy) = row
-            (dx, dy), cross = system.cell.nearest(xs - x, ys - y), ux * ty - uy * tx
-            meets = jnp.abs(cross) > slack * (jnp.abs(tx) + jnp.abs(ty))
-            meets &= jnp.abs(dx * uy - dy * ux) <= (1 + slack) * jnp.abs(cross)
-            way = (dx * ty - dy * tx) / jnp.where(meets, cross, 1)
+        def of_dislocation(row: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+            meets, way, uncertainty = crossings(pieces, system.cell, *row)
             sides = jnp.stack([meets & (way >= 0), meets & (way < 0)])
             ways = jnp.where(sides, jnp.abs(way)[None], jnp.inf)
-            nearest = ways.min(axis=1)
+            # One that was held nearer than rounding can resolve would turn up on the other side.
+            reaches = jnp.maximum(jnp.where(sides, uncertainty[None], 0), least_reach)
+            stops = ways - reaches / 2
+            is_first = stops <= stops.min(axis=1, keepdims=True)
+            nearest = jnp.where(is_first, ways, jnp.inf).min(axis=1)
+            reach = jnp.where(is_first, reaches, 0).max(axis=1)
             # One that passes would not see a second boundary just behind the first.
-            together = ways <= nearest[:, None] + reach
-            return nearest, jnp.where(together, strengths[None], 0).max(axis=1)
+            together = ways <= (nearest + reach)[:, None]
+            return nearest, jnp.where(together, strengths[None], 0).max(axis=1), reach
 
         along = glide_directions(system.burgers) * ~system.pinned[:, None]
-        way, strength = map_rows(of_dislocation, (system.positions, along), len(xs))
+        rows = map_rows(of_dislocation, (system.positions, along), len(strengths))
+        way, strength, reach = (columns.T for columns in rows)
+        way *= jnp.where(jnp.isnan(pieces.x).any(), jnp.nan, 1)
         periods = [period for period in system.cell.periods() if period is not None]
-        lookahead = jnp.min(jnp.asarray([jnp.inf, *periods], half.dtype)) / 4
-        for span, period in zip((tx, ty), system.cell.periods(), strict=True):
-            if period is not None:
-                way *= jnp.where(jnp.abs(span).max() > 0.2501 * period, jnp.nan, 1)
-        return Walls(way.T, strength.T, reach, lookahead, 0 * reach if self.absorbs else reach / 2)
+        lookahead = jnp.min(jnp.asarray([jnp.inf, *periods], way.dtype)) / 4
+        return Walls(way, strength, reach, lookahead, 0 * reach if self.absorbs else reach / 2)
 
     def _room(self, system: System) -> Array:
-        return self._walls(system).way
+        walls = self._walls(system)
+        return jnp.maximum(walls.way - (walls.reach - _REACH * system.core), 0)
+
+    def _lies_between(self, system: System, point: Array, separation: Array) -> Array:
+        pieces = cut_up(self.segments, system.cell, self._pieces)
+        return lies_between(pieces, system.cell, point, separation)
 
     def _contact(self, system: System) -> Contact:
         return Contact(self._walls(system), system)
@@ -182,7 +184,7 @@ class GrainBoundaries(Mechanism, kind="grain-boundaries"):
         u = walls.way / walls.reach
         passable = jnp.maximum(u - 0.5, 0.4) if retries else way_to_steepest(u)
         ways = jnp.where(walls.strength >= ENDLESS, jnp.maximum(u - 0.9, u / 4), passable)
-        return jnp.minimum(walls.reach * ways.min(axis=0), walls.lookahead)
+        return jnp.minimum((walls.reach * ways).min(axis=0), walls.lookahead)
 
     def allowed_moves(self, system: System, moves: Array, resolved: Array) -> Array:
         walls = self._walls(system).towards(moves)
@@ -195,11 +197,11 @@ class GrainBoundaries(Mechanism, kind="grain-boundaries"):
 
     def next_event(self, now: Snapshot) -> Event:
         system, walls = now.system, self._walls(now.system)
-        ways = jnp.where(walls.strength < ENDLESS, walls.way, jnp.inf).min(axis=0)
+        ways = jnp.where(walls.strength < ENDLESS, walls.way / walls.reach, jnp.inf).min(axis=0)
         first = jnp.argmin(jnp.where(is_present(system), ways, jnp.inf))
         return Event(
             position=system.positions[first],
-            is_due=ways[first] < _ABSORBED_WITHIN * walls.reach,
+            is_due=ways[first] < _ABSORBED_WITHIN,
             burgers=system.burgers.at[first].set(0),
         )
 

@@ -87,6 +87,10 @@ class Mechanism(Part, TakesQuantities):
         label = cls.units.get(name)
         return label if isinstance(label, str) and powers_of(label) else None
 
+    def _given_numbers(self) -> dict[str, Any]:
+        names = [name for name in self._leaves if name[0] != "_" and name not in self._filled_in]
+        return {name: vars(self).get(name) for name in names}
+
     @classmethod
     def _argument_names(cls) -> list[str]:
         return public_fields(cls) if cls.__init__ is Part.__init__ else super()._argument_names()
@@ -97,6 +101,10 @@ class Mechanism(Part, TakesQuantities):
 
     def _room(self, system: System) -> Array:
         """(2, N): the way of each to a wall of it, along its Burgers vector and against that."""
+        raise NotImplementedError
+
+    def _lies_between(self, system: System, point: Array, separation: Array) -> Array:
+        """Whether one of its walls cuts the line from `point` to `point + separation`."""
         raise NotImplementedError
 
     def _contact(self, system: System) -> Any:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdd.base.rounding import without_last_bits
+from jaxdd.base.trees import stack, take
 from jaxdd.elasticity.system import System
 
 _FEWEST, _BINS_PER_SITE = 8, 4
@@ -16,16 +18,18 @@ _LEAST_GAIN = 4  # all sites over those of a bin; a gather costs more than a pla
 class Table(NamedTuple):
     """A grid of bins over the cell, or where that is open, over the sites."""
 
-    sites: Any  # (bins along x, bins along y, K): the nearest to the centre of each
-    beyond: Any  # the distance from that centre to the next nearest
+    sites: Any  # (bins, K): the nearest to the centre of each; None if all are to be searched
+    beyond: Any  # (bins,): the distance from that centre within which it has every site
     corner: Any
     side: Any  # of a bin
+    counts: Any  # of the bins along x and y; the rest of the arrays is not used
 
 
-def table_of(system: System, sites: np.ndarray, reach: float) -> Table | None:
-    """In which each point finds all sites within `reach`; None if it would gain nothing.
+def table_of(system: System, sites: np.ndarray, reach: np.ndarray) -> Table | None:
+    """A table in which each point finds all sites within `reach`; None if it would gain nothing.
 
-    It has the system's member axis.
+    It has the system's member axis. `beyond` limits the steps of a run, so each member gets the
+    grid and the distances that it would have alone.
     """
     members, count = system.positions.shape[:-2], sites.shape[-2]
     every = np.broadcast_to(sites, (*members, count, 2)).reshape(-1, count, 2).astype(float)
@@ -34,50 +38,66 @@ def table_of(system: System, sites: np.ndarray, reach: float) -> Table | None:
     periods = np.stack([np.broadcast_to(p, len(every)) for p in given], axis=1).astype(float)
     if not (np.isfinite(periods).all() and count >= _LEAST_GAIN * _FEWEST):
         return None
-    corner = np.where(periods > 0, 0, every.min(axis=1))
-    extent = np.where(periods > 0, periods, np.maximum(np.ptp(every, axis=1), reach))
-    most = _BINS_PER_SITE * count
-    along_x = int(np.clip(np.sqrt(most * extent[0, 0] / extent[0, 1]), 1, most))
-    shape = np.array([along_x, most // along_x])
-    side, kept = extent / shape, _FEWEST
-    while _LEAST_GAIN * kept <= count:
-        found = [
-            _nearest(*member, shape, kept)
-            for member in zip(every, periods, corner, side, strict=True)
-        ]
-        nearest, beyond = map(np.stack, zip(*found, strict=True))
-        if np.all(beyond.min(axis=(1, 2)) - np.hypot(*side.T) / 2 > 2 * reach):
-            table = Table(nearest.astype(np.int32), beyond, corner, side)
-            return table if members else Table(*(array[0] for array in table))
+    tables = list(map(_table_of_member, every, periods, np.broadcast_to(reach, len(every))))
+    if all(table.sites is None for table in tables):
+        return None
+    nearest = None
+    if all(table.sites is not None for table in tables):
+        # Further sites in a bin change nothing, as long as none is there twice.
+        most = max(table.sites.shape[1] for table in tables)
+        nearest = np.stack(
+            [
+                table.sites if table.sites.shape[1] == most else _nearest(xy, box, table, most)[0]
+                for xy, box, table in zip(every, periods, tables, strict=True)
+            ]
+        )
+    table = Table(nearest, *stack([table[1:] for table in tables]))
+    return table if members else take(table, 0)
+
+
+def _table_of_member(sites: np.ndarray, periods: np.ndarray, reach: float) -> Table:
+    corner = np.where(periods > 0, 0, sites.min(axis=0))
+    extent = np.where(periods > 0, periods, np.maximum(np.ptp(sites, axis=0), reach))
+    bins = _BINS_PER_SITE * len(sites)
+    along_x = int(np.clip(without_last_bits(np.sqrt(bins * extent[0] / extent[1])), 1, bins))
+    counts = np.array([along_x, bins // along_x], np.int32)
+    grid, kept = Table(None, np.full(bins, np.inf), corner, extent / counts, counts), _FEWEST
+    while _LEAST_GAIN * kept <= len(sites):
+        nearest, beyond = _nearest(sites, periods, grid, kept)
+        if beyond.min() - np.hypot(*grid.side) / 2 > 2 * reach:
+            return grid._replace(sites=nearest, beyond=beyond)
         kept *= 2
-    return None
+    return grid
 
 
 def _nearest(
-    sites: np.ndarray, periods: np.ndarray, corner: Any, side: Any, shape: Any, kept: int
+    sites: np.ndarray, periods: np.ndarray, grid: Table, kept: int
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The `kept` nearest sites to the centre of each bin, and the distance to the next."""
     from scipy.spatial import KDTree
 
     period = np.where(periods > 0, periods, 1)
     # Twice, since a tiny negative number comes out as the period itself.
     tree = KDTree(np.where(periods > 0, sites % period % period, sites), boxsize=periods)
-    centres = corner + side * (np.moveaxis(np.indices(shape), 0, -1) + 0.5)
-    distances, nearest = tree.query(centres, kept + 1)
-    return nearest[..., :kept], distances[..., kept]
+    places = np.resize(np.indices(grid.counts).reshape(2, -1).T, (len(grid.beyond), 2))
+    distances, nearest = tree.query(grid.corner + grid.side * (places + 0.5), kept + 1)
+    return nearest[:, :kept].astype(np.int32), distances[:, kept]
 
 
-def looked_up(table: Table, system: System) -> tuple[Array, Array]:
+def looked_up(table: Table, system: System) -> tuple[Array | None, Array]:
     """The (N, K) sites near each dislocation, and the distance within which there is no other."""
     places, outside, offset = [], 0.0, 0.0
     positions = jax.lax.stop_gradient(system.positions)
     for axis, period in enumerate(system.cell.periods()):
-        bins, side = table.beyond.shape[axis], table.side[axis]
+        bins, side = table.counts[axis], table.side[axis]
         u = (positions[:, axis] - table.corner[axis]) / side
-        inside = jnp.clip(u, 0, bins) if period is None else u - bins * jnp.floor(u / bins)
+        end = bins.astype(u.dtype)
+        inside = jnp.clip(u, 0, end) if period is None else u - end * jnp.floor(u / end)
         place = jnp.clip(inside.astype(jnp.int32), 0, bins - 1)
         offset += (side * (inside - place.astype(u.dtype) - 0.5)) ** 2
         if period is None:
             outside += (side * (u - inside)) ** 2
         places.append(place)
-    clear = table.beyond[places[0], places[1]] - jnp.sqrt(offset)
-    return table.sites[places[0], places[1]], jnp.sqrt(clear**2 + outside)
+    number = places[0] * table.counts[1] + places[1]
+    clear = table.beyond[number] - jnp.sqrt(offset)
+    return None if table.sites is None else table.sites[number], jnp.sqrt(clear**2 + outside)

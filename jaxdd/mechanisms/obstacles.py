@@ -77,18 +77,19 @@ class Obstacles(Mechanism, kind="obstacles"):
     _beyond: Any = None
     _corner: Any = None
     _side: Any = None
+    _counts: Any = None
 
     _filled_in = ("_keeps_planes", *(f"_{name}" for name in Table._fields))
     units: ClassVar = {"positions": "b", "strength": "D", "width": "b"}
-    integers = ("_sites",)
+    integers = ("_sites", "_counts")
     is_local = ignores_empty_slots = True
     label, marker = "obstacle", "x"
     axes: ClassVar = {
         "positions": ("site", "axis"),
         **dict.fromkeys(("strength", "width"), ("site",)),
-        "_sites": ("x", "y", "near"),
-        "_beyond": ("x", "y"),
-        **dict.fromkeys(("_corner", "_side"), ("axis",)),
+        "_sites": ("bin", "near"),
+        "_beyond": ("bin",),
+        **dict.fromkeys(("_corner", "_side", "_counts"), ("axis",)),
     }
 
     def __init__(
@@ -101,8 +102,9 @@ class Obstacles(Mechanism, kind="obstacles"):
         check_fits(system.cell, "width of Obstacles", self.width)
         table, members = None, system.positions.shape[:-2]
         are_known = not is_traced(self.positions, self.width, system.cell)
-        if are_known and not having([self], *STATE) and self.positions.shape[:-2] in ((), members):
-            reach = _CORNER * float(np.max(np.asarray(self.width)))
+        fits = {self.positions.shape[:-2], self.width.shape[:-1]} <= {(), members}
+        if are_known and fits and not having([self], *STATE):
+            reach = _CORNER * np.max(np.asarray(self.width, float), axis=-1)
             table = table_of(system, np.asarray(self.positions), reach)
         return self.updated(
             _keeps_planes=not having(others, "climb_mobility", "thermal_noise"),
@@ -114,9 +116,10 @@ class Obstacles(Mechanism, kind="obstacles"):
         periods = [period for period in system.cell.periods() if period is not None]
         # Farther than that, the nearest image is another one.
         clear = jnp.min(jnp.asarray([jnp.inf, *periods], system.core.dtype)) / 3
-        if self._sites is None:
+        if self._beyond is None:
             return None, jnp.full(len(system.positions), clear)
-        near, beyond = looked_up(Table(self._sites, self._beyond, self._corner, self._side), system)
+        table = Table(*(getattr(self, f"_{name}") for name in Table._fields))
+        near, beyond = looked_up(table, system)
         return near, jnp.minimum(clear, beyond - _CORNER * self.width.max())
 
     def _for_each(

@@ -16,6 +16,7 @@ from jaxdd.elasticity.system import System, check_elasticity
 from jaxdd.mechanisms.exits import Exits
 from jaxdd.mechanisms.function import EnergyFunction, FunctionName
 from jaxdd.mechanisms.mechanism import Mechanism, has_sites
+from jaxdd.mechanisms.sites import warn_if_ambiguous
 
 Mechanisms = tuple[Mechanism, ...]
 
@@ -69,6 +70,11 @@ def bind(mechanisms: Any, system: System, *, together: bool = True) -> Mechanism
     given += [Exits()] if has_surface(system.cell) else []
 
     def ready(k: int, mechanism: Mechanism) -> Mechanism:
+        for name, values in mechanism._given_numbers().items():
+            if len(axes := mechanism.axes.get(name, ())) == 1 and axes != ("axis",):
+                what = f"The {name} of {type(mechanism).__name__}"
+                if warn_if_ambiguous(what, values, axes[0], system):
+                    break  # the others may only follow from this one
         mechanism = mechanism.prepared(system, (given[:k] + given[k + 1 :]) * together)
         if not having([mechanism], *_ROLES):
             raise TypeError(

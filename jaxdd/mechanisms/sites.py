@@ -9,6 +9,7 @@ from jax import Array
 from jaxdd.base.checks import real_array
 from jaxdd.base.control import map_rows
 from jaxdd.base.trees import is_traced
+from jaxdd.base.warning import warn_user
 from jaxdd.elasticity.system import System
 
 
@@ -52,3 +53,17 @@ def clearance(system: System, sites: Array, widths: Array) -> Array:
         return jnp.maximum(x * x + y * y, widths**2).min()
 
     return jnp.sqrt(map_rows(of_dislocation, system.positions, len(widths))) / 2
+
+
+def warn_if_ambiguous(what: str, values: Any, each: str, system: System) -> bool:
+    """Warn of a row of numbers that could be meant for the members; return whether it could."""
+    count = system.members
+    if count is None or is_traced(values) or np.shape(values) != (count,):
+        return False
+    if is_ambiguous := bool(np.any(np.asarray(values) != np.asarray(values)[0])):
+        warn_user(
+            f"{what} has {count} values, and there are {count} members too. They are taken as one "
+            f"for each {each}. To say which you mean, give the shape ({count}, {count}), with a "
+            "row for each member."
+        )
+    return is_ambiguous

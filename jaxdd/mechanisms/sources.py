@@ -21,7 +21,7 @@ from jaxdd.elasticity.system import System, glide_directions, is_present
 from jaxdd.mechanisms.event import Event, Snapshot, first_empty_slots
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import check_only_one
-from jaxdd.mechanisms.sites import checked_sites, clearance
+from jaxdd.mechanisms.sites import checked_sites, clearance, warn_if_ambiguous
 
 _SLOTS_PER_SOURCE = 8
 _NUCLEATIONS = Room(1000)
@@ -137,6 +137,9 @@ class Sources(Mechanism, kind="sources"):
         check_fits(system.cell, "width of a source's dipole (by default b/strength)", self.width)
         if self.positions.shape[:-2] in ((), system.core.shape):
             check_inside(system.cell, system.core, "the positions of Sources", self.positions)
+        if not is_traced(self.burgers):
+            what = "The slip_degrees or b of Sources"
+            warn_if_ambiguous(what, np.asarray(self.burgers) @ (1, 1j), "site", system)
         return self if self.since is not None else self._at_rest()
 
     def _at_rest(self) -> Self:

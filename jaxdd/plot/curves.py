@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from jaxdd.analysis.avalanches import Avalanches
 from jaxdd.analysis.avalanches import avalanches as find_avalanches
 from jaxdd.base.checks import one_of
+from jaxdd.base.host import beside_its_data
 from jaxdd.base.types import Quantity
 from jaxdd.plot.style import COLOURS, draw_lines, new_axes, titled, unit_of
 from jaxdd.simulate.evolution import Evolution
@@ -17,6 +18,7 @@ _MOST_CURVES = 64
 _QUANTILES = (0.1, 0.5, 0.9)
 
 
+@beside_its_data
 def convergence(
     result: Relaxation | Evolution, ax: Axes | None = None, *, label: str | None = None
 ) -> Axes:
@@ -57,6 +59,7 @@ def convergence(
     return _finished(ax, **names)
 
 
+@beside_its_data
 def stress_strain(
     result: Evolution,
     ax: Axes | None = None,
@@ -87,6 +90,7 @@ def stress_strain(
     return _against_strain(result, ax, label, strain, "stress", "D")
 
 
+@beside_its_data
 def density_strain(
     result: Evolution,
     ax: Axes | None = None,
@@ -157,6 +161,7 @@ def _against_strain(
     return _finished(ax, xlabel=xlabel, ylabel=titled(name, unit))
 
 
+@beside_its_data
 def avalanches(
     found: Avalanches | Evolution,
     ax: Axes | None = None,

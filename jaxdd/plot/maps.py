@@ -12,7 +12,9 @@ from jaxdd.analysis.correlation import pair_correlation
 from jaxdd.analysis.fields import density_map, stress_field
 from jaxdd.analysis.region import Region
 from jaxdd.base.checks import one_of, whole_number
+from jaxdd.base.host import beside_its_data
 from jaxdd.base.quantities import plain
+from jaxdd.base.rounding import without_last_bits
 from jaxdd.base.types import Quantity
 from jaxdd.elasticity.surface import depth_of, has_surface
 from jaxdd.elasticity.system import System
@@ -23,6 +25,7 @@ from jaxdd.simulate.results import Outcome
 _COMPONENTS = {"xx": (0, 0), "xy": (0, 1), "yy": (1, 1)}
 
 
+@beside_its_data
 def stress_map(
     system: System | Outcome, ax: Axes | None = None, *, component: str = "xy", pixels: int = 256
 ) -> Axes:
@@ -44,7 +47,8 @@ def stress_map(
     walls, system = walls_of(system), one_system(system)
     row, column = _COMPONENTS[one_of("component", component, _COMPONENTS)]
     region = Region.around(system, 3 * MARGIN)
-    counts = np.ceil(whole_number("pixels", pixels, 2, 4096) * region.sides / region.sides.max())
+    counts = whole_number("pixels", pixels, 2, 4096) * region.sides / region.sides.max()
+    counts = np.ceil(without_last_bits(counts))
     x, y = (
         low + side * (np.arange(n) + 0.5) / n
         for low, side, n in zip(region.low, region.sides, np.maximum(counts, 2), strict=True)
@@ -65,6 +69,7 @@ def stress_map(
     return ax
 
 
+@beside_its_data
 def density(
     system: System | Outcome, ax: Axes | None = None, *, bins: int | tuple[int, int] = 16
 ) -> Axes:
@@ -94,6 +99,7 @@ def density(
     return ax
 
 
+@beside_its_data
 def correlation(
     system: System | Outcome,
     ax: Sequence[Axes] | np.ndarray | None = None,

@@ -7,6 +7,7 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 
 from jaxdd.base.checks import whole_number
+from jaxdd.base.host import beside_its_data
 from jaxdd.plot.states import (
     add_legend,
     angles_of,
@@ -26,6 +27,7 @@ class _Animation(FuncAnimation):
         return self.to_jshtml()
 
 
+@beside_its_data
 def animation(
     result: Relaxation | Evolution, ax: Axes | None = None, *, frames: int = 80
 ) -> FuncAnimation:

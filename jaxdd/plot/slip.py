@@ -1,25 +1,27 @@
 """Where a run has slipped."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from jaxdd.base.host import beside_its_data
+from jaxdd.base.warning import warn_user
 from jaxdd.plot.states import add_legend, draw_glyphs, frame, one_system, region_with, walls_of
 from jaxdd.plot.style import new_axes
-from jaxdd.simulate.evolution import Evolution
+from jaxdd.simulate.evolution import Evolution, moments_of
 
 _PIECES = 400  # across the figure; each is wrapped into the cell by itself
 _MOST_PIECES = 4000  # of one path
 
 
+@beside_its_data
 def slip_lines(result: Evolution, ax: Axes | None = None) -> Axes:
     """A line from where each dislocation began to where it ended, darker where more have passed.
 
     Args:
-        result: of one system. A run with reactions must have kept its positions.
+        result: of one system.
         ax: the Axes to draw on; by default those of a new figure.
 
     Returns:
@@ -27,17 +29,16 @@ def slip_lines(result: Evolution, ax: Axes | None = None) -> Axes:
 
     Examples:
         >>> crystal, test = dd.Crystal("aluminium", "0.4 µm"), dd.Shear("2000 /s", to_strain=0.004)
-        >>> dd.plot.slip_lines(dd.deform(crystal, test, keep_positions=True)).get_xlabel()
+        >>> dd.plot.slip_lines(dd.deform(crystal, test)).get_xlabel()
         'x (µm)'
     """
     if not isinstance(result, Evolution):
         raise ValueError("Slip lines need the result of deform or evolve.")
     system = one_system(result)
-    if result.reactions is not None and result.positions is None:
-        raise ValueError("The slip lines of a run with reactions need keep_positions.")
+    paths = paths_of(result)
     ax, region = new_axes(ax, (4.4, 4.6)), region_with(result.mechanisms, system)
     pieces = [np.zeros((0, 2, 2))]
-    for first, last in paths_of(result):
+    for first, last in paths:
         count = np.clip(
             _PIECES * np.linalg.norm(last - first) / region.sides.max(), 1, _MOST_PIECES
         )
@@ -54,27 +55,59 @@ def slip_lines(result: Evolution, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def paths_of(result: Evolution) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def paths_of(result: Evolution) -> list[tuple[np.ndarray, np.ndarray]]:
     """The unwrapped ends of each dislocation's path."""
     burgers = result.system.burgers if result.start_burgers is None else result.start_burgers
     start, end = np.asarray(result.start_positions), np.asarray(result.system.positions)
-    born = {slot: (start[slot], -np.inf) for slot in np.flatnonzero(np.any(burgers, axis=1))}
+    born, paths = {slot: start[slot] for slot in np.flatnonzero(np.any(burgers, axis=1))}, []
     if (log := result.reactions) is not None:
-        # A quasi-static run has no time, but its stress only rises.
-        moments, saved = (
-            np.abs(x.time if result.events is None else x.stress) for x in (log, result)
-        )
-        columns: Any = map(np.asarray, (moments, log.position, log.slots, log.added))
-        positions = np.asarray(result.positions)
-        for moment, place, slots, added in list(zip(*columns, strict=True))[: int(log.count)]:
-            for slot in slots[: abs(added)]:
+        columns: Any = map(np.asarray, (log.position, log.slots, log.added))
+        ends = np.asarray(log._slot_positions)[: int(log.count)]
+        if np.isnan(ends).any():
+            ends = _ends_in_saved_states(result)
+        for last, place, slots, added in zip(ends, *columns, strict=False):
+            for partner, slot in enumerate(slots[: abs(added)]):
                 if added > 0:
-                    born[slot] = place, moment
+                    born[slot] = place
                 elif slot in born:
-                    # The log gives the place up to a period; the last saved state tells which.
-                    (first, birth), row = born.pop(slot), np.searchsorted(saved, moment) - 1
-                    seen = positions[row, slot] if row >= 0 and saved[row] >= birth else first
-                    jump = np.array(result.system.cell.nearest(*(place - seen)))
-                    yield first, place if added == -1 else seen + jump
-    for slot, (first, _) in born.items():
-        yield first, end[slot]
+                    paths.append((born.pop(slot), last[partner]))
+    paths += [(first, end[slot]) for slot, first in born.items()]
+    return [(first, last) for first, last in paths if np.isfinite(last).all()]
+
+
+def _ends_in_saved_states(result: Evolution) -> np.ndarray:
+    """Where the dislocations of each reaction ended, for a stored result whose log does not say.
+
+    An emptied slot keeps its position until it is filled again. If no state was saved before that,
+    the path ends at the last one that shows the dislocation; with none, the end is NaN.
+    """
+    log = result.reactions
+    assert log is not None
+    if result.positions is None:
+        raise ValueError(
+            "This result is from release 0.2 or earlier, so its slip lines need keep_positions."
+        )
+    count, positions = int(log.count), np.asarray(result.positions)
+    slots, added = np.asarray(log.slots)[:count], np.asarray(log.added)[:count]
+    moments, saved = moments_of(result)
+    # The first saved state that shows each reaction; the final state shows them all.
+    rows = np.searchsorted(saved, moments[:count])
+    states = np.concatenate([positions, np.asarray(result.system.positions)[None]])
+    ends, cut_short = np.full((count, 2, 2), np.nan), 0
+    for number, partner in np.argwhere((added < 0)[:, None] & (slots >= 0)):
+        slot, row = slots[number, partner], rows[number]
+        in_same_gap = np.flatnonzero((slots == slot).any(axis=1) & (rows == row))
+        if number == in_same_gap[-1]:
+            ends[number, partner] = states[row, slot]
+        elif added[number] == -1:  # one that leaves alone is logged where it is
+            ends[number, partner] = np.asarray(log.position)[number]
+        else:
+            cut_short += 1
+            if number == in_same_gap[0] and row > 0:
+                ends[number, partner] = states[row - 1, slot]
+    if cut_short:
+        warn_user(
+            f"{cut_short} slip lines are cut short: release 0.2 and earlier did not store where an "
+            "annihilated dislocation ended. Run the test again to see them whole."
+        )
+    return ends

@@ -11,6 +11,7 @@ from matplotlib.transforms import Affine2D, ScaledTranslation
 
 from jaxdd.analysis.region import Region
 from jaxdd.api.crystal.builder import Crystal
+from jaxdd.base.host import beside_its_data
 from jaxdd.base.parts import overrides
 from jaxdd.elasticity.cells import Cell
 from jaxdd.elasticity.system import System, check_system
@@ -25,6 +26,7 @@ _FLATTEST, _FEWEST_IN_A_CLOUD = 2.5, 8
 MARGIN = 0.06  # around the dislocations where the cell is open
 
 
+@beside_its_data
 def configuration(system: System | Crystal | Outcome, ax: Axes | None = None) -> Axes:
     """The dislocations as ⊥ glyphs, wrapped into the cell.
 

@@ -31,17 +31,23 @@ class Reaction(NamedTuple):
     mechanism: Array  # its number among all
 
 
-def next_events(mechanisms: Sequence[Any], now: Snapshot) -> dict[int, Event]:
-    """By the number of their mechanism. Those that add nothing come first, as they free slots."""
+def next_events(
+    mechanisms: Sequence[Any], now: Snapshot, time_tolerance: float = 0.0
+) -> dict[int, Event]:
+    """Each mechanism's most urgent event, by the mechanism's number.
+
+    Those that add nothing come first, as they free slots. An event whose time is within
+    `time_tolerance` of the present is due.
+    """
     events = {
-        number: _checked(each, each.next_event(now), now)
+        number: _checked(each, each.next_event(now), now, time_tolerance)
         for number, each in enumerate(mechanisms)
         if each is not None and having([each], "next_event")
     }
     return dict(sorted(events.items(), key=lambda item: item[1].added is not None))
 
 
-def _checked(mechanism: Mechanism, event: Event, now: Snapshot) -> Event:
+def _checked(mechanism: Mechanism, event: Event, now: Snapshot, time_tolerance: float) -> Event:
     name, vectors = type(mechanism).__name__, now.system.positions.shape
     if not isinstance(event, Event):
         raise TypeError(f"{name}.next_event must return an Event, but returns {event!r:.60}.")
@@ -56,7 +62,7 @@ def _checked(mechanism: Mechanism, event: Event, now: Snapshot) -> Event:
             raise ValueError(f"In an Event of {name}, added must be two arrays of shape (K, 2).")
     is_due = jnp.bool_(event.is_due)
     if event.time is not Event._field_defaults["time"]:
-        is_due |= event.time <= now.time
+        is_due |= event.time <= now.time + time_tolerance
     return event._replace(is_due=is_due)
 
 
@@ -89,7 +95,8 @@ def blank_row(dtype: Any) -> dict[str, Array]:
     zero, pair = jnp.zeros((), dtype), jnp.zeros(2, dtype)
     row = dict.fromkeys(("time", "stress", "strain", "energy"), zero)
     row |= dict.fromkeys(("source", "mechanism", "touched", "added"), count(0))
-    return row | {"position": pair, "slip_step": pair, "slots": count(pair)}
+    row |= {"position": pair, "slip_step": pair, "slots": count(pair)}
+    return row | {"_slot_positions": jnp.zeros((2, 2), dtype)}
 
 
 def carried_out(
@@ -108,13 +115,15 @@ def carried_out(
     after, is_touched = reaction.after, reaction.is_touched
     energies = lax.map(energy_of, jax.tree.map(lambda *both: jnp.stack(both), before, after))
     were, are = (each.burgers.any(axis=1).sum(dtype=jnp.int32) for each in (before, after))
+    slots = count(jnp.flatnonzero(is_touched, size=2, fill_value=-1))
     return reaction, {
         "strain": jnp.sum((after.swept - before.swept) * direction) / area,
         "energy": energies[1] - energies[0],
         "position": reaction.position,
         "source": reaction.source,
         "mechanism": reaction.mechanism,
-        "slots": count(jnp.flatnonzero(is_touched, size=2, fill_value=-1)),
+        "slots": slots,
+        "_slot_positions": jnp.where(slots[:, None] >= 0, after.positions[slots], 0),
         "touched": is_touched.sum(dtype=jnp.int32),
         "added": are - were,
         "slip_step": jnp.sum(before.burgers - after.burgers, axis=0),

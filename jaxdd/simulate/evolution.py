@@ -7,6 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.checks import positive
+from jaxdd.base.errors import MissingValueError
+from jaxdd.base.host import beside_its_data
 from jaxdd.base.trees import numpy_for
 from jaxdd.base.types import Floats
 from jaxdd.elasticity.material import elastic_modulus
@@ -95,20 +97,23 @@ class Evolution(Outcome):
     _static = ("method", "protocol", "sum_used")
 
     @property
+    @beside_its_data
     def finished(self) -> Array:
         """Whether the run reached an end that was asked for. See also `yielded`."""
         return (self._status >= int(min(FINISHED))) & (self._status <= int(max(FINISHED)))
 
     @property
+    @beside_its_data
     def flow_stress(self) -> Array:
         """The stress at which the motion became endless, in D; NaN if it did not."""
         return jnp.where(self._status == int(Status.UNBOUNDED), self.end_stress, jnp.nan)
 
     @property
+    @beside_its_data
     def total_strain(self) -> Array:
         """(R,), the elastic plus the plastic strain. It needs a `modulus`."""
         if self.modulus is None:
-            raise ValueError(
+            raise MissingValueError(
                 "The total strain needs an elastic modulus; give the system a material, or load it "
                 "through a Spring."
             )
@@ -121,9 +126,7 @@ class Evolution(Outcome):
         first = self.system.burgers if self.start_burgers is None else self.start_burgers
         count = xp.any(xp.asarray(first) != 0, axis=-1).sum(axis=-1)[..., None]
         if log is not None:
-            # Without time, the stress only rises.
-            has_time = self.events is None and not self.protocol.startswith("Steps(")
-            when, now = (xp.abs(x.time if has_time else x.stress) for x in (log, self))
+            when, now = moments_of(self)
             is_used = xp.arange(when.shape[-1]) < xp.asarray(log.count)[..., None]
             so_far = xp.vectorize(_sum_until, signature="(n),(n),(m)->(m)")
             count = count + so_far(xp.where(is_used, when, np.inf), xp.asarray(log.added), now)
@@ -170,6 +173,9 @@ class Evolution(Outcome):
         if not (facts and facts[-1].name == "flow_stress" and np.all(self.yielded)):
             facts.append(Fact("end_stress", "last stress", self.end_stress, "D"))
             facts.append(Fact("end_strain", "plastic strain", self.end_strain))
+            if self.modulus is not None:
+                total = self.end_strain + self.end_stress / self.modulus
+                facts.append(Fact("total_strain", "total strain", total))
         if self.system.material is not None and np.isfinite(proof := self.yield_stress()).any():
             facts.append(Fact("yield_stress", "0.2% yield stress", proof, "D"))
         if self.events is not None:
@@ -197,6 +203,21 @@ class Evolution(Outcome):
         ]
 
 
+def moments_of(result: Evolution) -> tuple[Any, Any]:
+    """When a run's reactions took place, and when its points were saved, on one rising scale.
+
+    That is the time; or in a run without time, the size of the stress, which then only rises.
+    """
+    assert result.reactions is not None
+    xp = numpy_for(result)
+    has_time = xp.asarray(result.end_time)[..., None] > 0
+    log, saved = (
+        xp.where(has_time, xp.asarray(each.time), xp.abs(xp.asarray(each.stress)))
+        for each in (result.reactions, result)
+    )
+    return log, saved
+
+
 def _sum_until(times: Any, changes: Any, moments: Any) -> Any:
     xp = numpy_for(times, changes, moments)
     return xp.append(0, xp.cumsum(changes))[xp.searchsorted(times, moments, side="right")]
@@ -206,7 +227,7 @@ def in_material(content: Any, material: Any) -> Any:
     """A system or a result, with this material."""
     if not isinstance(content, Outcome):
         return with_material(content, material)
-    content = content._with(system=with_material(content.system, material))
+    content = content._with(system=with_material(content.system, material, keep_numbers=True))
     if isinstance(content, Evolution) and content.modulus is None:
         return content._with(modulus=elastic_modulus(material, content.direction))
     return content

@@ -120,6 +120,10 @@ class Job:
         may_pad = all(each.ignores_empty_slots for each in task.mechanisms)
         return padded_size(slots) if may_pad else slots
 
+    def for_chunks(self, task: Any) -> Any:
+        """Add to a member's task what `inputs` would otherwise work out again for every chunk."""
+        return task
+
     def next_size(self, task: Any, size: int | None, summary: dict[str, Any] | None) -> int:
         """For the start, if there is no size yet; or after a chunk."""
         return self.full_size(task)

@@ -164,11 +164,14 @@ class Legs(TimedProtocol):
         vars(self)["until_time"] = math.inf
 
     def _bound_to(self, members: tuple[int, ...], dtype: Any) -> Self:
-        legs = tuple(leg._bound_to(members, dtype) for leg in self.legs)
+        distinct = {id(leg): leg for leg in self.legs}
+        bound = {key: leg._bound_to(members, dtype) for key, leg in distinct.items()}
+        legs = tuple(bound[id(leg)] for leg in self.legs)
         return super()._bound_to(members, dtype)._with(legs=legs)
 
     def __repr__(self) -> str:
-        return ", then ".join(map(repr, self.legs))
+        shown = {key: repr(leg) for key, leg in {id(leg): leg for leg in self.legs}.items()}
+        return ", then ".join(shown[id(leg)] for leg in self.legs)
 
 
 class Start(NamedTuple):

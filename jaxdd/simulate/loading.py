@@ -16,7 +16,7 @@ from jaxdd.mechanisms.roles import Mechanisms
 from jaxdd.simulate.adjoint import Tape, adjoint_in_time, adjoint_of_folds
 from jaxdd.simulate.evolution import Evolution
 from jaxdd.simulate.job import Job, Report, buffer_rows, with_size
-from jaxdd.simulate.legs import Legs, Start, courses_of
+from jaxdd.simulate.legs import Course, Legs, Start, courses_of
 from jaxdd.simulate.loaded import Inputs
 from jaxdd.simulate.logs import Events, reactions_in
 from jaxdd.simulate.motion import GROW
@@ -49,6 +49,7 @@ class LoadTask(NamedTuple):
     # Of a run through legs:
     start: Start | None = None
     resumes: Array | None = None
+    courses: Course | None = None  # its legs as compiled code takes them, once they are worked out
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,11 @@ class LoadJob(Job):
         is_free = all(each.ignores_empty_slots for each in task.mechanisms)
         is_large = len(task.system.positions) > _MOST_OF_ONE_SIZE
         return is_free and is_large and bool(roles.adding_dislocations(task.mechanisms))
+
+    def for_chunks(self, task: LoadTask) -> LoadTask:
+        if not isinstance(task.protocol, Legs):
+            return task
+        return task._replace(courses=courses_of(task.protocol))
 
     def next_size(self, task: LoadTask, size: int | None, summary: dict[str, Any] | None) -> int:
         if size is not None and not (summary and summary.get("resize")):
@@ -166,7 +172,7 @@ class LoadJob(Job):
         facts = [
             *[Fact("time", "time", time, "B/D")] * bool(time),
             Fact("stress", "stress", stress, "D"),
-            Fact("strain", "strain", strain),
+            Fact("strain", "plastic strain", strain),
         ]
         ends = [getattr(task.protocol, f"until_{name}") for name in ("time", "stress", "strain")]
         share = np.abs(np.divide([time, stress, strain], ends)).max()
@@ -226,7 +232,8 @@ def _itinerary(task: LoadTask) -> Itinerary | None:
     assert task.start is not None
     modulus = task.area * np.nan if task.modulus is None else task.modulus
     legs = np.int32(len(task.protocol.legs))
-    return Itinerary(courses_of(task.protocol), legs, modulus, task.start, task.resumes)
+    courses = courses_of(task.protocol) if task.courses is None else task.courses
+    return Itinerary(courses, legs, modulus, task.start, task.resumes)
 
 
 def _settings(task: LoadTask, area: Array, last: Any = None) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxdd.base.host import beside_its_data
 from jaxdd.base.parts import describe
 from jaxdd.base.trees import Frozen, numpy_for
 
@@ -81,9 +82,12 @@ class Reactions(Log):
     touched: Array
     added: Array
     slip_step: Array
+    # (count, 2, 2): the unwrapped positions in its two `slots` just after it. One that it emptied
+    # shows where the dislocation ended. NaN where an earlier release did not store them.
+    _slot_positions: Array
     _leaves = (
         *("count", "time", "stress", "position", "source", "slots", "strain", "energy"),
-        *("mechanism", "touched", "added", "slip_step"),
+        *("mechanism", "touched", "added", "slip_step", "_slot_positions"),
     )
 
     def __repr__(self) -> str:
@@ -96,11 +100,13 @@ class Reactions(Log):
         return f"Reactions(count={describe(self.count)}{more})"
 
     @property
+    @beside_its_data
     def nucleated(self) -> Array:
         """Whether each was a nucleation."""
         return self.source >= 0
 
     @property
+    @beside_its_data
     def exited(self) -> Array:
         """Whether in each one dislocation left, at a surface or into a grain boundary."""
         return (self.added == -1) & (self.touched == 1)

@@ -72,6 +72,11 @@ class Motion(Loaded):
         """Of relaxation, between dislocations a mean spacing apart."""
         raise NotImplementedError
 
+    @property
+    def time_tolerance(self) -> float:
+        """How near an event's time a step must end to count as reaching it."""
+        return 0.0
+
     def _first(self) -> Any:
         """Its own part of the first state."""
         raise NotImplementedError
@@ -253,7 +258,7 @@ class Motion(Loaded):
             return tuple(m and in_same_form(m, m.update(earlier, now), "update") for m in given)
 
         mechanisms = updated() if self.updates_after_events else when(is_step, updated, mechanisms)
-        events = next_events(mechanisms, now)
+        events = next_events(mechanisms, now, self.time_tolerance)
         times = jnp.asarray([jnp.inf, *(event.time for event in events.values())], self.zero.dtype)
         crystal = eventful.crystal._replace(mechanisms=mechanisms)
         eventful = eventful._replace(crystal=crystal, next_time=times.min(), resize=count(0))

@@ -42,6 +42,8 @@ class Protocol(Frozen, TakesQuantities):
     _arrays: ClassVar[tuple[str, ...]] = ()
     _own_labels: ClassVar[dict[str, str]] = {"rate": "D^2/B"}
 
+    _is_users = True  # else its numbers were checked under the names of other arguments
+
     def __init_subclass__(cls) -> None:
         cls._leaves = cls._numbers + ENDS + cls._arrays
         super().__init_subclass__()
@@ -49,6 +51,9 @@ class Protocol(Frozen, TakesQuantities):
     @classmethod
     def _label_of(cls, name: str) -> str | None:
         return (_LABELS | cls._own_labels).get(name)
+
+    def _given_numbers(self) -> dict[str, Any]:
+        return vars(self) if self._is_users else {}
 
     def _set(self, ends: dict[str, Any], **settings: Any) -> None:
         """`ends` are all that this protocol accepts; at least one must be given."""
@@ -400,7 +405,14 @@ class QuasiStatic(Protocol):
 def constant_stress(stress: Any, until_time: Any, until_strain: Any, until_speed: Any) -> Creep:
     """That of `evolve`, which may end at once and may have a stress for each member."""
     creep = Creep(0.0, until_time=1.0, until_strain=until_strain, until_speed=until_speed)
-    return creep._with(stress=stress, until_time=until_time)
+    creep = creep._with(stress=stress, until_time=until_time)
+    vars(creep)["_is_users"] = False
+    return creep
+
+
+def longest_step_of(protocol: Protocol) -> float:
+    """The longest time step that misses no feature of the protocol's stress."""
+    return float(protocol._scheduled().get("longest_step", math.inf))
 
 
 def bound_protocol(protocol: Protocol, members: tuple[int, ...], dtype: Any) -> Protocol:

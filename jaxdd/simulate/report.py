@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdd.base.fingerprint import is_built_in
 from jaxdd.base.parts import describe
 from jaxdd.base.quantities import physical
 from jaxdd.elasticity.material import Material
+from jaxdd.elasticity.system import System
 from jaxdd.simulate.status import ADVICE
 
 
@@ -42,6 +44,26 @@ class Position(NamedTuple):
             for heading, values, unit in shown
         )
         return ", ".join([*numbers, f"step {self.steps}"])
+
+
+def system_in_words(system: System) -> str:
+    """Describe a system in a line. With a material, the lengths of built-in cells are physical."""
+    plain = repr(system).removeprefix("System(")[:-1]
+    if (material := system.material) is None or not is_built_in(system.cell):
+        return plain
+
+    def length(value: Any) -> str:
+        nanometres = 1e9 * material.burgers_length * np.asarray(value)
+        if nanometres.max() < 10:
+            return f"{describe(nanometres, 4)} nm"
+        return f"{describe(nanometres / 1e3, 4)} µm"
+
+    cell = repr(system.cell)
+    for name in system.cell._leaves:
+        if (value := getattr(system.cell, name)) is not None:
+            cell = cell.replace(f"{name}={describe(value)}", f"{name}={length(value)}", 1)
+    lengths = f"cell={system.cell}, core={describe(system.core)}"
+    return plain.replace(lengths, f"cell={cell}, core={length(system.core)}", 1)
 
 
 def counted(verdicts: np.ndarray) -> str:

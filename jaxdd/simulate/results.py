@@ -1,5 +1,6 @@
 """What all results share, and that of a relaxation."""
 
+import textwrap
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Self
 
@@ -7,6 +8,8 @@ import numpy as np
 from jax import Array
 
 import jaxdd
+from jaxdd.base.errors import TracedValueError
+from jaxdd.base.host import beside_its_data
 from jaxdd.base.trees import Frozen, is_traced, numpy_for
 from jaxdd.base.types import Index
 from jaxdd.elasticity.system import (
@@ -17,7 +20,7 @@ from jaxdd.elasticity.system import (
 )
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.simulate.logs import Reactions, trimmed
-from jaxdd.simulate.report import Fact, as_html, as_line, counted
+from jaxdd.simulate.report import Fact, as_html, as_line, counted, system_in_words
 from jaxdd.simulate.status import Status, for_people, has_yielded, in_words
 
 if TYPE_CHECKING:
@@ -37,7 +40,9 @@ class Outcome(Frozen):
     def status(self) -> str | np.ndarray:
         """Why the run ended, in words: a string, or an array of them for an ensemble."""
         if is_traced(self._status):
-            raise TypeError("status is text, so read it after jit or vmap has returned the result.")
+            raise TracedValueError(
+                "status is text, so read it after jit or vmap has returned the result."
+            )
         return in_words(self._status)
 
     @property
@@ -72,6 +77,7 @@ class Outcome(Frozen):
     def _saved_states(self) -> list[tuple[dict[str, Any], System]]:
         raise NotImplementedError
 
+    @beside_its_data
     def __getitem__(self, index: Index) -> Self:
         picked = pick_members(self, self.system.members, index)
         return picked._with(system=with_units_of(self.system, picked.system))
@@ -79,24 +85,31 @@ class Outcome(Frozen):
     def __iter__(self) -> Iterator[Self]:
         return (self[member] for member in range(count_members(self, self.system.members)))
 
-    def __repr__(self) -> str:
+    def _report(self) -> tuple[np.ndarray, list[Fact]] | None:
+        """How each member ended, and the figures to show; None if the arrays cannot be read."""
         try:
-            verdicts, facts = verdicts_of(self), self._facts()
+            return verdicts_of(self), self._facts()
         except (TypeError, ValueError, IndexError):  # traced, or filled with something else by JAX
+            return None
+
+    @beside_its_data
+    def __repr__(self) -> str:
+        if (report := self._report()) is None:
             return f"{type(self).__name__}(…)"
+        verdicts, facts = report
         return f"{type(self).__name__}({counted(verdicts)}; {as_line(facts, self.system.material)})"
 
+    @beside_its_data
     def _repr_html_(self) -> str | None:
-        if repr(self).endswith("(…)"):
+        if (report := self._report()) is None:
             return None
         settings = {
-            "System": repr(self.system).removeprefix("System(")[:-1],
-            "Protocol": getattr(self, "protocol", ""),
+            "System": system_in_words(self.system),
+            "Protocol": textwrap.shorten(getattr(self, "protocol", ""), 600, placeholder=" …"),
             "Method": self.method,
             "Mechanisms": ", ".join(each.label or type(each).__name__ for each in self.mechanisms),
         }
-        material = self.system.material
-        return as_html(type(self).__name__, verdicts_of(self), self._facts(), material, settings)
+        return as_html(type(self).__name__, *report, self.system.material, settings)
 
 
 class History(Frozen):
@@ -184,6 +197,7 @@ class Relaxation(Outcome):
     _static = ("method", "sum_used")
 
     @property
+    @beside_its_data
     def converged(self) -> Array:
         """Whether `max_force` came below `tol`: a flag, or one for each member."""
         return self._status == int(Status.CONVERGED)

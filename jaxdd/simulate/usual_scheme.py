@@ -24,6 +24,11 @@ class FixedStepRun(SequenceRun):
     retries = False
     updates_after_events = False
 
+    @property
+    def time_tolerance(self) -> float:
+        # A nucleation time is often a whole number of steps. Rounding must not add one to it.
+        return 1e-6 * cast(float, self.integrator.dt)
+
     def _with_energies(self, mechanisms: Mechanisms) -> Mechanisms:
         return tuple(each for each in mechanisms if not having([each], "allowed_moves"))
 

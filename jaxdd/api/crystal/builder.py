@@ -8,21 +8,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdd.api.crystal.boundaries import boundaries_of
 from jaxdd.api.crystal.planes import BoundedPlanes, EndlessPlanes, Points, directions_of
-from jaxdd.api.crystal.specimen import BODIES, GRAIN_SHAPES, Grains, Specimen
+from jaxdd.api.crystal.specimen import BODIES, GRAIN_SHAPES, Grains, Specimen, grain_counts
 from jaxdd.api.crystal.strengths import DISTRIBUTIONS, Strengths
 from jaxdd.base.checks import one_of, positive, real_array, whole_number
 from jaxdd.base.memory import require_memory
 from jaxdd.base.parts import bound
-from jaxdd.base.quantities import plain
+from jaxdd.base.plausibility import NUCLEATION_TIME
+from jaxdd.base.quantities import check_plain_number, physical, plain
+from jaxdd.base.rounding import nearest_whole, without_last_bits
 from jaxdd.base.trees import Frozen
 from jaxdd.base.types import Index, Numbers, Quantities, Quantity
+from jaxdd.base.warning import warn_user
 from jaxdd.elasticity.material import Material, material_of
 from jaxdd.elasticity.media import Medium
 from jaxdd.elasticity.system import System, pick_members
 from jaxdd.io.reading import padded
 from jaxdd.mechanisms.annihilation import Annihilation
-from jaxdd.mechanisms.grain_boundaries import GrainBoundaries
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.obstacles import Obstacles
 from jaxdd.mechanisms.sources import Sources
@@ -30,6 +33,7 @@ from jaxdd.mechanisms.sources import Sources
 _BYTES_PER_SITE = 400
 _SOURCES, _OBSTACLES, _DISLOCATIONS, _GRAINS = range(4)  # streams of random numbers
 _MOST_GRAINS = 10_000
+_GRAIN_SIZE_TOLERANCE = 0.01  # relative; a larger change is reported
 
 
 class Crystal(Frozen):
@@ -49,7 +53,8 @@ class Crystal(Frozen):
             angles and spacings are adjusted by up to half a plane across the cell, so that the
             planes join up.
         grain_size: the side of square grains, or the root of the mean area of others. It is rounded
-            so that a whole number fill the cell. Without it, there is one crystal.
+            so that a whole number fill the cell, with a warning if that changes it by over 1%.
+            Without it, there is one crystal.
         grain_shape: "square", or "voronoi" around random points.
         grain_degrees: by which the slip systems of each grain are turned; by default at random. A
             list is repeated. Square grains count along x first, from the lowest row.
@@ -121,7 +126,11 @@ class Crystal(Frozen):
         metal = material_of(material)
 
         def number(name: str, value: Any, label: str, or_zero: bool = False) -> float:
-            return positive(name, plain(name, value, label, metal), or_zero=or_zero)
+            found = positive(name, plain(name, value, label, metal), or_zero=or_zero)
+            if name != "core":  # which may be made to vanish
+                kind = NUCLEATION_TIME if name == "nucleation_time" else None
+                check_plain_number(name, value, label, metal, kind)
+            return found
 
         def strengths(kind: str, mean: Any, spread: Any) -> Strengths:
             mean = number(f"{kind}_strength", mean, "D")
@@ -135,7 +144,7 @@ class Crystal(Frozen):
             require_memory(
                 _BYTES_PER_SITE * expected * len(indices), "This crystal", expected, "sites"
             )
-            return multiple * round(expected / multiple)
+            return multiple * int(nearest_whole(expected / multiple))
 
         sides = _sides(plain("size", size, "b", metal), one_of("body", body, BODIES))
         specimen, spacing = Specimen(body, sides), number("plane_spacing", plane_spacing, "b")
@@ -147,6 +156,7 @@ class Crystal(Frozen):
             one_of("grain_shape", grain_shape, GRAIN_SHAPES),
             None if grain_degrees is None else _angles("grain_degrees", grain_degrees),
         )
+        check_plain_number("boundary_strength", boundary_strength, "D", metal)
         boundary_strength = plain("boundary_strength", boundary_strength, "D", metal)
         layout.check(medium, boundary_absorbs or np.any(boundary_strength != math.inf))
         seed = whole_number("seed", seed, least=0, most=2**32 - 1)
@@ -168,6 +178,7 @@ class Crystal(Frozen):
         drawn = [_member(layout, counts, laws, (seed, index)) for index in indices]
         sites = drawn[0] if members is None else _Sites(*map(padded, zip(*drawn, strict=True)))
 
+        layout.warn_of_other_grain_size(metal)
         signs = (-1.0) ** np.arange(counts[_DISLOCATIONS])[:, None]
         burgers, core = directions_of(sites.dislocation_degrees) * signs, number("core", core, "b")
         system = System(
@@ -186,7 +197,9 @@ class Crystal(Frozen):
             mechanisms.append(Obstacles(sites.obstacles, sites.obstacle_strengths))
         if annihilation is not None:
             mechanisms.append(Annihilation(number("annihilation", annihilation, "b")))
-        if boundaries := _boundaries(specimen, sites.segments, boundary_strength, boundary_absorbs):
+        if boundaries := boundaries_of(
+            specimen, sites.segments, boundary_strength, boundary_absorbs
+        ):
             mechanisms.append(boundaries)
         shape, dtype = system.positions.shape[:-2], system.positions.dtype
         vars(self).update(
@@ -206,9 +219,11 @@ def _sides(size: Any, body: str) -> np.ndarray:
     if np.shape(real_array("size", size)) not in ((), (2,)):
         raise ValueError(f"size must be a side or (width, height), but is {size!r:.60}.")
     sides = np.broadcast_to(positive("size", size, per_member=True), (2,)).astype(float)
-    if body == "disk" and sides[0] != sides[1]:
+    if body != "disk":
+        return sides
+    if without_last_bits(sides[0] / sides[1]) != 1:
         raise ValueError("The size of a disk is one number, its diameter.")
-    return sides
+    return sides[[0, 0]]
 
 
 def _angles(name: str, given: Any) -> np.ndarray:
@@ -229,7 +244,7 @@ class _Layout(NamedTuple):
     def check(self, medium: Any, has_boundary_options: Any) -> None:
         hint = 'A plain size is in b; a physical one is written as "2 µm".'
         for name, size in ("size", self.specimen.sides.min()), ("grain_size", self.grain_size):
-            if size is not None and self.spacing > size:
+            if size is not None and without_last_bits(self.spacing / size) > 1:
                 raise ValueError(
                     f"The plane_spacing of {self.spacing:.4g} b is more than the {name} of "
                     f"{size:.4g} b. {hint}"
@@ -246,8 +261,23 @@ class _Layout(NamedTuple):
                 "A crystal with grains cannot have a medium: that would have one orientation, "
                 "while each grain has its own."
             )
-        elif self.specimen.sides.prod() > _MOST_GRAINS * self.grain_size**2:
+        elif without_last_bits(self.specimen.sides.prod() / self.grain_size**2) > _MOST_GRAINS:
             raise ValueError(f"This crystal would have over {_MOST_GRAINS:,} grains. {hint}")
+
+    def warn_of_other_grain_size(self, material: Material) -> None:
+        if self.grain_size is None:
+            return
+        sides = self.specimen.sides
+        counts = grain_counts(self.specimen, self.grain_size, self.grain_shape)
+        sizes = sides / counts if self.grain_shape == "square" else np.sqrt(sides.prod() / counts)
+        if np.abs(without_last_bits(sizes / self.grain_size - 1)).max() > _GRAIN_SIZE_TOLERANCE:
+            factor, unit = physical("b", material)
+            built = " × ".join(f"{factor * size:.3g}" for size in sizes)
+            warn_user(
+                f"A whole number of grains must fill the crystal, so it has "
+                f"{' × '.join(map(str, counts))} grains of {built} {unit}, in place of the "
+                f"grain_size of {factor * self.grain_size:.3g} {unit}."
+            )
 
     def planes(self, random: np.random.Generator) -> tuple[EndlessPlanes | BoundedPlanes, Grains]:
         specimen, grains = self.specimen, Grains.single()
@@ -296,23 +326,6 @@ def _member(
         dislocations.degrees,
         grains.segments + layout.specimen.corner,
     )
-
-
-def _boundaries(
-    specimen: Specimen, segments: np.ndarray, strength: Any, absorbs: bool
-) -> GrainBoundaries | None:
-    """Members with fewer segments than others have some without length."""
-    if np.ndim(strength) or not real_array("boundary_strength", strength) > 0:
-        raise ValueError(f"boundary_strength must be one positive stress, but is {strength!r:.60}.")
-    strengths = np.full(segments.shape[-3], strength, float)
-    if specimen.body == "coating":
-        interface = specimen.corner + np.array([[(0, 0), (specimen.sides[0], 0)]])
-        interface = np.broadcast_to(interface, (*segments.shape[:-3], 1, 2, 2))
-        segments, strengths = (
-            np.concatenate([interface, segments], -3),
-            np.append(np.inf, strengths),
-        )
-    return GrainBoundaries(segments, strengths, absorbs=absorbs) if len(strengths) else None
 
 
 def _pull_of_dipoles(system: System, degrees: np.ndarray) -> np.ndarray:

@@ -1,12 +1,18 @@
 """Slip planes, and random points on them."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxdd.api.crystal.specimen import Grains, Specimen
+from jaxdd.base.rounding import without_last_bits
 
 _MOST_DRAWS = 1000
+# Once so many points were tried and no more than so few had room, the rest will not find any.
+_ENOUGH_TRIES, _TOO_FEW = 20_000, 10
+_NEAREST_SEGMENTS, _PAIRS_AT_ONCE = 32, 2**20
 
 
 class Points(NamedTuple):
@@ -37,7 +43,7 @@ class EndlessPlanes(NamedTuple):
     def joined_up(cls, sides: np.ndarray, degrees: np.ndarray, spacing: float) -> "EndlessPlanes":
         # A whole number of planes must cross each side of the cell.
         normals = np.stack([np.sin(np.deg2rad(degrees)), np.cos(np.deg2rad(degrees))], axis=1)
-        per_length = np.round(normals * sides / spacing) / sides
+        per_length = np.round(without_last_bits(normals * sides / spacing)) / sides
         return cls(sides, np.rad2deg(np.arctan2(*per_length.T)), 1 / np.hypot(*per_length.T))
 
     def scattered(self, random: np.random.Generator, systems: np.ndarray, room: float) -> Points:
@@ -54,8 +60,9 @@ class EndlessPlanes(NamedTuple):
         return points.positions + along * crossing * (random.random((len(along), 1)) - 0.5)
 
 
-class BoundedPlanes(NamedTuple):
-    """Those that end at surfaces or grain boundaries."""
+@dataclass(frozen=True)
+class BoundedPlanes:
+    """Slip planes that end at surfaces or grain boundaries."""
 
     specimen: Specimen
     grains: Grains
@@ -69,9 +76,13 @@ class BoundedPlanes(NamedTuple):
         centres = specimen.with_images(grains.centres)
         nearest, left = KDTree(centres).query, np.arange(len(systems))
         found = Points(np.zeros((len(systems), 2)), np.zeros(len(systems)))
+        tries = 0
         for _ in range(_MOST_DRAWS):
             if not len(left):
                 return found
+            if tries >= _ENOUGH_TRIES and len(systems) - len(left) <= _TOO_FEW:
+                break
+            tries += len(left)
             points = random.random((len(left), 2)) * specimen.sides
             grain = nearest(points)[1] * (len(grains.segments) > 0)
             degrees = self.degrees[systems[left]] + grains.degrees[grain % len(grains.centres)]
@@ -97,12 +108,39 @@ class BoundedPlanes(NamedTuple):
 
     def _chords(self, points: np.ndarray, along: np.ndarray) -> np.ndarray:
         """Where each plane ends; or half way round, if it runs on along a period."""
-        ends, (ux, uy) = self.specimen.chords(points, along), along.T
-        for start, end in self.specimen.with_images(self.grains.segments):
-            (tx, ty), (dx, dy) = end - start, (start - points).T
-            with np.errstate(divide="ignore", invalid="ignore"):
-                way, part = np.stack([dx * ty - dy * tx, dx * uy - dy * ux]) / (ux * ty - uy * tx)
-            way = np.where((part >= 0) & (part <= 1), way, np.nan)
-            ends[0] = np.where((way <= 0) & (way > ends[0]), way, ends[0])
-            ends[1] = np.where((way >= 0) & (way < ends[1]), way, ends[1])
+        ends = self.specimen.chords(points, along)
+        if len(self.grains.segments):
+            segments, tree, half_length = self._boundaries
+            left, count = np.arange(len(points)), min(_NEAREST_SEGMENTS, len(segments))
+            while len(left):
+                rows, left = np.split(left, [max(_PAIRS_AT_ONCE // count, 1)])
+                distances, near = tree.query(points[rows], np.arange(1, count + 1))
+                ends[:, rows] = _cut_short(ends[:, rows], points[rows], along[rows], segments[near])
+                may_meet_others = np.abs(ends[:, rows]).max(axis=0) + half_length > distances[:, -1]
+                if count < len(segments) and may_meet_others.any():
+                    left = np.append(left, rows[may_meet_others])
+                    count = min(4 * count, len(segments))
         return np.where(np.isinf(ends), np.sign(ends) * self.specimen.sides[0] / 2, ends)
+
+    @cached_property
+    def _boundaries(self) -> tuple[np.ndarray, Any, float]:
+        """The segments with their images, a tree of their middles, and the longest half of one."""
+        from scipy.spatial import KDTree
+
+        segments = self.specimen.with_images(self.grains.segments)
+        half_length = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1).max() / 2
+        return segments, KDTree(segments.mean(axis=1)), half_length
+
+
+def _cut_short(
+    ends: np.ndarray, points: np.ndarray, along: np.ndarray, segments: np.ndarray
+) -> np.ndarray:
+    """Move the (2, N) `ends` of N lines in to the first of their (N, K, 2, 2) `segments`."""
+    starts, (ux, uy) = segments[:, :, 0], along.T
+    (tx, ty), (dx, dy) = (segments[:, :, 1] - starts).T, (starts - points[:, None]).T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        way, part = np.stack([dx * ty - dy * tx, dx * uy - dy * ux]) / (ux * ty - uy * tx)
+    meets = (part >= 0) & (part <= 1)
+    behind = way.max(axis=0, where=meets & (way <= 0), initial=-np.inf)
+    ahead = way.min(axis=0, where=meets & (way >= 0), initial=np.inf)
+    return np.stack([np.maximum(ends[0], behind), np.minimum(ends[1], ahead)])

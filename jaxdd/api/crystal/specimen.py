@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdd.base.rounding import nearest_whole
 from jaxdd.elasticity.bodies.coating import Coating
 from jaxdd.elasticity.bodies.disk import Disk
 from jaxdd.elasticity.bodies.film import Film
@@ -84,17 +85,23 @@ class Grains(NamedTuple):
         if shape == "square":
             centres, segments = _squares(specimen, size)
         else:
-            count = max(round(specimen.sides.prod() / size**2), 1)
+            (count,) = grain_counts(specimen, size, shape)
             centres = random.random((count, 2)) * specimen.sides
             segments = _ridges(specimen, centres)
         turns = 180 * random.random(len(centres)) if degrees is None else degrees
         return cls(centres, np.resize(turns, len(centres)), segments)
 
 
+def grain_counts(specimen: Specimen, size: float, shape: str) -> np.ndarray:
+    """How many grains fill the box: of squares, along x and along y; of others, in all."""
+    ratios = specimen.sides / size if shape == "square" else [specimen.sides.prod() / size**2]
+    return np.maximum(nearest_whole(ratios), 1)
+
+
 def _squares(specimen: Specimen, size: float) -> tuple[np.ndarray, np.ndarray]:
-    counts = np.maximum(np.round(specimen.sides / size), 1).astype(int)
+    counts = grain_counts(specimen, size, "square")
     (width, height), step = specimen.sides, specimen.sides / counts
-    centres = (np.indices(counts[::-1]).reshape(2, -1).T[:, ::-1] + 0.5) * step
+    centres = (np.indices(counts[::-1].tolist()).reshape(2, -1).T[:, ::-1] + 0.5) * step
     xs, ys = (step[k] * np.arange(not specimen.periodic[k], counts[k]) for k in (0, 1))
     lines = [[(x, 0), (x, height)] for x in xs] + [[(0, y), (width, y)] for y in ys]
     segments = np.reshape(lines, (-1, 2, 2)).astype(float)

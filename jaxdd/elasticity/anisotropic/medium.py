@@ -7,9 +7,11 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.checks import real_array
+from jaxdd.base.plausibility import MODULUS
 from jaxdd.base.quantities import TakesQuantities, is_quantity, si_number
 from jaxdd.base.trees import is_traced, numpy_for, values_of
 from jaxdd.base.types import Numbers, Quantities, Quantity
+from jaxdd.base.warning import warn_user
 from jaxdd.elasticity import kernels
 from jaxdd.elasticity.anisotropic import kernels as anisotropic
 from jaxdd.elasticity.anisotropic.cubic import cubic_stiffness
@@ -26,8 +28,10 @@ from jaxdd.elasticity.anisotropic.poles import (
 )
 from jaxdd.elasticity.anisotropic.split import AnisotropicSplit
 from jaxdd.elasticity.kernels import Kernel, Tensor, wrap
+from jaxdd.elasticity.material import Material
 from jaxdd.elasticity.media import Medium
 
+_MOST_MISMATCH = 3  # between the shear modulus of a medium and that of its material
 _SWAPPED = np.array([1, 0, 2])
 
 
@@ -101,6 +105,21 @@ class Anisotropic(Medium, TakesQuantities):
     @classmethod
     def _label_of(cls, name: str) -> str | None:
         return cls.units.get(name)
+
+    def _check_plain_numbers(self, material: Material) -> None:
+        if is_traced(stiffness := values_of(self.stiffness)):
+            return
+        # The mean over all directions of the modulus for shear in the plane.
+        (xx, across, _), (_, yy, _), (_, _, xy) = np.asarray(stiffness).T
+        shear = float(np.median((xx + yy - 2 * across) / 8 + xy / 2))
+        ratio = material.to_si(shear, "stress") / material.shear_modulus
+        if not 1 / _MOST_MISMATCH < ratio < _MOST_MISMATCH:
+            unit = MODULUS._replace(typical=material.shear_modulus).likely_unit(shear)
+            warn_user(
+                f"The medium is {ratio:.3g} times as stiff as the material. Plain elastic "
+                f"constants are in D, which is {material.to_si(1e-9, 'stress'):.3g} GPa here. If "
+                f'they are in {unit}, write them as "{np.max(xx):.4g} {unit}" and so on.'
+            )
 
     def pair_energy(self, x: Array, y: Array, core: Array) -> tuple[Array, Array, Array]:
         return self._infinite(jnp.asarray(core), False)(y)(x)

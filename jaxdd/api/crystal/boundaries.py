@@ -1,0 +1,85 @@
+"""The boundaries of a crystal: those between its grains, and the interface of a coating."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdd.api.crystal.specimen import Specimen
+from jaxdd.base.checks import real_array
+from jaxdd.base.trees import is_traced, numpy_for
+from jaxdd.base.warning import warn_user
+from jaxdd.elasticity.bodies.coating import Coating
+from jaxdd.elasticity.system import System
+from jaxdd.mechanisms.grain_boundaries import GrainBoundaries
+
+
+def boundaries_of(
+    specimen: Specimen, segments: np.ndarray, strength: Any, absorbs: bool
+) -> GrainBoundaries | None:
+    """The mechanism for these grain boundaries and a coating's interface; None without either."""
+    if np.ndim(strength) or not real_array("boundary_strength", strength) > 0:
+        raise ValueError(f"boundary_strength must be one positive stress, but is {strength!r:.60}.")
+    strengths = np.full(segments.shape[-3], strength, float)
+    if specimen.body == "coating":
+        interface = specimen.corner + np.array([[(0, 0), (specimen.sides[0], 0)]])
+        interface = np.broadcast_to(interface, (*segments.shape[:-3], 1, 2, 2))
+        segments, strengths = (
+            np.concatenate([interface, segments], -3),
+            np.append(np.inf, strengths),
+        )
+    return GrainBoundaries(segments, strengths, absorbs=absorbs) if len(strengths) else None
+
+
+def in_place_of(own: Any, given: Any, system: System) -> Any:
+    """The mechanism that a run takes, if the user gives one of the same class as a crystal's own.
+
+    That is the given one. But the interface belongs to a coating, and not to its grains, so it
+    stays unless the given boundaries have a segment along it.
+    """
+    if not (isinstance(own, GrainBoundaries) and isinstance(given, GrainBoundaries)):
+        return given
+    members = system.positions.shape[:-2]
+    if not {given.segments.shape[:-3], given.strength.shape[:-1]} <= {(), members}:
+        return given  # binding it to the system names the fault
+    xp = numpy_for(own, given, system.cell)
+    (old, old_strength), (new, new_strength) = (
+        (
+            xp.broadcast_to(each.segments, members + each.segments.shape[-3:]),
+            xp.broadcast_to(each.strength, members + each.strength.shape[-1:]),
+        )
+        for each in (own, given)
+    )
+    is_interface = _along_interface(old, system)
+    stays = is_interface & ~_along_interface(new, system).any(axis=-1, keepdims=True)
+    if xp is np:
+        _warn_of_lost_boundaries(old[~is_interface], new.reshape(-1, 2, 2))
+        if not stays.any():
+            return given
+        needed = stays.reshape(-1, stays.shape[-1]).any(axis=0)
+        old, old_strength = old[..., needed, :, :], old_strength[..., needed]
+        stays = stays[..., needed]
+    elif not isinstance(system.cell, Coating):
+        return given
+    # A segment without length stops nothing.
+    segments = xp.concatenate([xp.where(stays[..., None, None], old, 0), new], axis=-3)
+    strength = xp.concatenate([old_strength, new_strength], axis=-1)
+    return given._with(segments=segments, strength=strength)
+
+
+def _along_interface(segments: Any, system: System) -> Any:
+    """Mark the segments that lie on the interface of a coating; none in any other cell."""
+    if not isinstance(system.cell, Coating):
+        return np.zeros(segments.shape[:-2], bool)
+    thickness: Any = system.cell.thickness
+    thickness = (thickness if is_traced(thickness) else np.asarray(thickness))[..., None, None]
+    return (abs(segments[..., 1] + thickness) <= 1e-6 * thickness).all(axis=-1)
+
+
+def _warn_of_lost_boundaries(old: np.ndarray, new: np.ndarray) -> None:
+    """Warn if the user's boundaries have none of the crystal's, as when meant to be added."""
+    old = old[(old[:, 0] != old[:, 1]).any(axis=1)]
+    if len(old) and not np.isclose(new, old[0]).all(axis=(1, 2)).any():
+        warn_user(
+            "Your GrainBoundaries replaces the grain boundaries that were there. To keep them, "
+            "join their segments to yours; they are in the mechanisms of the crystal or result."
+        )

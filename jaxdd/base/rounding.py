@@ -1,0 +1,19 @@
+"""Rounding that does not depend on the unit in which its input was written."""
+
+from typing import Any
+
+import numpy as np
+
+
+def without_last_bits(value: Any) -> Any:
+    """Round to about ten digits, which removes what a conversion of units leaves behind.
+
+    "1 µm" over "0.4 µm" may come out just above or just below 2.5. This makes it 2.5 exactly.
+    """
+    fraction, exponent = np.frexp(value)
+    return np.ldexp(np.round(np.ldexp(fraction, 34)), exponent - 34)
+
+
+def nearest_whole(value: Any) -> Any:
+    """The nearest whole number, as an integer. A tie goes to the even one, in any units."""
+    return np.round(without_last_bits(value)).astype(int)
