@@ -62,23 +62,43 @@ def forces(options: argparse.Namespace) -> None:
         )
 
 
-def relax(options: argparse.Namespace) -> None:
-    """Relaxation to 1e-8 on one core, doubly periodic, N = 100, against plain JAX."""
-    found = measure("relax", starts=8)
-    starts = found["starts"]
-    both = [start for start in starts if start["plain_converged"] and start["converged"]]
+def print_ratios(starts: list[dict[str, Any]], rival: str) -> None:
+    """The median times of one run's starts, and the median and the range of their ratios."""
+    ours, theirs = (statistics.median(s[key] for s in starts) for key in ("time", rival))
+    ratios = sorted(start[rival] / start["time"] for start in starts)
     print(
-        f"of {len(starts)} starts, jaxdd converged on {sum(s['converged'] for s in starts)}, "
-        f"plain JAX on {sum(s['plain_converged'] for s in starts)}; "
-        f"compilation {found['compile']:.1f} s against {found['plain_compile']:.1f} s"
+        f"  median {1e3 * ours:.0f} ms against {theirs:.2f} s; median ratio "
+        f"{statistics.median(ratios):.0f}×, from {ratios[0]:.0f}× to {ratios[-1]:.0f}×",
+        flush=True,
     )
-    if both:
-        ours, plain = (statistics.median(s[key] for s in both) for key in ("time", "plain_time"))
-        ratios = sorted(start["plain_time"] / start["time"] for start in both)
+
+
+def relax(options: argparse.Namespace) -> None:
+    """Relaxation to 1e-8 on one core, doubly periodic, N = 100, against plain JAX; four runs."""
+    for seed in range(4):
+        found = measure("relax", starts=8, seed=seed)
+        starts = found["starts"]
         print(
-            f"where both did: median {1e3 * ours:.0f} ms against {plain:.2f} s; median ratio "
-            f"{statistics.median(ratios):.0f}×, from {ratios[0]:.0f}× to {ratios[-1]:.0f}×"
+            f"of {len(starts)} starts, jaxdd converged on {sum(s['converged'] for s in starts)}, "
+            f"plain JAX on {sum(s['plain_converged'] for s in starts)}; "
+            f"compilation {found['compile']:.1f} s against {found['plain_compile']:.1f} s"
         )
+        if both := [start for start in starts if start["plain_converged"] and start["converged"]]:
+            print_ratios(both, "plain_time")
+
+
+def random_flows(options: argparse.Namespace) -> None:
+    """The flow to rest on one core, from random starts of N = 100, against 2D4; four runs."""
+    if options.peer is None:
+        return print("skipped")
+    for seed in range(4):
+        starts = measure("random_flows", binary=str(options.peer.resolve()), starts=6, seed=seed)
+        distances = ", ".join(f"{start['distance']:.0e}" for start in starts)
+        print(
+            f"of {len(starts)} starts, jaxdd converged on {sum(s['converged'] for s in starts)}; "
+            f"the end states are {distances} cells apart"
+        )
+        print_ratios(starts, "peer_time")
 
 
 def gradient(options: argparse.Namespace) -> None:
@@ -417,6 +437,12 @@ def first_calls(options: argparse.Namespace) -> None:
     print(f"{'faster':18}", *(f"{totals[0] / total:14.1f}×" for total in totals))
 
 
+def waits(options: argparse.Namespace) -> None:
+    """The waits for compilation on two cores, each in a new process with an empty cache."""
+    for name in "relax", "crystal", "polycrystal", "anisotropic", "gradient in time":
+        print(f"{name}: {measure('longest_wait', cores=2, name=name):.0f} s", flush=True)
+
+
 def padding(options: argparse.Namespace) -> None:
     """What padding costs on one core, at sizes just above a rung of the ladder."""
     for n in 33, 57, 89, 129, 257, 513, 1025:
@@ -428,7 +454,7 @@ SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
     section.__name__: section
     for section in (
         *(forces, kernel, ewald, sizes, relax, medium, large, gradient, flow, dynamics, accuracy),
-        *(crystals, bodies, layers),
+        *(random_flows, crystals, bodies, layers, waits),
         *(ensemble, throughput, campaign, memory, command, methods, earlier, first_calls, padding),
     )
 }
@@ -437,7 +463,7 @@ SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
-    parser.add_argument("--2d4", dest="peer", type=Path, help="a 2D4 binary, for the flow section")
+    parser.add_argument("--2d4", dest="peer", type=Path, help="a 2D4 binary, for the flow sections")
     parser.add_argument("--earlier", type=Path, help="another checkout to compare with")
     parser.add_argument(
         "--only", default="", help="a word in the rows of earlier, dynamics or crystals"

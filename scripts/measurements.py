@@ -64,8 +64,8 @@ def forces(n: int, periodic: bool) -> Any:
     return times
 
 
-def relax(starts: int) -> Any:
-    systems, side, tol = dd.random_ensemble(starts, 100), 100.0, 1e-8
+def relax(starts: int, seed: int) -> Any:
+    systems, side, tol = dd.random_ensemble(starts, 100, seed=seed), 100.0, 1e-8
     found: dict[str, Any] = {
         "compile": timed(partial(dd.relax, systems[0], max_steps=0))[0],
         "plain_compile": timed(partial(plain_jax.relax, *plain_arguments(systems[0], side), 1e9))[
@@ -133,6 +133,40 @@ def scaling(members: int, rounds: int) -> dict[int, float]:
     return times
 
 
+def relaxed_by_2d4(binary: str, start_file: Path) -> tuple[float, dd.System]:
+    """The seconds that 2D4 takes at its default precision, and the state that it reaches."""
+    with tempfile.TemporaryDirectory() as scratch:
+        command = [binary, "-I", str(start_file), "-O", "end.dconf", "-L", "log.txt", "-t", "1e4"]
+        run = partial(subprocess.run, command, cwd=scratch, check=True, capture_output=True)
+        return timed(run)[0], dd.read(Path(scratch, "end.dconf"))
+
+
+def random_flows(binary: str, starts: int, seed: int) -> Any:
+    """Both codes' times for the flow to rest at N = 100, and how far apart they end, in cells."""
+    found = []
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "start.dconf")
+        for system in dd.random_ensemble(starts, 100, dd.PeriodicXY(1, 1), seed, core=1e-7):
+            # 2D4 wants the positive dislocations first, and each sign from the top down.
+            order = np.lexsort((-system.positions[:, 1], -system.burgers[:, 0]))
+            rows = np.column_stack([system.positions - 0.5, system.burgers[:, 0]])[order]
+            np.savetxt(file, rows, fmt=("%.17g", "%.17g", "%d"))
+            ours = partial(dd.relax, dd.read(file), "rosenbrock")
+            result, times = ours(), [timed(ours)[0] for _ in range(5)]
+            peer_time, reached = relaxed_by_2d4(binary, file)
+            times += [timed(ours)[0] for _ in range(5)]
+            gaps = np.asarray(result.system.positions - reached.positions)
+            found.append(
+                {
+                    "time": statistics.median(times),
+                    "converged": bool(result.converged),
+                    "peer_time": peer_time,
+                    "distance": float(np.abs(gaps - gaps.round()).max()),
+                }
+            )
+    return found
+
+
 def flow(name: str, binary: str | None, rkf_steps: int) -> Any:
     """Flow relaxation of a reference start; errors are from its exact end, in cells.
 
@@ -154,11 +188,8 @@ def flow(name: str, binary: str | None, rkf_steps: int) -> Any:
     found: dict[str, Any] = {"compile": timed(partial(ours, max_steps=0))[0]}
     times = [timed(ours)[0] for _ in range(10)]
     if binary:
-        with tempfile.TemporaryDirectory() as scratch:
-            files = ["-I", str(start_file), "-O", "end.dconf", "-L", "log.txt"]
-            command = [binary, *files, "-t", "1e4"]
-            run = partial(subprocess.run, command, cwd=scratch, check=True, capture_output=True)
-            found["peer"] = [timed(run)[0], error(dd.read(Path(scratch, "end.dconf")))]
+        seconds, reached = relaxed_by_2d4(binary, start_file)
+        found["peer"] = [seconds, error(reached)]
     times += [timed(ours)[0] for _ in range(10)]
     found["ours"] = [statistics.median(times), error(ours().system), ours().status]
     if rkf_steps:
@@ -426,6 +457,26 @@ def first_calls() -> dict[str, float]:
         "quasi-static": lambda: dd.deform(start(), quasi_static),
     }
     return {name: timed(call)[0] for name, call in calls.items()}
+
+
+def longest_wait(name: str) -> float:
+    """The seconds by which a first call exceeds a second, for the runs that compile longest."""
+    shear = dd.Shear("2000 /s", to_strain=0.004)
+    grains = {"slip_degrees": [0, 60, 120], "grain_size": "0.5 µm"}
+    copper = dd.Anisotropic.cubic("168.4 GPa", "121.4 GPa", "75.4 GPa", (1, 1, 2), (-1, -1, 1))
+    start = partial(dd.random_system, 100, slip_degrees=[0, 60])
+
+    def strain(stress: Any) -> Any:
+        return dd.evolve(dd.random_system(100), 10.0, stress=stress).end_strain
+
+    call = {
+        "relax": lambda: dd.relax(dd.random_system(100)),
+        "crystal": lambda: dd.deform(dd.Crystal("aluminium", "1 µm", members=4), shear),
+        "polycrystal": lambda: dd.deform(dd.Crystal("copper", "2 µm", **grains), shear),
+        "anisotropic": lambda: dd.relax(start().replace(material="copper", medium=copper)),
+        "gradient in time": partial(jax.jit(jax.grad(strain)), 0.01),
+    }[name]
+    return timed(call)[0] - timed(call)[0]
 
 
 def padding(n: int) -> dict[str, float]:
