@@ -95,4 +95,5 @@ nav:
       - reference/files.md
       - reference/base-classes.md
       - reference/types.md
+  - upgrading.md
   - developing.md
