@@ -462,6 +462,7 @@ def first_calls() -> dict[str, float]:
 def longest_wait(name: str) -> float:
     """The seconds by which a first call exceeds a second, for the runs that compile longest."""
     shear = dd.Shear("2000 /s", to_strain=0.004)
+    fixed = dd.FixedStep("0.5 ns", max_speed="20 m/s")
     grains = {"slip_degrees": [0, 60, 120], "grain_size": "0.5 µm"}
     copper = dd.Anisotropic.cubic("168.4 GPa", "121.4 GPa", "75.4 GPa", (1, 1, 2), (-1, -1, 1))
     start = partial(dd.random_system, 100, slip_degrees=[0, 60])
@@ -472,7 +473,7 @@ def longest_wait(name: str) -> float:
     call = {
         "relax": lambda: dd.relax(dd.random_system(100)),
         "crystal": lambda: dd.deform(dd.Crystal("aluminium", "1 µm", members=4), shear),
-        "polycrystal": lambda: dd.deform(dd.Crystal("copper", "2 µm", **grains), shear),
+        "polycrystal": lambda: dd.deform(dd.Crystal("copper", "2 µm", **grains), shear, fixed),
         "anisotropic": lambda: dd.relax(start().replace(material="copper", medium=copper)),
         "gradient in time": partial(jax.jit(jax.grad(strain)), 0.01),
     }[name]
