@@ -1,6 +1,9 @@
 import atexit
 import gc
 import os
+import shlex
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -67,3 +70,36 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def jaxdd(tmp_path, monkeypatch, capsys):
+    """Runs a command in a new folder, and gives its exit code, its output and its errors."""
+    from jaxdd.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        with pytest.raises(SystemExit) as stop:
+            main(shlex.split(line))
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def python(tmp_path):
+    """Runs a new process that shares a cache with the others of its test."""
+    environment = os.environ | {"JAXDD_CACHE_DIR": str(tmp_path / "cache")}
+    for name in "JAX_COMPILATION_CACHE_DIR", "TF_CPP_MIN_LOG_LEVEL":
+        environment.pop(name, None)
+
+    def run(*arguments, **more):
+        command = [sys.executable, *arguments]
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment | more, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        return done
+
+    return run

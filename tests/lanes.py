@@ -8,7 +8,7 @@ import pytest
 
 from jaxdd.execution import devices
 from jaxdd.simulate.glide import Glide
-from jaxdd.solvers import linear
+from jaxdd.solvers.linear import algebra
 
 WORK = Counter()  # calls, each of which serves all lanes
 
@@ -28,7 +28,7 @@ def on_lanes(most, count_work=False):
         patch.setattr(devices, "_MAX_LANES", most)
         if count_work:
             patch.setattr(devices, "_CHUNK_SECONDS", 10**6)  # or the clock would change the counts
-            patch.setattr(linear, "factorise", counting("factorisations", linear.factorise))
+            patch.setattr(algebra, "factorise", counting("factorisations", algebra.factorise))
             patch.setattr(Glide, "_evaluate", counting("forces", Glide._evaluate))
             patch.setattr(Glide, "_hessian", counting("hessians", Glide._hessian))
         yield

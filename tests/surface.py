@@ -6,7 +6,7 @@ import typer
 
 import jaxdd as dd
 from jaxdd.cli.main import app
-from jaxdd.simulate.status import WORDS
+from jaxdd.results.status import WORDS
 from jaxdd.solvers.methods import METHODS
 
 

@@ -10,7 +10,7 @@ from jaxdd.analysis.power_law import PowerLawFit, fit_power_law
 from jaxdd.base.checks import one_of, positive, whole_number
 from jaxdd.base.quantities import plain
 from jaxdd.base.types import Index, Quantity
-from jaxdd.simulate.evolution import Evolution
+from jaxdd.results.evolution import Evolution
 
 
 @dataclass(frozen=True)

@@ -11,19 +11,19 @@ from jaxdd.analysis.fields import stress_field
 from jaxdd.analysis.region import Region
 from jaxdd.base.fingerprint import is_built_in
 from jaxdd.base.types import Quantities
-from jaxdd.elasticity.bodies.body import Body
-from jaxdd.elasticity.bodies.disk import Disk
-from jaxdd.elasticity.bodies.film import Film
-from jaxdd.elasticity.cells import Infinite
-from jaxdd.elasticity.load import stress_tensor
-from jaxdd.elasticity.media import Isotropic
-from jaxdd.elasticity.scales import scales_of
-from jaxdd.elasticity.summation import accuracy_of, sum_used, summation_for
-from jaxdd.elasticity.surface import depth_of, has_surface
-from jaxdd.elasticity.system import System, check_system, glide_directions
+from jaxdd.elasticity.cells.body import Body
+from jaxdd.elasticity.cells.cell import Infinite
+from jaxdd.elasticity.cells.disk import Disk
+from jaxdd.elasticity.cells.film import Film
+from jaxdd.elasticity.cells.surface import depth_of, has_surface
+from jaxdd.elasticity.media.isotropic import Isotropic
+from jaxdd.loading.uniform import stress_tensor
 from jaxdd.mechanisms.mechanism import MechanismList
 from jaxdd.mechanisms.roles import listed
+from jaxdd.model.scales import scales_of
+from jaxdd.model.system import System, check_system, glide_directions
 from jaxdd.simulate.energy import energy, forces, glide_forces
+from jaxdd.sums.choice import accuracy_of, sum_used, summation_for
 
 _ANALYTIC_ROWS, _DIFFERENCE_ROWS, _SURFACE_POINTS = 256, 8, 128
 _PAIRS_AT_ONCE = 2**18

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxdd.analysis.region import Region, bin_counts, present_dislocations
 from jaxdd.base.checks import positive
-from jaxdd.elasticity.bodies.disk import Disk
-from jaxdd.elasticity.system import System, check_system, orientations
+from jaxdd.elasticity.cells.disk import Disk
+from jaxdd.model.system import System, check_system, orientations
 
 _REACH = 3.0  # mean spacings
 

@@ -10,11 +10,11 @@ from jaxdd.analysis.region import Region, bin_counts, present_dislocations
 from jaxdd.base.checks import conformed, real_array
 from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Numbers
-from jaxdd.elasticity.field import internal_stress
-from jaxdd.elasticity.summation import Summation
-from jaxdd.elasticity.surface import has_surface, is_outside
-from jaxdd.elasticity.system import System, check_system
+from jaxdd.elasticity.cells.surface import has_surface, is_outside
+from jaxdd.model.system import System, check_system
 from jaxdd.simulate.energy import for_each_member
+from jaxdd.sums.choice import Summation
+from jaxdd.sums.stress import internal_stress
 
 
 def stress_field(system: System, points: Numbers) -> Array:

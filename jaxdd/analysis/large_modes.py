@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdd.elasticity.summation import Summation
-from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.roles import Mechanisms
+from jaxdd.model.system import System
 from jaxdd.simulate.energy import for_each_member
 from jaxdd.simulate.equilibrium import held_hessian
 from jaxdd.simulate.glide import Glide
-from jaxdd.solvers import linear
+from jaxdd.solvers.linear import algebra
+from jaxdd.sums.choice import Summation
 
 _SPARE = 2  # more vectors than are wanted keep a close pair of eigenvalues from slowing it
 _RESIDUAL = 1e-5  # in units of the density; an eigenvalue's error goes as its square
@@ -74,11 +74,16 @@ def softest_by_iteration(
 
 def _prepare(summation: Summation, system: System, terms: Mechanisms) -> tuple[Any, ...]:
     glide, x = Glide(system, summation, terms), jnp.zeros_like(system.positions[:, 0])
-    return linear.factorise(glide.metric(x)), glide.free, glide.zero_mode(x), glide.scales.stiffness
+    return (
+        algebra.factorise(glide.metric(x)),
+        glide.free,
+        glide.zero_mode(x),
+        glide.scales.stiffness,
+    )
 
 
 def _times(summation: Summation, system: System, terms: Mechanisms, vector: Array) -> Array:
     return held_hessian(Glide(system, summation, terms), jnp.zeros_like(vector)).times(vector)
 
 
-_precondition = jax.jit(linear.solve)
+_precondition = jax.jit(algebra.solve)

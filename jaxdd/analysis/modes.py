@@ -16,17 +16,17 @@ from jaxdd.base.memory import require_memory
 from jaxdd.base.parts import describe
 from jaxdd.base.trees import Frozen, is_traced, stack, take
 from jaxdd.base.types import Numbers, Quantities
-from jaxdd.elasticity.load import stress_tensor
-from jaxdd.elasticity.summation import Summation, summation_for
-from jaxdd.elasticity.system import System, check_system
+from jaxdd.loading.uniform import stress_tensor
 from jaxdd.mechanisms.mechanism import MechanismList
 from jaxdd.mechanisms.roles import Mechanisms, bind_terms
+from jaxdd.model.system import System, check_system
 from jaxdd.simulate.energy import for_each_member
 from jaxdd.simulate.equilibrium import held_hessian, without_shift
 from jaxdd.simulate.glide import Glide, keeps_matrices
-from jaxdd.solvers import linear
-from jaxdd.solvers.newton import least_damping
+from jaxdd.solvers.linear import algebra
+from jaxdd.solvers.minimise.newton import least_damping
 from jaxdd.solvers.problem import dot, largest
+from jaxdd.sums.choice import Summation, summation_for
 
 _VERDICTS = np.array(["minimum", "marginal", "saddle", "not at rest"])
 
@@ -254,7 +254,7 @@ def _stability(
     least = jnp.where(has_modes, least, jnp.inf)
     # An eigenvalue is known to the rounding of the stiffest pair.
     margin = least_damping(x) ** 1.5 * glide.scales.stiffness
-    margin += 4 * jnp.finfo(x.dtype).eps * largest(linear.diagonal(glide.metric(x)))
+    margin += 4 * jnp.finfo(x.dtype).eps * largest(algebra.diagonal(glide.metric(x)))
     at_rest = force <= jnp.where(tol < 0, 10 * glide.default_tol, tol)
     code = jnp.select([~at_rest, least > margin, least < -margin], [3, 0, 2], 1)
     return Stability._of(least_stiffness=least, max_force=force, _code=code)
@@ -266,6 +266,6 @@ def _compliance(
     glide, x = _at(summation, system, terms)
     pull = glide.load(direction)
     held = without_shift(glide, x, pull)
-    work = dot(held, linear.solve(linear.factorise(held_hessian(glide, x)), held))
+    work = dot(held, algebra.solve(algebra.factorise(held_hessian(glide, x)), held))
     drifts = largest(pull - held) > jnp.finfo(x.dtype).eps ** 0.6 * largest(pull)
     return jnp.where(drifts, jnp.inf, work) / jnp.where(area == 0, glide.default_area(), area)

@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxdd.elasticity.cells import Cell, ImageSum, Infinite, PeriodicX, PeriodicY
-from jaxdd.elasticity.system import System
+from jaxdd.elasticity.cells.cell import Cell, Infinite
+from jaxdd.elasticity.cells.image_sum import ImageSum
+from jaxdd.elasticity.cells.periodic import PeriodicX, PeriodicY
+from jaxdd.model.system import System
 
 
 def _single_sums(x: Any, ya2: Any) -> tuple[Any, ...]:

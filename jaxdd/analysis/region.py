@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from jaxdd.base.checks import whole_number
-from jaxdd.elasticity.cells import periodic_axes
-from jaxdd.elasticity.system import System, check_system
+from jaxdd.elasticity.cells.cell import periodic_axes
+from jaxdd.model.system import System, check_system
 
 
 @dataclass(frozen=True)

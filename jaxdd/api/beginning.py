@@ -7,11 +7,11 @@ import numpy as np
 from jaxdd.api.crystal.boundaries import in_place_of
 from jaxdd.api.crystal.builder import Crystal
 from jaxdd.base.checks import on_device, whole_number
-from jaxdd.elasticity.system import System, check_system, with_empty_slots
 from jaxdd.io.custom import Stored, class_name_of, revived
 from jaxdd.mechanisms.function import FunctionName
 from jaxdd.mechanisms.roles import listed, without_exits
-from jaxdd.simulate.evolution import Evolution
+from jaxdd.model.system import System, check_system, with_empty_slots
+from jaxdd.results.evolution import Evolution
 
 
 class Beginning(NamedTuple):

@@ -10,12 +10,13 @@ import numpy as np
 from jaxdd.api.dynamics import deform
 from jaxdd.api.relax import relax
 from jaxdd.base.surroundings import on_cpu, usable_devices
-from jaxdd.elasticity.cells import Infinite, PeriodicX
-from jaxdd.elasticity.random import default_side, random_ensemble, random_system
-from jaxdd.elasticity.system import System
+from jaxdd.elasticity.cells.cell import Infinite
+from jaxdd.elasticity.cells.periodic import PeriodicX
 from jaxdd.execution.cores import available_cores
+from jaxdd.loading.protocols import Ramp
+from jaxdd.model.random import default_side, random_ensemble, random_system
+from jaxdd.model.system import System
 from jaxdd.simulate.energy import forces, glide_forces
-from jaxdd.simulate.protocols import Ramp
 
 _MESHED = 20  # times as many dislocations get the Ewald sum
 _ON_THE_CPU, _LOADED = 64, 32  # members

@@ -10,11 +10,11 @@ from jaxdd.api.load_defaults import HISTORY, MAX_STEPS
 from jaxdd.api.load_path import NO_STRESS, USUAL
 from jaxdd.api.load_plan import constant_load, plan_loading
 from jaxdd.base.types import FilePath, Quantities, Quantity
-from jaxdd.elasticity.system import System
 from jaxdd.execution.run import run
+from jaxdd.loading.protocols import Protocol
 from jaxdd.mechanisms.mechanism import MechanismList
-from jaxdd.simulate.evolution import Evolution
-from jaxdd.simulate.protocols import Protocol
+from jaxdd.model.system import System
+from jaxdd.results.evolution import Evolution
 from jaxdd.solvers.problem import Solver
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxdd.base.trees import is_traced
 from jaxdd.base.warning import warn_user
-from jaxdd.simulate.legs import RampTo
-from jaxdd.simulate.protocols import Protocol, Ramp, Steps, longest_step_of
+from jaxdd.loading.legs import RampTo
+from jaxdd.loading.protocols import Protocol, Ramp, Steps, longest_step_of
 
 
 class Default(int):

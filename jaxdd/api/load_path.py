@@ -7,10 +7,10 @@ import numpy as np
 from jaxdd.api.beginning import Beginning
 from jaxdd.base.quantities import built
 from jaxdd.base.trees import is_traced
-from jaxdd.elasticity.load import stress_tensor
 from jaxdd.elasticity.material import Material, elastic_modulus
-from jaxdd.simulate.legs import Leg, Legs
-from jaxdd.simulate.protocols import Protocol, Spring, StressFunction, TimedProtocol
+from jaxdd.loading.legs import Leg, Legs
+from jaxdd.loading.protocols import Protocol, Spring, StressFunction, TimedProtocol
+from jaxdd.loading.uniform import stress_tensor
 
 
 class Usual(float):

@@ -15,15 +15,9 @@ from jaxdd.base.compiling import is_tracing
 from jaxdd.base.quantities import built, check_plain_number, plain
 from jaxdd.base.trees import is_traced
 from jaxdd.base.warning import warn_user
-from jaxdd.elasticity.load import stress_tensor, work_of_load
 from jaxdd.execution.plan import Plan
-from jaxdd.mechanisms.roles import Mechanisms, adding_dislocations, bind, check_timeless, having
-from jaxdd.simulate.evolution import Evolution
-from jaxdd.simulate.job import Run
-from jaxdd.simulate.legs import Leg, Legs, Start
-from jaxdd.simulate.loaded import DEFAULT_AREA
-from jaxdd.simulate.loading import LoadJob, LoadTask
-from jaxdd.simulate.protocols import (
+from jaxdd.loading.legs import Leg, Legs, Start
+from jaxdd.loading.protocols import (
     Protocol,
     QuasiStatic,
     Steps,
@@ -31,13 +25,19 @@ from jaxdd.simulate.protocols import (
     bound_protocol,
     constant_stress,
 )
+from jaxdd.loading.uniform import stress_tensor, work_of_load
+from jaxdd.mechanisms.roles import Mechanisms, adding_dislocations, bind, check_timeless, having
+from jaxdd.results.evolution import Evolution
+from jaxdd.simulate.job import Run
+from jaxdd.simulate.loaded import DEFAULT_AREA
+from jaxdd.simulate.loading import LoadJob, LoadTask
 from jaxdd.simulate.quasistatic import QuasiStaticRun
 from jaxdd.simulate.sequence import SequenceRun
 from jaxdd.simulate.stepped import SteppedRun
 from jaxdd.simulate.timed import TimedRun
 from jaxdd.simulate.usual_scheme import FixedStepRun
-from jaxdd.solvers.fixed_step import FixedStep
-from jaxdd.solvers.langevin import Langevin
+from jaxdd.solvers.integrate.fixed_step import FixedStep
+from jaxdd.solvers.integrate.langevin import Langevin
 from jaxdd.solvers.methods import integrator_for, solver_for
 from jaxdd.solvers.problem import Solver
 

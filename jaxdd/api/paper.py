@@ -9,17 +9,19 @@ import numpy as np
 from jaxdd.api.dynamics import deform, evolve
 from jaxdd.api.relax import relax
 from jaxdd.base.checks import one_of
-from jaxdd.elasticity.cells import ImageSum, Infinite, PeriodicX
-from jaxdd.elasticity.random import random_ensemble
-from jaxdd.elasticity.system import System
+from jaxdd.elasticity.cells.cell import Infinite
+from jaxdd.elasticity.cells.image_sum import ImageSum
+from jaxdd.elasticity.cells.periodic import PeriodicX
+from jaxdd.loading.protocols import HastySteps, Ramp
+from jaxdd.model.random import random_ensemble
+from jaxdd.model.system import System
+from jaxdd.results.evolution import Evolution
+from jaxdd.results.relaxation import Relaxation
 from jaxdd.simulate.energy import energy
-from jaxdd.simulate.evolution import Evolution
-from jaxdd.simulate.protocols import HastySteps, Ramp
-from jaxdd.simulate.results import Relaxation
-from jaxdd.solvers.bpg import BPG
-from jaxdd.solvers.frcg import FRCG
-from jaxdd.solvers.integrator import Integrator
+from jaxdd.solvers.integrate.integrator import Integrator
 from jaxdd.solvers.methods import METHODS
+from jaxdd.solvers.minimise.bpg import BPG
+from jaxdd.solvers.minimise.frcg import FRCG
 from jaxdd.solvers.problem import Solver
 
 BOX = 100.0

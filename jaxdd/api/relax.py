@@ -8,14 +8,14 @@ from jax import Array
 from jaxdd.base.checks import per_member, positive, step_limit, whole_number
 from jaxdd.base.quantities import built, plain
 from jaxdd.base.types import FilePath, Quantities
-from jaxdd.elasticity.load import stress_tensor
-from jaxdd.elasticity.system import System, check_system
 from jaxdd.execution.plan import Plan
 from jaxdd.execution.run import run
+from jaxdd.loading.uniform import stress_tensor
 from jaxdd.mechanisms.mechanism import MechanismList
 from jaxdd.mechanisms.roles import bind, check_timeless, having
+from jaxdd.model.system import System, check_system
+from jaxdd.results.relaxation import Relaxation
 from jaxdd.simulate.relaxation import DEFAULT_TOL, RelaxJob, RelaxRun, RelaxTask
-from jaxdd.simulate.results import Relaxation
 from jaxdd.solvers.methods import solver_for
 from jaxdd.solvers.problem import Solver
 

@@ -27,10 +27,10 @@ def convert(
     if source.file is None or target is None:
         raise ValueError("Give the file to read and the file to write.")
     from jaxdd.cli.output import check_free, check_writable
-    from jaxdd.io.dataset import write_summary
     from jaxdd.io.files import write_noting
-    from jaxdd.io.formats import format_of
-    from jaxdd.io.points import read_points_noting, write_points
+    from jaxdd.io.formats.catalogue import format_of
+    from jaxdd.io.formats.points import read_points_noting, write_points
+    from jaxdd.io.netcdf.dataset import write_summary
 
     check_free([target], overwrite)
     check_writable(target)

@@ -31,7 +31,7 @@ class Motion:
         from jaxdd.api.load_path import USUAL
         from jaxdd.api.load_plan import plan_loading
         from jaxdd.cli.parsing import parse_times
-        from jaxdd.solvers.fixed_step import FixedStep
+        from jaxdd.solvers.integrate.fixed_step import FixedStep
 
         shared = asdict(self) | {"times": parse_times(self.times, start.system.material)}
         dt, max_speed = shared.pop("dt"), shared.pop("max_speed")
@@ -121,8 +121,8 @@ def deform(
     from jaxdd.api.relax import plan_relaxation
     from jaxdd.cli.execute import Execution
     from jaxdd.cli.parsing import parse_stress
+    from jaxdd.loading.protocols import TimedProtocol
     from jaxdd.mechanisms.roles import are_timeless
-    from jaxdd.simulate.protocols import TimedProtocol
 
     system, ramp = start.system, {"rate": loading.rate, "pause_above": loading.pause_above}
     ramp = ramp if loading.protocol == "ramp" else {}
@@ -155,7 +155,7 @@ def _conclude(summary: Any, flow_counts: bool) -> None:
     import numpy as np
 
     from jaxdd.cli.report import exit_unless
-    from jaxdd.simulate.status import FINISHED, WORDS, for_people
+    from jaxdd.results.status import FINISHED, WORDS, for_people
 
     good = np.isin(summary["status"], [WORDS[status] for status in FINISHED])
     # Finding the flow stress is what loading is for.

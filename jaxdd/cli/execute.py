@@ -24,11 +24,11 @@ from jaxdd.execution.cluster import connected
 from jaxdd.execution.limits import members_at_once
 from jaxdd.execution.plan import Plan
 from jaxdd.execution.run import run
-from jaxdd.io import run_folder
 from jaxdd.io.atomic import write_text
-from jaxdd.io.dataset import summary_of
 from jaxdd.io.files import read, write, write_noting
-from jaxdd.io.formats import ENDINGS, format_of
+from jaxdd.io.formats.catalogue import ENDINGS, format_of
+from jaxdd.io.netcdf import run_folder
+from jaxdd.io.netcdf.dataset import summary_of
 from jaxdd.simulate.loaded import DEFAULT_AREA
 
 _SETTINGS, _START, _PICTURE, _REST = "run.toml", "start.nc", "result.png", "rest"

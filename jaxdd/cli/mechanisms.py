@@ -10,11 +10,11 @@ from jaxdd.base.checks import one_of, whole_number
 from jaxdd.base.memory import require_memory
 from jaxdd.cli.parsing import table_in
 from jaxdd.cli.start import print_notes
-from jaxdd.elasticity.surface import has_surface
-from jaxdd.elasticity.system import System, is_present
-from jaxdd.io.points import read_points_noting
+from jaxdd.elasticity.cells.surface import has_surface
+from jaxdd.io.formats.points import read_points_noting
 from jaxdd.mechanisms.kinds import MECHANISMS
 from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.model.system import System, is_present
 
 _PLACINGS = ("positions", "file", "count")
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxdd.base.checks import one_of
 from jaxdd.base.quantities import is_quantity, plain, split
-from jaxdd.elasticity.anisotropic.medium import Anisotropic
 from jaxdd.elasticity.material import Material, material_of
+from jaxdd.elasticity.media.anisotropic.medium import Anisotropic
 from jaxdd.io.nesting import from_json, from_toml
 
 

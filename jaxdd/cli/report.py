@@ -33,7 +33,7 @@ _HEADINGS = {
 
 def announce(system: Any) -> float:
     """Print what is about to run, and return the time at which it begins."""
-    from jaxdd.simulate.report import system_in_words
+    from jaxdd.results.report import system_in_words
 
     print(system_in_words(system), flush=True)
     return time.perf_counter()
@@ -81,7 +81,7 @@ def named(is_meant: np.ndarray) -> str:
 
 
 def verdicts_in(summary: Mapping[str, np.ndarray]) -> np.ndarray:
-    from jaxdd.simulate.status import for_people
+    from jaxdd.results.status import for_people
 
     return for_people(summary["status"], summary["yielded"], "end_stress" in summary)
 
@@ -109,7 +109,7 @@ def _median(values: np.ndarray, name: str, digits: int) -> str:
 
 def exit_unless(good: Any, failure: str, verdicts: Any = None) -> None:
     """Say which members fell short and what would help, and let scripts know by the exit code."""
-    from jaxdd.simulate.status import ADVICE
+    from jaxdd.results.status import ADVICE
 
     bad = ~np.atleast_1d(good).astype(bool)
     if not bad.any():

@@ -10,8 +10,8 @@ from jaxdd.cli import options
 from jaxdd.cli.crystal import CrystalOptions
 
 if TYPE_CHECKING:
-    from jaxdd.elasticity.system import System
     from jaxdd.io.notes import Note
+    from jaxdd.model.system import System
 
 RANDOM_ONLY = ("random", "members", "seed", "slip")
 _OF_BODIES = {"thickness": "film or coating", "radius": "disk"}
@@ -75,7 +75,7 @@ class Source:
     def with_material(self, content: Any) -> Any:
         """A system or a result. A system also gets the medium."""
         from jaxdd.cli.parsing import parse_material, parse_medium
-        from jaxdd.simulate.evolution import in_material
+        from jaxdd.results.evolution import in_material
 
         material = parse_material(self.material)
         content = content if material is None else in_material(content, material)
@@ -125,7 +125,7 @@ class Source:
         """A half-space is periodic if it is given a period, or if the file has one."""
         import numpy as np
 
-        from jaxdd.elasticity.names import may_lack
+        from jaxdd.elasticity.cells.names import may_lack
 
         for name in {"lx", "ly"} - set(kind._leaves):
             if getattr(self, name) is not None and (
@@ -143,9 +143,10 @@ class Source:
 
     def _cell(self, usual: Any, lx: Any, ly: Any) -> Any:
         from jaxdd.base.checks import one_of
-        from jaxdd.elasticity.bodies.body import Body
-        from jaxdd.elasticity.cells import Infinite, PeriodicXY
-        from jaxdd.elasticity.names import CELLS, options_of
+        from jaxdd.elasticity.cells.body import Body
+        from jaxdd.elasticity.cells.cell import Infinite
+        from jaxdd.elasticity.cells.names import CELLS, options_of
+        from jaxdd.elasticity.cells.periodic import PeriodicXY
 
         kind = PeriodicXY if usual is None or isinstance(usual, Infinite) else type(usual)
         kind = kind if self.cell is None else CELLS[one_of("cell", self.cell, CELLS)]
@@ -205,7 +206,7 @@ class Start(CrystalOptions, Source):
 
     def _result(self) -> Any:
         from jaxdd.io.files import read_result
-        from jaxdd.simulate.evolution import Evolution
+        from jaxdd.results.evolution import Evolution
 
         if self.changes_cell or self.core is not None or self.medium is not None:
             raise ValueError("With --continue, the cell, the core and the medium stay as they are.")
@@ -243,8 +244,8 @@ class Start(CrystalOptions, Source):
         """A random start with its defaults filled in."""
         from jaxdd.base.checks import whole_number
         from jaxdd.cli.parsing import parse_material
-        from jaxdd.elasticity.random import default_side
-        from jaxdd.elasticity.system import DEFAULT_CORE
+        from jaxdd.model.random import default_side
+        from jaxdd.model.system import DEFAULT_CORE
 
         side = default_side(whole_number("--random", self.random, least=0))
         defaults = {"cell": "periodic-xy", "seed": 0, "slip": "0", "core": DEFAULT_CORE}
@@ -269,7 +270,7 @@ class Start(CrystalOptions, Source):
 
     def _random(self) -> "System":
         from jaxdd.cli.parsing import numbers
-        from jaxdd.elasticity.random import random_ensemble, random_system
+        from jaxdd.model.random import random_ensemble, random_system
 
         if self.format is not None:
             raise ValueError("--format goes with a file, not with --random.")

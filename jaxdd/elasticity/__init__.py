@@ -1,1 +1,1 @@
-"""Systems, media and cells; their pair energies, and the sums of those."""
+"""The elastic energy of dislocations: the material, the medium and the boundary conditions."""

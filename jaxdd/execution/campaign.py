@@ -21,12 +21,12 @@ from jaxdd.execution.manifest import differences, manifest_of
 from jaxdd.execution.member import Checkpoint
 from jaxdd.execution.plan import Plan
 from jaxdd.execution.pool import Store
-from jaxdd.io import run_folder
 from jaxdd.io.atomic import DRAFTS, replacing, write_text
-from jaxdd.io.dataset import write_summary
-from jaxdd.io.layout import to_stored
 from jaxdd.io.nesting import loading_arrays
-from jaxdd.io.run_folder import MANIFEST, MEMBERS, RESULT, SUMMARY
+from jaxdd.io.netcdf import run_folder
+from jaxdd.io.netcdf.dataset import write_summary
+from jaxdd.io.netcdf.layout import to_stored
+from jaxdd.io.netcdf.run_folder import MANIFEST, MEMBERS, RESULT, SUMMARY
 
 _CHECKPOINTS = "checkpoints"
 

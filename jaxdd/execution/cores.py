@@ -17,10 +17,10 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from jaxdd.base.compiling import tuned_jit
-from jaxdd.elasticity.pairs import outgrows_cache
 from jaxdd.execution.pool import Queue, Work, next_budget, run_workers
 from jaxdd.execution.progress import announced
 from jaxdd.simulate.job import blank_state, run_chunk
+from jaxdd.sums.pairs import outgrows_cache
 
 _run_chunk = tuned_jit(
     announced(run_chunk),

@@ -13,8 +13,8 @@ from jaxdd.execution.devices import run_on_devices
 from jaxdd.execution.limits import members_at_once, require_room_for_results
 from jaxdd.execution.pool import Store, Work
 from jaxdd.execution.progress import progress_of
+from jaxdd.results.logs import stacked
 from jaxdd.simulate.job import Job
-from jaxdd.simulate.logs import stacked
 
 
 def run_members(

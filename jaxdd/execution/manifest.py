@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from jaxdd.base.fingerprint import fingerprint, is_built_in
-from jaxdd.elasticity.names import name_of_cell
+from jaxdd.elasticity.cells.names import name_of_cell
 from jaxdd.execution.plan import Plan
-from jaxdd.io.layout import FORMAT_VERSION
-from jaxdd.io.migration import CELL_OPTIONS
+from jaxdd.io.netcdf.layout import FORMAT_VERSION
+from jaxdd.io.netcdf.migration import CELL_OPTIONS
+from jaxdd.loading.protocols import StressFunction
 from jaxdd.mechanisms.roles import as_given
 from jaxdd.simulate.loaded import DEFAULT_AREA
-from jaxdd.simulate.protocols import StressFunction
 from jaxdd.simulate.relaxation import DEFAULT_TOL
 
 _MOST_SHOWN = 4

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from jaxdd.base.trees import resized
+from jaxdd.results.report import Position
 from jaxdd.simulate.job import Job, Report, blank_state
-from jaxdd.simulate.report import Position
 from jaxdd.simulate.tables import LOGS, PER_SLOT, Buffer, Tables, fitted_to
 
 Checkpoint = dict[str, np.ndarray]

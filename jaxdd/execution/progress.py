@@ -10,7 +10,7 @@ from functools import wraps
 from typing import Any
 
 from jaxdd.elasticity.material import Material
-from jaxdd.simulate.report import Position
+from jaxdd.results.report import Position
 
 _FIRST_IN_A_LOG, _MOST_BETWEEN_LINES = 5.0, 600.0  # seconds
 _listener: ContextVar["Progress | None"] = ContextVar("progress", default=None)

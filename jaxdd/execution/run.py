@@ -10,7 +10,7 @@ from jaxdd.execution.dispatch import run_in_memory
 from jaxdd.execution.limits import members_at_once, require_room_for_results
 from jaxdd.execution.plan import Plan
 from jaxdd.execution.traced import run_traced
-from jaxdd.simulate.results import with_trimmed_logs
+from jaxdd.results.outcome import with_trimmed_logs
 
 
 def run(plan: Plan, folder: Any, client: Any, progress: bool) -> Any:

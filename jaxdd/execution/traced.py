@@ -13,10 +13,10 @@ from jaxdd.base import control
 from jaxdd.base.compiling import is_tracing, kept_program, tuned_jit
 from jaxdd.base.derivatives import sparse_jvp, varied_leaves
 from jaxdd.base.trees import is_traced
-from jaxdd.elasticity.slip import Slip
-from jaxdd.elasticity.summation import Summation, with_known_slip
 from jaxdd.execution.dispatch import run_in_memory
 from jaxdd.simulate.job import Job, run_to_end
+from jaxdd.sums.choice import Summation, with_known_slip
+from jaxdd.sums.slip import Slip
 
 
 def run_traced(job: Job, task: Any) -> Any:

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, NoReturn
 import numpy as np
 
 from jaxdd.base.parts import Part, describe
-from jaxdd.elasticity.cells import Cell
-from jaxdd.elasticity.media import Medium
-from jaxdd.elasticity.system import System
+from jaxdd.elasticity.cells.cell import Cell
+from jaxdd.elasticity.media.medium import Medium
 from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.model.system import System
 
 _LENGTHS = ("_period_x", "_period_y", "_side_x", "_side_y")
 

@@ -10,23 +10,24 @@ import numpy as np
 
 from jaxdd.base.host import beside_its_data, on_host
 from jaxdd.base.types import FilePath, Numbers
-from jaxdd.elasticity.cells import Cell, Infinite, check_cell
-from jaxdd.elasticity.media import Isotropic
-from jaxdd.elasticity.system import System, check_system
-from jaxdd.io import run_folder
+from jaxdd.elasticity.cells.cell import Cell, Infinite, check_cell
+from jaxdd.elasticity.media.isotropic import Isotropic
 from jaxdd.io.atomic import replacing
 from jaxdd.io.folder import read_folder
 from jaxdd.io.foreign import naming_foreign
-from jaxdd.io.formats import FORMATS, Format, format_of, name_by_ending
+from jaxdd.io.formats.catalogue import FORMATS, Format, format_of, name_by_ending
+from jaxdd.io.formats.pylabdd import PyLabDDArrays, from_pylabdd, is_pylabdd
+from jaxdd.io.formats.script import about_box, box_area, notes_on_settings
 from jaxdd.io.frame import frame_of
-from jaxdd.io.netcdf import read_netcdf
+from jaxdd.io.netcdf import run_folder
+from jaxdd.io.netcdf.file import read_netcdf
 from jaxdd.io.notes import Note, convention, warn_caller
-from jaxdd.io.pylabdd import PyLabDDArrays, from_pylabdd, is_pylabdd
 from jaxdd.io.reading import Reading
-from jaxdd.io.script import about_box, box_area, notes_on_settings
 from jaxdd.mechanisms.mechanism import has_sites
 from jaxdd.mechanisms.roles import having
-from jaxdd.simulate.results import Outcome, Relaxation
+from jaxdd.model.system import System, check_system
+from jaxdd.results.outcome import Outcome
+from jaxdd.results.relaxation import Relaxation
 
 
 def read(

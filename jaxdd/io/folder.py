@@ -11,15 +11,15 @@ import jax
 import numpy as np
 
 from jaxdd.base.memory import require_memory
-from jaxdd.elasticity.cells import Cell
-from jaxdd.elasticity.names import lengths_of
-from jaxdd.elasticity.system import WITH_UNITS, System
+from jaxdd.elasticity.cells.cell import Cell
+from jaxdd.elasticity.cells.names import lengths_of
 from jaxdd.io.custom import is_custom
 from jaxdd.io.foreign import refusal_of
-from jaxdd.io.formats import SPREADSHEETS, name_by_ending
+from jaxdd.io.formats.catalogue import SPREADSHEETS, name_by_ending
 from jaxdd.io.frame import Frame
 from jaxdd.io.notes import Note, listed
 from jaxdd.io.reading import Reading, padded
+from jaxdd.model.system import WITH_UNITS, System
 
 _NO_DATA = (".png", ".pdf", ".md", ".toml", ".json", ".log", ".py", ".ipynb")
 _MOST_SEARCHED = 20  # files, for the name of a foreign format

@@ -4,8 +4,8 @@ import math
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
-from jaxdd.elasticity.system import System
 from jaxdd.io.units import BURGERS, in_ascii, ratio, tidy
+from jaxdd.model.system import System
 
 
 @dataclass(frozen=True)

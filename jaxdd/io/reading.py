@@ -9,16 +9,17 @@ import numpy as np
 
 from jaxdd.base.checks import positive
 from jaxdd.base.parts import describe
-from jaxdd.elasticity.cells import Cell, Infinite
+from jaxdd.elasticity.cells.cell import Cell, Infinite
+from jaxdd.elasticity.cells.names import lengths_of
+from jaxdd.elasticity.cells.surface import has_surface
 from jaxdd.elasticity.material import Material
-from jaxdd.elasticity.media import Isotropic, Medium
-from jaxdd.elasticity.names import lengths_of
-from jaxdd.elasticity.surface import has_surface
-from jaxdd.elasticity.system import DEFAULT_CORE, System, medium_as_given
+from jaxdd.elasticity.media.isotropic import Isotropic
+from jaxdd.elasticity.media.medium import Medium
 from jaxdd.io.custom import is_custom
 from jaxdd.io.frame import Frame, frame_of
 from jaxdd.io.notes import Note, convention
 from jaxdd.io.units import BURGERS, can_convert, ratio, tidy
+from jaxdd.model.system import DEFAULT_CORE, System, medium_as_given
 
 
 @dataclass(frozen=True)

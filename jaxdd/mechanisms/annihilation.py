@@ -11,13 +11,13 @@ from jaxdd.base.checks import positive
 from jaxdd.base.control import while_loop
 from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Number, Numbers, Quantities
-from jaxdd.elasticity.cells import check_fits
-from jaxdd.elasticity.pairs import Tile
-from jaxdd.elasticity.sweep import least_of_pairs
-from jaxdd.elasticity.system import System
+from jaxdd.elasticity.cells.cell import check_fits
 from jaxdd.mechanisms.event import Event, Snapshot
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import adding_dislocations, check_only_one, sites_of
+from jaxdd.model.system import System
+from jaxdd.sums.pairs import Tile
+from jaxdd.sums.sweep import least_of_pairs
 
 _DEPTH = 1e-4  # of the distance: how far a step may carry a pair inside it
 

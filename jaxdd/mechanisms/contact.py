@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdd.elasticity.system import System, glide_directions
+from jaxdd.model.system import System, glide_directions
 
 ENDLESS = 1e30  # stands for an infinite strength, whose products would be NaN
 _OVERSHOOT = 0.2  # of the reach; less than that within which a dislocation is absorbed

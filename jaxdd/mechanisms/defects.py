@@ -8,10 +8,10 @@ from jax import Array
 
 from jaxdd.base.control import map_rows
 from jaxdd.base.types import Quantities
-from jaxdd.elasticity.elementary import cospi, expm1, reciprocal, sinpi
-from jaxdd.elasticity.system import System
+from jaxdd.elasticity.media.elementary import cospi, expm1, reciprocal, sinpi
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.sites import checked_sites, clearance, separations
+from jaxdd.model.system import System
 
 
 class PointDefects(Mechanism, kind="point-defects"):

@@ -10,10 +10,10 @@ from jax import Array
 import jaxdd
 from jaxdd.base.errors import MissingValueError
 from jaxdd.base.types import Number, Numbers
-from jaxdd.elasticity.field import internal_stress, resolved, resolved_internal_stress
-from jaxdd.elasticity.images import Images
-from jaxdd.elasticity.interaction import Interaction
-from jaxdd.elasticity.system import System, is_present
+from jaxdd.elasticity.cells.images import Images
+from jaxdd.model.system import System, is_present
+from jaxdd.sums.direct import Interaction
+from jaxdd.sums.stress import internal_stress, resolved, resolved_internal_stress
 
 
 class Snapshot:

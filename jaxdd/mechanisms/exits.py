@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdd.elasticity.surface import depth_along, depth_of, way_out
-from jaxdd.elasticity.system import System, glide_directions, is_present
+from jaxdd.elasticity.cells.surface import depth_along, depth_of, way_out
 from jaxdd.mechanisms.event import Event, Snapshot
 from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.model.system import System, glide_directions, is_present
 
 # In cores. The image force fades within the core, so nothing would arrive in a finite time.
 _SKIN = 0.05

@@ -7,8 +7,8 @@ import jax
 from jax import Array
 
 from jaxdd.base.closures import Hoisted, hoist
-from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.model.system import System
 
 
 class EnergyFunction(Mechanism):

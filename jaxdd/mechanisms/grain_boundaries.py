@@ -14,13 +14,13 @@ from jaxdd.base.control import map_rows
 from jaxdd.base.parts import describe
 from jaxdd.base.trees import is_traced, numpy_for, values_of
 from jaxdd.base.types import Numbers, Quantities
-from jaxdd.elasticity.system import System, glide_directions, is_present
 from jaxdd.mechanisms.contact import ENDLESS, Contact, Walls
 from jaxdd.mechanisms.event import Event, Snapshot
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.obstacles import STEEPEST, barrier, way_to_steepest
 from jaxdd.mechanisms.roles import check_only_one, having
 from jaxdd.mechanisms.segments import crossings, cut_up, lies_between
+from jaxdd.model.system import System, glide_directions, is_present
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,8 +11,8 @@ from jaxdd.base.parts import Part, describe, public_fields
 from jaxdd.base.quantities import TakesQuantities, powers_of
 from jaxdd.base.room import Room
 from jaxdd.base.types import Number, Numbers
-from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.event import Event, Snapshot
+from jaxdd.model.system import System
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

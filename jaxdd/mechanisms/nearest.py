@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdd.base.rounding import without_last_bits
 from jaxdd.base.trees import stack, take
-from jaxdd.elasticity.system import System
+from jaxdd.model.system import System
 
 _FEWEST, _BINS_PER_SITE = 8, 4
 _LEAST_GAIN = 4  # all sites over those of a bin; a gather costs more than a plain loop

@@ -13,10 +13,10 @@ from jaxdd.base.quantities import HasUnits, as_pint, is_quantity, plain, size_in
 from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Quantities
 from jaxdd.base.warning import warn_user
-from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.event import Snapshot
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import check_only_one, having
+from jaxdd.model.system import System
 
 _BOLTZMANN = 1.380649e-23  # J/K
 

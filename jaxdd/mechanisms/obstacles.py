@@ -12,12 +12,12 @@ from jax import Array
 from jaxdd.base.control import map_rows, when
 from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Quantities
-from jaxdd.elasticity.cells import check_fits
-from jaxdd.elasticity.system import System, glide_directions
+from jaxdd.elasticity.cells.cell import check_fits
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.nearest import Table, looked_up, table_of
 from jaxdd.mechanisms.roles import STATE, having
 from jaxdd.mechanisms.sites import checked_sites, separations
+from jaxdd.model.system import System, glide_directions
 
 STEEPEST = 96 / (25 * sqrt(5))  # the largest slope of (1 − u²)³
 _STEEPEST_AT = 1 / sqrt(5)

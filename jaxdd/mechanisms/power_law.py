@@ -10,9 +10,9 @@ from jax import Array
 from jaxdd.base.checks import positive
 from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Numbers, Quantities
-from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import check_only_one
+from jaxdd.model.system import System
 
 
 class PowerLaw(Mechanism, kind="power-law"):

@@ -10,13 +10,13 @@ from jax import Array
 from jaxdd.base.parts import bound, overrides
 from jaxdd.base.quantities import built
 from jaxdd.base.room import grows
-from jaxdd.elasticity.scales import Sites
-from jaxdd.elasticity.surface import has_surface
-from jaxdd.elasticity.system import System, check_elasticity
+from jaxdd.elasticity.cells.surface import has_surface
 from jaxdd.mechanisms.exits import Exits
 from jaxdd.mechanisms.function import EnergyFunction, FunctionName
 from jaxdd.mechanisms.mechanism import Mechanism, has_sites
 from jaxdd.mechanisms.sites import warn_if_ambiguous
+from jaxdd.model.scales import Sites
+from jaxdd.model.system import System, check_elasticity
 
 Mechanisms = tuple[Mechanism, ...]
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdd.elasticity.cells import Cell
+from jaxdd.elasticity.cells.cell import Cell
 
 _ROUNDINGS = 16  # of its coordinates: a point nearer to a segment might be taken for its other side
 

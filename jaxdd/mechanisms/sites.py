@@ -10,7 +10,7 @@ from jaxdd.base.checks import real_array
 from jaxdd.base.control import map_rows
 from jaxdd.base.trees import is_traced
 from jaxdd.base.warning import warn_user
-from jaxdd.elasticity.system import System
+from jaxdd.model.system import System
 
 
 def checked_sites(kind: str, positions: Any, **numbers: tuple[Any, bool]) -> dict[str, Any]:

@@ -13,15 +13,15 @@ from jaxdd.base.control import when
 from jaxdd.base.room import Room, length_of
 from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Number, Numbers, Quantities
-from jaxdd.elasticity.cells import Infinite, check_fits
-from jaxdd.elasticity.field import bulk_stress, resolved, resolved_stress_of_images
-from jaxdd.elasticity.images import Lines
-from jaxdd.elasticity.surface import check_inside, has_surface
-from jaxdd.elasticity.system import System, glide_directions, is_present
+from jaxdd.elasticity.cells.cell import Infinite, check_fits
+from jaxdd.elasticity.cells.images import Lines
+from jaxdd.elasticity.cells.surface import check_inside, has_surface
 from jaxdd.mechanisms.event import Event, Snapshot, first_empty_slots
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import check_only_one
 from jaxdd.mechanisms.sites import checked_sites, clearance, warn_if_ambiguous
+from jaxdd.model.system import System, glide_directions, is_present
+from jaxdd.sums.stress import bulk_stress, resolved, resolved_stress_of_images
 
 _SLOTS_PER_SOURCE = 8
 _NUCLEATIONS = Room(1000)

@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxdd.base.checks import positive
 from jaxdd.base.types import Quantities
-from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import check_only_one
+from jaxdd.model.system import System
 
 
 class GlideThreshold(Mechanism, kind="glide-threshold"):

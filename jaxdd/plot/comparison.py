@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from jaxdd.api.paper import STRAIN, Timed, whole_energy
 from jaxdd.plot.style import COLOURS, draw_lines
-from jaxdd.simulate.evolution import Evolution
-from jaxdd.simulate.results import verdicts_of
+from jaxdd.results.evolution import Evolution
+from jaxdd.results.outcome import verdicts_of
 
 
 def relaxation_figure(case: int, trials: Mapping[str, Timed]) -> Figure:

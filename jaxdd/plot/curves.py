@@ -11,8 +11,8 @@ from jaxdd.base.checks import one_of
 from jaxdd.base.host import beside_its_data
 from jaxdd.base.types import Quantity
 from jaxdd.plot.style import COLOURS, draw_lines, new_axes, titled, unit_of
-from jaxdd.simulate.evolution import Evolution
-from jaxdd.simulate.results import Relaxation
+from jaxdd.results.evolution import Evolution
+from jaxdd.results.relaxation import Relaxation
 
 _MOST_CURVES = 64
 _QUANTILES = (0.1, 0.5, 0.9)

@@ -16,11 +16,11 @@ from jaxdd.base.host import beside_its_data
 from jaxdd.base.quantities import plain
 from jaxdd.base.rounding import without_last_bits
 from jaxdd.base.types import Quantity
-from jaxdd.elasticity.surface import depth_of, has_surface
-from jaxdd.elasticity.system import System
+from jaxdd.elasticity.cells.surface import depth_of, has_surface
+from jaxdd.model.system import System
 from jaxdd.plot.states import MARGIN, draw_glyphs, frame, one_system, walls_of
 from jaxdd.plot.style import RISING, SIGNED, mark_lengths, new_axes, unit_of
-from jaxdd.simulate.results import Outcome
+from jaxdd.results.outcome import Outcome
 
 _COMPONENTS = {"xx": (0, 0), "xy": (0, 1), "yy": (1, 1)}
 

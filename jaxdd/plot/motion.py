@@ -18,8 +18,9 @@ from jaxdd.plot.states import (
     region_with,
 )
 from jaxdd.plot.style import new_axes, unit_of
-from jaxdd.simulate.evolution import Evolution
-from jaxdd.simulate.results import Outcome, Relaxation, saved_states
+from jaxdd.results.evolution import Evolution
+from jaxdd.results.outcome import Outcome, saved_states
+from jaxdd.results.relaxation import Relaxation
 
 
 class _Animation(FuncAnimation):

@@ -7,13 +7,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxdd.elasticity.system import with_units_of
+from jaxdd.model.system import with_units_of
 from jaxdd.plot.curves import convergence, stress_strain
 from jaxdd.plot.states import configuration, escapes_in
 from jaxdd.plot.style import COLOURS, unit_of
-from jaxdd.simulate.evolution import Evolution
-from jaxdd.simulate.results import Relaxation, verdicts_of
-from jaxdd.simulate.status import WORDS, Status
+from jaxdd.results.evolution import Evolution
+from jaxdd.results.outcome import verdicts_of
+from jaxdd.results.relaxation import Relaxation
+from jaxdd.results.status import WORDS, Status
 
 
 def overview(result: Any, members: int | None) -> Figure:

@@ -10,7 +10,7 @@ from jaxdd.base.host import beside_its_data
 from jaxdd.base.warning import warn_user
 from jaxdd.plot.states import add_legend, draw_glyphs, frame, one_system, region_with, walls_of
 from jaxdd.plot.style import new_axes
-from jaxdd.simulate.evolution import Evolution, moments_of
+from jaxdd.results.evolution import Evolution, moments_of
 
 _PIECES = 400  # across the figure; each is wrapped into the cell by itself
 _MOST_PIECES = 4000  # of one path

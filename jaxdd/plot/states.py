@@ -13,12 +13,13 @@ from jaxdd.analysis.region import Region
 from jaxdd.api.crystal.builder import Crystal
 from jaxdd.base.host import beside_its_data
 from jaxdd.base.parts import overrides
-from jaxdd.elasticity.cells import Cell
-from jaxdd.elasticity.system import System, check_system
+from jaxdd.elasticity.cells.cell import Cell
 from jaxdd.mechanisms.mechanism import Mechanism, has_sites
 from jaxdd.mechanisms.roles import having
+from jaxdd.model.system import System, check_system
 from jaxdd.plot.style import COLOURS, mark_lengths, new_axes
-from jaxdd.simulate.results import Outcome, Relaxation
+from jaxdd.results.outcome import Outcome
+from jaxdd.results.relaxation import Relaxation
 
 _GLYPH = Path([(-1, 0), (1, 0), (0, 0), (0, 1.4)], [Path.MOVETO, Path.LINETO] * 2)
 _MOST_IN_LEGEND = 6

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import AutoLocator
 
 from jaxdd.base.quantities import physical
-from jaxdd.elasticity.system import System
+from jaxdd.model.system import System
 
 # Okabe and Ito's colours, which readers with any colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")

@@ -10,16 +10,16 @@ from jax import Array, lax
 from jaxdd.base.control import in_any_member
 from jaxdd.base.derivatives import differentiable_if, variation, without_derivative
 from jaxdd.base.trees import select
+from jaxdd.results.evolution import Evolution
+from jaxdd.results.status import Status
 from jaxdd.simulate.equilibrium import held_hessian
-from jaxdd.simulate.evolution import Evolution
 from jaxdd.simulate.exited import with_delay_of_exits, without_exited
 from jaxdd.simulate.quasistatic import QuasiStaticRun, Rest
-from jaxdd.simulate.status import Status
 from jaxdd.simulate.timed import TimedRun
-from jaxdd.solvers.fold import Fold, locate_fold
-from jaxdd.solvers.integrator import Moment
+from jaxdd.solvers.continuation.fold import Fold, locate_fold
+from jaxdd.solvers.integrate.integrator import Moment
+from jaxdd.solvers.integrate.replay import replay
 from jaxdd.solvers.problem import dot, largest
-from jaxdd.solvers.replay import replay
 
 # In mean spacings. Ending farther apart, the replay took another turn at a near miss.
 _FARTHEST_FROM_RUN = 1e-2

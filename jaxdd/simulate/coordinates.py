@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdd.elasticity.system import System, glide_directions, is_present, orientations
+from jaxdd.model.system import System, glide_directions, is_present, orientations
 
 
 class Coordinates:

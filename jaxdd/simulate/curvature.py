@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdd.elasticity.ewald.strips import sorted_with_order
-from jaxdd.elasticity.interaction import Interaction
-from jaxdd.elasticity.neighbours import candidate_pairs
-from jaxdd.elasticity.scales import Scales
-from jaxdd.elasticity.slip import to_kernel_frame
-from jaxdd.elasticity.stiffness import listed_stiffness
-from jaxdd.elasticity.system import System
-from jaxdd.solvers.sparse import Sparse
+from jaxdd.model.scales import Scales
+from jaxdd.model.system import System
+from jaxdd.solvers.linear.sparse import Sparse
+from jaxdd.sums.direct import Interaction
+from jaxdd.sums.ewald.strips import sorted_with_order
+from jaxdd.sums.neighbours import candidate_pairs
+from jaxdd.sums.slip import to_kernel_frame
+from jaxdd.sums.stiffness import listed_stiffness
 
 # For each dislocation.
 _PAIRS_KEPT, _STIFF_PAIRS_KEPT = 3, 2

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.base.control import when
-from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.event import Snapshot
 from jaxdd.mechanisms.roles import Mechanisms, having
+from jaxdd.model.system import System
+from jaxdd.results.status import Status
 from jaxdd.simulate.escape import Cluster, farthest_cluster, without
 from jaxdd.simulate.events import any_due, blank_row, carried_out, next_events
 from jaxdd.simulate.glide import Glide
 from jaxdd.simulate.loaded import Configuration
-from jaxdd.simulate.status import Status
 from jaxdd.simulate.tables import Entry
-from jaxdd.solvers import driver
+from jaxdd.solvers.minimise import driver
 from jaxdd.solvers.problem import count
 
 

@@ -15,16 +15,16 @@ from jaxdd.base.derivatives import varied_leaves
 from jaxdd.base.fingerprint import fingerprint
 from jaxdd.base.parts import Part
 from jaxdd.base.types import Quantities
-from jaxdd.elasticity.boundaries import AXES, Boundaries
-from jaxdd.elasticity.cells import has_boundaries
-from jaxdd.elasticity.interaction import Interaction
-from jaxdd.elasticity.load import load_energy, stress_tensor
-from jaxdd.elasticity.pairs import outgrows_cache
-from jaxdd.elasticity.slip import to_kernel_frame
-from jaxdd.elasticity.summation import Summation, summation_for, with_known_slip
-from jaxdd.elasticity.system import System, check_system, glide_directions
+from jaxdd.elasticity.cells.cell import has_boundaries
+from jaxdd.loading.uniform import load_energy, stress_tensor
 from jaxdd.mechanisms.mechanism import MechanismList
 from jaxdd.mechanisms.roles import Mechanisms, bind_terms, energy_of
+from jaxdd.model.system import System, check_system, glide_directions
+from jaxdd.sums.choice import Summation, summation_for, with_known_slip
+from jaxdd.sums.direct import Interaction
+from jaxdd.sums.images import AXES, Boundaries
+from jaxdd.sums.pairs import outgrows_cache
+from jaxdd.sums.slip import to_kernel_frame
 
 
 def energy(system: System, stress: Quantities = 0.0, *, mechanisms: MechanismList = ()) -> Array:

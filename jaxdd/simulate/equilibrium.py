@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdd.base.derivatives import sparse_jvp, varied_leaves
-from jaxdd.elasticity.summation import Summation
-from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.model.system import System
 from jaxdd.simulate.glide import Glide
-from jaxdd.solvers import linear
+from jaxdd.solvers.linear import algebra
 from jaxdd.solvers.problem import dot, largest
+from jaxdd.sums.choice import Summation
 
 # In mean spacings. A loose tolerance, or clusters drifting apart, leave a state farther off.
 _FARTHEST_FROM_MINIMUM = 1e-3
@@ -38,8 +38,8 @@ class Conditions(NamedTuple):
 def held_hessian(glide: Glide, x: Array, shift: Array | None = None) -> Any:
     """The Hessian, with a stiffness added for the rigid `shift` and for what cannot move."""
     stiffness = glide.scales.stiffness
-    matrix = linear.shifted(glide.hessian(x), jnp.where(glide.free, 0, stiffness))
-    return linear.plus_outer(matrix, stiffness, glide.zero_mode(x) if shift is None else shift)
+    matrix = algebra.shifted(glide.hessian(x), jnp.where(glide.free, 0, stiffness))
+    return algebra.plus_outer(matrix, stiffness, glide.zero_mode(x) if shift is None else shift)
 
 
 def without_shift(glide: Glide, x: Array, vector: Array) -> Array:
@@ -54,9 +54,9 @@ def factorise_at_rest(summation: Summation, conditions: Conditions, x: Array) ->
     """
     glide = conditions.glide(summation)
     gradient = without_shift(glide, x, conditions.gradient(summation, x))
-    factor = linear.factorise(held_hessian(glide, x))
-    near = largest(linear.solve(factor, gradient)) <= _FARTHEST_FROM_MINIMUM * glide.scales.spacing
-    return factor if glide.is_dense else None, linear.is_definite(factor) & near
+    factor = algebra.factorise(held_hessian(glide, x))
+    near = largest(algebra.solve(factor, gradient)) <= _FARTHEST_FROM_MINIMUM * glide.scales.spacing
+    return factor if glide.is_dense else None, algebra.is_definite(factor) & near
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -75,7 +75,7 @@ def _follow(
     conditions, _, factor = primals
     x, glide = equilibrium(summation, *primals), conditions.glide(summation)
     if factor is None:
-        factor = linear.factorise(
+        factor = algebra.factorise(
             held_hessian(lax.stop_gradient(conditions).glide(summation), lax.stop_gradient(x))
         )
     varied = varied_leaves(tangents[0])
@@ -87,6 +87,6 @@ def _follow(
 
     def solve(_: Any, right: Array) -> Array:
         # A solve that fails gives NaN, but a member that the loss leaves out must give zero.
-        return jnp.where(right.any(), linear.solve(factor, without_shift(glide, x, right)), 0)
+        return jnp.where(right.any(), algebra.solve(factor, without_shift(glide, x, right)), 0)
 
     return x, lax.custom_linear_solve(hessian_times, push, solve, symmetric=True)

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdd.elasticity.cells import periodic_axes
-from jaxdd.elasticity.load import swept_by
-from jaxdd.elasticity.slip import Slip
-from jaxdd.elasticity.system import is_present
+from jaxdd.elasticity.cells.cell import periodic_axes
+from jaxdd.loading.uniform import swept_by
+from jaxdd.model.system import is_present
 from jaxdd.simulate.glide import Glide
 from jaxdd.simulate.loaded import Configuration
 from jaxdd.solvers.problem import Point, dot
+from jaxdd.sums.slip import Slip
 
 
 class Cluster(NamedTuple):

@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from jaxdd.base.fingerprint import is_built_in
 from jaxdd.base.trees import conformed_to, select
-from jaxdd.elasticity.load import swept_by
-from jaxdd.elasticity.system import System, glide_directions, is_present
+from jaxdd.loading.uniform import swept_by
 from jaxdd.mechanisms.event import Event, Snapshot, first_empty_slots
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import having, room_within
+from jaxdd.model.system import System, glide_directions, is_present
 from jaxdd.simulate.glide import Glide
 from jaxdd.simulate.job import with_size
 from jaxdd.simulate.loaded import Configuration

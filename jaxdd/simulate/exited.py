@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from jaxdd.base.control import in_any_member
 from jaxdd.base.derivatives import variation
-from jaxdd.elasticity.load import swept_by
-from jaxdd.elasticity.surface import has_surface
+from jaxdd.elasticity.cells.surface import has_surface
+from jaxdd.loading.uniform import swept_by
 from jaxdd.mechanisms.exits import room_inside, to_surface
 from jaxdd.simulate.coordinates import Coordinates
 from jaxdd.simulate.loaded import Configuration, Loaded

@@ -10,22 +10,19 @@ from jax import Array, lax
 
 from jaxdd.base.control import when
 from jaxdd.base.surroundings import on_cpu
-from jaxdd.elasticity.cells import ImageSum, has_boundaries, periodic_axes
-from jaxdd.elasticity.images import Images
-from jaxdd.elasticity.interaction import Interaction, nearest_image
-from jaxdd.elasticity.load import load_energy
-from jaxdd.elasticity.scales import Scales, scales_of
-from jaxdd.elasticity.slip import to_kernel_frame
-from jaxdd.elasticity.stiffness import hessian_along
-from jaxdd.elasticity.summation import Summation
-from jaxdd.elasticity.system import System, is_present
+from jaxdd.elasticity.cells.cell import has_boundaries, periodic_axes
+from jaxdd.elasticity.cells.image_sum import ImageSum
+from jaxdd.elasticity.cells.images import Images
+from jaxdd.loading.uniform import load_energy
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import adding_dislocations, having, room_within, sites_of
+from jaxdd.model.scales import Scales, scales_of
+from jaxdd.model.system import System, is_present
 from jaxdd.simulate.coordinates import Coordinates
 from jaxdd.simulate.curvature import positive_part, sparse_metric, stiffest_pairs
 from jaxdd.simulate.terms import Terms
-from jaxdd.solvers.linear import Matrix, shifted
-from jaxdd.solvers.operator import Operator
+from jaxdd.solvers.linear.algebra import Matrix, shifted
+from jaxdd.solvers.linear.operator import Operator
 from jaxdd.solvers.problem import (
     MOST_WITH_MATRICES,
     Point,
@@ -35,6 +32,10 @@ from jaxdd.solvers.problem import (
     largest,
     takes_matrices,
 )
+from jaxdd.sums.choice import Summation
+from jaxdd.sums.direct import Interaction, nearest_image
+from jaxdd.sums.slip import to_kernel_frame
+from jaxdd.sums.stiffness import hessian_along
 
 MAX_MOVE = 0.3  # mean spacings in one step
 _MOST_WITHOUT_STIFF_PART = 304  # on CPUs, in single slip; up to there the whole Hessian is as quick

@@ -13,15 +13,15 @@ from jaxdd.base.control import needed_if, when, while_loop
 from jaxdd.base.fingerprint import fingerprint
 from jaxdd.base.ladder import padded_size
 from jaxdd.base.trees import is_traced, resized
-from jaxdd.elasticity.slip import Slip, slip_of
-from jaxdd.elasticity.summation import Summation, sum_used, summation_for
-from jaxdd.elasticity.system import System
 from jaxdd.mechanisms.roles import adding_dislocations, having
+from jaxdd.model.system import System
+from jaxdd.results.report import Position
 from jaxdd.simulate import tables
 from jaxdd.simulate.glide import keeps_matrices
-from jaxdd.simulate.report import Position
 from jaxdd.simulate.tables import Buffer, Entry, Tables
 from jaxdd.solvers.problem import Solver
+from jaxdd.sums.choice import Summation, sum_used, summation_for
+from jaxdd.sums.slip import Slip, slip_of
 
 _PADDING_APART = 1000  # cores; at one point, empty slots could overflow float32
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.base.control import when
-from jaxdd.elasticity.load import load_energy
-from jaxdd.elasticity.system import System
+from jaxdd.loading.schedule import Schedule
+from jaxdd.loading.uniform import load_energy
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import Mechanisms, having
+from jaxdd.model.system import System
 from jaxdd.simulate.glide import Glide
 from jaxdd.simulate.job import Program, Run
-from jaxdd.simulate.schedule import Schedule
 from jaxdd.simulate.tables import Entry
 from jaxdd.solvers.problem import Point, dot, largest
 

@@ -9,24 +9,24 @@ from jax import Array
 from jaxdd.base.ladder import growing_size
 from jaxdd.base.room import grows
 from jaxdd.base.trees import is_traced, resized
-from jaxdd.elasticity.summation import Summation
-from jaxdd.elasticity.system import System, with_empty_slots
+from jaxdd.loading.legs import Course, Legs, Start, courses_of
+from jaxdd.loading.protocols import Protocol, schedule_of
 from jaxdd.mechanisms import roles
 from jaxdd.mechanisms.roles import Mechanisms
+from jaxdd.model.system import System, with_empty_slots
+from jaxdd.results.evolution import Evolution
+from jaxdd.results.logs import Events, reactions_in
+from jaxdd.results.report import Fact, Position
 from jaxdd.simulate.adjoint import Tape, adjoint_in_time, adjoint_of_folds
-from jaxdd.simulate.evolution import Evolution
 from jaxdd.simulate.job import Job, Report, buffer_rows, with_size
-from jaxdd.simulate.legs import Course, Legs, Start, courses_of
 from jaxdd.simulate.loaded import Inputs
-from jaxdd.simulate.logs import Events, reactions_in
 from jaxdd.simulate.motion import GROW
-from jaxdd.simulate.protocols import Protocol, schedule_of
 from jaxdd.simulate.quasistatic import QuasiStaticRun, Rest
-from jaxdd.simulate.report import Fact, Position
 from jaxdd.simulate.sequence import Itinerary
 from jaxdd.simulate.tables import Tables, fitted_to, history_in_order, latest, times_in_order
 from jaxdd.simulate.timed import TimedRun
 from jaxdd.solvers.methods import name_of
+from jaxdd.sums.choice import Summation
 
 _DEFAULT_TAPE, _LONGEST_TAPE = 100_000, 10**7  # steps
 _NO_LIMIT = np.iinfo(np.int32).max

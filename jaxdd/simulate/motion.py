@@ -17,6 +17,7 @@ from jaxdd.base.trees import select
 from jaxdd.mechanisms.event import Event, Snapshot
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import STATE, having
+from jaxdd.results.status import Status
 from jaxdd.simulate.events import (
     any_due,
     blank_row,
@@ -27,9 +28,8 @@ from jaxdd.simulate.events import (
     refuse_state_for_each_slot,
 )
 from jaxdd.simulate.loaded import Configuration, Loaded
-from jaxdd.simulate.status import Status
 from jaxdd.simulate.tables import Entry
-from jaxdd.solvers.integrator import Integrator, Moment, Pace, within
+from jaxdd.solvers.integrate.integrator import Integrator, Moment, Pace, within
 from jaxdd.solvers.problem import count
 from jaxdd.solvers.status import first_that_holds
 

@@ -12,13 +12,13 @@ from jax import Array
 from jaxdd.base.control import when, while_loop
 from jaxdd.base.derivatives import uneven
 from jaxdd.base.trees import select
-from jaxdd.elasticity.system import glide_directions
 from jaxdd.mechanisms.roles import having
+from jaxdd.model.system import glide_directions
+from jaxdd.results.status import Status
 from jaxdd.simulate.motion import Motion, State
-from jaxdd.simulate.status import Status
 from jaxdd.simulate.tables import Entry, history_entry
-from jaxdd.solvers.branch import Checked, check, factorise_at, next_increment, settle
-from jaxdd.solvers.integrator import Moment, flow_of
+from jaxdd.solvers.continuation.branch import Checked, check, factorise_at, next_increment, settle
+from jaxdd.solvers.integrate.integrator import Moment, flow_of
 from jaxdd.solvers.problem import Problem, count, dot, largest
 from jaxdd.solvers.status import first_that_holds
 

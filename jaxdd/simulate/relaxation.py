@@ -10,11 +10,13 @@ from jax import Array, lax
 
 from jaxdd.base.derivatives import differentiable_if, without_derivative
 from jaxdd.base.trees import resized
-from jaxdd.elasticity.load import load_energy
-from jaxdd.elasticity.summation import Summation
-from jaxdd.elasticity.surface import has_surface
-from jaxdd.elasticity.system import System
+from jaxdd.elasticity.cells.surface import has_surface
+from jaxdd.loading.uniform import load_energy
 from jaxdd.mechanisms.roles import Mechanisms, having, recorded
+from jaxdd.model.system import System
+from jaxdd.results.logs import reactions_in
+from jaxdd.results.relaxation import History, Relaxation
+from jaxdd.results.report import Fact, Position
 from jaxdd.simulate.departures import (
     Departures,
     after_escape,
@@ -29,13 +31,11 @@ from jaxdd.simulate.exited import crystal_at
 from jaxdd.simulate.glide import Glide
 from jaxdd.simulate.job import Job, Program, Report, Run, with_size
 from jaxdd.simulate.loaded import Configuration
-from jaxdd.simulate.logs import reactions_in
-from jaxdd.simulate.report import Fact, Position
-from jaxdd.simulate.results import History, Relaxation
 from jaxdd.simulate.tables import Entry, Tables, history_entry, history_in_order, latest
-from jaxdd.solvers import driver
 from jaxdd.solvers.methods import name_of
+from jaxdd.solvers.minimise import driver
 from jaxdd.solvers.problem import largest
+from jaxdd.sums.choice import Summation
 
 DEFAULT_TOL = -1.0  # stands for the default, so that giving a tolerance compiles nothing again
 

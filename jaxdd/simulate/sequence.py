@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdd.base.trees import select, take
+from jaxdd.loading.legs import Course, Start, scheduled_from
+from jaxdd.loading.schedule import Schedule
 from jaxdd.mechanisms.event import Snapshot
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import kept_fields
-from jaxdd.simulate.legs import Course, Start, scheduled_from
+from jaxdd.results.status import FINISHED, Status
 from jaxdd.simulate.motion import State
-from jaxdd.simulate.schedule import Schedule
-from jaxdd.simulate.status import FINISHED, Status
 from jaxdd.simulate.tables import Entry
 from jaxdd.simulate.timed import TimedRun, fraction_until
-from jaxdd.solvers.integrator import Moment
+from jaxdd.solvers.integrate.integrator import Moment
 from jaxdd.solvers.problem import count
 
 _HOPELESS_FLOW = 100  # times the elastic strain on the way to a stress that is to be reached

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdd.results.status import Status
 from jaxdd.simulate.departures import Departures, after_events, before_any, log_entries, summary_of
 from jaxdd.simulate.loaded import Loaded
-from jaxdd.simulate.status import Status
 from jaxdd.simulate.tables import Entry, history_entry
-from jaxdd.solvers import driver
+from jaxdd.solvers.minimise import driver
 from jaxdd.solvers.problem import Problem, count
 from jaxdd.solvers.status import first_that_holds
 

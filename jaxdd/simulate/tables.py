@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdd.base.trees import numpy_for, resized, take
-from jaxdd.elasticity.system import System
+from jaxdd.model.system import System
 
 Columns = dict[str, Any]
 Tables = dict[str, Columns]

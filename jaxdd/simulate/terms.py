@@ -10,11 +10,11 @@ from jax import Array, lax
 from jaxdd.base.control import map_rows
 from jaxdd.base.derivatives import uneven
 from jaxdd.base.fingerprint import is_built_in
-from jaxdd.elasticity.boundaries import Boundaries, Direction
-from jaxdd.elasticity.images import Images
+from jaxdd.elasticity.cells.images import Images
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import energy_of, having
 from jaxdd.simulate.coordinates import Coordinates
+from jaxdd.sums.images import Boundaries, Direction
 
 
 class Terms:

@@ -6,9 +6,9 @@ from jax import Array
 
 from jaxdd.mechanisms.roles import having
 from jaxdd.simulate.loaded import Loaded
-from jaxdd.solvers import linear
-from jaxdd.solvers.integrator import Advance, Flow, Moment
-from jaxdd.solvers.langevin import noisy_step
+from jaxdd.solvers.integrate.integrator import Advance, Flow, Moment
+from jaxdd.solvers.integrate.langevin import noisy_step
+from jaxdd.solvers.linear import algebra
 from jaxdd.solvers.problem import dot, largest
 
 _RELAXATION_PER_STEP = 0.1  # of the stiffest dislocation; its variance is then right to 1%
@@ -24,7 +24,7 @@ def thermal_step(
     diffusion = 2 * mobility * kT
     # A close pair has either a large stiffness or, at its inflection, a large force.
     stiffness = jnp.maximum(
-        largest(linear.diagonal(glide.metric(now.x))),
+        largest(algebra.diagonal(glide.metric(now.x))),
         8 * largest(now.velocity / mobility) ** 2 / b2,
     )
     stiffness += run.schedule.stiffness * dot(run.pull, run.pull) / run.area

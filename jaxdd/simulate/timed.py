@@ -11,12 +11,12 @@ from jax import Array
 
 from jaxdd.mechanisms.contact import Contact
 from jaxdd.mechanisms.roles import Mechanisms, having
+from jaxdd.results.status import Status
 from jaxdd.simulate.motion import Motion, State
-from jaxdd.simulate.status import Status
 from jaxdd.simulate.tables import Entry, history_entry
 from jaxdd.simulate.thermal import thermal_step
-from jaxdd.solvers import linear
-from jaxdd.solvers.integrator import Flow, Moment, longest_for_derivatives
+from jaxdd.solvers.integrate.integrator import Flow, Moment, longest_for_derivatives
+from jaxdd.solvers.linear import algebra
 from jaxdd.solvers.problem import count, largest
 from jaxdd.solvers.status import first_that_holds
 
@@ -51,10 +51,10 @@ class TimedRun(Motion):
     def flow(self, clock: Callable[[Array], Array] = lambda t: t) -> Flow:
         schedule, mobility, stiff_part = self.schedule, self.inputs.mobility, self.glide.stiff_part
 
-        def relaxation(hessian: Callable[[Array], linear.Matrix], x: Array) -> linear.Matrix:
+        def relaxation(hessian: Callable[[Array], algebra.Matrix], x: Array) -> algebra.Matrix:
             spring = schedule.stiffness / self.area
-            matrix = linear.plus_outer(hessian(x), spring, self.pull)
-            return linear.rescaled(matrix, jnp.sqrt(mobility))
+            matrix = algebra.plus_outer(hessian(x), spring, self.pull)
+            return algebra.rescaled(matrix, jnp.sqrt(mobility))
 
         def slopes(t: Array, x: Array) -> Array:
             return jax.jvp(self._effective, (self._force(clock(t), x),), (jnp.ones_like(x),))[1]

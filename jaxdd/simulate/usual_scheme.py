@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.base.control import map_rows
-from jaxdd.elasticity.system import System, glide_directions
 from jaxdd.mechanisms.roles import Mechanisms, having
+from jaxdd.model.system import System, glide_directions
 from jaxdd.simulate.motion import State
 from jaxdd.simulate.sequence import SequenceRun
-from jaxdd.solvers.fixed_step import FixedStep
-from jaxdd.solvers.integrator import Moment
+from jaxdd.solvers.integrate.fixed_step import FixedStep
+from jaxdd.solvers.integrate.integrator import Moment
 
 # In cores.
 _SAME_PLANE = 1e-2

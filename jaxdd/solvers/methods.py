@@ -2,18 +2,18 @@
 
 from jaxdd.base.checks import one_of
 from jaxdd.base.parts import overrides
-from jaxdd.solvers.baselines import Jaxopt, OptaxLBFGS
-from jaxdd.solvers.bpg import BPG
-from jaxdd.solvers.fixed_step import FixedStep
-from jaxdd.solvers.frcg import FRCG
-from jaxdd.solvers.implicit import Implicit
-from jaxdd.solvers.integrator import Integrator
-from jaxdd.solvers.langevin import Langevin
-from jaxdd.solvers.newton import Newton
-from jaxdd.solvers.plbfgs import PLBFGS
+from jaxdd.solvers.integrate.fixed_step import FixedStep
+from jaxdd.solvers.integrate.implicit import Implicit
+from jaxdd.solvers.integrate.integrator import Integrator
+from jaxdd.solvers.integrate.langevin import Langevin
+from jaxdd.solvers.integrate.rosenbrock import Rosenbrock
+from jaxdd.solvers.integrate.runge_kutta import RK4, RKF45
+from jaxdd.solvers.minimise.baselines import Jaxopt, OptaxLBFGS
+from jaxdd.solvers.minimise.bpg import BPG
+from jaxdd.solvers.minimise.frcg import FRCG
+from jaxdd.solvers.minimise.newton import Newton
+from jaxdd.solvers.minimise.plbfgs import PLBFGS
 from jaxdd.solvers.problem import Solver
-from jaxdd.solvers.rosenbrock import Rosenbrock
-from jaxdd.solvers.runge_kutta import RK4, RKF45
 
 METHODS: dict[str, Solver] = {
     "plbfgs": PLBFGS(),

@@ -8,9 +8,9 @@ from jaxdd.api.crystal.specimen import Specimen
 from jaxdd.base.checks import real_array
 from jaxdd.base.trees import is_traced, numpy_for
 from jaxdd.base.warning import warn_user
-from jaxdd.elasticity.bodies.coating import Coating
-from jaxdd.elasticity.system import System
+from jaxdd.elasticity.cells.coating import Coating
 from jaxdd.mechanisms.grain_boundaries import GrainBoundaries
+from jaxdd.model.system import System
 
 
 def boundaries_of(

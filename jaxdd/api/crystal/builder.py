@@ -22,13 +22,13 @@ from jaxdd.base.trees import Frozen
 from jaxdd.base.types import Index, Numbers, Quantities, Quantity
 from jaxdd.base.warning import warn_user
 from jaxdd.elasticity.material import Material, material_of
-from jaxdd.elasticity.media import Medium
-from jaxdd.elasticity.system import System, pick_members
+from jaxdd.elasticity.media.medium import Medium
 from jaxdd.io.reading import padded
 from jaxdd.mechanisms.annihilation import Annihilation
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.obstacles import Obstacles
 from jaxdd.mechanisms.sources import Sources
+from jaxdd.model.system import System, pick_members
 
 _BYTES_PER_SITE = 400
 _SOURCES, _OBSTACLES, _DISLOCATIONS, _GRAINS = range(4)  # streams of random numbers

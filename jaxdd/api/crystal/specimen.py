@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdd.base.rounding import nearest_whole
-from jaxdd.elasticity.bodies.coating import Coating
-from jaxdd.elasticity.bodies.disk import Disk
-from jaxdd.elasticity.bodies.film import Film
-from jaxdd.elasticity.cells import Cell, PeriodicXY
+from jaxdd.elasticity.cells.cell import Cell
+from jaxdd.elasticity.cells.coating import Coating
+from jaxdd.elasticity.cells.disk import Disk
+from jaxdd.elasticity.cells.film import Film
+from jaxdd.elasticity.cells.periodic import PeriodicXY
 
 BODIES = ("bulk", "film", "coating", "disk")
 GRAIN_SHAPES = ("square", "voronoi")

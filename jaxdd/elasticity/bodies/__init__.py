@@ -1,1 +1,0 @@
-"""Bodies with surfaces that are free of traction. docs/surfaces.md has the formulas."""

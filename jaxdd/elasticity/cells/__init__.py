@@ -1,0 +1,1 @@
+"""Cells: the boundary conditions. docs/surfaces.md has the formulas of the bodies."""

@@ -1,0 +1,217 @@
+"""Cells: the boundary conditions."""
+
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxdd
+from jaxdd.base.fingerprint import is_built_in
+from jaxdd.base.parts import Part, describe, overrides
+from jaxdd.base.trees import is_traced
+from jaxdd.base.types import Lengths
+from jaxdd.elasticity.cells.images import Images
+from jaxdd.elasticity.media.kernels import Kernel
+from jaxdd.elasticity.media.medium import Medium
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Cell(Part):
+    """The base class of cells. Subclass it for boundary conditions of your own.
+
+    The energy is that of the medium with the cell's `periods`, plus `image_energy` for each pair
+    and `self_energy` for each dislocation. Annotated fields are the arguments of the class. Its
+    methods are traced by JAX, and see one member.
+
+    Examples:
+        >>> class Trough(dd.Cell):
+        ...     stiffness: float
+        ...
+        ...     def self_energy(self, p, b, core):
+        ...         return self.stiffness / 2 * (b @ b) * p[0] ** 2
+        >>> print(dd.glide_forces(dd.System([[4, 0]], [[1, 0]], Trough(0.5))))
+        [-2.]
+    """
+
+    _filling: ClassVar[float] = 1.0  # the part of the rectangle of its sides that it takes up
+    _whereabouts: ClassVar[str] = ""  # for one who has placed something outside it
+
+    def periods(self) -> Lengths:
+        """The lengths after which the energy repeats.
+
+        Returns:
+            Those along x and y, in b; None where it does not repeat.
+        """
+        return None, None
+
+    def sides(self) -> Lengths:
+        """The size, which sets the density and the area. By default the periods.
+
+        Returns:
+            That along x and y, in b; None where it is open.
+        """
+        return self.periods()
+
+    def image_energy(self, p: Array, b: Array, q: Array, c: Array, core: Array) -> Array:
+        """What the boundaries add for a pair. By default nothing.
+
+        It must be symmetric, linear in b and in c, and finite at p = q.
+
+        Args:
+            p: the position of one dislocation, (2,), in b.
+            b: its Burgers vector, (2,).
+            q: the position of the other, (2,).
+            c: its Burgers vector, (2,).
+            core: the core width.
+
+        Returns:
+            An energy, in Db².
+        """
+        return jnp.zeros_like(core)
+
+    def self_energy(self, p: Array, b: Array, core: Array) -> Array:
+        """Of one dislocation with the boundaries. By default half its `image_energy` with itself.
+
+        Args:
+            p: its position, (2,), in b.
+            b: its Burgers vector, (2,).
+            core: the core width.
+
+        Returns:
+            An energy, in Db².
+        """
+        return self.image_energy(p, b, p, b, core) / 2
+
+    def depth_at(self, x: Array, y: Array) -> Array:
+        """Write this if it has a surface. A dislocation that reaches that then leaves.
+
+        Args:
+            x: an array of coordinates, in b.
+            y: likewise.
+
+        Returns:
+            Zero on the surface, and close to it the distance inward. A start below zero is refused.
+        """
+        raise NotImplementedError
+
+    def free_shifts(self) -> tuple[bool, bool]:
+        """Whether a rigid shift of all dislocations costs no energy.
+
+        Returns:
+            A flag for x, and one for y.
+        """
+        return (not has_boundaries(self),) * 2
+
+    def nearest(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """A separation, taken to the nearest periodic image.
+
+        Args:
+            x: an array of separations along x, in b.
+            y: likewise along y.
+
+        Returns:
+            The new x and y.
+        """
+        x, y = (
+            part if period is None else part - period * jnp.round(part * (1 / period))
+            for part, period in zip((x, y), self.periods(), strict=True)
+        )
+        return x, y
+
+    def check(self, system: "jaxdd.System") -> None:
+        """Raise a ValueError if the cell does not suit a system.
+
+        Args:
+            system: the system or the ensemble that is about to be computed with.
+        """
+
+    def draw(self, ax: "Axes") -> None:
+        """Add the boundaries to a figure.
+
+        Args:
+            ax: matplotlib's Axes, with coordinates in b.
+        """
+
+    def _check_medium(self, medium: object) -> None:
+        pass
+
+    def _bounds(self) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+        """Its least and its greatest x, and y; None where it has no surface."""
+        return (None, None), (None, None)
+
+    def _scattered(self, unit: Any, box: Any) -> Any:
+        """Uniform points of the unit square, as such points of a box in the cell."""
+        return unit * box
+
+    def _images(self, core: Array) -> Images:
+        def image(*given: Array) -> Array:
+            vectors = (jnp.stack(given[k : k + 2]) for k in range(0, 8, 2))
+            return jnp.asarray(self.image_energy(*vectors, core), core.dtype)  # type: ignore[call-arg]
+
+        def beyond_image(*given: Array) -> Array:
+            own = self.self_energy(jnp.stack(given[:2]), jnp.stack(given[2:]), core)
+            return jnp.asarray(own, core.dtype) - image(*given, *given) / 2
+
+        has_pairs, has_own = (overrides(self, Cell, n) for n in ("image_energy", "self_energy"))
+        return Images(
+            (lambda p, q: jnp.vectorize(image)(*jnp.broadcast_arrays(*p, *q)))
+            if has_pairs
+            else None,
+            (lambda p: jnp.vectorize(beyond_image)(*p)) if has_own else None,
+        )
+
+    def _kernel(self, medium: Medium, core: Array) -> Kernel:
+        (lx, ly), swap = self.periods(), swaps_axes(self)
+        if lx is None and ly is None:
+            return medium._infinite(core, swap)
+        if lx is None or ly is None:
+            return medium._row(core, swap, jnp.asarray(ly if lx is None else lx, core.dtype))
+        short, long = (jnp.where(swap, *pair).astype(core.dtype) for pair in ((ly, lx), (lx, ly)))
+        return medium._lattice(core, swap, short, long)
+
+
+class Infinite(Cell):
+    """An infinite medium. `relax` lets clusters escape from it.
+
+    Examples:
+        >>> dd.random_system(100, dd.Infinite())
+        System(100 dislocations, cell=Infinite(), core=0.1)
+    """
+
+
+def check_cell(cell: object) -> Cell:
+    if not isinstance(cell, Cell):
+        raise TypeError(f"cell must be a cell such as PeriodicXY(100, 100), but is {cell!r:.60}.")
+    hooks = "periods", "sides", "image_energy", "self_energy", "depth_at"
+    is_known = is_built_in(cell) or isinstance(cell, Infinite)
+    if type(cell) is Cell or not (is_known or any(overrides(cell, Cell, name) for name in hooks)):
+        raise TypeError(f"{type(cell).__name__} is no cell: it has none of {', '.join(hooks)}.")
+    return cell
+
+
+def has_boundaries(cell: Cell) -> bool:
+    return overrides(cell, Cell, "image_energy") or overrides(cell, Cell, "self_energy")
+
+
+def periodic_axes(cell: Cell) -> list[bool]:
+    return [period is not None for period in cell.periods()]
+
+
+def swaps_axes(cell: Cell) -> Any:
+    """Whether the kernel wants x and y exchanged, so that its rows lie along x."""
+    lx, ly = cell.periods()
+    return ly is not None if lx is None or ly is None else ly < lx
+
+
+def check_fits(cell: Cell, name: str, length: Any) -> None:
+    for period in cell.periods():
+        if period is not None and not is_traced(length, period):
+            longest = np.max(np.asarray(length), axis=-1 if np.ndim(length) > 1 else None)
+            if np.any(longest >= np.asarray(period) / 2):
+                raise ValueError(
+                    f"The {name} must be less than half the period {describe(period)}, "
+                    f"but is {describe(length)}."
+                )

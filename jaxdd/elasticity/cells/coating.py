@@ -1,0 +1,56 @@
+"""The top layer of a half-space."""
+
+from math import pi
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdd.base.checks import positive
+from jaxdd.base.types import Lengths, Numbers
+from jaxdd.elasticity.cells.body import Body
+from jaxdd.elasticity.cells.half_space import HalfSpace
+from jaxdd.elasticity.cells.images import Lines, Separable
+
+_MODULUS = 4 * pi  # E/(1 − ν²), in D
+
+
+class Coating(HalfSpace):
+    """A periodic half-space, whose stress and strain are the means over −thickness < y < 0.
+
+    The substrate is stretched by as much as keeps the layer's mean σxx at the applied one. To keep
+    dislocations out of it, add `GrainBoundaries` at y = −thickness, as `Crystal` does.
+
+    Args:
+        lx: the period along x, in b; also one for each member.
+        thickness: of the layer, in b.
+
+    Examples:
+        >>> system = dd.random_system(20, dd.Coating(200, 50), slip_degrees=(30, 150))
+        >>> interface = dd.GrainBoundaries([[(0, -50), (200, -50)]])
+        >>> dd.forces(system, mechanisms=[interface]).shape
+        (20, 2)
+    """
+
+    lx: Array
+    thickness: Array
+
+    def __init__(self, lx: Numbers, thickness: Numbers) -> None:
+        self.lx = positive("lx", lx, per_member=True)
+        self.thickness = positive("thickness", thickness, per_member=True)
+
+    def sides(self) -> Lengths:
+        return self.lx, self.thickness
+
+    def _separable(self, core: Array) -> Separable:
+        """It takes out the energy of the mean σxx, with which the substrate resists slip."""
+
+        def misfit(p: Lines) -> Array:
+            return (p.bx * jnp.maximum(p.y, -self.thickness))[:, None]
+
+        return Separable(misfit, lambda values: -_MODULUS / (self.lx * self.thickness) * values)
+
+    def _bounds(self) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+        return (None, None), (-self.thickness, 0.0)
+
+    __repr__ = Body.__repr__

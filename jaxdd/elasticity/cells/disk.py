@@ -1,0 +1,64 @@
+"""The disk."""
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jax import Array
+
+from jaxdd.base.checks import positive
+from jaxdd.base.trees import numpy_for
+from jaxdd.base.types import Lengths, Numbers
+from jaxdd.elasticity.cells.body import OUTLINE, Body
+from jaxdd.elasticity.cells.images import Lines, PairEnergy, energy_from
+from jaxdd.elasticity.media.elementary import log
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Disk(Body):
+    """The body within `radius` of the origin, with a free surface: the section of a wire.
+
+    Args:
+        radius: in b; also one for each member.
+
+    Examples:
+        >>> wire = dd.random_system(20, dd.Disk(50))
+        >>> bool(np.hypot(*wire.positions.T).max() < 50)
+        True
+    """
+
+    radius: Array
+    _filling = math.pi / 4
+    _whereabouts = " Its centre is the origin."
+
+    def __init__(self, radius: Numbers) -> None:
+        self.radius = positive("radius", radius, per_member=True)
+
+    def sides(self) -> Lengths:
+        return 2 * self.radius, 2 * self.radius
+
+    def depth_at(self, x: Array, y: Array) -> Array:
+        return (self.radius**2 - x * x - y * y) * (0.5 / self.radius)
+
+    def draw(self, ax: "Axes") -> None:
+        angle, radius = np.linspace(0, 2 * np.pi, 361), float(np.max(self.radius))
+        ax.plot(radius * np.cos(angle), radius * np.sin(angle), **OUTLINE)
+
+    def _pair(self, core: Array) -> PairEnergy:
+        def green(p: Lines, q: Lines) -> Array:
+            """Boggio's, less that of the infinite medium."""
+            rho2 = (p.x - q.x) ** 2 + (p.y - q.y) ** 2 + core * core
+            depths = self.depth_at(p.x, p.y) * self.depth_at(q.x, q.y)
+            return depths - rho2 * (log(rho2 + 4 * depths) - 1) / 4
+
+        return partial(energy_from, green)
+
+    def _bounds(self) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+        return (-self.radius, self.radius), (-self.radius, self.radius)
+
+    def _scattered(self, unit: Any, box: Any) -> Any:
+        xp, angle = numpy_for(unit, box), 2 * np.pi * unit[..., 1]
+        return xp.sqrt(unit[..., :1]) * xp.stack([xp.cos(angle), xp.sin(angle)], -1) * box / 2

@@ -1,0 +1,41 @@
+"""The names of the built-in cells, which files and the command line use."""
+
+from typing import Any
+
+from jaxdd.elasticity.cells.cell import Cell, Infinite
+from jaxdd.elasticity.cells.coating import Coating
+from jaxdd.elasticity.cells.disk import Disk
+from jaxdd.elasticity.cells.film import Film
+from jaxdd.elasticity.cells.half_space import HalfSpace
+from jaxdd.elasticity.cells.image_sum import ImageSum
+from jaxdd.elasticity.cells.periodic import PeriodicX, PeriodicXY, PeriodicY
+
+CELLS: dict[str, type[Cell]] = {
+    "infinite": Infinite,
+    "periodic-x": PeriodicX,
+    "periodic-y": PeriodicY,
+    "periodic-xy": PeriodicXY,
+    "image-sum": ImageSum,
+    "half-space": HalfSpace,
+    "film": Film,
+    "coating": Coating,
+    "disk": Disk,
+}
+
+
+def name_of_cell(cell: Cell) -> str:
+    return next((name for name, kind in CELLS.items() if type(cell) is kind), type(cell).__name__)
+
+
+def lengths_of(cell: Cell) -> dict[str, Any]:
+    """Those that a built-in cell has."""
+    return {name: value for name in cell._leaves if (value := getattr(cell, name)) is not None}
+
+
+def may_lack(kind: type[Cell], name: str) -> bool:
+    return vars(kind).get(name, False) is None
+
+
+def options_of(kind: type[Cell]) -> tuple[str, ...]:
+    """Those that its constructor takes."""
+    return tuple(name for name in kind._static if name[0] != "_")

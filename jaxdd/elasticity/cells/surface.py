@@ -1,0 +1,67 @@
+"""Where a body ends: the way from a point to its surface."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdd.base.parts import overrides
+from jaxdd.base.trees import is_traced
+from jaxdd.elasticity.cells.cell import Cell
+
+
+def has_surface(cell: Cell) -> bool:
+    return overrides(cell, Cell, "depth_at")
+
+
+def depth_of(cell: Cell, positions: Any) -> Any:
+    """For (..., N, 2) positions, whose leading axis may be the cell's member axis."""
+    return cell.depth_at(positions[..., 0].T, positions[..., 1].T).T
+
+
+def is_outside(cell: Cell, positions: Any, core: Any) -> Any:
+    """By more than rounding."""
+    size = core[..., None] + abs(positions).sum(axis=-1)
+    rounding = 64 * np.finfo(core.dtype).eps * size
+    return depth_of(cell, positions) < -rounding
+
+
+def check_inside(cell: Cell, core: Any, what: str, positions: Any, counts: Any = True) -> None:
+    """Of the (..., N, 2) positions, only those that `counts` marks."""
+    if not has_surface(cell) or is_traced(cell, core, positions, counts):
+        return
+    cell, core = jax.device_get((cell, core))
+    positions = np.broadcast_to(positions, core.shape + np.shape(positions)[-2:])
+    with jax.ensure_compile_time_eval():
+        outside = np.asarray(is_outside(cell, positions, core)) & np.asarray(counts)
+    if outside.any():
+        *member, row = first = tuple(np.argwhere(outside)[0].tolist())
+        more = f", and so do {outside.sum() - 1} more" * bool(outside.sum() > 1)
+        raise ValueError(
+            f"Row {row} of {what}{f' of member {member[0]}' if member else ''}, at "
+            f"{positions[first].tolist()}, lies outside the body {cell}{more}.{cell._whereabouts}"
+        )
+
+
+def depth_along(cell: Cell, positions: Array, directions: Array) -> tuple[Array, Array, Array]:
+    """The depth, and its first and second derivative along (N, 2) directions."""
+
+    def with_slope(positions: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda r: depth_of(cell, r), (positions,), (directions,))
+
+    (depth, slope), (_, bend) = jax.jvp(with_slope, (positions,), (directions,))
+    return depth, slope, bend
+
+
+def way_out(cell: Cell, positions: Array, directions: Array) -> Array:
+    """Straight on to the surface; infinite if that misses it, and negative from just outside.
+
+    It is exact where the depth is quadratic along a line, as it is in the built-in bodies.
+    """
+    depth, slope, bend = depth_along(cell, positions, directions)
+    square = slope * slope - 2 * bend * depth
+    closing = jnp.sqrt(jnp.where(square > 0, square, 1)) - slope
+    arrives = (square > 0) & (closing > jnp.finfo(depth.dtype).eps ** 0.5)
+    return jnp.where(arrives, 2 * depth / jnp.where(arrives, closing, 1), jnp.inf)

@@ -1,0 +1,143 @@
+"""Pair energies: the only interaction formulas that the simulation uses.
+
+A kernel gives the tensor W(x, y) with which Burgers vectors b and c, at separation (x, y), have
+the energy b·W·c. It takes y first and returns a function of x. While dislocations glide along x,
+everything that depends on y alone is then computed once.
+
+The core is that of Cai, Arsenlis, Weinberger and Bulatov (2006). docs/model.md has the formulas.
+"""
+
+from collections.abc import Callable
+from math import pi
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdd.elasticity.media.elementary import Phase, expm1, known_phase, log, phase_of, reciprocal
+
+
+class Tensor(NamedTuple):
+    """A symmetric 2×2 tensor."""
+
+    xx: Array
+    xy: Array
+    yy: Array
+
+    def plus(self, other: "Tensor") -> "Tensor":
+        return jax.tree.map(jnp.add, self, other)
+
+
+# Of x. Those of an isotropic row also take its Phase, if that is known.
+Profile = Callable[..., Tensor]
+Kernel = Callable[[Array], Profile]
+
+
+def wrap(periods: Array) -> Array:
+    """A separation in periods, brought into [−½, ½]."""
+    return periods - jnp.round(periods)
+
+
+def infinite(core: Array) -> Kernel:
+    def at_height(y: Array) -> Profile:
+        ya2 = y * y + core * core
+
+        def profile(x: Array) -> Tensor:
+            rho2 = jnp.square(x) + ya2
+            isotropic, inverse = -0.5 * log(rho2), reciprocal(rho2)
+            return Tensor(isotropic - y * y * inverse, x * y * inverse, isotropic - x * x * inverse)
+
+        return profile
+
+    return at_height
+
+
+def image_sum(single: Kernel, lx: Array, ly: Array, images: int) -> Kernel:
+    """The kernel of a single pair, summed over a square of (2·images + 1)² cells."""
+    side = 2 * images + 1
+
+    def at_height(y: Array) -> Profile:
+        def profile(x: Array) -> Tensor:
+            def add(cell: Array, total: Tensor) -> Tensor:
+                m, n = ((k - images).astype(lx.dtype) for k in jnp.divmod(cell, side))
+                return total.plus(single(y - n * ly)(x - m * lx))
+
+            zero = jnp.zeros_like(x + y)
+            return lax.fori_loop(0, side**2, add, Tensor(zero, zero, zero))
+
+        return profile
+
+    return at_height
+
+
+def unit_row(core: Array) -> Kernel:
+    """The exact sum over a row of images one unit apart, for |x| ≤ ½.
+
+    With Δ = cosh 2πya − cos 2πx, the formula is written in `delta` = 2Δ·exp(−2πya), which
+    neither overflows far from the row nor cancels close to it.
+    """
+
+    def at_height(y: Array) -> Profile:
+        ya = jnp.sqrt(y * y + core * core)
+        gap = -expm1(-2 * pi * ya)
+        sinh = pi * gap * (2 - gap)  # 2π sinh 2πya, scaled as `delta` is
+        xx_weight, yy_weight = y * y * sinh * reciprocal(ya), ya * sinh
+
+        def profile(x: Array, phase: Phase | None = None) -> Tensor:
+            sine, cosine = phase_of(x) if phase is None else known_phase(x, phase)
+            ripple = 4 * (1 - gap) * sine
+            delta = gap * gap + ripple * sine
+            isotropic, inverse = -pi * ya - 0.5 * log(delta), reciprocal(delta)
+            return Tensor(
+                xx=isotropic - xx_weight * inverse,
+                xy=pi * y * ripple * cosine * inverse,
+                yy=isotropic + yy_weight * inverse,
+            )
+
+        return profile
+
+    return at_height
+
+
+def unit_logarithm(core: Array, x: Array, y: Array) -> Array:
+    """Σ ln ρ² over that row, which is ln 2Δ."""
+    ya = jnp.sqrt(y * y + core * core)
+    gap, sine = -expm1(-2 * pi * ya), phase_of(x).sine
+    return 2 * pi * ya + log(gap * gap + 4 * (1 - gap) * sine * sine)
+
+
+def row_shift(core: Array, period: Array) -> Tensor:
+    """The constant that `row` has beside the sum of `unit_row`."""
+    zero = jnp.zeros_like(core)
+    return jax.tree.map(
+        jnp.subtract, infinite(core)(zero)(zero), unit_row(core / period)(zero)(zero)
+    )
+
+
+def shifted(kernel: Kernel, single: Kernel, core: Array) -> Kernel:
+    """A periodic kernel, shifted to equal that of a single pair at the origin."""
+    zero = jnp.zeros_like(core)
+    shift = jax.tree.map(jnp.subtract, single(zero)(zero), kernel(zero)(zero))
+
+    def at_height(y: Array) -> Profile:
+        profile = kernel(y)
+        return lambda *given: profile(*given).plus(shift)
+
+    return at_height
+
+
+def in_cell(unit: Kernel, core: Array, period: Array) -> Kernel:
+    """A kernel of period 1 along x, stretched and shifted."""
+    scale = 1 / period
+
+    def at_height(y: Array) -> Profile:
+        profile = unit(y * scale)
+        return lambda x, *phase: profile(x * scale if phase else wrap(x * scale), *phase)
+
+    return shifted(at_height, infinite(core), core)
+
+
+def row(core: Array, period: Array) -> Kernel:
+    """Periodic in x."""
+    return in_cell(unit_row(core / period), core, period)

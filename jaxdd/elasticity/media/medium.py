@@ -1,0 +1,142 @@
+"""Media: the crystal's elasticity, as the energy of a pair of dislocations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+import jaxdd
+from jaxdd.base.parts import Part, overrides
+from jaxdd.base.trees import select
+from jaxdd.elasticity.media import kernels
+from jaxdd.elasticity.media.kernels import Kernel, Tensor, wrap
+
+_ROWS = 8  # to each side; their ripple fades about 500-fold from one to the next
+
+
+class Medium(Part):
+    """The base class of media. Subclass it for an elasticity of your own.
+
+    Burgers vectors b and c at the separation (x, y) have the energy b·W·c. W must be finite at zero
+    separation. Annotated fields are the arguments of the class.
+
+    Examples:
+        >>> class Logarithmic(dd.Medium):
+        ...     def pair_energy(self, x, y, core):
+        ...         w = -jnp.log(x * x + y * y + core * core) / 2
+        ...         return w, 0 * w, w
+        >>> pair = dd.System([[10, 0], [0, 0]], [[1, 0], [1, 0]], medium=Logarithmic())
+        >>> print(dd.glide_forces(pair).round(3))
+        [ 0.1 -0.1]
+    """
+
+    def pair_energy(self, x: Array, y: Array, core: Array) -> tuple[Array, Array, Array]:
+        """W in the infinite crystal.
+
+        Args:
+            x: an array of separations along x, in b.
+            y: likewise along y.
+            core: the core width, in b.
+
+        Returns:
+            (Wxx, Wxy, Wyy), each with the shape of x, in D.
+        """
+        raise NotImplementedError
+
+    def row_energy(
+        self, x: Array, y: Array, core: Array, period: Array, axis: int
+    ) -> tuple[Array, Array, Array]:
+        """W summed over a row of images, up to a constant. Only periodic cells need it.
+
+        Args:
+            x: an array of separations along x, in b. Along the row they are within half a period.
+            y: likewise along y.
+            core: the core width, in b.
+            period: between the images, in b.
+            axis: 0 for a row along x, 1 for one along y.
+
+        Returns:
+            (Wxx, Wxy, Wyy), each with the shape of x, in D.
+        """
+        raise NotImplementedError
+
+    def check(self, system: "jaxdd.System") -> None:
+        """Raise a ValueError if the medium does not suit a system.
+
+        Args:
+            system: the system or the ensemble that is about to be computed with.
+        """
+
+    def _check_plain_numbers(self, material: "jaxdd.Material") -> None:
+        """Warn if its constants, which were given without units, do not suit this material."""
+
+    # Kernels are in a frame whose rows run along x. `swap` says whether that exchanges the axes.
+
+    def _infinite(self, core: Array, swap: Any) -> Kernel:
+        w = _in_frame(lambda x, y, _: self.pair_energy(x, y, core), swap)
+        return lambda y: lambda x: w(x, y)
+
+    def _row(self, core: Array, swap: Any, period: Array) -> Kernel:
+        w = _in_frame(lambda x, y, axis: self.row_energy(x, y, core, period, axis), swap)
+        return self._shifted(lambda y: lambda x: w(period * wrap(x / period), y), core, swap)
+
+    def _lattice(self, core: Array, swap: Any, short: Array, long: Array) -> Kernel:
+        return self._shifted(_sum_of_rows(self._row(core, swap, short), long, _ROWS), core, swap)
+
+    def _shifted(self, kernel: Kernel, core: Array, swap: Any) -> Kernel:
+        return kernels.shifted(kernel, self._infinite(core, swap), core)
+
+    def _ewald_stretch(self) -> float | None:
+        """How much finer its mesh is than the isotropic one; None if it has no Ewald sum."""
+        return None
+
+    def _ewald_split(self, core: Array, swap: Any) -> Any:
+        """A pytree with the methods of `IsotropicSplit`; None for that."""
+        return None
+
+    def _energy_factor(self) -> Any:
+        """Its energies over those of the default medium, roughly. The defaults follow that."""
+        return 1
+
+    def _modulus(self, direction: Any) -> Any:
+        """As `elastic_modulus`, if it knows that without a material; else None."""
+        return None
+
+
+def _sum_of_rows(row: Kernel, long: Array, rows: int) -> Kernel:
+    """Of so many to each side, with no mean stress; up to a constant."""
+    # Far from a row, W falls in proportion to the height. A parabola cancels that mean stress.
+    far = row(long * jnp.array([rows, rows + 1], long.dtype))(jnp.zeros_like(long))
+
+    def w(x: Array, y: Array) -> Tensor:
+        height = wrap(y / long) + jnp.zeros_like(x)
+
+        def add(n: Array, total: Tensor) -> Tensor:
+            return total.plus(row((height - n.astype(height.dtype)) * long)(x))
+
+        parabola = jax.tree.map(lambda at: (at[0] - at[1]) * height**2, far)
+        return lax.fori_loop(jnp.int32(-rows), jnp.int32(rows + 1), add, parabola)
+
+    return lambda y: lambda x: w(x, y)
+
+
+def _in_frame(energy: Callable[..., Any], swap: Any) -> Callable[[Array, Array], Tensor]:
+    def as_it_is(x: Array, y: Array) -> Tensor:
+        return Tensor(*jnp.broadcast_arrays(*energy(x, y, 0), x, y)[:3])
+
+    def swapped(x: Array, y: Array) -> Tensor:
+        return Tensor(*jnp.broadcast_arrays(*energy(y, x, 1)[::-1], x, y)[:3])
+
+    if isinstance(swap, bool):
+        return swapped if swap else as_it_is
+    return lambda x, y: select(swap, swapped(x, y), as_it_is(x, y))
+
+
+def check_medium(medium: object) -> Medium:
+    if not isinstance(medium, Medium):
+        raise TypeError(f"medium must be of a subclass of Medium, but is {medium!r:.60}.")
+    if not overrides(medium, Medium, "pair_energy"):
+        raise TypeError(f"{type(medium).__name__} is no medium, since it has no pair_energy.")
+    return medium

@@ -1,0 +1,1 @@
+"""The files of other dislocation codes and of viewers."""

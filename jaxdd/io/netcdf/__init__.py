@@ -1,0 +1,1 @@
+"""jaxdd's own files: NetCDF results and run folders."""

@@ -1,0 +1,278 @@
+"""A system or a result as named arrays and attributes. docs/files.md describes them."""
+
+import json
+import platform
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jaxlib
+import numpy as np
+
+import jaxdd
+from jaxdd.base.parts import Part
+from jaxdd.base.room import Room
+from jaxdd.base.trees import Frozen
+from jaxdd.elasticity.cells.names import CELLS, lengths_of, may_lack, name_of_cell, options_of
+from jaxdd.elasticity.cells.surface import has_surface
+from jaxdd.elasticity.media.anisotropic.medium import Anisotropic
+from jaxdd.io import custom
+from jaxdd.io.frame import frame_of
+from jaxdd.io.nesting import json_attribute
+from jaxdd.io.netcdf import migration
+from jaxdd.io.text import storable
+from jaxdd.mechanisms.kinds import STORED_KINDS
+from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.model.system import System
+from jaxdd.results.evolution import Evolution
+from jaxdd.results.logs import Events, Reactions
+from jaxdd.results.outcome import Outcome
+from jaxdd.results.relaxation import History, Relaxation
+from jaxdd.results.status import WORDS, Status
+
+FORMAT_VERSION = 1
+# After the name of the cell, so that a reader that knows no media refuses the file.
+_IN_CUSTOM_MEDIUM, _IN_ANISOTROPIC_MEDIUM = " in a custom medium", " in an anisotropic medium"
+
+_KINDS: dict[str, type[Outcome]] = {"relaxation": Relaxation, "evolution": Evolution}
+# Optional parts of a result, whose fields are stored with the part's name in front.
+_PARTS: dict[str, type[Frozen]] = {"history": History, "events": Events, "reactions": Reactions}
+_RENAMED = {
+    "_status": "status_code",
+    "positions": "saved_positions",
+    "burgers": "saved_burgers",
+    "_start_strain": "start_strain",
+}
+_OPTIONAL = ("positions", "burgers", "start_burgers", "modulus", "_start_strain")
+# The dimensions of logs, which are only as long as the largest of these counts.
+LOGS = {"event": "events_count", "reaction": "reactions_count"}
+
+_VECTORS, _TENSOR = ("dislocation", "axis"), ("row", "column")
+# The dimensions after `member`, for the variables that have any.
+_DIMENSIONS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("positions", "burgers", "start_positions", "start_burgers"), _VECTORS),
+    **dict.fromkeys(("pinned", "escaped"), ("dislocation",)),
+    **Anisotropic.axes,
+    **dict.fromkeys(("stress", "direction", "bias"), _TENSOR),
+    **{f"history_{name}": ("record",) for name in History._leaves},
+    **{f"events_{name}": ("event",) for name in Events._leaves if name != "count"},
+    **dict.fromkeys(
+        ("history_positions", "saved_positions", "saved_burgers"), ("record", *_VECTORS)
+    ),
+    **{f"reactions_{n.lstrip('_')}": ("reaction",) for n in Reactions._leaves if n != "count"},
+    **dict.fromkeys(("reactions_position", "reactions_slip_step"), ("reaction", "axis")),
+    "reactions_slots": ("reaction", "partner"),
+    "reactions_slot_positions": ("reaction", "partner", "axis"),
+}
+_CURVES = ("time", "stress", "strain", "energy", "mean_speed", "total_strain", "density")
+
+
+class Stored(NamedTuple):
+    attributes: dict[str, Any]
+    dimensions: dict[str, tuple[str, ...]]  # of each array, after `member`
+    arrays: dict[str, np.ndarray]
+
+
+def to_stored(content: System | Outcome) -> Stored:
+    system = content if isinstance(content, System) else content.system
+    arrays: dict[str, Any] = {n: getattr(system, n) for n in ("positions", "burgers", "core")}
+    arrays |= {"pinned": np.asarray(system._pinned) != 0}
+    attributes: dict[str, Any] = {
+        "format": "jaxdd",
+        "format_version": FORMAT_VERSION,
+        "kind": _name_of(content, _KINDS) or "system",
+    }
+    own_dimensions = {}
+
+    def described(prefix: str, part: Part) -> dict[str, Any]:
+        """Its numbers become variables."""
+        if is_custom := custom.is_custom(part):
+            description, numbers = custom.taken_apart(part, system)
+        else:
+            options = {name: getattr(part, name) for name in part._static}
+            description = {"kind": _name_of(part, STORED_KINDS), **options}
+            if growing := [name for name, value in options.items() if isinstance(value, Room)]:
+                description["growing"] = growing
+            numbers = {n: v for n in part._leaves if (v := getattr(part, n)) is not None}
+        for field, value in numbers.items():
+            axes = description["axes"][field] if is_custom else part.axes.get(field, ())
+            name, own_dimensions[name] = _variable(prefix, field, axes, is_custom)
+            arrays[name] = value
+        return storable(description)
+
+    cell = system.cell
+    for name, part in ("cell", cell), ("medium", system.medium):
+        if custom.is_custom(part):
+            attributes |= {name: "custom", f"{name}_class": json.dumps(described(f"{name}_", part))}
+    if not custom.is_custom(cell):
+        arrays |= (lengths := lengths_of(cell))
+        attributes |= {n: getattr(cell, n) for n in options_of(type(cell))}
+        attributes["cell"] = name_of_cell(cell)
+        if lacking := [name for name in cell._leaves if name not in lengths]:
+            attributes["cell_lacks"] = " ".join(lacking)
+    if type(system.medium) is Anisotropic:
+        arrays["stiffness"] = system.medium.stiffness
+        attributes["cell"] += _IN_ANISOTROPIC_MEDIUM
+    attributes["cell"] += _IN_CUSTOM_MEDIUM * custom.is_custom(system.medium)
+    attributes |= {
+        **_origin_attributes(system),
+        **{f"{module.__name__}_version": module.__version__ for module in (jaxdd, jax, jaxlib, np)},
+        "python_version": platform.python_version(),
+    }
+    if isinstance(content, Outcome):
+        attributes |= {name: getattr(content, name) for name in content._static}
+        arrays |= _result_arrays(content) | _derived(content)
+        numbered = enumerate(content.mechanisms)
+        attributes["mechanisms"] = json.dumps([described(f"mechanism{k}_", m) for k, m in numbered])
+    dimensions = {name: _dimensions(name, attributes) for name in arrays} | own_dimensions
+    arrays = {name: np.asarray(array) for name, array in arrays.items()}
+    return Stored(storable(attributes), dimensions, arrays)
+
+
+# The array of this name, with these dimensions last. It raises KeyError if there is none.
+Fetch = Callable[[str, tuple[str, ...]], np.ndarray]
+
+
+def system_from(attributes: Mapping[str, Any], fetch: Fetch) -> System:
+    def array(name: str) -> np.ndarray:
+        return fetch(name, _DIMENSIONS.get(name, ()))
+
+    parts = {
+        name: _custom(f"{name}_", kind, json_attribute(key, attributes[key], dict), fetch)
+        for name, kind in (("cell", custom.StoredCell), ("medium", custom.StoredMedium))
+        if (key := f"{name}_class") in attributes
+    }
+    cell = str(attributes["cell"])
+    if "cell" not in parts:
+        kind = CELLS[cell.removesuffix(_IN_CUSTOM_MEDIUM).removesuffix(_IN_ANISOTROPIC_MEDIUM)]
+        options: Any = {n: (migration.CELL_OPTIONS | dict(attributes))[n] for n in options_of(kind)}
+        lacking = [n for n in str(attributes.get("cell_lacks")).split() if may_lack(kind, n)]
+        parts["cell"] = kind(**{n: array(n) for n in kind._leaves if n not in lacking}, **options)
+    if cell.endswith(_IN_ANISOTROPIC_MEDIUM):
+        parts["medium"] = Anisotropic(array("stiffness"))
+    build = partial(System, array("positions"), core=array("core"), pinned=array("pinned"))
+    if attributes.get("kind") != "system" and has_surface(parts["cell"]):
+        # A member that failed may have ended outside its body.
+        system = build(0 * array("burgers"), **parts)._with(burgers=build(array("burgers")).burgers)
+    else:
+        system = build(array("burgers"), **parts)
+    system = system._with(_origin=json_attribute("origin", attributes.get("origin"), dict))
+    _ = frame_of(system), system.material  # for their checks
+    return system
+
+
+def content_from(attributes: Mapping[str, Any], names: Any, fetch: Fetch) -> System | Outcome:
+    def array(name: str) -> np.ndarray:
+        return added[name] if name in added else fetch(name, _dimensions(name, attributes))
+
+    added: dict[str, np.ndarray] = {}
+    added = migration.missing(attributes, names, array)
+
+    system = system_from(attributes, fetch)
+    if attributes["kind"] == "system":
+        return system
+    kind = _KINDS[attributes["kind"]]
+    if not np.isin(array("status_code"), list(WORDS)).all():
+        raise ValueError(f"a status_code is not one of 0 to {max(Status)}")
+    fields: dict[str, Any] = {}
+    for name in kind._leaves[1:]:
+        if name == "mechanisms":
+            described = enumerate(json_attribute(name, attributes[name], list))
+            fields[name] = tuple(_mechanism(k, options, names, fetch) for k, options in described)
+        elif part := _PARTS.get(name):
+            variables = _variables_of(name, part)
+            is_stored = variables[part._leaves[0]] in names
+            fields[name] = (
+                part._of(**{n: array(v) for n, v in variables.items()}) if is_stored else None
+            )
+        elif name == "escaped":
+            fields[name] = array(name) != 0
+        elif name in _OPTIONAL and _RENAMED.get(name, name) not in (*names, *added):
+            fields[name] = None
+        else:
+            fields[name] = array(_RENAMED.get(name, name))
+    settings = {name: attributes[name] for name in kind._static}
+    return kind._of(system=system, **jax.device_put(fields), **settings)
+
+
+def _dimensions(name: str, attributes: Mapping[str, Any]) -> tuple[str, ...]:
+    is_curve = attributes["kind"] == "evolution" and name in _CURVES
+    return ("record",) if is_curve else _DIMENSIONS.get(name, ())
+
+
+def _variables_of(name: str, part: type[Frozen]) -> dict[str, str]:
+    """The variable that holds each field of a part of a result, such as its history."""
+    return {field: f"{name}_{field.lstrip('_')}" for field in part._leaves}
+
+
+def _result_arrays(result: Outcome) -> dict[str, Any]:
+    arrays: dict[str, Any] = {}
+    for name in result._leaves[1:]:  # the first is the system
+        value = getattr(result, name)
+        if isinstance(value, Frozen):
+            arrays |= {v: getattr(value, n) for n, v in _variables_of(name, type(value)).items()}
+        elif value is not None and name != "mechanisms":
+            arrays[_RENAMED.get(name, name)] = value
+    return arrays
+
+
+def _derived(result: Outcome) -> dict[str, Any]:
+    """What follows from the other variables, for those who read them without jaxdd."""
+    found: dict[str, Any] = {"yielded": result.yielded}
+    if isinstance(result, Relaxation):
+        found["escaped_count"] = np.sum(np.asarray(result.escaped), axis=-1, dtype=np.int32)
+    if not isinstance(result, Evolution) or result.system.material is None:
+        return found
+    run: Evolution = jax.device_get(result)
+    curves = {"total_strain": run.total_strain, "density": run.density}
+    return (
+        found
+        | curves
+        | {"end_density": curves["density"][..., -1], "yield_stress": run.yield_stress()}
+    )
+
+
+def _variable(prefix: str, field: str, axes: Any, is_custom: bool) -> tuple[str, tuple[str, ...]]:
+    """The name and the dimensions for a number of a mechanism, a cell or a medium."""
+    if is_custom:  # whose axes of one name need not have one length
+        return prefix + field, tuple(f"{prefix}{field}_{k}_{axis}" for k, axis in enumerate(axes))
+    return prefix + field.lstrip("_"), tuple(a if a == "axis" else prefix + a for a in axes)
+
+
+def _custom(prefix: str, kind: Any, description: dict[str, Any], fetch: Fetch) -> Any:
+    return custom.put_together(
+        kind, description, lambda field, axes: fetch(*_variable(prefix, field, axes, True))
+    )
+
+
+def _mechanism(number: int, options: dict[str, Any], names: Any, fetch: Fetch) -> Mechanism:
+    prefix = f"mechanism{number}_"
+    if options["kind"] == "custom":
+        return _custom(prefix, custom.StoredMechanism, options, fetch)
+    kind = STORED_KINDS[options["kind"]]
+
+    def number_of(field: str) -> np.ndarray | None:
+        name, dimensions = _variable(prefix, field, kind.axes.get(field, ()), False)
+        # What starts as None is state, which not every file has.
+        is_left_out = getattr(kind, field, True) is None and (field[0] == "_" or name not in names)
+        return None if is_left_out else fetch(name, dimensions)
+
+    chosen = {name: (migration.MECHANISM_OPTIONS | options)[name] for name in kind._static}
+    numbers = {field: number_of(field) for field in kind._leaves}
+    chosen |= {name: Room(chosen[name]) for name in migration.growing(options, numbers)}
+    return kind._of(**numbers, **chosen)
+
+
+def _name_of(value: object, names: Mapping[str, Any]) -> str | None:
+    return next((name for name, kind in names.items() if type(value) is kind), None)
+
+
+def _origin_attributes(system: System) -> dict[str, Any]:
+    if system._origin is None:
+        return {}
+    seed = {"seed": system._origin["seed"]} if "seed" in system._origin else {}
+    b = {"burgers_length": length} if (length := frame_of(system).burgers_length) else {}
+    material = system._origin.get("material")
+    constants = {"material": json.dumps(material)} if material else {}
+    return {"origin": json.dumps(storable(system._origin)), **seed, **b, **constants}

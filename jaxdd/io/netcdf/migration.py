@@ -1,0 +1,117 @@
+"""What earlier releases did not store, worked out from what they did."""
+
+import re
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxdd.io.nesting import json_attribute
+from jaxdd.results.status import has_yielded
+
+# Release 0.1 has no options for the cells that are periodic in one direction.
+CELL_OPTIONS = {"summation": "auto", "accuracy": 1e-10}
+MECHANISM_OPTIONS = {"own_dipole": "holds"}
+
+Read = Callable[[str], np.ndarray]
+
+
+def missing(attributes: Mapping[str, Any], names: Collection[str], read: Read) -> dict[str, Any]:
+    """The variables that a result with those `names` lacks."""
+    found = {}
+    if attributes["kind"] == "relaxation" and "escaped" not in names:
+        found = nobody_escaped(read("burgers"))
+    if attributes["kind"] == "evolution" and "modulus" not in names:
+        found = _modulus(attributes, read)
+    if attributes["kind"] != "system" and "yielded" not in names:
+        found["yielded"] = yielded(attributes, read)
+    if "reactions_source" in names and "reactions_added" not in names:
+        found |= _reactions(attributes, read)
+    if "reactions_source" in names and "reactions_slip_step" not in names:
+        found["reactions_slip_step"] = np.zeros_like(read("reactions_position"))
+    if "reactions_source" in names and "reactions_slot_positions" not in names:
+        places = read("reactions_position")
+        found["reactions_slot_positions"] = np.full((*places.shape, 2), np.nan, places.dtype)
+    return {name: array for name, array in found.items() if name not in names}
+
+
+def completed(arrays: Mapping[str, Any], attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Members of an earlier release, with all that later members of the same run have."""
+    found = dict(arrays) | missing(attributes, arrays, arrays.__getitem__)
+    for number, kind in enumerate(_kinds(attributes)):
+        if kind == "sources" and f"mechanism{number}_since" not in found:
+            # Their clocks were not stored, and so start anew if the run goes on.
+            like = found[f"mechanism{number}_time"]
+            found[f"mechanism{number}_since"] = np.full_like(like, np.inf)
+            found[f"mechanism{number}_last_dipole"] = np.full((*like.shape, 2), -1, np.int32)
+    return found
+
+
+def dimensions_of_added(dimensions: Mapping[str, Any], attributes: Mapping[str, Any]) -> Any:
+    """Of all that `completed` can add."""
+    found: dict[str, tuple[str, ...]] = {"yielded": ()}
+    if "reactions_source" in dimensions:
+        found |= {f"reactions_{name}": ("reaction",) for name in ("mechanism", "touched", "added")}
+        found["reactions_slip_step"] = ("reaction", "axis")
+        found["reactions_slot_positions"] = ("reaction", "partner", "axis")
+    if attributes["kind"] == "relaxation":
+        found |= {"start_burgers": ("dislocation", "axis"), "escaped": ("dislocation",)}
+        found["escaped_count"] = ()
+    if _stiffness(attributes) is not None:
+        found["modulus"] = ()
+    for number, kind in enumerate(_kinds(attributes)):
+        if kind == "sources":
+            prefix = f"mechanism{number}_"
+            found[f"{prefix}since"] = (f"{prefix}site",)
+            found[f"{prefix}last_dipole"] = (f"{prefix}site", f"{prefix}partner")
+    return found
+
+
+def growing(options: Mapping[str, Any], numbers: Mapping[str, Any]) -> list[str]:
+    """The options of a mechanism that are no limits. Release 0.1 does not tell its defaults."""
+    if options["kind"] != "sources" or "own_dipole" in options:
+        return options.get("growing", [])
+    defaults = {"extra_slots": 8 * numbers["time"].shape[-1], "max_nucleations": 1000}
+    return [name for name, default in defaults.items() if options[name] == default]
+
+
+def yielded(attributes: Mapping[str, Any], read: Read) -> np.ndarray:
+    if attributes["kind"] == "relaxation":
+        return has_yielded(read("status_code"), read("stress"), read("burgers"))
+    load = read("bias") + read("end_stress")[..., None, None] * read("direction")
+    return has_yielded(read("status_code"), load, read("burgers"))
+
+
+def nobody_escaped(burgers: np.ndarray) -> dict[str, Any]:
+    escaped = np.zeros(burgers.shape[:-1], bool)
+    count = np.zeros(burgers.shape[:-2], np.int32)
+    return {"start_burgers": burgers, "escaped": escaped, "escaped_count": count}
+
+
+def _kinds(attributes: Mapping[str, Any]) -> list[str]:
+    described = json_attribute("mechanisms", attributes.get("mechanisms"), list) or []
+    return [each["kind"] for each in described]
+
+
+def _stiffness(attributes: Mapping[str, Any]) -> float | None:
+    spring = re.match(r"Spring\(stiffness=([-+.e\d]+),", str(attributes.get("protocol")))
+    return float(spring[1]) if spring else None
+
+
+def _modulus(attributes: Mapping[str, Any], read: Read) -> dict[str, Any]:
+    """Release 0.1 has it only in the protocol's description."""
+    stiffness = _stiffness(attributes)
+    return {} if stiffness is None else {"modulus": np.full_like(read("area"), stiffness)}
+
+
+def _reactions(attributes: Mapping[str, Any], read: Read) -> dict[str, Any]:
+    """In release 0.1 each reaction was an annihilation or a nucleation, and touched two slots."""
+    kinds, count, source = _kinds(attributes), read("reactions_count"), read("reactions_source")
+    numbers = (kinds.index(kind) if kind in kinds else -1 for kind in ("sources", "annihilation"))
+    is_used = np.arange(source.shape[-1]) < count[..., None]
+    found = {
+        "mechanism": np.where(is_used, np.where(source >= 0, *numbers), -1),
+        "touched": 2 * is_used,
+        "added": np.where(source >= 0, 2, -2) * is_used,
+    }
+    return {f"reactions_{name}": array.astype(np.int32) for name, array in found.items()}

@@ -1,0 +1,67 @@
+"""The lengths of a table whose header names units."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from jaxdd.io.frame import Frame
+from jaxdd.io.notes import Note
+from jaxdd.io.reading import usual_length
+from jaxdd.io.tables.columns import Columns
+from jaxdd.io.tables.header import LENGTHS
+from jaxdd.io.units import BURGERS, ratio
+
+_OF_BURGERS = ("bx", "by", "b")
+_NEARLY_ONE = 0.01  # what few digits leave of a unit vector
+
+
+def frame_in(columns: Columns, burgers: np.ndarray, has: Mapping[str, bool]) -> Frame:
+    """`burgers` are the numbers in the file; `has` says which of the lengths are read."""
+    present = [name for name in LENGTHS if name in columns and has.get(name, True)]
+    named = {name: columns.units[name] for name in present if name in columns.units}
+    physical = [unit for unit in named.values() if unit != BURGERS]
+    if not physical:
+        return Frame()
+    of_burgers = next((named[name] for name in _OF_BURGERS if name in named), None)
+    of_places = named.get("x") or named.get("y") or physical[0]
+    is_guessed = of_burgers in (None, BURGERS)
+    units = {
+        name: named.get(name) or (of_burgers if name in _OF_BURGERS else None) or of_places
+        for name in present
+    }
+    unnamed = [name for name in present if name not in named]
+    if "b" in units:
+        units |= dict.fromkeys(("bx", "by"), units.pop("b"))
+    unit = units["x" if is_guessed else "bx"]
+    if is_guessed and (unit == BURGERS or units["y"] != unit):
+        mixed = ", ".join(f"{name} in {each}" for name, each in named.items())
+        raise ValueError(
+            f"{columns.path} has {mixed}, but no Burgers length; use one unit, or {_remedy()}."
+        )
+    try:
+        if of_burgers == BURGERS:
+            b = 1.0
+        else:
+            b = usual_length(burgers * [1, ratio(units["by"], units["bx"])])
+            b = 1.0 if is_guessed and abs(b - 1) < _NEARLY_ONE else b
+        frame = Frame(b=b, unit=unit, is_guessed=is_guessed, units=units)
+        factors = {name: frame.factor(each) for name, each in units.items()}
+    except ValueError as error:
+        raise ValueError(f"{columns.path}: {error}.") from None
+    if is_guessed:
+        columns.notes.append(
+            Note(
+                f"has lengths in {unit}, but does not tell the Burgers length; taking b = {b:g} "
+                f"{unit}. If that is wrong, so are all stresses: {_remedy()}"
+            )
+        )
+    for name in unnamed:
+        if not (is_guessed and name in _OF_BURGERS):
+            columns.notes.append(Note(f"names no unit for {name}; taking {units[name]}"))
+    unnamed += ["bx", "by"] * ("b" in unnamed)
+    return replace(frame, scale=(factors["x"], factors["y"]), unnamed=tuple(unnamed))
+
+
+def _remedy() -> str:
+    return "give the Burgers vectors their length and its unit, such as 0.25 under 'b (nm)'"

@@ -1,0 +1,1 @@
+"""The applied stress, and the protocols that say how it changes."""

@@ -1,0 +1,1 @@
+"""A system of dislocations, its scales, and random starts."""

@@ -1,0 +1,70 @@
+"""A system's own scales, which keep every default independent of the units."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdd.model.system import System, is_present
+
+
+class Scales(NamedTuple):
+    spacing: Array  # 1/√density
+    size: Array  # the longest side of the cell, or of the dislocations where it is open
+    energy: Array  # the mean b², times the modulus of the medium
+    area: Array
+
+    @property
+    def force(self) -> Array:
+        return self.energy / self.spacing
+
+    @property
+    def stiffness(self) -> Array:
+        return self.energy / self.spacing**2
+
+
+class Sites(NamedTuple):
+    """Fixed places, such as those of obstacles or sources."""
+
+    positions: Array
+    width: Array | None
+    burgers: Array | None  # of the dipoles that they emit
+
+
+def scales_of(system: System, sites: Sequence[Sites] = ()) -> Scales:
+    """An open side is as long as all that is in it reaches, and no shorter than the other.
+
+    That counts a surface and the sites. A source counts as one dipole.
+    """
+    points, present, burgers = [system.positions], [is_present(system)], [system.burgers]
+    least = system.core
+    for each in sites:
+        points.append(each.positions)
+        present.append(jnp.ones(len(each.positions), bool))
+        burgers += [] if each.burgers is None else [each.burgers] * 2
+        least = least if each.width is None else jnp.maximum(least, 4 * each.width.max())
+    bounds = system.cell._bounds()
+    sides, squares = system.cell.sides(), jnp.sum(jnp.concatenate(burgers) ** 2, axis=1)
+    n = jnp.maximum(jnp.sum(squares != 0), 1).astype(system.core.dtype)
+    reach = [
+        jnp.maximum(
+            _extent(jnp.concatenate(points)[:, axis], jnp.concatenate(present), bounds[axis][1]),
+            least,
+        )
+        if side is None
+        else jnp.asarray(side, system.core.dtype)
+        for axis, side in enumerate(sides)
+    ]
+    size = jnp.maximum(jnp.maximum(*reach), system.core)
+    width, height = (
+        size if side is None else length for side, length in zip(sides, reach, strict=True)
+    )
+    strength, area = squares.sum() / n, width * height * system.cell._filling
+    energy = jnp.where(strength == 0, 1, strength) * system.medium._energy_factor()
+    return Scales(jnp.sqrt(area / n), size, energy, area)
+
+
+def _extent(coordinates: Array, present: Array, surface: float | None) -> Array:
+    highest = jnp.max(coordinates, where=present, initial=-jnp.inf if surface is None else surface)
+    return highest - jnp.min(coordinates, where=present, initial=jnp.inf)

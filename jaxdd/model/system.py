@@ -1,0 +1,337 @@
+"""A system of dislocations, or an ensemble of systems."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdd.base.checks import on_device, per_member, positive, real_array
+from jaxdd.base.host import beside_its_data
+from jaxdd.base.parts import bound, describe, overrides
+from jaxdd.base.quantities import (
+    ConvertedPart,
+    WithUnits,
+    built,
+    check_plain_number,
+    is_quantity,
+    plain,
+    si_number,
+    size_in_si,
+)
+from jaxdd.base.trees import Frozen, is_traced, numpy_for, take
+from jaxdd.base.types import Index, Numbers, Quantities
+from jaxdd.base.warning import warn_user
+from jaxdd.elasticity.cells.cell import Cell, Infinite, check_cell, periodic_axes
+from jaxdd.elasticity.cells.surface import check_inside
+from jaxdd.elasticity.material import Material, material_of, stored_material
+from jaxdd.elasticity.media.isotropic import Isotropic
+from jaxdd.elasticity.media.medium import Medium, check_medium
+
+DEFAULT_CORE = 0.1
+WITH_UNITS = "given_with_units"  # in a system's origin: the arguments that were quantities
+
+
+class System(Frozen):
+    """Straight edge dislocations in a cell: one system, or an ensemble of them.
+
+    For an ensemble, every argument but `positions` is either shared or has a leading member axis.
+    It is stored with that axis, so `jax.vmap` maps over members, and `ensemble[i]` is a system. The
+    arguments are also its attributes.
+
+    Args:
+        positions: (N, 2), or (members, N, 2) for an ensemble, in b. They may lie outside a period,
+            but not outside a body such as a `Film`.
+        burgers: (N, 2), in b. Each dislocation glides along its own; a zero vector is an empty
+            slot.
+        cell: the boundary conditions; an infinite medium if left out.
+        core: the core width a > 0, in b.
+        pinned: (N,) of bool, true for dislocations that do not move.
+        medium: the crystal's elasticity, such as `Anisotropic`; isotropic if left out.
+        material: a `Material` or the name of a metal. With one, runs take quantities such as "50
+            MPa", and their figures and files show physical units. No plain number changes.
+
+    Examples:
+        >>> dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]], dd.PeriodicX(100))
+        System(2 dislocations, cell=PeriodicX(lx=100), core=0.1)
+    """
+
+    positions: Array
+    burgers: Array
+    cell: Cell
+    core: Array
+    _pinned: Array  # 0 or 1 as floats, so that jax.grad accepts a whole system
+    medium: Medium
+    _leaves = ("positions", "burgers", "cell", "core", "_pinned", "medium")
+
+    # Where the start came from, for result files. Not part of the pytree: a new seed
+    # must not compile anything again.
+    _origin: Mapping[str, Any] | None = None
+
+    def __init__(
+        self,
+        positions: Quantities,
+        burgers: Quantities,
+        cell: Cell | None = None,
+        core: Quantities = DEFAULT_CORE,
+        pinned: Numbers | None = None,
+        *,
+        medium: Medium | None = None,
+        material: Material | str | None = None,
+    ) -> None:
+        material = None if material is None else material_of(material)
+        check_plain_number("The largest of positions", positions, "b", material)
+        given = {"positions": positions, "burgers": burgers, "core": core, "medium": medium}
+        with_units = [n for n, v in given.items() if is_quantity(v) or isinstance(v, WithUnits)]
+        positions, burgers, core = (
+            plain(name, value, "b", material)
+            for name, value in (("positions", positions), ("burgers", burgers), ("core", core))
+        )
+        positions, burgers = _vectors("positions", positions), _vectors("burgers", burgers)
+        members = positions.shape[:-2]
+        single = positions.dtype == np.float32
+        dtype = np.dtype(np.float32) if single else jnp.result_type(float)
+
+        def stored(name: str, array: Any, shape: tuple[int, ...] = ()) -> Array:
+            return per_member(name, array, dtype, members, shape)
+
+        cell = check_cell(Infinite() if cell is None else cell)
+        medium = check_medium(Isotropic() if medium is None else built(medium, material))
+        cell._check_medium(medium)
+        if material is not None and "medium" not in with_units:
+            medium._check_plain_numbers(material)
+        rows = positions.shape[-2:]
+        fields: dict[str, Any] = {
+            "positions": stored("positions", positions, rows),
+            "burgers": stored("burgers", burgers, rows),
+            "cell": bound(cell, members, dtype),
+            "medium": bound(medium, members, dtype),
+            "core": stored("core", positive("core", core, per_member=True)),
+            "_pinned": stored("pinned", _flags(pinned, rows[0]), rows[:1]),
+        }
+        is_real = (fields["burgers"] != 0).any(axis=-1)
+        check_inside(fields["cell"], fields["core"], "positions", fields["positions"], is_real)
+        vars(self).update(on_device(fields))
+        if material is not None:
+            constants = {name: float(value) for name, value in asdict(material).items()}
+            origin = {"material": constants}
+            vars(self)["_origin"] = origin | ({WITH_UNITS: with_units} if with_units else {})
+
+    @property
+    def material(self) -> Material | None:
+        """That which gives its numbers physical units. Like a file's units, `jit` drops it."""
+        constants = (self._origin or {}).get("material")
+        return None if constants is None else stored_material(constants)
+
+    @property
+    @beside_its_data
+    def pinned(self) -> Array:
+        """(N,) of bool."""
+        return self._pinned != 0
+
+    @property
+    def members(self) -> int | None:
+        """The number of members of an ensemble; None for one system."""
+        return self.positions.shape[0] if self.positions.ndim == 3 else None
+
+    def replace(self, **changes: Quantities | Cell | Medium | Material | None) -> Self:
+        """A checked copy with some of the constructor's arguments changed.
+
+        With another `material`, a medium that was given in physical units keeps its size in those.
+        Lengths keep their size in b, as the cell does.
+
+        Args:
+            **changes: any arguments of `System`.
+
+        Returns:
+            The new system.
+
+        Examples:
+            >>> dd.random_system(8).replace(core=1.0, material="copper").core.item()
+            1.0
+        """
+        kept: dict[str, Any] = {
+            name: getattr(self, name) for name in ("positions", "burgers", "cell", "core", "medium")
+        }
+        kept |= {"material": self.material, **changes}
+        same_rows = np.shape(kept["positions"]) == self.positions.shape
+        unpinned = (
+            not same_rows and not is_traced(self._pinned) and not np.asarray(self._pinned).any()
+        )
+        kept.setdefault("pinned", None if unpinned else self._pinned)
+        with_units = [name for name in _given_with_units(self) if name not in changes]
+        if "medium" not in changes and kept["material"] is not None:
+            kept["medium"] = medium_as_given(self)
+        changed = type(self)(**kept)
+        if lengths := [name for name in with_units if name != "medium"]:
+            _warn_of_rescaling(lengths, "b", self.material, changed.material)
+        frame = {key: value for key, value in (self._origin or {}).items() if key == "frame"}
+        if frame and changes.get("material") is not None:
+            _check_burgers_length(frame["frame"], material_of(changes["material"]))
+        origin = frame | dict(changed._origin or {})
+        if with_units and changed.material is not None:
+            origin[WITH_UNITS] = sorted({*with_units, *_given_with_units(changed)})
+        return changed._with(_origin=origin or None)
+
+    @beside_its_data
+    def __getitem__(self, index: Index) -> Self:
+        return with_units_of(self, pick_members(self, self.members, index))
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[member] for member in range(count_members(self, self.members)))
+
+    def __repr__(self) -> str:
+        shape: tuple[int, ...] = getattr(self.positions, "shape", ())
+        if len(shape) < 2:
+            return "System(…)"
+        size = f"{shape[-2]} dislocations"
+        if not is_traced(self) and isinstance(self.burgers, Array | np.ndarray):
+            size = f"{describe(np.any(np.asarray(self.burgers), axis=-1).sum(-1))} dislocations"
+            if np.asarray(self._pinned).any():
+                size += f", {describe(np.count_nonzero(self._pinned, axis=-1))} pinned"
+        if self.members is not None:
+            size = f"{self.members} members of {size}"
+        medium = "" if type(self.medium) is Isotropic else f", medium={self.medium}"
+        return f"System({size}, cell={self.cell}, core={describe(self.core)}{medium})"
+
+
+def with_units_of(source: System, system: Any) -> Any:
+    """The rest of an origin no longer describes a system that was changed or picked."""
+    origin = source._origin or {}
+    units = {key: origin[key] for key in ("frame", "material", WITH_UNITS) if key in origin}
+    return system._with(_origin=units) if units else system
+
+
+def with_empty_slots(system: System, extra: int) -> System:
+    if extra == 0:
+        return system
+    xp, rows = numpy_for(system), [(0, 0)] * (system.positions.ndim - 2) + [(0, extra)]
+    vectors = {n: xp.pad(getattr(system, n), [*rows, (0, 0)]) for n in ("positions", "burgers")}
+    return system._with(**vectors, _pinned=xp.pad(system._pinned, rows), _origin=system._origin)
+
+
+def _check_burgers_length(frame: Mapping[str, Any], material: Material) -> None:
+    """Against that of the file which a system came from."""
+    own = f"{frame.get('b', 1.0)} {frame.get('unit')}"
+    if frame.get("is_guessed") or not own.endswith(("m", "Å")):
+        return
+    if abs(si_number("The file's b", own, "b") / material.burgers_length - 1) > 0.01:
+        raise ValueError(
+            f"The system's file has b = {own}, but the material has {material.burgers_length:g} m; "
+            "give the material that burgers_length."
+        )
+
+
+def _given_with_units(system: System) -> list[str]:
+    names = (system._origin or {}).get(WITH_UNITS)
+    return names if isinstance(names, list) and system.material is not None else []
+
+
+def medium_as_given(system: System) -> Any:
+    """The medium, for building another system; with its physical size, if it was given one."""
+    if "medium" in _given_with_units(system):
+        return ConvertedPart(system.medium, system.material)
+    return system.medium
+
+
+def _warn_of_rescaling(names: list[str], label: str, old: Any, new: Material | None) -> None:
+    """Warn that arguments which had physical units keep their plain numbers in a new material."""
+    ratio = 1 if new is None else size_in_si(label, new) / size_in_si(label, old)
+    if abs(ratio - 1) > 1e-9:
+        warn_user(
+            f"The system was given its {' and '.join(names)} in physical units. Their numbers in "
+            f"{label} stay, but the new material makes {label} {ratio:.4g} times as large. To keep "
+            "the physical size, build the system with that material."
+        )
+
+
+def with_material(system: System, material: Any, *, keep_numbers: bool = False) -> System:
+    """Give a system another material, and keep all of its origin.
+
+    The system of a result must `keep_numbers`, or its medium would not fit the other arrays.
+    """
+    changed = system.replace(material=material)
+    if keep_numbers and "medium" in _given_with_units(system):
+        _warn_of_rescaling(["elastic constants"], "D", system.material, changed.material)
+    origin = {**(system._origin or {}), **(changed._origin or {})}
+    return system._with(medium=system.medium if keep_numbers else changed.medium, _origin=origin)
+
+
+def count_members(tree: Frozen, members: int | None) -> int:
+    if members is None:
+        raise TypeError(f"This {type(tree).__name__} is not an ensemble, so it has no members.")
+    return members
+
+
+def pick_members(tree: Any, members: int | None, index: Any) -> Any:
+    """Members of an ensemble, by number, slice, mask or list."""
+    everyone = np.arange(count_members(tree, members))
+    # JAX would clamp an index that is out of range; NumPy raises.
+    return take(tree, index if is_traced(index) else everyone[index])
+
+
+def check_system(system: object) -> System:
+    if not isinstance(system, System):
+        hint = "; pass its .system" if hasattr(system, "system") else ""
+        raise TypeError(f"system must be a System, but is a {type(system).__name__}{hint}.")
+    if system.core.dtype == np.float64 and not jax.enable_x64.value:
+        raise ValueError(
+            "The system is in float64, which JAX has turned off here and would cut to float32; "
+            "work within jax.enable_x64(True), or build the system from float32 positions."
+        )
+    return system
+
+
+def check_elasticity(system: System) -> None:
+    """Raise if its energy cannot be computed."""
+    system.cell.check(system)
+    system.medium.check(system)
+    if any(periodic_axes(system.cell)) and not overrides(system.medium, Medium, "row_energy"):
+        raise ValueError(f"A periodic cell needs the row_energy of {type(system.medium).__name__}.")
+
+
+def is_present(system: System) -> Array:
+    """(N,) of bool, false for empty slots."""
+    return (system.burgers != 0).any(axis=-1)
+
+
+def glide_directions(burgers: Array) -> Array:
+    """Unit vectors along the Burgers vectors; zero for empty slots."""
+    square = jnp.sum(burgers * burgers, axis=-1, keepdims=True)
+    return burgers / jnp.sqrt(jnp.where(square == 0, 1, square))
+
+
+def orientations(burgers: Any) -> Any:
+    """±1, opposite for opposite Burgers vectors, and +1 along x and along y; 0 for empty slots."""
+    # The line between the two signs lies at an angle that no lattice is likely to have.
+    xp = np if isinstance(burgers, np.ndarray) else jnp
+    return xp.sign(burgers[..., 0] + 0.0123 * burgers[..., 1])
+
+
+def _vectors(name: str, value: Any) -> Any:
+    array = real_array(name, value)
+    if array.shape == (0,):
+        array = array.reshape(0, 2)
+    if array.ndim not in (2, 3) or array.shape[-1] != 2:
+        raise ValueError(
+            f"{name} must have shape (N, 2) or (members, N, 2), but has {array.shape}."
+        )
+    if array.ndim == 3 and len(array) == 0:
+        raise ValueError(f"{name} has no members; an ensemble needs at least one.")
+    # A bad member of an ensemble gets a status instead, so that it costs the others nothing.
+    if array.ndim == 2 and not is_traced(array) and not np.isfinite(array).all():
+        row = int(np.argmin(np.isfinite(array).all(axis=1)))
+        raise ValueError(f"{name} must be finite, but row {row} is {array[row].tolist()}.")
+    return array
+
+
+def _flags(pinned: Any, n: int) -> Any:
+    if pinned is None:
+        return np.zeros(n, bool)
+    flags = real_array("pinned", pinned)
+    if not is_traced(flags) and not np.isin(flags, (0, 1)).all():
+        raise ValueError("pinned must hold True or False for each dislocation, not row numbers.")
+    return jax.lax.stop_gradient(flags) if is_traced(flags) else flags

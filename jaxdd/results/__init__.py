@@ -1,0 +1,1 @@
+"""What runs return, and how that is shown to people."""

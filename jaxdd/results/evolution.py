@@ -1,0 +1,233 @@
+"""What runs in time or under a load return."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdd.base.checks import positive
+from jaxdd.base.errors import MissingValueError
+from jaxdd.base.host import beside_its_data
+from jaxdd.base.trees import numpy_for
+from jaxdd.base.types import Floats
+from jaxdd.elasticity.material import elastic_modulus
+from jaxdd.model.system import System, with_material
+from jaxdd.results.logs import Events, Reactions
+from jaxdd.results.outcome import Outcome
+from jaxdd.results.report import Fact
+from jaxdd.results.status import FINISHED, Status
+
+
+class Evolution(Outcome):
+    """The result of `evolve` and `deform`.
+
+    For an ensemble, each array has a leading member axis, and `result[i]` is one member. The curves
+    have the length R that was asked for; the final state is repeated to fill them.
+
+    Attributes:
+        system: the final state, with unwrapped positions.
+        status: why it ended, in words. It has done its job if it has `finished` or `yielded`.
+        start_positions: (N, 2), where the dislocations began, in b.
+        time: (R,), in B/D; zero in a run without time.
+        stress: (R,), the protocol's τ, in D.
+        strain: (R,), the plastic strain.
+        energy: (R,), with the work of the load, in Db².
+        mean_speed: (R,), of the free dislocations, in Db/B.
+        positions: (R, N, 2), in b, if they were kept; else None.
+        end_time: at the final state, in B/D.
+        end_stress: τ at the final state, in D.
+        end_strain: the plastic strain at the final state.
+        events: the avalanches of a quasi-static run, as `Events`; else None.
+        reactions: if mechanisms have events, their `Reactions`; else None.
+        start_burgers: with reactions, the (N, 2) Burgers vectors at the start.
+        burgers: with reactions, those along the kept positions, (R, N, 2).
+        steps: the steps taken.
+        force_evaluations: the sums of the forces that those took.
+        sum_used: how the pairs were summed, "direct" or "ewald".
+        method: its name, or the solver with its options.
+        protocol: with its settings, as text.
+        direction: (2, 2); the applied tensor is bias + stress·direction.
+        bias: (2, 2), in D.
+        area: that the strain is averaged over, in b².
+        mobility: in 1/B.
+        max_steps: the most steps allowed.
+        mechanisms: those of the run, in their last state.
+        modulus: stress over elastic strain, in D: a spring's stiffness, or else the material's; or
+            None.
+
+    Examples:
+        >>> dipole = dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]])
+        >>> run = dd.evolve(dipole, t_end=100, times=[1, 10, 100])
+        >>> print(run.finished, run.time, run.positions.shape)
+        True [  1.  10. 100.] (3, 2, 2)
+    """
+
+    start_positions: Array
+    time: Array
+    stress: Array
+    strain: Array
+    energy: Array
+    mean_speed: Array
+    positions: Array | None
+    end_time: Array
+    end_stress: Array
+    end_strain: Array
+    events: Events | None
+    reactions: Reactions | None
+    start_burgers: Array | None
+    burgers: Array | None
+    steps: Array
+    force_evaluations: Array
+    direction: Array
+    bias: Array
+    area: Array
+    mobility: Array
+    max_steps: Array
+    modulus: Array | None
+    _start_strain: Array | None  # None for 0
+    method: str
+    protocol: str
+    _leaves = (
+        *("system", "start_positions", "time", "stress", "strain", "energy", "mean_speed"),
+        *("positions", "end_time", "end_stress", "end_strain", "events", "_status", "steps"),
+        *("force_evaluations", "direction", "bias", "area", "mobility", "max_steps", "mechanisms"),
+        *("reactions", "start_burgers", "burgers", "modulus", "_start_strain"),
+    )
+    _static = ("method", "protocol", "sum_used")
+
+    @property
+    @beside_its_data
+    def finished(self) -> Array:
+        """Whether the run reached an end that was asked for. See also `yielded`."""
+        return (self._status >= int(min(FINISHED))) & (self._status <= int(max(FINISHED)))
+
+    @property
+    @beside_its_data
+    def flow_stress(self) -> Array:
+        """The stress at which the motion became endless, in D; NaN if it did not."""
+        return jnp.where(self._status == int(Status.UNBOUNDED), self.end_stress, jnp.nan)
+
+    @property
+    @beside_its_data
+    def total_strain(self) -> Array:
+        """(R,), the elastic plus the plastic strain. It needs a `modulus`."""
+        if self.modulus is None:
+            raise MissingValueError(
+                "The total strain needs an elastic modulus; give the system a material, or load it "
+                "through a Spring."
+            )
+        return self.strain + self.stress / self.modulus[..., None]
+
+    @property
+    def density(self) -> Array:
+        """(R,), the dislocations per b²."""
+        log, xp = self.reactions, numpy_for(self)
+        first = self.system.burgers if self.start_burgers is None else self.start_burgers
+        count = xp.any(xp.asarray(first) != 0, axis=-1).sum(axis=-1)[..., None]
+        if log is not None:
+            when, now = moments_of(self)
+            is_used = xp.arange(when.shape[-1]) < xp.asarray(log.count)[..., None]
+            so_far = xp.vectorize(_sum_until, signature="(n),(n),(m)->(m)")
+            count = count + so_far(xp.where(is_used, when, np.inf), xp.asarray(log.added), now)
+        area = xp.asarray(self.area)[..., None]
+        return xp.broadcast_to(count.astype(area.dtype) / area, self.time.shape)
+
+    def yield_stress(self, offset: float = 0.002) -> Floats:
+        """The stress at which the plastic strain has first changed by `offset`.
+
+        Args:
+            offset: a plastic strain.
+
+        Returns:
+            A stress in D, or one for each member; NaN if the strain is not reached. It is
+            interpolated on the saved curves, and so is also NaN if those begin too late.
+
+        Examples:
+            >>> single = dd.System([[0, 0]], [[1, 0]])
+            >>> run = dd.deform(single, dd.Ramp(1e-4, until_stress=0.05), area=1000)
+            >>> print(f"{run.yield_stress():.2f}")
+            0.02
+        """
+        offset, stress = positive("offset", offset), np.asarray(self.stress)
+        start = np.asarray(0.0 if self._start_strain is None else self._start_strain)
+        gained = np.abs(np.asarray(self.strain) - start[..., None])
+        first = np.maximum(np.argmax(gained >= offset, axis=-1, keepdims=True), 1)
+        around = np.minimum(np.concatenate([first - 1, first], axis=-1), stress.shape[-1] - 1)
+        (low, high), (before, after) = (
+            np.moveaxis(np.take_along_axis(curve, around, -1), -1, 0) for curve in (gained, stress)
+        )
+        part = (offset - low) / np.where((low < offset) & (high >= offset), high - low, np.nan)
+        return before + part * (after - before)
+
+    def _last_load(self, xp: Any) -> Array:
+        bias, stress, direction = map(xp.asarray, (self.bias, self.end_stress, self.direction))
+        return bias + stress[..., None, None] * direction
+
+    def _facts(self) -> list[Fact]:
+        time = np.asarray(self.end_time)
+        facts = [Fact("end_time", "time", time, "B/D")] * bool(time.any())
+        if np.any(self.yielded) and not time.any():
+            flow = np.where(self.yielded, self.end_stress, np.nan)
+            facts.append(Fact("flow_stress", "flow stress", flow, "D"))
+        if not (facts and facts[-1].name == "flow_stress" and np.all(self.yielded)):
+            facts.append(Fact("end_stress", "last stress", self.end_stress, "D"))
+            facts.append(Fact("end_strain", "plastic strain", self.end_strain))
+            if self.modulus is not None:
+                total = self.end_strain + self.end_stress / self.modulus
+                facts.append(Fact("total_strain", "total strain", total))
+        if self.system.material is not None and np.isfinite(proof := self.yield_stress()).any():
+            facts.append(Fact("yield_stress", "0.2% yield stress", proof, "D"))
+        if self.events is not None:
+            facts.append(Fact("events", "avalanches", self.events.count))
+        if self.reactions is not None:
+            present = np.asarray(self.system.burgers).any(axis=-1).sum(axis=-1)
+            facts.append(Fact("dislocations", "dislocations at the end", present))
+            facts.append(Fact("reactions", "reactions", self.reactions.count))
+        return [*facts, Fact("steps", "steps", self.steps)]
+
+    def _saved_states(self) -> list[tuple[dict[str, Any], System]]:
+        if self.positions is None:
+            return []
+        positions, curves = np.asarray(self.positions), np.column_stack([self.time, self.stress])
+        burgers = np.broadcast_to(
+            self.system.burgers if self.burgers is None else self.burgers, positions.shape
+        )
+        is_last = (positions == positions[-1]).all(axis=(1, 2)) & (curves == curves[-1]).all(axis=1)
+        return [
+            (
+                {"time": time, "stress": stress},
+                self.system._with(positions=positions[k], burgers=burgers[k]),
+            )
+            for k, (time, stress) in enumerate(curves[: np.argmax(is_last) + 1].tolist())
+        ]
+
+
+def moments_of(result: Evolution) -> tuple[Any, Any]:
+    """When a run's reactions took place, and when its points were saved, on one rising scale.
+
+    That is the time; or in a run without time, the size of the stress, which then only rises.
+    """
+    assert result.reactions is not None
+    xp = numpy_for(result)
+    has_time = xp.asarray(result.end_time)[..., None] > 0
+    log, saved = (
+        xp.where(has_time, xp.asarray(each.time), xp.abs(xp.asarray(each.stress)))
+        for each in (result.reactions, result)
+    )
+    return log, saved
+
+
+def _sum_until(times: Any, changes: Any, moments: Any) -> Any:
+    xp = numpy_for(times, changes, moments)
+    return xp.append(0, xp.cumsum(changes))[xp.searchsorted(times, moments, side="right")]
+
+
+def in_material(content: Any, material: Any) -> Any:
+    """A system or a result, with this material."""
+    if not isinstance(content, Outcome):
+        return with_material(content, material)
+    content = content._with(system=with_material(content.system, material, keep_numbers=True))
+    if isinstance(content, Evolution) and content.modulus is None:
+        return content._with(modulus=elastic_modulus(material, content.direction))
+    return content

@@ -1,0 +1,128 @@
+"""What the results of all runs share."""
+
+import textwrap
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+from jax import Array
+
+import jaxdd
+from jaxdd.base.errors import TracedValueError
+from jaxdd.base.host import beside_its_data
+from jaxdd.base.trees import Frozen, is_traced, numpy_for
+from jaxdd.base.types import Index
+from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.model.system import (
+    System,
+    count_members,
+    pick_members,
+    with_units_of,
+)
+from jaxdd.results.logs import trimmed
+from jaxdd.results.report import Fact, as_html, as_line, counted, system_in_words
+from jaxdd.results.status import for_people, has_yielded, in_words
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Outcome(Frozen):
+    """The end of a run: of one system, or with a leading member axis of an ensemble."""
+
+    system: System
+    mechanisms: tuple[Mechanism, ...]
+    method: str
+    sum_used: str
+    _status: Array
+    _is_loading: ClassVar[bool] = True  # so that endless motion is called yielding
+
+    @property
+    def status(self) -> str | np.ndarray:
+        """Why the run ended, in words: a string, or an array of them for an ensemble."""
+        if is_traced(self._status):
+            raise TracedValueError(
+                "status is text, so read it after jit or vmap has returned the result."
+            )
+        return in_words(self._status)
+
+    @property
+    def yielded(self) -> Array:
+        """Whether the load made the motion endless: a flag, or one for each member."""
+        xp = numpy_for(self)
+        codes, burgers = xp.asarray(self._status), xp.asarray(self.system.burgers)
+        return has_yielded(codes, self._last_load(xp), burgers)
+
+    def to_xarray(self, *, physical: bool = False) -> "xarray.Dataset":
+        """The result as labelled arrays, with the variables of its NetCDF file.
+
+        Args:
+            physical: convert to µm, MPa, ns and so on. That needs a material.
+
+        Returns:
+            A dataset whose dimensions include `member`, `dislocation` and `record`.
+
+        Examples:
+            >>> result = dd.relax(dd.random_ensemble(4, 8))
+            >>> result.to_xarray().positions.dims
+            ('member', 'dislocation', 'axis')
+        """
+        return jaxdd.open_dataset(self, physical=physical)
+
+    def _last_load(self, xp: Any) -> Array:
+        raise NotImplementedError
+
+    def _facts(self) -> list[Fact]:
+        raise NotImplementedError
+
+    def _saved_states(self) -> list[tuple[dict[str, Any], System]]:
+        raise NotImplementedError
+
+    @beside_its_data
+    def __getitem__(self, index: Index) -> Self:
+        picked = pick_members(self, self.system.members, index)
+        return picked._with(system=with_units_of(self.system, picked.system))
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[member] for member in range(count_members(self, self.system.members)))
+
+    def _report(self) -> tuple[np.ndarray, list[Fact]] | None:
+        """How each member ended, and the figures to show; None if the arrays cannot be read."""
+        try:
+            return verdicts_of(self), self._facts()
+        except (TypeError, ValueError, IndexError):  # traced, or filled with something else by JAX
+            return None
+
+    @beside_its_data
+    def __repr__(self) -> str:
+        if (report := self._report()) is None:
+            return f"{type(self).__name__}(…)"
+        verdicts, facts = report
+        return f"{type(self).__name__}({counted(verdicts)}; {as_line(facts, self.system.material)})"
+
+    @beside_its_data
+    def _repr_html_(self) -> str | None:
+        if (report := self._report()) is None:
+            return None
+        settings = {
+            "System": system_in_words(self.system),
+            "Protocol": textwrap.shorten(getattr(self, "protocol", ""), 600, placeholder=" …"),
+            "Method": self.method,
+            "Mechanisms": ", ".join(each.label or type(each).__name__ for each in self.mechanisms),
+        }
+        return as_html(type(self).__name__, *report, self.system.material, settings)
+
+
+def verdicts_of(result: Outcome) -> np.ndarray:
+    """How each member ended, in words for people."""
+    return for_people(result.status, result.yielded, result._is_loading)
+
+
+def saved_states(result: Outcome) -> list[tuple[dict[str, Any], System]]:
+    """The states along one run, each once, with the step or the time and stress of each."""
+    return result._saved_states()
+
+
+def with_trimmed_logs(result: Any) -> Any:
+    logs = {name: getattr(result, name, None) for name in ("events", "reactions")}
+    return result._with(**{name: trimmed(log) for name, log in logs.items() if log is not None})

@@ -1,0 +1,137 @@
+"""The result of `relax`."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxdd.base.host import beside_its_data
+from jaxdd.base.trees import Frozen
+from jaxdd.model.system import System
+from jaxdd.results.logs import Reactions
+from jaxdd.results.outcome import Outcome
+from jaxdd.results.report import Fact
+from jaxdd.results.status import Status
+
+
+class History(Frozen):
+    """Evenly spaced steps of a relaxation, first and last included.
+
+    The arrays have the length R that was asked for; the last step is repeated to fill them.
+
+    Attributes:
+        steps: (R,), the number of each step.
+        force_evaluations: (R,), up to then.
+        energy: (R,), in Db².
+        mean_speed: (R,), that the forces would give, in Db/B.
+        max_force: (R,), the largest glide force, in Db.
+        positions: (R, N, 2), in b.
+
+    Examples:
+        >>> dd.relax(dd.random_system(8), history=50).history.positions.shape
+        (50, 8, 2)
+    """
+
+    steps: Array
+    force_evaluations: Array
+    energy: Array
+    mean_speed: Array
+    max_force: Array
+    positions: Array
+    _leaves = ("steps", "force_evaluations", "energy", "mean_speed", "max_force", "positions")
+
+    def __repr__(self) -> str:
+        return f"History({', '.join(self._leaves)}; shape {np.shape(self.steps)})"
+
+
+class Relaxation(Outcome):
+    """The result of `relax`.
+
+    For an ensemble, each array has a leading member axis, and `result[i]` is one member.
+
+    Attributes:
+        system: the final state, with unwrapped positions. One that has left has an empty slot,
+            whose position shows where.
+        status: why it ended, in words. `converged` and `yielded` are flags for two of those.
+        start_positions: (N, 2), where the dislocations began, in b.
+        start_burgers: (N, 2), their Burgers vectors then, in b.
+        energy: that of `system` under `stress`, with the load's term for any that have left, in
+            Db².
+        max_force: the largest glide force on a free dislocation, in Db.
+        escaped: (N,) of bool, true for those that were driven off into an open direction.
+        steps: the steps taken.
+        force_evaluations: the sums of the forces that those took. Hessians are not counted.
+        sum_used: how the pairs were summed, "direct" or "ewald".
+        history: a `History`, if one was asked for; else None.
+        reactions: with a surface or boundaries that absorb, the `Reactions` that log the exits;
+            else None.
+        method: its name, or the solver with its options.
+        stress: the applied (2, 2) tensor, in D.
+        tol: the tolerance of the force, in Db.
+        max_steps: the most steps allowed.
+        mechanisms: those of the run.
+
+    Examples:
+        >>> dipole = dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]])
+        >>> result = dd.relax(dipole)
+        >>> print(result.status, result.system.positions.round(2).tolist(), result.escaped)
+        converged [[4.0, 3.0], [1.0, 0.0]] [False False]
+    """
+
+    start_positions: Array
+    energy: Array
+    max_force: Array
+    steps: Array
+    force_evaluations: Array
+    history: History | None
+    reactions: Reactions | None
+    start_burgers: Array
+    escaped: Array
+    stress: Array
+    tol: Array
+    max_steps: Array
+    method: str
+    _leaves = (
+        *("system", "start_positions", "energy", "max_force", "_status", "steps"),
+        *("force_evaluations", "history", "stress", "tol", "max_steps", "mechanisms"),
+        *("reactions", "start_burgers", "escaped"),
+    )
+    _static = ("method", "sum_used")
+    _is_loading = False
+
+    @property
+    @beside_its_data
+    def converged(self) -> Array:
+        """Whether `max_force` came below `tol`: a flag, or one for each member."""
+        return self._status == int(Status.CONVERGED)
+
+    def _last_load(self, xp: Any) -> Array:
+        return xp.asarray(self.stress)
+
+    def _facts(self) -> list[Fact]:
+        escaped = np.asarray(self.escaped).sum(axis=-1)
+        left = 0 if self.reactions is None else self.reactions.count
+        return [
+            Fact("energy", "energy", self.energy, "D b^2"),
+            Fact("max_force", "largest force", self.max_force, "D b"),
+            *[Fact("escaped", "dislocations that escaped", escaped)] * bool(escaped.any()),
+            *[Fact("exits", "dislocations that left", left)] * bool(np.asarray(left).any()),
+            Fact("steps", "steps", self.steps),
+        ]
+
+    def _saved_states(self) -> list[tuple[dict[str, Any], System]]:
+        if self.history is None:
+            return []
+        steps, places = np.unique(self.history.steps, return_index=True)
+
+        def state(positions: np.ndarray) -> System:
+            has_arrived = np.all(positions == self.system.positions, axis=1, keepdims=True)
+            burgers = np.where(has_arrived, self.system.burgers, self.start_burgers)
+            return self.system._with(positions=positions, burgers=burgers)
+
+        return [
+            ({"step": step}, state(positions))
+            for step, positions in zip(
+                steps.tolist(), np.asarray(self.history.positions)[places], strict=True
+            )
+        ]

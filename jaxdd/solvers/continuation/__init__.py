@@ -1,0 +1,1 @@
+"""Following a minimum as the load rises, up to the fold where it vanishes."""

@@ -1,0 +1,171 @@
+"""The default integrator. It chooses a linearly implicit method, and the matrix for it."""
+
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdd.base.control import in_any_member, when
+from jaxdd.base.memory import available_memory
+from jaxdd.base.surroundings import on_cpu
+from jaxdd.solvers.integrate.integrator import (
+    Advance,
+    Flow,
+    Integrator,
+    Moment,
+    Pace,
+    StepLimit,
+    no_advance,
+)
+from jaxdd.solvers.integrate.stiff import LinearlyImplicit, ShortSteps
+from jaxdd.solvers.integrate.tableaus import GRK4T, RODAS3, RODAS4
+from jaxdd.solvers.problem import count, largest
+
+_LONGEST_SHORT_STEP = 0.8  # over the flow's rate; beyond it, the distant pairs turn stiff
+_SAFE_SHORT_STEP = 3  # over an estimate of the fastest rate that it leaves out
+_HOPEFUL_MOVE = 0.02  # mean spacings; a step that would go farther will not be allowed
+_LEAST_PATIENCE, _MOST_DOUBLINGS = 10, 5
+
+
+class _Choice(NamedTuple):
+    """Between short steps, with the stiff part of the Hessian, and long ones with all of it."""
+
+    is_short: Array  # the last step
+    short_dt: Array  # what such steps achieve
+    wait: Array  # short steps with small moves or errors, in a row, until a long one is tried
+    failures: Array  # of such tries, in a row
+    left_out: Array  # under a derivative, the fastest rate that the stiff part lately lacked
+    probes: Array  # of that, so far
+
+
+@dataclass(frozen=True)
+class Rosenbrock(Integrator):
+    """Linearly implicit steps, which close dipoles do not shorten. The default of `evolve`.
+
+    In large systems, it takes the whole Hessian only for long steps.
+
+    Args:
+        step_error: the error allowed in one step, in mean spacings.
+        dt: a fixed step in B/D, in place of error control.
+
+    Examples:
+        >>> dipole = dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]])
+        >>> dd.evolve(dipole, 100, dd.Rosenbrock(step_error=1e-4)).status
+        'reached the time'
+    """
+
+    step_error: float = 1e-4
+
+    def _room_for_matrices(self) -> float:
+        # The iterative solves of one long step take hundreds of force sums.
+        return 2.25 if on_cpu() and _has_ample_memory() else 1
+
+    def _error_order(self) -> int:
+        return RODAS3.error_order
+
+    def _with_whole_hessian(self, flow: Flow) -> LinearlyImplicit:
+        if self.dt is not None or flow.is_differentiated:
+            tableau = RODAS3
+        elif flow.seeks_rest:
+            tableau = GRK4T
+        else:
+            # Fewer steps with more stages pay only where the factorisation dominates.
+            tableau = RODAS3 if flow.stiff_part is None else RODAS4
+        return LinearlyImplicit(self.step_error, self.dt, tableau)
+
+    def _has_short_steps(self, flow: Flow) -> bool:
+        return flow.stiff_part is not None and self.dt is None
+
+    def _replayed(self, flow: Flow, now: Moment, dt: Array, was_short: Any) -> Array:
+        long, short = self._with_whole_hessian(flow), ShortSteps(self.step_error)
+        if not self._has_short_steps(flow):
+            return long._replayed(flow, now, dt, False)
+
+        def move(method: LinearlyImplicit, flow: Flow, is_wanted: Array) -> Array:
+            # Under vmap both run in full, since a NaN that is dropped would spoil the derivative.
+            harmless = jnp.where(is_wanted, dt, 1e-9 * dt)
+            step = partial(method._replayed, flow, now, harmless, was_short)
+            return lax.cond(in_any_member(is_wanted), step, lambda: jnp.zeros_like(now.x))
+
+        moves = move(short, _in_part(flow), was_short), move(long, flow, ~was_short)
+        return jnp.where(was_short, *moves)
+
+    def _first_pace(self, rate: Array) -> Pace:
+        first = jnp.bool_(False), _LONGEST_SHORT_STEP / rate, count(_LEAST_PATIENCE), count(0)
+        return super()._first_pace(rate)._replace(own=_Choice(*first, 0 * rate, count(0)))
+
+    def _took_short_step(self, pace: Pace) -> Array:
+        return pace.own.is_short
+
+    def _advance(
+        self,
+        flow: Flow,
+        now: Moment,
+        pace: Pace,
+        limit: StepLimit,
+        until: Any = jnp.inf,
+        longest: Any = jnp.inf,
+    ) -> tuple[Advance, Pace]:
+        long, short = self._with_whole_hessian(flow), ShortSteps(self.step_error)
+        if not self._has_short_steps(flow):
+            return long._advance(flow, now, pace, limit, until, longest)
+        last, usual = pace.own, _LONGEST_SHORT_STEP / flow.rate
+        if flow.is_differentiated:
+            left_out = jnp.maximum(0.9 * last.left_out, _rate_left_out(flow, now, last.probes))
+            last = last._replace(left_out=left_out, probes=last.probes + 1)
+            usual = jnp.minimum(usual, _SAFE_SHORT_STEP / left_out)
+        cost = _cost_of_long_step(len(now.x))
+        worthwhile, tries = cost * last.short_dt, last.is_short & (last.wait <= 0)
+        long_dt = jnp.where(last.is_short, tries * 2 * worthwhile, pace.dt)
+        is_long = jnp.minimum(long_dt, jnp.minimum(until - now.t, longest)) >= worthwhile
+        pace = pace._replace(
+            dt=jnp.where(is_long, long_dt, jnp.minimum(pace.dt, usual)),
+            ideal_dt=jnp.where(is_long == last.is_short, 0, pace.ideal_dt),
+        )
+
+        given, in_part = (now, pace, limit, until, longest), _in_part(flow)
+        taken = when(is_long, lambda: long._advance(flow, *given), (no_advance(now, pace.dt), pace))
+        found, pace = when(~is_long, lambda: short._advance(in_part, *given), taken)
+
+        is_hopeful = 2 * cost * largest(found.end.x - now.x) < _HOPEFUL_MOVE * flow.length
+        is_hopeful |= (found.ideal_dt == 0) & (pace.dt > 2 * usual)  # steady motion, however fast
+        failures = jnp.where(
+            is_long & (pace.dt >= worthwhile), 0, last.failures + (tries & is_long)
+        )
+        patience = count(max(cost, _LEAST_PATIENCE)) << jnp.minimum(failures, _MOST_DOUBLINGS)
+        wait = jnp.where(is_long | ~is_hopeful, patience, jnp.maximum(last.wait - 1, 0))
+        # During long steps it creeps up, so that short ones get another chance.
+        short_dt = jnp.where(is_long, 1.3 * last.short_dt, 0.8 * last.short_dt + 0.2 * pace.dt)
+        short_dt = jnp.minimum(short_dt, usual)
+        choice = last._replace(is_short=~is_long, short_dt=short_dt, wait=wait, failures=failures)
+        return found, pace._replace(own=choice)
+
+
+@cache
+def _has_ample_memory() -> bool:
+    return available_memory() > 4e9
+
+
+def _in_part(flow: Flow) -> Flow:
+    assert flow.stiff_part is not None
+    return replace(flow, relaxation=flow.stiff_part)
+
+
+def _rate_left_out(flow: Flow, now: Moment, seed: Array) -> Array:
+    """An estimate, from random signs. Each stiff pair that is missing shows in half of them.
+
+    Error control finds an unstable mode only once it has grown out of the rounding. A derivative
+    would by then have grown by as much.
+    """
+    signs = jax.random.rademacher(jax.random.key(seed), now.x.shape, now.x.dtype)
+    whole = -jax.jvp(lambda x: flow.velocity(now.t, x), (now.x,), (signs,))[1]
+    slopes = 1 if flow.slopes is None else flow.slopes(now.t, now.x)
+    return largest(whole - slopes * _in_part(flow).relaxation(now.x).times(signs))
+
+
+def _cost_of_long_step(n: int) -> float:
+    """In short ones, as measured."""
+    return min(max(n / 100, 2.5), 30)

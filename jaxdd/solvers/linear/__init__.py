@@ -1,0 +1,1 @@
+"""Linear algebra with symmetric matrices: dense, sparse, or known by their products."""

@@ -1,0 +1,1 @@
+"""Minimisers, and the driver that decides when they have converged."""

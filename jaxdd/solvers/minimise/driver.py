@@ -1,0 +1,150 @@
+"""What drives every minimiser, turn by turn, and decides when and why it stops."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdd.base.control import in_any_needed_member, when
+from jaxdd.base.trees import conformed_to
+from jaxdd.solvers.linear import algebra
+from jaxdd.solvers.minimise.saddle import leave_saddle
+from jaxdd.solvers.problem import Point, Problem, Solver, count, largest
+from jaxdd.solvers.status import Stop, first_that_holds
+
+_FORCE_FREE = -2  # converged, unless it turns out to be a saddle
+_UNEVALUATED = -3  # only x is known
+_MAX_FAILURES = 3  # steps in a row that go nowhere
+_PATIENCE = 8  # steps without progress between two looks at the rounding floor
+_TURNS_BETWEEN_SADDLES = 25  # under vmap, while other members step
+
+
+class Limits(NamedTuple):
+    tol: Array
+    max_steps: Array
+
+
+class State(NamedTuple):
+    point: Point
+    memory: Any
+    status: Array
+    steps: Array
+    evaluations: Array
+    least_force: Array
+    idle: Array  # steps since the energy or the force last fell
+    failures: Array
+
+
+def begin(solver: Solver, problem: Problem, x: Array) -> State:
+    zero, none = jnp.zeros((), x.dtype), count(0)
+    point = Point(x, zero, jnp.zeros_like(x))
+    shapes = jax.eval_shape(lambda point: solver.init(problem, point), point)
+    memory = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+    return State(point, memory, count(_UNEVALUATED), none, none, zero, none, none)
+
+
+def restarted(state: State, condition: Array) -> State:
+    """If the condition holds, ready to begin on another problem from where it is."""
+    counts = ("steps", "evaluations", "idle", "failures")
+    zeroed: Any = {name: jnp.where(condition, 0, getattr(state, name)) for name in counts}
+    return state._replace(status=jnp.where(condition, _UNEVALUATED, state.status), **zeroed)
+
+
+def unevaluated(state: State) -> State:
+    """Ready to go on with another problem, and with the same counts."""
+    return state._replace(status=count(_UNEVALUATED), idle=count(0), failures=count(0))
+
+
+def has_new_point(before: State, after: State) -> Array:
+    is_new = (before.status == _UNEVALUATED) | (after.steps != before.steps)
+    return is_new & (after.status != _UNEVALUATED)
+
+
+def exact_energy(solver: Solver, problem: Problem, point: Point, is_wanted: Array) -> Array:
+    if not solver._estimates_energy:
+        return point.energy
+    return when(is_wanted, lambda: problem.evaluate(point.x).energy, point.energy)
+
+
+def turn(solver: Solver, problem: Problem, limits: Limits, state: State, number: Array) -> State:
+    """The first evaluation, a step, or the check for a saddle; and then the verdict.
+
+    Under `vmap`, costly work waits for a turn in which other members will share it.
+    """
+    starts, is_running = state.status == _UNEVALUATED, state.status == Stop.RUNNING
+    begins_cycle = is_running & solver._begins_cycle(state.memory)
+    steps = is_running & ~(
+        begins_cycle & in_any_needed_member(starts | (is_running & ~begins_cycle))
+    )
+    checks = (state.status == _FORCE_FREE) & (
+        (number % _TURNS_BETWEEN_SADDLES == 0) | ~in_any_needed_member(starts | is_running)
+    )
+    no, checks_saddles = jnp.bool_(False), solver.leaves_saddles and len(state.point.x) > 0
+
+    def start_anew(state: State) -> tuple[State, Array]:
+        old = state.point
+        found = when(starts, lambda: (problem.evaluate(old.x), count(1)), (old, count(0)))
+        if checks_saddles:
+            found = when(checks, lambda: leave_saddle(problem, old), found)
+        point, evaluations = found
+        has_left = checks & (point.energy < old.energy)
+        return state._replace(
+            point=point,
+            memory=conformed_to(state.memory, solver.init(problem, point)),
+            steps=state.steps + has_left,
+            evaluations=state.evaluations + evaluations,
+            least_force=largest(point.gradient),
+        ), checks & ~has_left
+
+    state, is_minimum = when(starts | checks, lambda: start_anew(state), (state, no))
+    stalled = no
+    if len(state.point.x):
+        state, stalled = when(steps, lambda: _step(solver, problem, limits, state), (state, no))
+
+    point, steps_left = state.point, state.steps < limits.max_steps
+    force_free = largest(point.gradient) <= limits.tol
+    status = first_that_holds(
+        (~point.is_finite, Stop.NOT_FINITE),
+        (problem.ran_away(point.x), Stop.UNBOUNDED),
+        (force_free & steps_left & ~is_minimum & checks_saddles, _FORCE_FREE),
+        (force_free, Stop.CONVERGED),
+        (stalled, Stop.STALLED),
+        (~steps_left, Stop.OUT_OF_STEPS),
+    )
+    return state._replace(status=status)
+
+
+def _step(solver: Solver, problem: Problem, limits: Limits, state: State) -> tuple[State, Array]:
+    """With whether it has stalled."""
+    old, name = state.point, type(solver).__name__
+    point, memory, evaluations = conformed_to(
+        (old, state.memory, state.evaluations),
+        tuple(solver.step(problem, old, state.memory)),
+        f"{name}.step must return a point, a memory like that of init, and a count",
+    )
+    force = largest(point.gradient)
+    progress = (point.energy < old.energy - problem.energy_noise) | (force < state.least_force)
+    idle = jnp.where(progress, 0, state.idle + 1)
+    failures = jnp.where(jnp.all(point.x == old.x), state.failures + 1, 0)
+    at_floor = when(
+        idle % _PATIENCE == _PATIENCE // 2,
+        lambda: _at_rounding_floor(problem, point, limits.tol),
+        jnp.bool_(False),
+    )
+    state = state._replace(
+        point=point,
+        memory=memory,
+        steps=state.steps + 1,
+        evaluations=state.evaluations + evaluations,
+        least_force=jnp.minimum(force, state.least_force),
+        idle=idle,
+        failures=failures,
+    )
+    return state, at_floor | (failures >= _MAX_FAILURES)
+
+
+def _at_rounding_floor(problem: Problem, point: Point, tol: Array) -> Array:
+    """Whether every force above `tol` is one that the least possible move would overturn."""
+    floor = algebra.diagonal(problem.metric(point.x)) * problem.resolution(point.x)
+    return jnp.all(jnp.abs(point.gradient) <= jnp.maximum(tol, floor))

@@ -1,0 +1,106 @@
+"""Preconditioned L-BFGS."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdd.base.checks import whole_number
+from jaxdd.base.control import when
+from jaxdd.solvers.linear import algebra
+from jaxdd.solvers.minimise.line_search import line_search
+from jaxdd.solvers.minimise.newton import damped_hessian
+from jaxdd.solvers.problem import Point, Problem, Solver, Step, count, dot
+
+_MOST_WITH_CHEAP_GRADIENTS = 512  # beyond it, twice the steps cost less than the factorisations
+
+
+class _Memory(NamedTuple):
+    # Rings of each move s and its change of gradient y, over √(s·y).
+    moves: Array
+    changes: Array
+    # The inverse of the matrix that has sᵢ·yⱼ where i is not later than j; 0 for forgotten steps.
+    recursion: Array
+    used: Array  # steps since it last forgot all
+    factor: Any
+    damping: Array
+
+
+@dataclass(frozen=True)
+class PLBFGS(Solver):
+    """Preconditioned L-BFGS. The default of `relax`, under the name "plbfgs".
+
+    Args:
+        memory: the steps after which it makes a new preconditioner. Up to moderate N, that is the
+            damped Hessian, and the steps before it are forgotten. For large N it is a sparse matrix
+            of the close pairs, and the last 2·memory steps are kept.
+
+    Examples:
+        >>> dd.relax(dd.random_system(8), dd.PLBFGS(memory=10)).status
+        'converged'
+    """
+
+    memory: int = 10
+    leaves_saddles = True
+
+    def __post_init__(self) -> None:
+        self._set(memory=whole_number("memory", self.memory, least=1))
+
+    def _prefers_matrices(self, n: int, cheap_gradients: bool) -> bool:
+        return n <= _MOST_WITH_CHEAP_GRADIENTS or not cheap_gradients
+
+    def init(self, problem: Problem, point: Point) -> _Memory:
+        n, dtype = len(point.x), point.x.dtype
+        if problem.is_dense:
+            room, factor = self.memory, jnp.zeros(n * n, dtype)
+        else:
+            room, factor = 2 * self.memory, algebra.blank_factor(problem.metric, point.x)
+        ring, recursion = jnp.zeros((room, n), dtype), jnp.zeros((room, room), dtype)
+        return _Memory(ring, ring, recursion, count(0), factor, jnp.ones((), dtype))
+
+    def _begins_cycle(self, memory: _Memory) -> Array:
+        return memory.used % self.memory == 0
+
+    def step(self, problem: Problem, point: Point, memory: _Memory) -> Step:
+        def renewed() -> tuple[Any, Array]:
+            if problem.is_dense:
+                factor, damping = damped_hessian(problem, point.x, memory.damping)
+                return factor.T.ravel(), damping
+            return algebra.factorise(problem.metric(point.x)), memory.damping
+
+        is_due = self._begins_cycle(memory)
+        factor, damping = when(is_due, renewed, (memory.factor, memory.damping))
+        # Kept as a matrix, it would be transposed into the loop's state and back at every step.
+        unpacked = factor.reshape(len(point.x), -1).T if problem.is_dense else factor
+        direction = -_inverse_hessian_times(memory, unpacked, point.gradient)
+        if problem.zero_mode is not None:
+            mode = problem.zero_mode(point.x)
+            direction -= dot(mode, direction) * mode
+        new, evaluations = line_search(problem, point, direction, 1.0, c1=1e-4, c2=0.9)
+
+        move, change = new.x - point.x, new.gradient - point.gradient
+        curvature = dot(move, change)
+        s, y = (jnp.where(curvature > 0, v / jnp.sqrt(curvature), 0) for v in (move, change))
+        is_new = jnp.arange(len(memory.moves)) == memory.used % len(memory.moves)
+        kept = jnp.where(is_new[:, None] | is_new[None], 0, memory.recursion)
+        column = is_new - dot(kept, dot(memory.moves, y))
+        used = (memory.used + 1) % self.memory if problem.is_dense else memory.used + 1
+        # A search that went nowhere also calls for a new start.
+        used = jnp.where(curvature == 0, 0, used)
+        memory = _Memory(
+            moves=jnp.where(is_new[:, None], s[None], memory.moves),
+            changes=jnp.where(is_new[:, None], y[None], memory.changes),
+            recursion=jnp.where(used == 0, 0, jnp.where(is_new[None], column[:, None], kept)),
+            used=used,
+            factor=factor,
+            damping=damping,
+        )
+        return Step(new, memory, evaluations)
+
+
+def _inverse_hessian_times(memory: _Memory, factor: Any, vector: Array) -> Array:
+    """The two loops of Nocedal (1980), each as one product (Byrd, Nocedal and Schnabel, 1994)."""
+    alphas = dot(memory.recursion, dot(memory.moves, vector))
+    guess = algebra.solve(factor, vector - dot(alphas, memory.changes))
+    return guess + dot(dot(alphas - dot(memory.changes, guess), memory.recursion), memory.moves)

@@ -1,0 +1,117 @@
+"""The long-ranged part: Burgers vectors spread on a mesh by B-splines, and an FFT.
+
+This is the smooth particle-mesh method of Essmann et al. (1995).
+"""
+
+import math
+from fractions import Fraction
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdd.base.surroundings import on_cpu
+from jaxdd.elasticity.media.elementary import polynomial
+from jaxdd.elasticity.media.ewald_split import Resolution
+from jaxdd.elasticity.media.kernels import Tensor
+
+_CHUNK = 1024  # dislocations whose patches fit the cache
+
+
+@cache
+def _spline(order: int) -> np.ndarray:
+    """Row m holds the coefficient of uᵐ in the weight of each point, for an offset u in [0, 1)."""
+
+    def coefficient(m: int, piece: int) -> Fraction:
+        steps = (
+            (-1) ** k * math.comb(order, k) * (piece - k) ** (order - 1 - m)
+            for k in range(piece + 1)
+        )
+        return Fraction(math.comb(order - 1, m) * sum(steps), math.factorial(order - 1))
+
+    return np.array(
+        [[coefficient(m, piece) for piece in reversed(range(order))] for m in range(order)], float
+    )
+
+
+class Mesh:
+    """`components` are those that the Burgers vectors have."""
+
+    def __init__(
+        self,
+        resolution: Resolution,
+        sides: Array,
+        alpha: Array,
+        core: Array,
+        split: Any,
+        components: tuple[int, ...],
+    ) -> None:
+        self._order, self._shape, self._sides = resolution.order, resolution.shape, sides
+        self._components, shape, dtype = components, resolution.shape, core.dtype
+        waves = np.fft.fftfreq(shape[0]), np.fft.rfftfreq(shape[1])
+        kx, ky = (
+            (2 * np.pi * size * f).astype(dtype) / side
+            for f, size, side in zip(waves, shape, sides, strict=True)
+        )
+        least = (math.pi * resolution.cutoff) ** 2 / resolution.z_max
+        transform = [part / sides.prod() for part in split.long_range(alpha, core, kx, ky, least)]
+        both_signs = np.where(waves[1] == 0, 1, 2).astype(dtype)
+        self.at_origin = Tensor(
+            *(jnp.dot(part, both_signs, precision="highest").sum() for part in transform)
+        )
+        # The highest wave has no sign, and would break the symmetry between the components.
+        undone = [
+            np.where(np.abs(f) < 0.5, np.sinc(f) ** (-2.0 * self._order), 0).astype(dtype)
+            for f in waves
+        ]
+        self._influence = [
+            part * math.prod(shape) * undone[0][:, None] * undone[1][None] for part in transform
+        ]
+
+    def energy_and_gradient(self, positions: Array, burgers: Array) -> tuple[Array, Array]:
+        """Of all pairs, and of each dislocation with itself."""
+        density, pull_back = jax.vjp(lambda r: self._spread(r, burgers), positions)
+        potential = self._potential(density)
+        energy = jnp.dot(density.ravel(), potential.ravel(), precision="highest") / 2
+        return energy, pull_back(potential)[0]
+
+    def _potential(self, density: Array) -> Array:
+        waves = dict(zip(self._components, jnp.fft.rfft2(density), strict=True))
+        # The component ij of a Tensor has the place i + j.
+        totals = [sum(self._influence[i + j] * waves[j] for j in waves) for i in waves]
+        return jnp.fft.irfft2(jnp.stack(totals), density.shape[1:])
+
+    def _spread(self, positions: Array, burgers: Array) -> Array:
+        order, shape = self._order, np.array([self._shape], positions.dtype)
+        powers = list(_spline(order).astype(positions.dtype)[:, None, :])
+        numbers = lax.ScatterDimensionNumbers((1, 2), (), (0, 1))
+
+        def add(layers: list[Array], rows: Array) -> tuple[list[Array], None]:
+            scaled = rows[:, :2] * (shape / self._sides[None])
+            corners = jnp.floor(scaled)
+            wx, wy = (polynomial(powers, offset[:, None]) for offset in (scaled - corners).T)
+            corners = jnp.nan_to_num(corners % shape).astype(jnp.int32)
+            patches = (
+                (rows[:, 2 + c, None] * wx)[:, :, None] * wy[:, None, :] for c in self._components
+            )
+            return [
+                lax.scatter_add(layer, corners, patch, numbers, mode="promise_in_bounds")
+                for layer, patch in zip(layers, patches, strict=True)
+            ], None
+
+        chunks = -(-len(positions) // _CHUNK) if on_cpu() else 1
+        rows = jnp.pad(jnp.hstack([positions, burgers]), [(0, -len(positions) % chunks), (0, 0)])
+        padded = [size + order for size in self._shape]
+        empty = [jnp.zeros(padded, positions.dtype) for _ in self._components]
+        layers = lax.scan(jax.checkpoint(add), empty, rows.reshape(chunks, -1, 4))[0]
+        return jnp.stack([_wrapped(layer, *self._shape) for layer in layers])
+
+
+def _wrapped(padded: Array, rows: int, columns: int) -> Array:
+    """What hangs over the end of each axis, added to its beginning."""
+    over = len(padded) - rows
+    padded = padded.at[:over].add(padded[rows:])
+    return padded.at[:, :over].add(padded[:, columns:])[:rows, :columns]

@@ -1,0 +1,98 @@
+"""Both parts together, with the constant that the direct sum has."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdd.base.control import in_any_member
+from jaxdd.elasticity.cells.cell import swaps_axes
+from jaxdd.elasticity.media.ewald_split import MOST_IMAGES, IsotropicSplit
+from jaxdd.model.system import System
+from jaxdd.sums.ewald.mesh import Mesh
+from jaxdd.sums.ewald.near import Blocks, Form, near_sum
+from jaxdd.sums.ewald.strips import Strips, sort_into_strips
+from jaxdd.sums.slip import Slip, to_kernel_frame
+
+
+class EwaldSum:
+    """In the kernel's frame, whose x runs along the shorter side. It is for one system's size."""
+
+    def __init__(self, system: System, form: Form, checks_mesh: bool) -> None:
+        self._core, self._form, (resolution, slip, _) = system.core, form, form
+        self._sides = to_kernel_frame(system, jnp.asarray(system.cell.periods(), system.core.dtype))
+        self.is_unfit: Array | None = None  # if that is not known before the code runs
+        if checks_mesh:
+            self.is_unfit = in_any_member(resolution.is_unfit(self._sides[1] / self._sides[0]))
+        self._cutoff = self._sides[1] * resolution.cutoff
+        alpha = math.sqrt(resolution.z_max) / self._cutoff
+        components = (0, 1) if slip is Slip.ANY else (slip.value,)
+        medium, swap = system.medium, swaps_axes(system.cell)
+        self._split = medium._ewald_split(self._core, swap) or IsotropicSplit()
+        self._single = medium._infinite(self._core, swap)
+        self._mesh = Mesh(resolution, self._sides, alpha, self._core, self._split, components)
+
+    def energy_and_gradient(self, positions: Array, burgers: Array) -> tuple[Array, Array]:
+        energy, gradient = self._both(self._strips(positions, burgers), burgers, positions)
+        return energy + self._constant(burgers), gradient
+
+    def hessian_at(self, positions: Array, burgers: Array) -> Callable[[Array], Array]:
+        """The product with (N, 2) moves. All products share one cell list."""
+        strips = self._strips(positions, burgers)
+
+        def gradient(positions: Array) -> Array:
+            return self._both(strips, burgers, positions)[1]
+
+        return lambda moves: jax.jvp(gradient, (positions,), (moves,))[1]
+
+    def _wrapped(self, positions: Array) -> Array:
+        sides = self._sides[None]
+        return positions - sides * jnp.floor(positions / sides)
+
+    def _strips(self, positions: Array, burgers: Array) -> Strips:
+        resolution = self._form.resolution
+        fractions, reach = self._wrapped(positions) / self._sides[None], self._cutoff / self._sides
+        count = int(resolution.shape[1] / resolution.reach)
+        return sort_into_strips(*lax.stop_gradient((fractions, burgers.any(axis=1), reach)), count)
+
+    def _both(self, strips: Strips, burgers: Array, positions: Array) -> tuple[Array, Array]:
+        positions = self._wrapped(positions)
+        in_blocks = jnp.where(strips.filled[None], burgers.T[:, strips.members], 0)
+        blocks = Blocks(
+            positions.T[:, strips.members],
+            in_blocks,
+            self._sides,
+            self._core,
+            self._cutoff,
+            self._split,
+        )
+        close, slopes = near_sum(self._form, blocks, strips)
+        # In the order of the strips, neighbours touch the same part of the mesh.
+        in_order = (field.reshape(2, -1).T for field in (blocks.positions, blocks.burgers))
+        far, gradient = self._mesh.energy_and_gradient(*in_order)
+        parts = {
+            axis: (gradient[:, axis] + slope.ravel())
+            .at[strips.places]
+            .get(mode="fill", fill_value=0)
+            for axis, slope in zip(self._form.axes, slopes, strict=True)
+        }
+        zero = jnp.zeros_like(positions[:, 0])
+        return close + far, jnp.stack([parts.get(0, zero), parts.get(1, zero)], axis=1)
+
+    def _constant(self, burgers: Array) -> Array:
+        """Takes out the self energies, and shifts the pair energy as the direct sum does."""
+        zero = jnp.zeros_like(self._core)
+        short = self._split.short_range(self._form.resolution, self._core, self._cutoff)(zero)
+        along_row = short(self._sides[0] * np.arange(MOST_IMAGES, dtype=zero.dtype))
+        single, (bx, by), (net_x, net_y) = self._single(zero)(zero), burgers.T, burgers.sum(axis=0)
+        total = zero
+        for k, (each, net) in enumerate(
+            [(bx * bx, net_x * net_x), (2 * bx * by, 2 * net_x * net_y), (by * by, net_y * net_y)]
+        ):
+            own = single[k] - along_row[k][0]
+            shift = own - self._mesh.at_origin[k] - 2 * along_row[k][1:].sum()
+            total += shift * net - own * each.sum()
+        return total / 2

@@ -1,0 +1,113 @@
+"""Sums of what a cell's boundaries add to the energy, and of its automatic derivatives."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdd.base.control import fenced, map_blocks
+from jaxdd.base.trees import take
+from jaxdd.elasticity.cells.images import Images, Lines, slope
+from jaxdd.model.system import System, is_present
+
+# For each dislocation, its dx and dy; or the number of an axis, which is quicker.
+Direction = tuple[Array, Array] | int
+AXES = (0, 1)
+
+_dot = partial(jnp.dot, precision="highest")
+
+
+class Boundaries:
+    def __init__(self, system: System, images: Images | None = None) -> None:
+        """`images` are the cell's, if they are at hand."""
+        self._images, present = images or system.cell._images(system.core), is_present(system)
+        # An empty slot may lie where the cell's formulas fail. It stands in as a real dislocation.
+        stand_in = jnp.where(present, jnp.arange(len(present)), jnp.argmax(present))
+        self._lines = Lines(*system.positions[stand_in].T, *system.burgers[stand_in].T)
+        self._weights = (present & present.any()).astype(system.core.dtype)
+
+    def energy(self) -> Array:
+        own, lines = self._images.own, self._lines
+        each = self._with_all(lambda energy, p, _: energy(p), lines, ()) / 2
+        return self._masked(each + own(lines) if own else each).sum()
+
+    def slopes(self, directions: tuple[Direction, ...]) -> Array:
+        """Of the energy, as each dislocation moves in one direction or in two: (N, 1) or (N, 2)."""
+        slopes, own = self.slopes_at(self._lines, directions), self._images.own
+        if own:
+            slopes += jnp.stack([_slope(own, self._lines, each) for each in directions], axis=1)
+        return self._masked(slopes.T).T
+
+    def slopes_at(self, probes: Lines, directions: tuple[Direction, ...]) -> Array:
+        """The same for the energy of further dislocations with the system's."""
+
+        def derive(energy: Callable[[Lines], Array], p: Lines, given: Any) -> Array:
+            along = given or directions
+            parts = [_slope(energy, p, each) for each in along]
+            # As one complex array, two values share a loop and all that they have in common.
+            return parts[0] if len(parts) == 1 else lax.complex(*parts)
+
+        found = self._with_all(derive, probes, () if isinstance(directions[0], int) else directions)
+        return jnp.stack([found.real, found.imag][: len(directions)], axis=1)
+
+    def _with_all(self, derive: Callable[..., Array], probes: Lines, columns: Any) -> Array:
+        """`derive(energy, probes, columns)` of each probe's energy with all dislocations."""
+        (pair, _, separable), lines = self._images, self._lines
+        total = jnp.zeros_like(probes.x)
+
+        def of_block(rows: Any) -> Array:
+            def compute(operands: Any) -> Array:
+                (p, columns), q = operands
+                return derive(lambda p: pair(p, q), p, columns)  # type: ignore[misc]
+
+            values = fenced(compute, (take(rows, (..., None)), take(lines, None)))
+            return _dot(values, self._weights.astype(values.dtype))
+
+        if pair and len(lines.x):
+            total += map_blocks(of_block, (probes, columns), len(lines.x))
+        if separable:
+            field = separable.coupled(_dot(self._weights, separable.features(lines)))
+            total += derive(lambda p: _dot(separable.features(p), field), probes, columns)
+        return total
+
+    def _masked(self, values: Array) -> Array:
+        return jnp.where(jnp.broadcast_to(self._weights != 0, values.shape), values, 0)
+
+    def hessian(self, directions: tuple[Direction, ...]) -> Array:
+        """The (N·K, N·K) matrix along K directions for each dislocation."""
+        blocks = [jnp.stack([self._block(u, v) for v in directions], axis=-1) for u in directions]
+        size = len(directions) * len(self._weights)
+        return jnp.stack(blocks, axis=1).reshape(size, size)
+
+    def _block(self, u: Direction, v: Direction) -> Array:
+        (pair, own, separable), lines = self._images, self._lines
+
+        def curvature(energy: Callable[[Lines], Array], p: Lines, along: Any) -> Array:
+            return _slope(lambda p: _slope(energy, p, along[0]), p, along[1])
+
+        def of_block(rows: Any) -> Array:
+            def compute(operands: Any) -> Array:
+                (p, u), (q, v) = operands
+                return _slope(lambda p: _slope(lambda q: pair(p, q), q, v), p, u)  # type: ignore[misc]
+
+            return fenced(compute, (take(rows, (..., None)), take((lines, v), None)))
+
+        diagonal = self._with_all(curvature, lines, (u, v))
+        matrix = jnp.diag(diagonal + curvature(own, lines, (u, v)) if own else diagonal)
+        if pair:
+            matrix += map_blocks(of_block, (lines, u), len(lines.x))
+        if separable:
+            first, second = (_slope(separable.features, lines, each) for each in (u, v))
+            matrix += _dot(separable.coupled(first), second.T)
+        return self._masked(self._masked(matrix).T).T
+
+
+def _slope(function: Callable[[Lines], Array], at: Lines, direction: Direction) -> Array:
+    if not isinstance(direction, int):
+        return slope(function, at, *direction)
+    name, place = "xy"[direction], at[direction]
+    unit = jnp.ones_like(place)
+    return jax.jvp(lambda u: function(at._replace(**{name: u})), (place,), (unit,))[1]

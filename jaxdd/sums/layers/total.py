@@ -1,0 +1,99 @@
+"""Both parts together, with the mean over x and the constant that the direct sum has."""
+
+from collections.abc import Callable
+from math import pi
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdd.elasticity.media import kernels
+from jaxdd.model.system import System
+from jaxdd.sums.layers.far import FarSum, own_images
+from jaxdd.sums.layers.near import NearSum
+from jaxdd.sums.layers.stack import Layering, Layers, Stack, stacked
+from jaxdd.sums.slip import Slip, periods_in_kernel_frame, to_kernel_frame
+
+Sum = Callable[[Array], tuple[Array, Array]]  # from x to the energy and its (N, 2) gradient
+
+
+class LayerSum:
+    """In the kernel's frame. With x as the only one of the `axes`, heights are the system's."""
+
+    is_unfit = None
+
+    def __init__(
+        self, system: System, layering: Layering, slip: Slip, axes: tuple[int, ...]
+    ) -> None:
+        self._layering, self._slip, self._axes, self._core = layering, slip, axes, system.core
+        self._length, height = periods_in_kernel_frame(system)
+        self._period = None if height is None else height / self._length
+        self._on_planes: Sum | None = None
+        if axes == (0,):
+            y = to_kernel_frame(system, system.positions)[:, 1]
+            burgers = to_kernel_frame(system, system.burgers)
+            self._on_planes = self._at(self._stack(y, burgers), y, burgers, layering.stored)
+
+    def energy_and_gradient(self, positions: Array, burgers: Array) -> tuple[Array, Array]:
+        return self._in_order_of(positions, burgers)(positions)
+
+    def hessian_at(self, positions: Array, burgers: Array) -> Callable[[Array], Array]:
+        """The product with (N, 2) moves. All products share one order."""
+        total = self._in_order_of(positions, burgers)
+        return lambda moves: jax.jvp(total, (positions,), (moves,))[1][1]
+
+    def _in_order_of(self, positions: Array, burgers: Array) -> Sum:
+        if on_planes := self._on_planes:
+            return lambda positions: on_planes(positions[:, 0])
+        stack = self._stack(positions[:, 1], burgers)
+        return lambda r: self._at(stack, r[:, 1], burgers, stored=0)(r[:, 0])
+
+    def _heights(self, y: Array) -> Array:
+        y, period = y / self._length, self._period
+        return y if period is None else y - period * jnp.floor(y / period)
+
+    def _stack(self, y: Array, burgers: Array) -> Stack:
+        gap = self._layering.least_gap(self._core / self._length)
+        given = self._heights(y), burgers.any(axis=1), self._period, gap
+        return stacked(*lax.stop_gradient(given), self._layering.layer)
+
+    def _at(self, stack: Stack, y: Array, burgers: Array, stored: int) -> Sum:
+        bx, by = (jnp.where(stack.filled, b[stack.members], 0) for b in burgers.T)
+        core, modes = self._core / self._length, self._layering.modes
+        reach = jnp.maximum(stack.reach, stored - 1)
+        layers = Layers(self._heights(y)[stack.members], (bx, by), self._period, core, reach)
+        near = NearSum(layers, self._slip, self._axes, stored)
+        far = FarSum(layers, self._slip, self._axes, modes, stores=stored > 0)
+        mean, mean_slope = jax.value_and_grad(self._mean_energy)(layers.y.ravel(), bx.ravel())
+        fixed = mean + self._constant(burgers)
+
+        def total(x: Array) -> tuple[Array, Array]:
+            x, zero = x[stack.members] / self._length, jnp.zeros_like(x)
+            energy, slopes = jax.tree.map(jnp.add, near(x), far(x))
+            parts = {
+                axis: (slope.ravel() + mean_slope if axis else slope.ravel())
+                .at[stack.places]
+                .get(mode="fill", fill_value=0)
+                for axis, slope in zip(self._axes, slopes, strict=True)
+            }
+            gradient = jnp.stack([parts.get(0, zero), parts.get(1, zero)], axis=1)
+            return energy + fixed, gradient / self._length
+
+        return total
+
+    def _mean_energy(self, y: Array, bx: Array) -> Array:
+        """Of Wxx = −2π|y| + 2πy²/period, for heights in rising order."""
+        y, net = y - lax.stop_gradient(y[len(y) // 2]), bx.sum()
+        energy = -2 * pi * jnp.sum(bx * y * (2 * jnp.cumsum(bx) - bx - net))
+        if self._period is None:
+            return energy
+        return energy + 2 * pi * (net * jnp.sum(bx * y * y) - jnp.sum(bx * y) ** 2) / self._period
+
+    def _constant(self, burgers: Array) -> Array:
+        """Takes out each one's own images, and shifts the pair energy as the direct sum does."""
+        core, zero = self._core / self._length, jnp.zeros_like(self._core)
+        single, row = kernels.infinite(self._core)(zero)(zero), kernels.unit_row(core)(zero)(zero)
+        shift = jnp.stack([single.xx - row.xx, single.yy - row.yy])
+        images = 0 if self._period is None else own_images(core, self._period)
+        squares = jnp.sum(burgers**2, axis=0)
+        return jnp.sum((shift - images) * burgers.sum(axis=0) ** 2 - shift * squares) / 2

@@ -1,0 +1,49 @@
+"""From a kernel's tensor to the energy of a pair, and its automatic derivatives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdd.elasticity.media.kernels import Tensor
+from jaxdd.sums.pairs import Tile
+from jaxdd.sums.slip import Slip
+
+PairFunction = Callable[[Array, Array], Array]
+
+
+def contract(slip: Slip, w: Tensor, bx: Tile, by: Tile) -> Array:
+    """b·W·c; in single slip, without the factor b·c."""
+    if slip is not Slip.ANY:
+        return w.xx if slip is Slip.ALONG_ROWS else w.yy
+    mixed = bx.first * by.second + by.first * bx.second
+    return bx.product * w.xx + mixed * w.xy + by.product * w.yy
+
+
+def partial_derivative(function: PairFunction, axis: int) -> PairFunction:
+    """∂/∂x or ∂/∂y of an elementwise function of (x, y), in forward mode."""
+
+    def derivative(x: Array, y: Array) -> Array:
+        if axis == 0:
+            return jax.jvp(lambda x: function(x, y), (x,), (jnp.ones_like(x),))[1]
+        return jax.jvp(lambda y: function(x, y), (y,), (jnp.ones_like(y),))[1]
+
+    return derivative
+
+
+def slope_along(function: PairFunction, axes: tuple[int, ...]) -> PairFunction:
+    """Along one axis, or ∂/∂x + i·∂/∂y. As two arrays, XLA would compute all they share twice."""
+    parts = [partial_derivative(function, axis) for axis in axes]
+    return parts[0] if len(axes) == 1 else lambda x, y: lax.complex(*(f(x, y) for f in parts))
+
+
+def slope_type(dtype: Any, axes: tuple[int, ...]) -> Any:
+    return dtype if len(axes) == 1 else np.result_type(dtype, np.complex64)
+
+
+def by_axis(slopes: Array) -> list[Array]:
+    """Of a sum of `slope_along`."""
+    return [slopes.real, slopes.imag] if jnp.iscomplexobj(slopes) else [slopes]

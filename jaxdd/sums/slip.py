@@ -1,0 +1,64 @@
+"""Choosing the cheapest pair loop that is exact for a system's Burgers vectors."""
+
+from enum import Enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdd.base.control import in_any_member
+from jaxdd.base.trees import is_traced
+from jaxdd.elasticity.cells.cell import swaps_axes
+from jaxdd.model.system import System
+
+
+class Slip(Enum):
+    """Where all Burgers vectors lie, in the kernel's frame, whose rows of images run along x."""
+
+    ALONG_ROWS = 0
+    ACROSS_ROWS = 1
+    ANY = 2
+    UNKNOWN = 3  # traced, so decided when the compiled code runs
+
+
+def to_kernel_frame(system: System, vectors: Array) -> Array:
+    """Exchange x and y if the cell asks for it. This is its own inverse."""
+    return jnp.where(swaps_axes(system.cell), vectors[..., ::-1], vectors)
+
+
+def periods_in_kernel_frame(system: System) -> tuple[Any, Any]:
+    """Along the rows and across them; None where there is none."""
+    given = [jnp.asarray(p, system.core.dtype) for p in system.cell.periods() if p is not None]
+    if len(given) == 2:
+        return tuple(to_kernel_frame(system, jnp.stack(given)))
+    return given[0] if given else None, None
+
+
+def slip_of(system: System, burgers: Any) -> Slip:
+    """The narrowest kind of slip that covers these Burgers vectors in all members."""
+    cell = system.cell if is_traced(system.cell) else jax.tree.map(np.asarray, system.cell)
+    if is_traced(burgers, swaps_axes(cell)):
+        return Slip.UNKNOWN
+    swapped = np.asarray(swaps_axes(cell))[..., None]
+    has_x, has_y = np.moveaxis(np.asarray(burgers) != 0, -1, 0)
+    if not np.where(swapped, has_x, has_y).any():
+        return Slip.ALONG_ROWS
+    return Slip.ANY if np.where(swapped, has_y, has_x).any() else Slip.ACROSS_ROWS
+
+
+def has_slip_across_rows(system: System) -> Array:
+    """In any member under `vmap`; and always under a derivative by the Burgers vectors."""
+    return in_any_member(_any_nonzero(to_kernel_frame(system, system.burgers)[:, 1]) > 0)
+
+
+@jax.custom_jvp
+def _any_nonzero(components: Array) -> Array:
+    return jnp.any(components != 0).astype(components.dtype)
+
+
+@_any_nonzero.defjvp
+def _nonzero_once_varied(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # A derivative by the Burgers vectors turns them, which only the general loop can follow.
+    return jnp.ones((), primals[0].dtype), jnp.zeros((), primals[0].dtype)
