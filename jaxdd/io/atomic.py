@@ -11,7 +11,7 @@ DRAFTS = ".*.draft*"
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A draft that takes the place of `path` once it is complete and on the disk."""
+    """Yield a temporary path, whose file replaces `path` once it is complete and on the disk."""
     draft = path.with_name(f".{secrets.token_hex(8)}.draft{path.suffix}")
     path.parent.mkdir(parents=True, exist_ok=True)
     try:

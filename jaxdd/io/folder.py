@@ -1,4 +1,4 @@
-"""A folder of files as an ensemble."""
+"""Read a folder of files as an ensemble."""
 
 import re
 from collections.abc import Callable
@@ -22,7 +22,7 @@ from jaxdd.io.reading import Reading, padded
 from jaxdd.model.system import WITH_UNITS, System
 
 _NO_DATA = (".png", ".pdf", ".md", ".toml", ".json", ".log", ".py", ".ipynb")
-_MOST_SEARCHED = 20  # files, for the name of a foreign format
+_MOST_SEARCHED = 20  # how many files are checked for another program's format
 _COUNTER = re.compile(r"([0-9]+)")
 # A hyphen between words or numbers is no minus, and 2024.01.15 is three counters.
 _NUMBER = re.compile(
@@ -34,7 +34,10 @@ _NUMBER = re.compile(
 def read_folder(
     folder: Path, read: Callable[[Path], Reading], cell: Cell | None, core: Any, format: str | None
 ) -> tuple[System, list[Note], dict[str, Any]]:
-    """One member from each file, with the notes and the origin; smaller ones get empty slots."""
+    """Read one member from each file, and return the ensemble, the notes and its origin record.
+
+    Members with fewer dislocations than the largest are padded with empty slots.
+    """
     entries = [path for path in folder.iterdir() if not path.name.startswith((".", "~$"))]
     files = [path for path in entries if path.is_file() and _belongs(path, format)]
     # Beside other files, a workbook is more likely a summary of them.
@@ -60,7 +63,7 @@ def read_folder(
             raise ValueError(f"{path} holds an ensemble, but each file of a folder is one member.")
         for name in "cell", "medium":
             own, first = (getattr(each, name) for each in (system, members[0]))
-            if _form(own) != _form(first):
+            if _structure(own) != _structure(first):
                 raise ValueError(
                     f"{path} has the {name} {own}, but {files[0].name} has {first}; "
                     f"give one {name} for all."
@@ -69,7 +72,7 @@ def read_folder(
             noted.setdefault(note, []).append(path.name)
     ensemble = _stacked(members)
     notes = [
-        note.about(f"{names[0]}{f' and {len(names) - 1} more' * (len(names) > 1)}")
+        note.about(f"{names[0]} and {len(names) - 1} more" if len(names) > 1 else names[0])
         for note, names in noted.items()
     ]
     frame, own = _shared_frame(frames)
@@ -90,11 +93,12 @@ def read_folder(
 
 
 def _derived_options(part: Any) -> list[str]:
-    """Those that a built-in cell or medium works out from its numbers."""
+    """Return the names of the static fields that a built-in cell or medium computes itself."""
     return [name for name in part._static if name[0] == "_" and not is_custom(part)]
 
 
-def _form(part: Any) -> Any:
+def _structure(part: Any) -> Any:
+    """Return the pytree structure of a cell or a medium, ignoring its derived options."""
     return jax.tree.structure(part._with(**dict.fromkeys(_derived_options(part), 0)))
 
 
@@ -135,15 +139,16 @@ def _is_no_data(path: Path) -> bool:
 
 
 def _in_order(files: list[Path]) -> list[Path]:
-    """By the numbers in their names: run2 before run10, and 4e-05 before 0.075 before 0.5."""
+    """Sort files by the numbers in their names: run2 before run10, and 4e-05 before 0.075."""
 
     def key(path: Path, number: re.Pattern[str]) -> tuple[Any, ...]:
         parts = number.split(path.name)
         return tuple(Decimal(part) if k % 2 else part for k, part in enumerate(parts))
 
-    # With both 1.1 and 1.10, and none like 0.5 or 1.05, the point parts two counters.
+    # If the names include both 1.1 and 1.10, and none like 0.5 or 1.05, the point is not a decimal
+    # point but separates two counters.
     distinct = [len({key(path, number) for path in files}) for number in (_NUMBER, _COUNTER)]
-    has_twins = distinct[0] < distinct[1] and not any(
+    are_counters = distinct[0] < distinct[1] and not any(
         re.search(r"[0-9][eE][-+]?[0-9]|(?<![0-9])0\.[0-9]|\.0[0-9]", path.name) for path in files
     )
-    return sorted(files, key=lambda path: (key(path, _COUNTER if has_twins else _NUMBER), path))
+    return sorted(files, key=lambda path: (key(path, _COUNTER if are_counters else _NUMBER), path))

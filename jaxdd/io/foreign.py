@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-_HEAD = 2**16  # bytes that are searched
+_HEAD = 2**16  # how many bytes at the start of a file are searched
 _GZIP = b"\x1f\x8b"
 _TABLE = "a table with the columns x, y, bx and by"
 _CUT = (
@@ -16,7 +16,7 @@ _CUT = (
 )
 _FIND = f"Find the dislocations first, as OVITO's analysis does, and write them as {_TABLE}"
 
-# What marks each format, its name, and what to do. The first that matches counts.
+# For each format: a pattern that identifies it, its name, and advice. The first match counts.
 _FORMATS = (
     (rb"\ACA_FILE_VERSION\s", "a Crystal Analysis (.ca) file of OVITO, with lines in 3D", _CUT),
     (
@@ -67,7 +67,7 @@ def naming_foreign(path: Path) -> Iterator[None]:
 
 
 def refusal_of(path: Path) -> str | None:
-    """The message for a file in a known foreign format; None for any other."""
+    """Return the error message for a file in a known foreign format, or None for any other."""
     if not path.is_file():  # a pipe can be read only once
         return None
     with path.open("rb") as file:
@@ -88,7 +88,7 @@ def _unpacked(head: bytes) -> bytes:
 
 
 def _plain(head: bytes) -> bytes:
-    """As UTF-8, without a byte-order mark or blank lines at the start."""
+    """Return the bytes with UTF-16 recoded as UTF-8, and no byte-order mark or leading space."""
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         head = head.decode("utf-16", errors="replace").encode()
     return head.removeprefix(codecs.BOM_UTF8).lstrip()

@@ -1,4 +1,4 @@
-"""How the lengths of a file relate to those of its system. The system's origin carries this."""
+"""How the lengths in a file relate to those of the system that was read from it."""
 
 import math
 from dataclasses import asdict, dataclass, field, fields
@@ -10,29 +10,31 @@ from jaxdd.model.system import System
 
 @dataclass(frozen=True)
 class Frame:
+    """The units and coordinates of a file, kept in the origin record of the system read from it."""
+
     scale: tuple[float, float] = (1.0, 1.0)  # what the file's x and y were multiplied by
     b: float = 1.0  # the system's unit of length, in `unit`
     unit: str = ""
-    is_guessed: bool = False  # the file does not tell b
-    units: dict[str, str] = field(default_factory=dict)  # of a table's columns
+    is_guessed: bool = False  # b was assumed, since the file does not give it
+    units: dict[str, str] = field(default_factory=dict)  # the unit of each column of a table
     unnamed: tuple[str, ...] = ()  # the columns whose unit is not in the header
-    is_centred: bool = False  # the cell lies around the origin
-    box: tuple[float, float] | None = None  # a region that is no periodic cell
+    is_centred: bool = False  # the cell is centred on (0, 0)
+    box: tuple[float, float] | None = None  # the sides of a script's box, periodic or not
 
     def __str__(self) -> str:
         return f"b = {self.b:g} {self.unit}"
 
     def factor(self, unit: str) -> float:
-        """One `unit`, in the system's lengths."""
+        """Return the factor that converts a length in `unit` to the system's unit of length."""
         return 1.0 if unit == BURGERS else 1 / tidy(self.b * ratio(self.unit, unit))
 
     @property
     def burgers_length(self) -> str:
-        """Such as "0.25 nm"; empty unless a file told it."""
+        """The Burgers length as text, such as "0.25 nm"; empty unless the file gave it."""
         return f"{self.b!r} {in_ascii(self.unit)}" if self.unit and not self.is_guessed else ""
 
     def stored(self) -> dict[str, Any]:
-        """The entry of an origin."""
+        """Return the fields that differ from their defaults, as an entry for an origin record."""
         usual = asdict(Frame())
         own = {name: value for name, value in asdict(self).items() if value != usual[name]}
         return {"frame": own} if own else {}

@@ -1,4 +1,4 @@
-"""JSON, TOML and NumPy headers from outside, whose parsers are recursive."""
+"""Guards against deep nesting in JSON, TOML and NumPy headers, whose parsers are recursive."""
 
 import json
 import re
@@ -20,7 +20,7 @@ def from_json(text: str | bytes) -> Any:
 
 
 def json_attribute(name: str, text: str | None, kind: type) -> Any:
-    """None if there is no text."""
+    """Parse a file's JSON attribute and check that it is a `kind`; return None if it is absent."""
     try:
         content = None if text is None else from_json(text)
     except (ValueError, TypeError) as error:
@@ -40,11 +40,15 @@ def from_toml(text: str) -> dict[str, Any]:
 
 @contextmanager
 def loading_arrays(refusal: str) -> Iterator[None]:
-    """NumPy reads an array's header with Python's parser, which has many ways to give up."""
+    """Turn the errors of loading a damaged NumPy file into `ValueError(refusal)`.
+
+    NumPy reads an array's header with Python's parser, which can fail in many ways.
+    """
     try:
         yield
     except (ValueError, EOFError, RecursionError, SyntaxError, TokenError, MemoryError) as error:
-        if isinstance(error, MemoryError) and "allocate" in str(error):  # not the parser's stack
+        # The parser also raises MemoryError when its stack overflows; let a real shortage through.
+        if isinstance(error, MemoryError) and "allocate" in str(error):
             raise
         raise ValueError(refusal) from error
 

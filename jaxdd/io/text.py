@@ -23,7 +23,7 @@ _QUOTED = re.compile(r'"[^"]*"')
 # A spreadsheet's #N/A, #NV, #¡VALOR! or ##### is a broken cell, and starts no comment.
 _BEGINS_WITH_ERROR = re.compile(r"\s*#[^\sa-z\d+.;,-]*[;,\t][\s;,]*[-−+.\d#]")
 _CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
-# A row with quotes as a spreadsheet writes it; between them a line may break.
+# A row with quoted cells, as a spreadsheet writes it. A quoted cell may contain line breaks.
 _CELL = r'(?:"(?:[^"]|"")*+"|[^"\n,;\t]*+)'
 _BROKEN_ROW = re.compile(rf'^(?![ \t]*[#%!])(?=[^\n]*"){_CELL}(?:[,;\t]{_CELL})++$', re.MULTILINE)
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
@@ -31,6 +31,8 @@ _MEMORY_PER_BYTE = 40
 
 
 class Row(NamedTuple):
+    """The cells of one line of a file, with the path and the line number for error messages."""
+
     path: Path
     line: int
     cells: list[str]
@@ -82,7 +84,10 @@ def read_text(path: Path) -> str:
 
 
 def read_lines(path: Path) -> list[str]:
-    """A quoted cell with line breaks joins its first line. Each line keeps its number."""
+    """Return the lines of a file, moving a row with line breaks in quotes onto its first line.
+
+    Blank lines fill the gap, so that every line keeps its number.
+    """
     text = read_text(path)
     if '"' in text:
         text = _BROKEN_ROW.sub(_joined, text)
@@ -98,7 +103,7 @@ def _joined(row: re.Match[str]) -> str:
 
 
 def split_comment(line: str) -> tuple[str, str]:
-    """What stands before the comment, and the comment's text."""
+    """Split a line into the text before its comment and the text of the comment."""
     if _BEGINS_WITH_ERROR.match(line):
         return line, ""
     masked = _QUOTED.sub(lambda quoted: "x" * len(quoted[0]), line)
@@ -107,7 +112,10 @@ def split_comment(line: str) -> tuple[str, str]:
 
 
 def separator_of(line: str) -> str:
-    """A comma separates cells only where nothing else does; otherwise it is a decimal mark."""
+    """Return the character that separates the cells of a line.
+
+    A comma is the separator only where nothing else is; otherwise it is a decimal mark.
+    """
     bare = _QUOTED.sub("x", line).strip()
     for separator in ";|":
         if separator in bare.rstrip(";"):
@@ -120,7 +128,7 @@ def separator_of(line: str) -> str:
 
 
 def split_cells(line: str, separator: str) -> list[str]:
-    """Without the empty cells at the end."""
+    """Split a line into cells, dropping the empty ones at the end."""
     line = line.rstrip().removesuffix(";")
     if separator == " ":
         line = " ".join(line.split())
@@ -135,7 +143,7 @@ def split_cells(line: str, separator: str) -> list[str]:
 
 
 def count_cells(line: str, separator: str) -> int:
-    """With the empty cells at the end, which spaces cannot show."""
+    """Count a line's cells, trailing empty ones included; 0 for spaces, which cannot show them."""
     return 0 if separator == " " else _QUOTED.sub("x", line).count(separator) + 1
 
 
@@ -144,12 +152,12 @@ def _is_number(cell: str) -> bool:
 
 
 def as_text(cell: str) -> str:
-    """A user's text, marked so that no spreadsheet takes it for a formula."""
+    """Return a user's text, escaped so that no spreadsheet takes it for a formula."""
     return storable(f"'{cell}" if re.match(r"[\t\r]|\s*[=+@-]", cell) else cell)
 
 
 def storable(content: Any) -> Any:
-    r"""Text, or lists and dicts with text, in a form that every file format can hold.
+    r"""Return text, or lists and dicts with text, in a form that every file format can hold.
 
     Python keeps a byte of a file's name that is not UTF-8 as a lone surrogate, which is no
     Unicode. It is spelled out here, as in caf\xe9.csv; so is a null, which NetCDF refuses.

@@ -21,7 +21,7 @@ _NO_UNIT = re.compile(r"[-−–+±/,1\s]*")
 
 
 def unit_of(text: str) -> str:
-    """In its usual spelling, or as it stands if it is unknown. Empty for a pure number."""
+    """Return a unit's standard spelling: "" for a pure number, and the text itself if unknown."""
     text = re.sub(r"^(in|units? of)\s+", "", text.strip("()[] "), flags=re.IGNORECASE)
     text = re.sub("[º˚]", "°", repaired(text))
     if text == "A":  # a small a is a lattice constant
@@ -34,7 +34,7 @@ def unit_of(text: str) -> str:
 
 
 def repaired(text: str) -> str:
-    """A spreadsheet that opens UTF-8 as a legacy code page turns µ into Âµ."""
+    """Undo the damage of opening UTF-8 as a legacy code page, which turns µ into Âµ."""
     with contextlib.suppress(UnicodeError):
         return text.encode("cp1252").decode("utf-8")
     return text
@@ -53,7 +53,7 @@ def can_convert(unit: str, other: str) -> bool:
 
 
 def ratio(unit: str, other: str) -> float:
-    """One `unit`, in `other`."""
+    """Return the factor that converts a value in `unit` to `other`."""
     if not can_convert(unit, other):
         raise ValueError(
             f"{unit!r:.40} cannot be converted to {other!r:.40}; the known units of length are "
@@ -63,10 +63,10 @@ def ratio(unit: str, other: str) -> float:
 
 
 def in_ascii(unit: str) -> str:
-    """For formats that declare no encoding."""
+    """Spell a unit in ASCII, for formats that declare no encoding."""
     return {"µm": "um", "Å": "angstrom"}.get(unit) or re.sub(r"[^A-Za-z0-9.^+-]", "_", unit)
 
 
 def tidy(value: float) -> float:
-    """Without the rounding error of a conversion, so that 0.03 comes back as 0.03."""
+    """Round away the error of a unit conversion, so that 0.03 comes back as 0.03."""
     return float(f"{value:.15g}")

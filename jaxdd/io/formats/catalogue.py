@@ -1,4 +1,4 @@
-"""The formats of systems, and how a file's name picks one."""
+"""The file formats for systems, and how a file's name selects one."""
 
 import re
 from collections.abc import Callable
@@ -14,13 +14,20 @@ from jaxdd.model.system import System
 
 
 class Format(NamedTuple):
+    """A file format: its endings, its reader and writer, and a check that it can hold a system.
+
+    `takes_results` says whether `write` accepts a result as well as a system. `loses` tells the
+    user what the format does not store. `notes_on` warns of what the programs that read the format
+    will object to.
+    """
+
     endings: tuple[str, ...]
     read: Callable[..., Any] | None
     check_fits: Callable[[System], None]
     write: Callable[[Path, Any], None]
     takes_results: bool = False
     loses: str = ""
-    notes_on: Callable[[System], list[Note]] = lambda system: []  # what its programs will say
+    notes_on: Callable[[System], list[Note]] = lambda system: []
 
 
 FORMATS = {

@@ -14,13 +14,14 @@ from jaxdd.io.reading import Reading, cannot_hold, present_rows, refuse_unless
 from jaxdd.io.tables.columns import read_columns
 from jaxdd.model.system import System
 
-# In cells. Those codes use the singular field; this core is narrow enough to stand for it.
+# A core width, in units of the cell's side, narrow enough to stand for the singular field that
+# SDDDST and 2D4 use.
 SINGULAR_CORE = 1e-7
 _COLUMNS = ("x", "y", "b")
 
 
 def read_dconf(path: Path, cell: Cell | None, core: Any) -> Reading:
-    """The file's unit cell is stretched to the user's `cell`, if that has a size."""
+    """Read a .dconf file, stretching its unit cell to the user's `cell` if that has a size."""
     columns = read_columns(path, {3: _COLUMNS}, "dislocations", (*_COLUMNS, "sign"))
     sign = "sign" if "sign" in columns else "b"
     if sorted(columns.names) != sorted(["x", "y", sign]):
@@ -64,11 +65,11 @@ def check_fits_dconf(system: System) -> None:
 
 def notes_on_dconf(system: System) -> list[Note]:
     net = np.asarray(system.burgers)[:, 0].sum()
-    return [Note(f"has the net Burgers vector {net:+g}, so 2D4 will refuse it")] * bool(net)
+    return [Note(f"has the net Burgers vector {net:+g}, so 2D4 will refuse it")] if net else []
 
 
 def write_dconf(path: Path, system: System) -> None:
-    """Positions in units of the cell, wrapped into [−½, ½)."""
+    """Write a .dconf file, with positions in units of the cell's side, wrapped into [−½, ½)."""
     positions, burgers = present_rows(system)
     scaled = positions / np.asarray(system.cell.sides()[0], float)
     rows = zip((scaled - np.floor(scaled + 0.5)).tolist(), burgers[:, 0].tolist(), strict=True)

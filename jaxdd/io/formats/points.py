@@ -19,15 +19,15 @@ _COLUMNS = ("x", "y")
 
 
 def read_points(path: FilePath, *, system: System | None = None) -> np.ndarray:
-    """The points in a file, such as the sites of defects.
+    """Read the points in a file, such as the sites of defects.
 
     Args:
         path: a text file of `x y` rows, or a table with the columns x and y.
-        system: one that `read` gave. The points are then stretched or converted as its positions
-            were.
+        system: a system returned by `read`. The points are then stretched or converted in the same
+            way as its positions were.
 
     Returns:
-        (M, 2); with a `system`, in its unit.
+        The points, (M, 2); in the unit of length of `system`, if one is given.
 
     Examples:
         >>> dd.write_points("sites.txt", [[1.5, 2], [3, 4]])
@@ -45,11 +45,13 @@ def read_points_noting(path: Path, system: System | None) -> tuple[np.ndarray, l
         columns = read_columns(path, {2: _COLUMNS}, "points", _COLUMNS)
     points = columns.points()
     units = [columns.units[name] for name in _COLUMNS if name in columns.units]
-    scale = _by_units(columns, frame) if units else _as_system(columns, points, frame)
+    scale = (
+        _scale_from_units(columns, frame) if units else _scale_from_system(columns, points, frame)
+    )
     return points * scale, [note.about(path.name) for note in columns.notes]
 
 
-def _by_units(columns: Columns, frame: Frame) -> Any:
+def _scale_from_units(columns: Columns, frame: Frame) -> Any:
     x, y = (columns.units.get(name) for name in _COLUMNS)
     if x is None or y is None or (x != y and not frame.unit):
         raise ValueError(
@@ -74,8 +76,8 @@ def _by_units(columns: Columns, frame: Frame) -> Any:
     return factors
 
 
-def _as_system(columns: Columns, points: np.ndarray, frame: Frame) -> Any:
-    """Bare numbers mean what they do in the system's own file."""
+def _scale_from_system(columns: Columns, points: np.ndarray, frame: Frame) -> Any:
+    """Return the scale for points without units, which is that of the system's own file."""
     if frame.scale == (1, 1):
         return 1.0
     remedy = "if they are in b, put the header 'x (b) y (b)' above them"

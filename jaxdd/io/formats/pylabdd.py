@@ -24,7 +24,7 @@ _NAMES = (*_ARRAYS, *_SENSES, "b0", "lx", "ly", "bc", "Nmob", "Nm")
 
 
 class PyLabDDArrays(Protocol):
-    """Such as its class `Dislocations`."""
+    """An object with pyLabDD's arrays, such as an instance of its class `Dislocations`."""
 
     xpos: np.ndarray
     ypos: np.ndarray
@@ -37,7 +37,7 @@ def is_pylabdd(source: object) -> bool:
 
 
 def from_pylabdd(source: Any, name: str) -> Reading:
-    """Lengths are divided by the Burgers length `b0`, if there is one."""
+    """Read pyLabDD's arrays, dividing lengths by the Burgers length `b0` if there is one."""
     get = source.get if isinstance(source, Mapping) else lambda key: getattr(source, key, None)
     given: dict[str, Any] = {key: get(key) for key in _NAMES if get(key) is not None}
     if missing := [key for key in _ARRAYS if key not in given]:
@@ -64,7 +64,8 @@ def from_pylabdd(source: Any, name: str) -> Reading:
         )
     elif boundary or "lx" in given or "ly" in given:
         notes.append(Note("ignored its box, since bc is not 'pbc'; no walls hold the dislocations"))
-    # An object has Nmob. Nm is the constructor's name for it, and that in our earlier files.
+    # The number of mobile dislocations is Nmob on a pyLabDD object, but Nm in its constructor and
+    # in files from earlier releases of jaxdd.
     key = "Nmob" if "Nmob" in given else "Nm"
     mobile = whole_number(f"{key} of {name}", given.get(key, len(table)), least=0)
     pinned, frame = np.arange(len(table)) >= mobile, Frame(scale=(1 / b0, 1 / b0), b=b0)
@@ -91,7 +92,7 @@ def check_fits_npz(system: System) -> None:
 
 
 def write_npz(path: Path, system: System) -> None:
-    """With the pinned dislocations last, as pyLabDD wants them, and in µm if b is known."""
+    """Write a .npz file: pinned dislocations last, as pyLabDD expects, and in µm if b is known."""
     frame = frame_of(system)
     b0 = 1.0 if frame.unit else frame.b
     if frame.burgers_length and can_convert(frame.unit, "µm"):

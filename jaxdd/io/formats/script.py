@@ -32,7 +32,7 @@ _TOKEN = re.compile(
 _BLOCK_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", re.DOTALL | re.MULTILINE)
 _HARMLESS = ("clear", "clearvars", "clc", "close", "format")
 
-Values = dict[str, list[Row]]  # the rows of each name's last value
+Values = dict[str, list[Row]]  # for each variable, the rows of the value last assigned to it
 
 
 def read_script(path: Path, given_cell: Cell | None) -> Reading:
@@ -70,7 +70,7 @@ def read_script(path: Path, given_cell: Cell | None) -> Reading:
 
 
 def _box(values: Values) -> tuple[float, float] | None:
-    """An open side may be left out, or be anything."""
+    """Return (xBound, yBound), or None if either is missing or invalid, as an open side may be."""
     try:
         return _positive(values, "xBound"), _positive(values, "yBound")
     except (KeyError, ValueError):
@@ -78,7 +78,11 @@ def _box(values: Values) -> tuple[float, float] | None:
 
 
 def box_area(frame: Frame, cell: Cell) -> float | None:
-    """That of a script's box, where the cell leaves a side of it open."""
+    """Return the area of a script's box if the cell is open along x or y, and None otherwise.
+
+    A side that the cell has replaces that of the box. The result is also None without a box, or if
+    the cell has a size for each member.
+    """
     lx, ly = cell.sides()
     if (
         frame.box is None
@@ -97,7 +101,10 @@ def about_box(area: float) -> str:
 
 
 def notes_on_settings(settings: Mapping[str, Any]) -> list[Note]:
-    """For Python, where no command takes them; only those that change the physics."""
+    """Return warnings about the script's settings that change the physics.
+
+    Commands apply these settings themselves, but a Python caller has to pass them on.
+    """
     notes = []
     xx, xy, yy = map(float, settings.get("stress", "0,0,0").split(","))
     if xx or xy or yy:
@@ -110,7 +117,7 @@ def notes_on_settings(settings: Mapping[str, Any]) -> list[Note]:
 
 
 def _statements(path: Path) -> Iterator[list[tuple[int, str]]]:
-    """The tokens of each statement, with their lines."""
+    """Yield each statement as a list of (line number, token)."""
     text = _BLOCK_COMMENT.sub(lambda block: "\n" * block[0].count("\n"), read_text(path)) + "\n"
     statement: list[tuple[int, str]] = []
     line, depth = 1, 0
@@ -184,9 +191,10 @@ def _cell(path: Path, values: Values) -> Cell | None:
         return None
     periods = {}
     for axis in "xy":
-        # 0 means periodic.
+        # In 2dDDD, a Boundtype of 0 means periodic.
         is_periodic = f"{axis}boundtype" in values and _number(values, f"{axis}Boundtype") == 0
-        for name in [f"{axis}Boundtype"] + [f"{axis}Bound"] * is_periodic:
+        required = [f"{axis}Boundtype", f"{axis}Bound"] if is_periodic else [f"{axis}Boundtype"]
+        for name in required:
             if name.lower() not in values:
                 raise ValueError(f"{path} does not set {name}, so its cell is not known.")
         if is_periodic:
@@ -220,7 +228,7 @@ def check_fits_script(system: System) -> None:
 
 
 def write_script(path: Path, system: System) -> None:
-    """The system, and a value for every setting that 2dDDD needs to run it."""
+    """Write the system as a script, with a value for every setting that 2dDDD needs to run it."""
     sides, extent = system.cell.sides(), max(np.abs(present_rows(system)[0]).max(), 1)
     settings: dict[str, Any] = {"simName": "'jaxdd'", "a": float(system.core)}
     box = frame_of(system).box or (extent, extent)

@@ -1,4 +1,4 @@
-"""Extended XYZ, for OVITO and ASE. It is written only."""
+"""Extended XYZ files, for OVITO and ASE. They can be written, but not read."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,22 +22,23 @@ def check_fits_xyz(system: System) -> None:
 
 
 def write_xyz(path: Path, content: System | Outcome) -> None:
-    """One frame for each member of an ensemble, or for each saved state of one run."""
+    """Write one frame for each member of an ensemble, or for each saved state of one run."""
     last = content.system if isinstance(content, Outcome) else content
     frame = frame_of(last)
     is_centred = frame.is_centred or _lies_around_origin(content, last)
-    unit = f' burgers_length="{frame.burgers_length}"' * bool(frame.burgers_length)
+    unit = f' burgers_length="{frame.burgers_length}"' if frame.burgers_length else ""
     with path.open("w", newline="\n") as file:
         for label, system in _frames(jax.device_get(content)):
             rows = np.flatnonzero(np.any(system.burgers, axis=1))
             lx, ly = (0.0 if side is None else float(side) for side in system.cell.sides())
             periodic = " ".join("FT"[flag] for flag in periodic_axes(system.cell))
-            lattice = f'Lattice="{lx or 1!r} 0 0 0 {ly or 1!r} 0 0 0 1" ' * bool(lx or ly)
+            lattice = f'Lattice="{lx or 1!r} 0 0 0 {ly or 1!r} 0 0 0 1" ' if lx or ly else ""
             origin = [
                 (0 - side / 2) * is_centred + 0.0 if low is None else float(low)
                 for side, (low, _) in zip((lx, ly), system.cell._bounds(), strict=True)
             ]
-            lattice += f'Origin="{origin[0]!r} {origin[1]!r} 0" ' * bool(lattice and any(origin))
+            if lattice and any(origin):
+                lattice += f'Origin="{origin[0]!r} {origin[1]!r} 0" '
             file.write(
                 f'{len(rows)}\n{lattice}Properties={_PROPERTIES} pbc="{periodic} F"{unit}{label}\n'
             )
@@ -48,13 +49,18 @@ def write_xyz(path: Path, content: System | Outcome) -> None:
 
 
 def _lies_around_origin(content: System | Outcome, last: System) -> bool:
-    """For a system that no longer knows its file: whether that box holds more of its start."""
+    """Return whether the starting positions fit the box [−L/2, L/2) clearly better than [0, L).
+
+    This places the box of a system that has no record of its file's convention.
+    """
     start = np.asarray(getattr(content, "start_positions", last.positions))
     gain = 0
     for axis, side in enumerate(last.cell.sides()):
         if side is not None and last.cell._bounds()[axis][0] is None:
-            places = start[..., axis] / np.asarray(side)[..., None]
-            gain += np.sum((places >= -0.5) & (places < 0)) - np.sum((places > 0.5) & (places < 1))
+            fractions = start[..., axis] / np.asarray(side)[..., None]
+            gain += np.sum((fractions >= -0.5) & (fractions < 0)) - np.sum(
+                (fractions > 0.5) & (fractions < 1)
+            )
     # A few dislocations outside their box are no sign of another convention.
     return bool(4 * gain > np.count_nonzero(np.any(last.burgers, axis=-1)))
 

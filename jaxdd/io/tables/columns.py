@@ -1,4 +1,4 @@
-"""A text file as named columns, with or without a header. No row is dropped in silence."""
+"""Read a table as named columns, with or without a header. No row is dropped silently."""
 
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -30,7 +30,7 @@ from jaxdd.io.text import (
     to_number,
 )
 
-_MOST_ABOVE = 100  # lines above a header
+_MOST_ABOVE = 100  # how many lines are searched for the header
 _BROKEN = re.compile(
     r"[+-]?(nan(\(.*\))?|inf|infinity|1\.#.*)|n/?a|null|none|#.*|\*+|", re.IGNORECASE
 )
@@ -38,6 +38,8 @@ _BROKEN = re.compile(
 
 @dataclass(frozen=True)
 class Columns:
+    """The rows of a table as text, with the columns' names and units and the notes on reading."""
+
     path: Path
     names: list[str]
     units: dict[str, str]
@@ -55,7 +57,7 @@ class Columns:
         return np.array([row.number(column, name) for row in self.rows])
 
     def signed(self, name: str) -> np.ndarray:
-        """Numbers, or bare signs for ±1."""
+        """Return a column as numbers, reading a bare + or - as ±1."""
         column = self.names.index(name)
         signs = [SIGNS.get(text) for text in self.texts(name)]
         if 1 not in signs and None in signs:
@@ -72,7 +74,7 @@ class Columns:
         return [row.cells[column] for row in self.rows]
 
     def refuse(self, wrong: np.ndarray, cause: str) -> None:
-        """Raise for the first row that is wrong."""
+        """Raise a ValueError that names the first row for which `wrong` is true, if any."""
         if np.any(wrong):
             raise self.rows[int(np.argmax(wrong))].error(cause)
 
@@ -80,7 +82,12 @@ class Columns:
 def read_columns(
     path: Path, layouts: Mapping[int, Sequence[str]], things: str, used: Collection[str]
 ) -> Columns:
-    """Without a header, the first row's width picks the names from `layouts`."""
+    """Read a text table or a workbook.
+
+    Without a header, the number of cells in the first row picks the column names from `layouts`.
+    `things` says what the rows are, for error messages; `used` names the columns that the caller
+    reads.
+    """
     lines, notes = read_workbook(path) if is_workbook(path) else (read_lines(path), [])
     header, separator, first = _find_header(path, lines, notes)
     units: dict[str, str] = {}
@@ -108,31 +115,39 @@ def read_columns(
 
 
 def _find_header(path: Path, lines: list[str], notes: list[Note]) -> tuple[Row | None, str, int]:
-    """The header; its separator, or that of the first row; and the index of that row."""
+    """Return the header (or None), the separator, and the index of the first line of data.
+
+    The separator is the header's, or without a header the first row's. Title lines are reported in
+    `notes` and, if there is a header, blanked in `lines`.
+    """
     header, commented, titles = None, None, []
     separators: dict[int, str] = {}
 
-    def named(index: int, text: str) -> Row | None:
+    def header_in(index: int, text: str) -> Row | None:
         cells = header_cells(text)
         if cells:
             separators[index + 1] = separator_of(text)
         return Row(path, index + 1, cells) if cells else None
 
-    def plain(index: int) -> Row | None:
+    def uncommented_header(index: int) -> Row | None:
         text, line = split_comment(lines[index])[0], lines[index]
         may_hold_mark = text.strip() and separator_of(line) != " "  # as in "No #,x,y"
-        return named(index, text) or (named(index, line) if may_hold_mark else None)
+        return header_in(index, text) or (header_in(index, line) if may_hold_mark else None)
 
-    named_at = next((k for k in range(min(len(lines), _MOST_ABOVE)) if plain(k)), 0)
+    header_index = next(
+        (k for k in range(min(len(lines), _MOST_ABOVE)) if uncommented_header(k)), 0
+    )
     for index, (text, comment) in enumerate(map(split_comment, lines)):
         cells = split_cells(text, separator_of(text))
         if not cells:
-            commented = named(index, comment) or commented  # as numpy.savetxt writes it
+            commented = (
+                header_in(index, comment) or commented
+            )  # numpy.savetxt's header is a comment
         elif header is None and commented and is_row_of_units(cells, commented):
             header = commented
             break
         elif _is_data(cells, header is not None) and (
-            index >= named_at or to_number(cells[0]) is not None
+            index >= header_index or to_number(cells[0]) is not None
         ):
             widths = len(cells), count_cells(text, separator_of(text))
             if header is None and commented and len(commented.cells) in widths:
@@ -140,23 +155,25 @@ def _find_header(path: Path, lines: list[str], notes: list[Note]) -> tuple[Row |
             break
         else:
             titles += [] if header is None else [header.line]
-            header = plain(index)
+            header = uncommented_header(index)
             titles += [] if header else [index + 1]
     else:
         index = len(lines)
     if header is not None:
-        for title in titles:  # it may stand below a header that is a comment
+        for title in titles:  # below a commented header, a title would be read as a row
             lines[title - 1] = ""
-        notes += [convention(f"took line {listed(titles)} for a title")] * bool(titles)
+        if titles:
+            notes.append(convention(f"took line {listed(titles)} for a title"))
         return header, separators[header.line], index
     for title in titles if index < len(lines) else ():
         _refuse_false_title(Row(path, title, []), split_comment(lines[title - 1])[0], len(cells))
-    notes += [Note(f"has no header; took line {listed(titles)} for a title")] * bool(titles)
+    if titles:
+        notes.append(Note(f"has no header; took line {listed(titles)} for a title"))
     return None, separator_of(text) if lines else " ", index
 
 
 def _refuse_false_title(place: Row, text: str, width: int) -> None:
-    """A line with a cell for each column may be a broken row, or a header in other words."""
+    """Raise if a supposed title looks like a broken row, or like a header without x and y."""
     cells = split_cells(text, separator_of(text))
     with_digits = sum(bool(re.search(r"\d", cell)) for cell in cells)
     is_wordless = with_digits and not re.search(r"[^\W\d_]{2}", text)
@@ -170,7 +187,7 @@ def _is_data(cells: list[str], below_header: bool) -> bool:
     numbers = [to_number(cell) is not None or bool(_BROKEN.fullmatch(cell)) for cell in cells]
     if below_header:
         return any(numbers) or not names_x_and_y(cells)
-    if names_x_and_y(cells):  # with more empty cells than names
+    if names_x_and_y(cells):  # a header, even if most of its cells are empty
         return False
     return 2 * sum(numbers) > len(cells) or (len(cells) == 2 and numbers[0] and "." in cells[0])
 

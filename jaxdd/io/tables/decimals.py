@@ -1,4 +1,4 @@
-"""Numbers such as 1.250, whose mark may be a decimal one or may part thousands."""
+"""Checks on numbers such as 1.250, whose mark may be a decimal mark or a thousands separator."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -13,7 +13,11 @@ _WHOLE = re.compile(r"'?[-+−]?\d+")
 def check_decimal_marks(
     rows: Sequence[Row], names: Sequence[str], used: Collection[str], separator: str
 ) -> list[Note]:
-    """Every column is evidence, but only one that is used can be at fault."""
+    """Raise, or return a note, if a number's point or comma may be a thousands separator.
+
+    All columns help to show which decimal mark the file has, but only the `used` ones can cause an
+    error.
+    """
     marked = [
         (row, column, cell)
         for row in rows
@@ -41,10 +45,12 @@ def check_decimal_marks(
     ]
     if sure or not large or separator == ",":
         return []
-    places = [column for column, name in enumerate(names) if name in ("x", "y")]
-    among_whole = any(_WHOLE.fullmatch(row.cells[column]) for row in rows for column in places)
+    position_columns = [column for column, name in enumerate(names) if name in ("x", "y")]
+    among_whole = any(
+        _WHOLE.fullmatch(row.cells[column]) for row in rows for column in position_columns
+    )
     row, _, cell = large[0]
-    # Semicolons are the sign of a language in which the point parts thousands.
+    # Semicolons between cells suggest a locale in which the point separates thousands.
     is_suspect = separator == ";" and "." in cell
     whole = re.sub("[.,]", "", cell)
     remedy = f"write {whole}, or {cell}0 for the fraction"

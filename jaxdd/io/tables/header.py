@@ -16,7 +16,7 @@ REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks"}
 _EXACT, _LOOSE, _GUESSED = range(3)
 _ALIASES = {"xpos": "x", "ypos": "y", "posx": "x", "posy": "y", "theta": "angle"}
 _OF_LINES = ("linedirection", "linedir", "linesense", "linevector", "linetangent", "tangentvector")
-# These count only where no column has the plain name.
+# Synonyms of column names. A synonym counts only if no column has the standard name.
 _OTHER_WORDS = {
     **{
         form.format(axis): axis
@@ -48,13 +48,15 @@ _LONGEST = 200  # characters of a name
 
 
 class Heading(NamedTuple):
+    """A column's standard name and unit; `doubt` says how loosely the header's text matched."""
+
     name: str
     unit: str
     doubt: int = _EXACT
 
 
 def header_cells(text: str) -> list[str] | None:
-    """The cells of a line that names x and y."""
+    """Return the cells of a line if it names the columns x and y, and None otherwise."""
     separator = separator_of(text)
     if separator == " ":
         text = re.sub(r" (?=[(\[/])|(?<=/) ", "", " ".join(text.split()))
@@ -69,7 +71,7 @@ def names_x_and_y(cells: Sequence[str]) -> bool:
 
 
 def read_header(header: Row, used: Collection[str]) -> tuple[list[str], dict[str, str], list[Note]]:
-    """The name of each column, and the units of those that are used."""
+    """Return the columns' standard names, the units of the `used` ones, and notes on guesses."""
     headings = [_heading(cell) for cell in header.cells]
     has_vectors = {"bx", "by"} <= {heading.name for heading in headings}
     # Without a z component, tx and ty are something else, such as the direction of slip.
@@ -94,7 +96,10 @@ def read_header(header: Row, used: Collection[str]) -> tuple[list[str], dict[str
 
 
 def is_row_of_units(cells: Sequence[str], header: Row) -> bool:
-    """It has no numbers, and under x and y units of length or dashes."""
+    """Return whether the cells give the units of the header's columns.
+
+    Such a row has units or dashes under x and y, and no number other than 1.
+    """
 
     def is_unit(cell: str) -> bool:
         return is_known(unit_of(cell)) or bool(re.fullmatch(r"[(\[].+[)\]]", cell))

@@ -1,4 +1,4 @@
-"""The lengths of a table whose header names units."""
+"""The conversion of a table's lengths to units of b, from the units that its header names."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,21 +13,25 @@ from jaxdd.io.tables.header import LENGTHS
 from jaxdd.io.units import BURGERS, ratio
 
 _OF_BURGERS = ("bx", "by", "b")
-_NEARLY_ONE = 0.01  # what few digits leave of a unit vector
+_NEARLY_ONE = 0.01  # tolerance on the length of a unit vector printed with few digits
 
 
 def frame_in(columns: Columns, burgers: np.ndarray, has: Mapping[str, bool]) -> Frame:
-    """`burgers` are the numbers in the file; `has` says which of the lengths are read."""
+    """Work out the Burgers length and the unit of each column of lengths.
+
+    `burgers` holds the Burgers vectors in the file's units. A column that `has` maps to False is
+    ignored. Assumptions are added to `columns.notes`.
+    """
     present = [name for name in LENGTHS if name in columns and has.get(name, True)]
     named = {name: columns.units[name] for name in present if name in columns.units}
     physical = [unit for unit in named.values() if unit != BURGERS]
     if not physical:
         return Frame()
-    of_burgers = next((named[name] for name in _OF_BURGERS if name in named), None)
-    of_places = named.get("x") or named.get("y") or physical[0]
-    is_guessed = of_burgers in (None, BURGERS)
+    burgers_unit = next((named[name] for name in _OF_BURGERS if name in named), None)
+    position_unit = named.get("x") or named.get("y") or physical[0]
+    is_guessed = burgers_unit in (None, BURGERS)
     units = {
-        name: named.get(name) or (of_burgers if name in _OF_BURGERS else None) or of_places
+        name: named.get(name) or (burgers_unit if name in _OF_BURGERS else None) or position_unit
         for name in present
     }
     unnamed = [name for name in present if name not in named]
@@ -40,7 +44,7 @@ def frame_in(columns: Columns, burgers: np.ndarray, has: Mapping[str, bool]) -> 
             f"{columns.path} has {mixed}, but no Burgers length; use one unit, or {_remedy()}."
         )
     try:
-        if of_burgers == BURGERS:
+        if burgers_unit == BURGERS:
             b = 1.0
         else:
             b = usual_length(burgers * [1, ratio(units["by"], units["bx"])])
@@ -59,7 +63,8 @@ def frame_in(columns: Columns, burgers: np.ndarray, has: Mapping[str, bool]) -> 
     for name in unnamed:
         if not (is_guessed and name in _OF_BURGERS):
             columns.notes.append(Note(f"names no unit for {name}; taking {units[name]}"))
-    unnamed += ["bx", "by"] * ("b" in unnamed)
+    if "b" in unnamed:
+        unnamed += ["bx", "by"]
     return replace(frame, scale=(factors["x"], factors["y"]), unnamed=tuple(unnamed))
 
 

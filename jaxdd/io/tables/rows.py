@@ -28,20 +28,20 @@ class Table:
     def cells(self, text: str) -> list[str]:
         separator = self.separator
         separator = separator if separator != " " and separator in text else separator_of(text)
-        # Without a header over each, several tabs in a row only align the columns.
+        # Repeated tabs mean empty cells only if the header has a single tab between its names.
         if separator == "\t" and (self.separator != "\t" or "" in self.header.cells[1:]):
             separator = " "
         return split_cells(text, separator)
 
     def fits(self, cells: list[str]) -> bool:
-        """Whether these reach every column that is used."""
+        """Return whether a row's cells cover every used column and do not exceed the header."""
         last = max(column for column, name in enumerate(self.names) if name in self.used)
         least = len(self.names) if self.separator == " " else last + 1
         return least <= len(cells) <= len(self.names)
 
 
 def row_of_units(table: Table, lines: list[str]) -> Row | None:
-    """The first line below the header that holds anything, if that is units; also in a comment."""
+    """Return the first non-empty line below the header if it gives units, even in a comment."""
     for index in range(table.header.line, len(lines)):
         text, comment = split_comment(lines[index])
         if cells := table.cells(text) or table.cells(comment):
@@ -51,12 +51,16 @@ def row_of_units(table: Table, lines: list[str]) -> Row | None:
 
 
 def rows_below(table: Table, lines: list[str], first: int, notes: list[Note]) -> list[Row]:
+    """Return the data rows from `lines[first]` on, padded to the header's width.
+
+    Doubtful lines are reported in `notes`.
+    """
     rows, labelled, skipped, short = [], [], [], []
     width = len(table.names)
     for number, line in enumerate(lines[first:], first + 1):
         text = split_comment(line)[0]
         cells = table.cells(text)
-        # The mark of a comment may also stand in a label, such as #2.
+        # A comment character may also be part of a label, such as #2.
         if text != line and len(cells) < width and table.fits(whole := table.cells(line)):
             if cells:
                 if not table.fits(cells):
@@ -83,12 +87,15 @@ def rows_below(table: Table, lines: list[str], first: int, notes: list[Note]) ->
             rows.append(row._replace(cells=cells + [""] * (width - len(cells))))
     if len(rows) > 1 and rows[-1].cells[0].casefold().rstrip(":") in _TOTALS and table.has_labels:
         raise rows[-1].error(f"{rows[-1].cells[0]!r} begins a row of totals; delete it")
+    if len(labelled) >= len(rows):  # a label on every row leaves no doubt
+        labelled = []
     for numbers, note in (
-        (labelled * (len(labelled) < len(rows)), "took line {} for a labelled row, not a comment"),
+        (labelled, "took line {} for a labelled row, not a comment"),
         (skipped, "took line {} for a comment, though it reads as a row"),
         (short, "line {} is short; took the cells at its end for empty"),
     ):
-        notes += [Note(note.format(listed(numbers)))] * bool(numbers)
+        if numbers:
+            notes.append(Note(note.format(listed(numbers))))
     return rows
 
 
@@ -97,7 +104,10 @@ def _has_position(table: Table, cells: list[str]) -> bool:
 
 
 def ignored_columns(table: Table, rows: list[Row]) -> list[Note]:
-    """Remarks are like comments, and an unnamed count of the rows says nothing."""
+    """Return a note that lists the columns which hold something but are not read.
+
+    Columns of remarks and an unnamed first column of row numbers are listed without a warning.
+    """
     titles, signed, matters = [], [], False
     for column, (name, title) in enumerate(zip(table.names, table.header.cells, strict=True)):
         if name not in table.used and any(cells := [row.cells[column] for row in rows]):

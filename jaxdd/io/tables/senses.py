@@ -1,4 +1,7 @@
-"""The line direction in a table. Ours is +z, so a line along −z reverses its Burgers vector."""
+"""The line direction in a table.
+
+Lines in jaxdd run along +z, so the Burgers vector of a line along −z is reversed on reading.
+"""
 
 import math
 import re
@@ -10,9 +13,9 @@ from jaxdd.io.notes import Note, convention, listed
 from jaxdd.io.text import SIGNS, Row, to_number
 
 DIRECTION = ("tx", "ty", "tz")
-_TILT = 1e-4  # what printing with few digits leaves of a direction along z
+_TILT = 1e-4  # the tilt from z that is put down to printing with few digits
 
-# These also name other things, so they count only if the column holds a direction along z.
+# These names have other meanings too, so they count only if the values are directions along z.
 _MAYBE_VECTORS = (
     *("t", "xi", "ξ", "zeta", "ζ", "l", "u", "e", "d", "s"),
     *("line", "tangent", "dir", "direction", "linedir", "linedirection", "linevector"),
@@ -55,8 +58,8 @@ def recognise_direction(names: list[str], titles: Sequence[str], rows: Sequence[
 
 
 def holds_reversals(cells: Sequence[str]) -> bool:
-    """Whether each cell can be read as a sense, and some as the negative one."""
-    if all(cell in SIGNS and SIGNS[cell] < 0 for cell in cells):  # dashes also stand for none
+    """Return whether every cell can be read as a line sense, and at least one as −1."""
+    if all(cell in SIGNS and SIGNS[cell] < 0 for cell in cells):  # dashes may mean "no value"
         return False
     return all(map(_sense_in, cells)) and any(_sense_in(cell) == -1 for cell in cells)
 
@@ -64,7 +67,10 @@ def holds_reversals(cells: Sequence[str]) -> bool:
 def along_plus_z(
     burgers: np.ndarray, names: Sequence[str], rows: Sequence[Row], signs: np.ndarray | None
 ) -> tuple[np.ndarray, list[Note]]:
-    """The Burgers vectors for lines along +z. `signs` are those of a column sign, if any."""
+    """Return the Burgers vectors converted to lines along +z, and notes on the conversion.
+
+    `signs` holds the values of the column "sign", or is None if the table has no such column.
+    """
     present = np.flatnonzero(burgers.any(axis=1))  # an empty slot needs no direction
     rows = [rows[k] for k in present.tolist()]
     named = [name for name in (*DIRECTION, "sense") if name in names]
@@ -103,7 +109,7 @@ def along_plus_z(
 
 
 def _senses(name: str, names: Sequence[str], rows: Sequence[Row]) -> np.ndarray:
-    """+1 or −1 for each row, from the column `name` and any components beside it."""
+    """Return each row's line sense, ±1, from the column `name`; check tz against tx and ty."""
     column = names.index(name)
     across = [each for each in ("tx", "ty") if each in names and name == "tz"]
     signs = {SIGNS.get(row.cells[column]) for row in rows}
@@ -112,7 +118,7 @@ def _senses(name: str, names: Sequence[str], rows: Sequence[Row]) -> np.ndarray:
         cell = row.cells[column]
         if cell in SIGNS and signs == {-1, None}:
             raise row.error(f"{name} is a dash among numbers, which may mean none; write -1")
-        # Only a whole vector may have any length: alone, 0.7 is part of a tilted direction.
+        # tz may have any size only beside tx and ty; alone, 0.7 implies a tilted line.
         z = _sense_in(cell) or (to_number(cell) if len(across) == 2 else None)
         if not cell:
             raise row.error("the line direction is empty")
@@ -134,7 +140,7 @@ def _senses(name: str, names: Sequence[str], rows: Sequence[Row]) -> np.ndarray:
 
 
 def _sense_in(cell: str) -> int | None:
-    """±1 for a cell such as -1, +, -z, [0 0 1] or [00-1]; None if it names no sense."""
+    """Return ±1 for a cell such as -1, +, -z, [0 0 1] or [00-1]; None if it names no sense."""
     text = cell.casefold()
     if (number := to_number(text)) is not None:
         return int(np.sign(number)) if abs(abs(number) - 1) <= _TILT else None

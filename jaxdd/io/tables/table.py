@@ -28,11 +28,11 @@ KNOWN = {
 _FLAGS = dict.fromkeys(("1", "1.0", "true", "yes"), True) | dict.fromkeys(
     ("0", "0.0", "false", "no"), False
 )
-_SKEW = 1e-4  # what printing with few digits leaves of a right angle
+_SKEW = 1e-4  # the error in a right angle that is put down to printing with few digits
 
 
 def read_table(path: Path) -> Reading:
-    """Without a header, seven columns are an `rn` matrix."""
+    """Read a table of dislocations. Seven columns without a header are 2dDDD's `rn` matrix."""
     layouts = {7: RN_COLUMNS, 3: ("x", "y", "b"), 2: ("x", "y")}
     columns = read_columns(path, layouts, "dislocations", KNOWN)
     if len(columns.names) == 2:
@@ -87,7 +87,7 @@ def _to_unit_of_x(frame: Frame, name: str) -> float:
 
 
 def _burgers(columns: Columns) -> np.ndarray:
-    """For lines along +z, in the units of the file."""
+    """Return the Burgers vectors for lines along +z, in the units of the file."""
     signs = np.sign(columns.signed("sign")) if "sign" in columns else None
     burgers, notes = along_plus_z(_burgers_as_written(columns), columns.names, columns.rows, signs)
     columns.notes.extend(notes)
@@ -158,7 +158,7 @@ def _check_normals(columns: Columns, burgers: np.ndarray) -> None:
 
 
 def _length(columns: Columns, name: str, members: list[np.ndarray]) -> Any:
-    """A column that repeats one positive number for each member."""
+    """Return each member's value of a length column, which must be positive and constant in it."""
     values = columns.numbers(name)
     columns.refuse(values <= 0, f"{name} must be positive")
     expected = np.empty_like(values)
@@ -201,11 +201,13 @@ def check_fits_table(system: System) -> None:
 
 
 def write_table(path: Path, system: System) -> None:
-    """The whole system, with its cell and its core, in the units that it was read in."""
+    """Write a system with its cell and its core width, in the units that it was read in."""
     frame, system, cell = frame_of(system), jax.device_get(system), system.cell
-    numbered = system.members is not None
-    own = [name for name in (*lengths_of(cell), *cell._static) if name in KNOWN]
-    names = ["member"] * numbered + ["x", "y", "bx", "by", "pinned", "cell", *own, "core"]
+    is_ensemble = system.members is not None
+    cell_columns = [name for name in (*lengths_of(cell), *cell._static) if name in KNOWN]
+    names = ["x", "y", "bx", "by", "pinned", "cell", *cell_columns, "core"]
+    if is_ensemble:
+        names.insert(0, "member")
     delimiter = {".csv": ",", ".tsv": "\t"}.get(path.suffix.lower(), " ")
     titles, factors = list(names), {}
     for column, name in enumerate(names):
@@ -213,17 +215,18 @@ def write_table(path: Path, system: System) -> None:
             like = name if name in frame.units else "x"
             factors[column] = frame.factor(frame.units[like])
             if like not in frame.unnamed:
-                titles[column] += " " * (delimiter != " ") + f"({frame.units[like]})"
+                gap = "" if delimiter == " " else " "
+                titles[column] += f"{gap}({frame.units[like]})"
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
         writer.writerow(titles)
-        for number, member in enumerate(system if numbered else [system]):
-            lengths = [np.asarray(getattr(member.cell, name)).item() for name in own]
+        for number, member in enumerate(system if is_ensemble else [system]):
+            lengths = [np.asarray(getattr(member.cell, name)).item() for name in cell_columns]
             shared = [name_of_cell(cell), *lengths, float(member.core)]
             vectors = np.column_stack([member.positions, member.burgers]).tolist()
             for row, pinned in zip(vectors, member._pinned, strict=True):
                 if any(row[2:]):
-                    cells = [number] * numbered + row + [int(pinned), *shared]
+                    cells = ([number] if is_ensemble else []) + row + [int(pinned), *shared]
                     for column, factor in factors.items():
                         cells[column] = tidy(cells[column] / factor)
                     writer.writerow(cells)

@@ -16,7 +16,7 @@ _MEMORY_PER_BYTE = 20
 
 
 def is_workbook(path: Path) -> bool:
-    """By its content, since programs also give the ending .xls to plain text."""
+    """Return whether the file begins like a workbook; some programs name plain text .xls."""
     if not path.is_file():  # a pipe can be read only once
         return False
     with path.open("rb") as file:
@@ -24,7 +24,10 @@ def is_workbook(path: Path) -> bool:
 
 
 def read_workbook(path: Path) -> tuple[list[str], list[Note]]:
-    """The first sheet with a header that names x and y; else the first that holds anything."""
+    """Return one sheet as lines of text, and a note if other sheets were ignored.
+
+    The sheet is the first with a header that names x and y, or else the first that is not empty.
+    """
     _check_kind(path)
     try:
         import openpyxl
@@ -36,7 +39,7 @@ def read_workbook(path: Path) -> tuple[list[str], list[Note]]:
         sheets = _sheets(openpyxl, path)
     except MemoryError:
         raise
-    except Exception as error:  # openpyxl has no one class for a damaged file
+    except Exception as error:  # openpyxl raises many kinds of error for a damaged file
         raise ValueError(f"{path} is a damaged workbook; {_REMEDY}.") from error
     filled = [name for name, lines in sheets.items() if any(lines)]
     if not filled:
@@ -44,7 +47,7 @@ def read_workbook(path: Path) -> tuple[list[str], list[Note]]:
     chosen = next((name for name in filled if any(map(header_cells, sheets[name]))), filled[0])
     others = [repr(name) for name in filled if name != chosen]
     note = Note(f"read the sheet {chosen!r}, and ignored {listed(others)}")
-    return sheets[chosen], [note] * bool(others)
+    return sheets[chosen], [note] if others else []
 
 
 def _check_kind(path: Path) -> None:
@@ -77,7 +80,7 @@ def _sheets(openpyxl: Any, path: Path) -> dict[str, list[str]]:
                 sheet.reset_dimensions()  # some programs state too few rows
             return {sheet.title: list(sheet.values) for sheet in book.worksheets}
 
-    with warnings.catch_warnings(action="ignore"):  # about styles and other things without values
+    with warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles and other non-data
         values, formulas = cells(True), cells(False)
     # A formula without a stored value stays text, so that its row is refused and not skipped.
     return {
