@@ -51,7 +51,7 @@ def convert(
 
 
 def content_of(source: Source) -> Any:
-    """A stored result whole, unless the options change its system."""
+    """Return the whole stored result, or only the system if there is none or options change it."""
     from jaxdd.io.files import is_netcdf, read_content
 
     is_as_stored = source == Source(source.file, material=source.material)

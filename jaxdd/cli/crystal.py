@@ -18,11 +18,14 @@ class CrystalOptions:
     grain_size: Annotated[Any, amount(_PANEL, "Default: a single crystal.")] = None
     grain_shape: Annotated[str | None, in_panel(_PANEL, "square or voronoi.")] = None
     grain_degrees: Annotated[
-        str | None, in_panel(_PANEL, "The turn of each grain, such as 0,30. Default: random.")
+        str | None, in_panel(_PANEL, "Each grain's rotation, such as 0,30. Default: random.")
     ] = None
     boundary_strength: Annotated[Any, amount(_PANEL, "Default: nothing passes.")] = None
     boundary_absorbs: Annotated[
-        bool | None, in_panel(_PANEL, "What overcomes that vanishes.", "--boundary-absorbs")
+        bool | None,
+        in_panel(
+            _PANEL, "Boundaries absorb dislocations that overcome them.", "--boundary-absorbs"
+        ),
     ] = None
     plane_spacing: Annotated[Any, amount(_PANEL, "Between slip planes. Default: 100 b.")] = None
     source_density: Annotated[Any, amount(_PANEL, "Default: 50 /µm².")] = None
@@ -30,7 +33,8 @@ class CrystalOptions:
     source_spread: Annotated[Any, amount(_PANEL, "Its standard deviation. Default: 10 MPa.")] = None
     nucleation_time: Annotated[Any, amount(_PANEL, "Default: 10 ns.")] = None
     own_dipole: Annotated[
-        str | None, in_panel(_PANEL, "Its back stress on a source: holds, reverses or ignored.")
+        str | None,
+        in_panel(_PANEL, "Effect of a source's last dipole on it: holds, reverses or ignored."),
     ] = None
     obstacle_density: Annotated[Any, amount(_PANEL, "Default: 100 /µm².")] = None
     obstacle_strength: Annotated[Any, amount(_PANEL, "The mean. Default: 150 MPa.")] = None
@@ -39,12 +43,12 @@ class CrystalOptions:
         str | None, in_panel(_PANEL, "Of the strengths: normal, lognormal or uniform.")
     ] = None
     dislocation_density: Annotated[Any, amount(_PANEL, "At the start. Default: 0.")] = None
-    annihilation: Annotated[Any, amount(_PANEL, "Its distance, or 0 for none. Default: 6 b.")] = (
+    annihilation: Annotated[Any, amount(_PANEL, "The distance, or 0 for none. Default: 6 b.")] = (
         None
     )
 
     def crystal_arguments(self) -> dict[str, Any]:
-        """Those that were given, but for the size."""
+        """Return the options that were given, except the size, as arguments for `Crystal`."""
         given = {each.name: getattr(self, each.name) for each in fields(CrystalOptions)[1:]}
         return {name: value for name, value in given.items() if value is not None}
 

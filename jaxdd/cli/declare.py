@@ -18,14 +18,17 @@ _OF_ONE_PROTOCOL = tuple(each.name for each in fields(Loading) if each.name != "
 
 @dataclass
 class Given:
-    """All options of a command, by name; and which of them the user set."""
+    """The values of all options of a command, and in `chosen` the names of those the user set."""
 
     command: str
     values: dict[str, Any]
     chosen: set[str]
 
     def mechanisms(self, system: Any) -> list[Any]:
-        """Those of --mechanism. Their tables replace the option, for the stored settings."""
+        """Build the mechanisms of --mechanism.
+
+        In `values`, their parsed tables replace the option's text, for the stored settings.
+        """
         from jaxdd.cli.mechanisms import mechanism_of, table_of
 
         tables = [table_of(text, system) for text in self.values.pop("mechanism") or ()]
@@ -33,7 +36,7 @@ class Given:
         return [mechanism_of(table, number, system) for number, table in enumerate(tables)]
 
     def with_script(self, system: Any, **own: Any) -> list[Any]:
-        """These options, with the values of an input script for those that the user left alone."""
+        """Return the values of the options `own`; an input script's replace those left unset."""
         from_script = dict((system._origin or {}).get("settings", {}))
         for name in own.keys() & from_script.keys() - self.chosen:
             own[name] = self.values[name] = from_script.pop(name)
@@ -44,7 +47,10 @@ class Given:
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
-    """Spreads each parameter that is a dataclass of options. A `Given` adds --settings."""
+    """Turn a function into a command, expanding each dataclass parameter into its options.
+
+    A parameter `given` receives a `Given`, and adds the option --settings.
+    """
     own = inspect.signature(function).parameters
     groups = {
         name: inspect.signature(kind).parameters
@@ -93,22 +99,22 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 
 
 def _prefer_typed(values: dict[str, Any], typed: set[str]) -> None:
-    """A start or a load on the command line replaces one of another kind in the settings."""
-    is_made = values.get("random") is not None or values.get("crystal") is not None
-    of_made = (
+    """Clear the settings file's options that conflict with a start or load on the command line."""
+    is_generated = values.get("random") is not None or values.get("crystal") is not None
+    generator_options = (
         (*RANDOM_ONLY, *CRYSTAL_ONLY, "cell", "lx", "ly", "thickness", "radius", "core")
-        if is_made
+        if is_generated
         else ()
     )
-    of_file = "file", "format", "continues"
+    file_options = "file", "format", "continues"
     replaced: dict[str, tuple[str, ...]] = {
-        "file": of_made,
-        "random": of_file + CRYSTAL_ONLY,
-        "crystal": (*of_file, "random"),
+        "file": generator_options,
+        "random": file_options + CRYSTAL_ONLY,
+        "crystal": (*file_options, "random"),
     }
     replaced |= {"to_strain": ("to_stress",), "to_stress": ("to_strain",)}
     replaced |= {"leg": _OF_ONE_PROTOCOL, "protocol": ("leg", "repeat")}
-    replaced |= {"continues": ("medium",) * is_made}
+    replaced |= {"continues": ("medium",) if is_generated else ()}
     for shape in "cell", "body":
         has = {"film": "thickness", "coating": "thickness", "disk": "radius"}.get(
             values.get(shape, "")

@@ -8,7 +8,7 @@ from jaxdd.cli import options
 
 @dataclass(frozen=True)
 class Destination:
-    """None of these options changes a result."""
+    """The options for where a command runs and writes. None of them changes the result."""
 
     out: options.Out = None
     overwrite: options.Overwrite = False
@@ -16,7 +16,7 @@ class Destination:
     scheduler: options.Scheduler = None
     checkpoint_seconds: options.CheckpointSeconds = 60.0
 
-    painter: ClassVar[Any]  # no option; made at once, since it must come before JAX
+    painter: ClassVar[Any]  # not an option; made early, since it forks before JAX starts
 
     def __post_init__(self) -> None:
         from jaxdd.cli.painter import Painter

@@ -14,7 +14,7 @@ from jaxdd.cli.start import Start
 
 @dataclass(frozen=True)
 class Motion:
-    """What both commands share."""
+    """The options for time integration and output that `evolve` and `deform` share."""
 
     mobility: options.Mobility = 1.0
     max_steps: Annotated[
@@ -48,7 +48,7 @@ class Motion:
         plan = plan_loading(
             start.content, protocol, method, mechanisms=mechanisms, **load, **shared
         )
-        # A default that grew is left out of the stored settings, and so grows again from those.
+        # A default that the plan raised is not stored, so that a repeat raises it in the same way.
         used = {"history": plan.job.history, "max_steps": plan.task.max_steps.max()}
         given.values |= {name: None for name, value in defaults.items() if used[name] > value}
         return plan
@@ -84,14 +84,14 @@ def evolve(
     tensor = parse_stress(stress, system.material)
     if start.continues and "stress" not in given.chosen:
         tensor, given.values["stress"] = NO_STRESS, None
-    protocol, direction, bias = constant_load(start.content, tensor, *ends)
+    protocol, direction, prestress = constant_load(start.content, tensor, *ends)
     plan = replace(motion, mobility=mobility, area=area).plan(
         given,
         start,
         protocol,
         method,
         direction=direction,
-        bias=bias,
+        bias=prestress,
         keep_positions=keep_positions,
     )
     _conclude(Execution(given, start, destination, plan).run(), flow_counts=False)
@@ -143,15 +143,18 @@ def deform(
         bias=None,
         keep_positions=keep_positions,
     )
-    rest = None
-    # The protocols without time relax by themselves.
+    relaxation = None
+    # Protocols without time, such as quasi-static loading, relax the system themselves.
     relax_first &= isinstance(plan.task.protocol, TimedProtocol) and not start.continues
     if relax_first and (start.crystal is None or system.positions.size):
-        rest = plan_relaxation(system, "rosenbrock", mechanisms=are_timeless(plan.task.mechanisms))
-    _conclude(Execution(given, start, destination, plan, rest).run(), flow_counts=True)
+        relaxation = plan_relaxation(
+            system, "rosenbrock", mechanisms=are_timeless(plan.task.mechanisms)
+        )
+    _conclude(Execution(given, start, destination, plan, relaxation).run(), flow_counts=True)
 
 
 def _conclude(summary: Any, flow_counts: bool) -> None:
+    """Exit with an error code unless every member finished or, if `flow_counts`, yielded."""
     import numpy as np
 
     from jaxdd.cli.report import exit_unless

@@ -37,7 +37,10 @@ _MOST_DRAWN, _NUMBERS_DRAWN = 256, 10**6
 
 @dataclass
 class Execution:
-    """`rest` is a relaxation whose final states `plan` is to start from."""
+    """One run of a command's plan, with its output.
+
+    `rest` is an optional relaxation that runs first; `plan` then starts from its final states.
+    """
 
     given: Given
     start: Start
@@ -46,7 +49,7 @@ class Execution:
     rest: Plan | None = None
 
     def run(self) -> dict[str, np.ndarray]:
-        """Returns the summary, which is printed too."""
+        """Run the plan, write the result, and print and return its summary."""
         out, scheduler = self.destination.out, self.destination.scheduler
         positive("--checkpoint-seconds", self.destination.checkpoint_seconds)
         to_file = out is not None and _is_file(out)
@@ -59,9 +62,8 @@ class Execution:
     def _into_file(self, path: Path, client: Any) -> dict[str, np.ndarray]:
         picture, settings = path.with_suffix(".png"), path.with_suffix(".run.toml")
         format_of(path, None).check_fits(self.plan.task.system)
-        check_free(
-            [path, settings] + [picture] * self.destination.picture, self.destination.overwrite
-        )
+        outputs = [path, settings, picture] if self.destination.picture else [path, settings]
+        check_free(outputs, self.destination.overwrite)
         began = report.announce(self.start.system)
         if self.rest is not None:
             rested = run(self.rest, None, client, True)
@@ -76,8 +78,8 @@ class Execution:
         try:
             format_of(path, None).check_fits(result.system)
         except ValueError as error:  # as when all dislocations have left
-            taken = path.with_suffix(".nc").exists()
-            path = path.with_name(f"{path.stem}{f'-{os.getpid()}' * taken}.nc")
+            tag = f"-{os.getpid()}" if path.with_suffix(".nc").exists() else ""
+            path = path.with_name(f"{path.stem}{tag}.nc")
             typer.echo(f"{error} So the result goes to {path}.", err=True)
         notes = write_noting(path, result, None)
         write_text(settings, self._settings(None))
@@ -118,7 +120,7 @@ class Execution:
         return summary
 
     def _campaign(self) -> Campaign:
-        """In --out; else in the folder where this very run was cut short, or in a new one."""
+        """Return the campaign in --out; else where this same run was cut short, or a new one."""
         out, overwrite = self.destination.out, self.destination.overwrite
         campaign = partial(
             Campaign,
@@ -137,7 +139,7 @@ class Execution:
                     return found
         if out is None:
             return campaign(new_folder(self.given.command))
-        # Such as a run of release 0.1 from a file that is now read otherwise.
+        # An unfinished run may not match this plan, as when release 0.1 read its file differently.
         if not overwrite and (out / _SETTINGS).exists() and not (out / run_folder.RESULT).exists():
             print(
                 f"To resume {out} as it began, give only --settings {out / _SETTINGS} --out {out}."
@@ -145,7 +147,10 @@ class Execution:
         return campaign(out)
 
     def _plans(self) -> list[Plan]:
-        """Ours; and what release 0.1, which took no area from a script, made of this command."""
+        """Return the plans that an interrupted run of this command may have begun with.
+
+        Besides the current plan, there is that of release 0.1, which ignored a script's area.
+        """
         task = self.plan.task
         if self.given.values.get("area") is None or "area" in self.given.chosen:
             return [self.plan]
@@ -165,7 +170,11 @@ class Execution:
         write_text(folder / _SETTINGS, self._settings(Path(_START)))
 
     def _settings(self, copy: Path | None) -> str:
-        """`copy` holds the start as it was read, so it needs no other options."""
+        """Return the text of a settings file that repeats this run.
+
+        `copy` is a stored copy of the start as it was read. If given, it replaces the input file
+        and the options for reading it.
+        """
         start = asdict(self.start if self.start.random is None else self.start.in_full())
         if self.start.material is not None:
             start["material"] = material_table(self.start.material)
@@ -179,6 +188,7 @@ class Execution:
         return settings_text(self.given.command, start | rest)
 
     def _start_from(self, system: Any, summary: dict[str, np.ndarray]) -> None:
+        """Make the plan start from the relaxed `system`; report escapes and unconverged members."""
         if not (is_at_rest := summary["status"] == "converged").all():
             why = ", ".join(sorted(set(report.verdicts_in(summary)[~is_at_rest])))
             who = report.named(~is_at_rest)
@@ -188,7 +198,7 @@ class Execution:
             typer.echo(f"{escapes} before the load, which acts on the rest.", err=True)
             origin["escaped_first"] = int(summary["escaped_count"].sum())
         task = self.plan.task
-        # The run may have added empty slots.
+        # The plan's system may have more slots than the relaxed one; the extra ones stay empty.
         slots = {name: np.array(getattr(task.system, name)) for name in ("positions", "burgers")}
         for name, rows in slots.items():
             rows[..., : system.positions.shape[-2], :] = getattr(system, name)

@@ -20,7 +20,8 @@ from jaxdd.cli.relax import relax
 from jaxdd.cli.terminal import spell_out_missing_signs
 
 _EXIT_ERROR, _EXIT_INTERRUPTED = 2, 130
-# How XLA, CUDA and C++ say so. Other errors name memory too, such as an illegal access.
+# How XLA, CUDA and C++ report a lack of memory. The word "memory" alone would also match other
+# errors, such as an illegal access.
 _OUT_OF_MEMORY = re.compile(r"out.of.memory|failed to allocate|bad_alloc", re.IGNORECASE)
 _WITHOUT_GPU = ("plot", "convert")
 
@@ -69,18 +70,18 @@ def _fail(message: str) -> None:
 
 
 def _warning_line(message: Any, *_: Any, **__: Any) -> str:
-    """A warning without its file and line, which mean nothing to the user of a command."""
+    """Format a warning without its file and line, which mean nothing to a command's user."""
     return f"Warning: {message}\n"
 
 
 def as_process() -> None:
-    """`main`, with what concerns the whole process."""
-    for request in signal.SIGINT, signal.SIGTERM:  # queues send one of these before they kill
+    """Run `main` as the whole process: set up signals and warnings, and exit with its code."""
+    for request in signal.SIGINT, signal.SIGTERM:  # batch queues send one before they kill a job
         signal.signal(request, signal.default_int_handler)
     # Importing makes many objects and no garbage; later, memory is held by arrays.
     gc.set_threshold(200_000)
     warnings.formatwarning = _warning_line
-    if sys.argv[1:2] and sys.argv[1] in _WITHOUT_GPU:  # a campaign may be using it
+    if sys.argv[1:2] and sys.argv[1] in _WITHOUT_GPU:  # a campaign may be using the GPU
         os.environ["JAX_PLATFORMS"] = "cpu"
     try:
         main()

@@ -34,7 +34,10 @@ def _number_or_quantity(value: Any) -> float | str:
 
 
 def amount(panel: str | None, text: str, *names: str) -> Any:
-    """A plain number, or with a material a quantity. Its type is given as Any."""
+    """Declare an option that takes a number or, with a material, a quantity such as "50 MPa".
+
+    Annotate the option's type as `Any`.
+    """
     return in_panel(panel, text, *names, parser=_number_or_quantity, metavar="NUMBER")
 
 

@@ -11,12 +11,14 @@ from typing import Any
 
 
 class Painter:
+    """Draws a result's overview: in a forked process if possible, and otherwise in this one."""
+
     def __init__(self, is_wanted: bool) -> None:
         self._pipe: Any = None
         # A process can be forked only before JAX has started its threads.
         if not is_wanted or sys.platform != "linux" or "jax" in sys.modules:
             return
-        import jaxdd.simulate.evolution  # noqa: F401 - once, for both processes
+        import jaxdd.simulate.evolution  # noqa: F401 - imported before the fork, for both
 
         context = multiprocessing.get_context("fork")
         self._pipe, other_end = context.Pipe()
@@ -47,7 +49,10 @@ class Painter:
         print(f"Picture: {path}")
 
     def _serve(self, pipe: Any) -> None:
-        """It ends with the main process. After any fault, that one draws, and reports it."""
+        """Draw the picture in the forked process, which ends with the main one.
+
+        Errors are ignored here: the main process then draws the picture itself, and reports them.
+        """
         self._pipe.close()
         for request in signal.SIGINT, signal.SIGTERM:
             signal.signal(request, signal.SIG_DFL)

@@ -1,4 +1,4 @@
-"""Options that hold several numbers."""
+"""Parsers for the options that hold several numbers or a table of settings."""
 
 import json
 import re
@@ -22,7 +22,7 @@ def numbers(option: str, text: str) -> list[float]:
 
 
 def amounts(option: str, text: str, label: str, material: Material | None) -> list[float]:
-    """Plain numbers, or quantities of the kind of `label`."""
+    """Parse comma-separated numbers or quantities; `label` is the model unit to convert them to."""
     parts = text.split(",")
     if not all(map(is_quantity, parts)):
         return numbers(option, text)
@@ -43,7 +43,7 @@ def parse_stress(text: str, material: Material | None, option: str = "--stress")
 
 
 def table_in(option: str, text: str, example: str) -> dict[str, Any]:
-    """Of `kind:key=value,…`, or of a table from a settings file."""
+    """Parse `kind:key=value,…`, or a settings file's table passed on as JSON, into a dict."""
     kind, _, rest = text.partition(":")
     rest = re.sub(r"\b(file|keep|own[-_]dipole)\s*=\s*([^,'\"]+)", _as_text, rest)
     rest = re.sub(r"\b([\w-]+)\s*=\s*([-+.\d][^,'\"=\[\]]*)(?=,|$)", _as_number_or_text, rest)
@@ -75,7 +75,7 @@ def _as_number_or_text(setting: re.Match[str]) -> str:
 
 def material_table(text: str) -> dict[str, Any]:
     is_constants = "=" in text.partition(":")[0] and not text.startswith("{")
-    table = table_in("--material", ":" * is_constants + text, "copper:drag=1e-4")
+    table = table_in("--material", f":{text}" if is_constants else text, "copper:drag=1e-4")
     name = table.pop("kind", None)
     return ({"name": name} if name else {}) | table
 
@@ -94,8 +94,9 @@ def parse_medium(text: str | None) -> Any:
     table = medium_table(text)
     kind = one_of("medium", table.pop("kind", None), ("cubic", "anisotropic"))
     needed = ("c11", "c12", "c44") if kind == "cubic" else ("stiffness",)
+    allowed = (*needed, "x", "y") if kind == "cubic" else needed
     for key in table:
-        one_of(f"setting of a {kind} medium", key, (*needed, *"xy" * (kind == "cubic")))
+        one_of(f"setting of a {kind} medium", key, allowed)
     if missing := [key for key in needed if key not in table]:
         raise ValueError(f"A {kind} medium needs its {', '.join(missing)}.")
     return Anisotropic.cubic(**table) if kind == "cubic" else Anisotropic(**table)

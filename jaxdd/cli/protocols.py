@@ -26,7 +26,7 @@ _PANEL = "Protocol"
 
 @dataclass(frozen=True)
 class Loading:
-    """The options are named after the arguments of the protocols."""
+    """The options that define a loading protocol, named after the protocols' arguments."""
 
     protocol: Annotated[str, typer.Option(help=f"{', '.join(PROTOCOLS)}.")] = "quasi-static"
     stress: Annotated[Any, amount(_PANEL, "creep: the stress. ramp-to: the one to reach.")] = None
@@ -74,7 +74,8 @@ class Loading:
             if repeat is not None:
                 raise ValueError("--repeat goes with --leg.")
             return _protocol(name, settings, "--protocol", lambda key: f"--{key.replace('_', '-')}")
-        for key in [*settings, *["protocol"] * (name not in (None, Loading.protocol))]:
+        conflicts = list(settings) if name in (None, Loading.protocol) else [*settings, "protocol"]
+        for key in conflicts:
             raise ValueError(f"--{key.replace('_', '-')} does not go with legs; each has its own.")
         repeat = whole_number("--repeat", 1 if repeat is None else repeat, least=1, most=10**4)
         return [

@@ -40,9 +40,9 @@ def announce(system: Any) -> float:
 
 
 def print_summary(summary: Mapping[str, np.ndarray], seconds: float) -> None:
-    """One row for each way of ending, with the medians of its members."""
+    """Print a table with one row for each final status, holding the medians over its members."""
     status, summary = verdicts_in(summary), _with_flow_stress(summary)
-    # Where there is a column in physical units, "name (unit)", that is shown.
+    # Prefer the column in physical units, "name (unit)", where there is one.
     columns = {
         name: max((k for k in summary if k.split(" ")[0] == name), key=len)
         for name in _HEADINGS
@@ -52,7 +52,7 @@ def print_summary(summary: Mapping[str, np.ndarray], seconds: float) -> None:
     caption = f"{'Medians. ' if len(status) > 1 else ''}{seconds:.1f} s, compilation included."
     table = Table(box=box.SIMPLE_HEAD, caption=caption, caption_justify="left", pad_edge=False)
     digits = 6
-    if "end_density" in columns:  # so many would crowd out the status at 80 characters
+    if "end_density" in columns:  # so many columns would crowd out the status at 80 characters
         digits, table.padding, table.show_edge = 4, (0, 0, 0, 1), False
     table.add_column("status")
     for heading in ("members", *headings):
@@ -68,14 +68,19 @@ def print_summary(summary: Mapping[str, np.ndarray], seconds: float) -> None:
 
 def escapes_in(summary: Mapping[str, np.ndarray]) -> str:
     counts = summary.get("escaped_count", np.zeros(0))
-    who = f" from {np.count_nonzero(counts)} of {len(counts)} members" * (len(counts) > 1)
     total = counts.sum()
-    return f"{total} dislocation{'s' * int(total > 1)} escaped{who}" * bool(total)
+    if not total:
+        return ""
+    who = f" from {np.count_nonzero(counts)} of {len(counts)} members" if len(counts) > 1 else ""
+    return f"{total} dislocation{'s' if total > 1 else ''} escaped{who}"
 
 
 def named(is_meant: np.ndarray) -> str:
+    """Return the subject of a sentence about the members for which `is_meant` is true."""
     numbers = np.flatnonzero(is_meant)
-    listed = ", ".join(map(str, numbers[:_MOST_LISTED])) + ", …" * (len(numbers) > _MOST_LISTED)
+    listed = ", ".join(map(str, numbers[:_MOST_LISTED]))
+    if len(numbers) > _MOST_LISTED:
+        listed += ", …"
     several = f"{len(numbers)} of {is_meant.size} members ({listed})"
     return several if is_meant.size > 1 else "The system"
 
@@ -87,7 +92,10 @@ def verdicts_in(summary: Mapping[str, np.ndarray]) -> np.ndarray:
 
 
 def _with_flow_stress(summary: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """It takes the place of the last stress, and of a strain that would grow for ever."""
+    """Return the summary with a flow stress for the members that yielded in a run without time.
+
+    It replaces their final stress, and their final strains, which would grow without limit.
+    """
     shown = dict(summary)
     if "end_time" in summary and not summary["end_time"].any():
         for key in [key for key in summary if key.startswith(_AT_THE_END)]:
@@ -104,7 +112,7 @@ def _median(values: np.ndarray, name: str, digits: int) -> str:
     if len(known) == 0:
         return "none"
     median = f"{np.median(known):.{10 if name.endswith(('steps', 'count')) else digits}g}"
-    return median + f"\n(of {len(known)})" * (len(known) < len(values))
+    return f"{median}\n(of {len(known)})" if len(known) < len(values) else median
 
 
 def exit_unless(good: Any, failure: str, verdicts: Any = None) -> None:

@@ -38,7 +38,10 @@ _FILE_URL = "file://"
 def read_settings(
     path: Path, command: str, options: Mapping[str, inspect.Parameter]
 ) -> dict[str, Any]:
-    """The values as the command line would give them. Paths count from the file's folder."""
+    """Read a settings file into the values that the command line would give.
+
+    Relative paths are taken from the file's folder.
+    """
     with naming_foreign(path):
         return _settings_in(path, command, options)
 
@@ -118,7 +121,7 @@ def _path_from(text: str) -> Path:
 
 
 def _path_text(path: Path) -> str:
-    """Text that TOML can hold, and that `_path_from` turns into the same path."""
+    """Return the path as text that TOML can hold, and that `_path_from` turns back into it."""
     if storable(str(path)) == str(path):
         return str(path)
     return _FILE_URL + quote(os.fsencode(path.as_posix()))

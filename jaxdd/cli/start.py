@@ -28,7 +28,7 @@ def print_notes(notes: Iterable["Note"]) -> None:
 
 @dataclass(frozen=True)
 class Source:
-    """A file, with what it may not say. Options that were not given are None."""
+    """The options that name a file and add to what it says. Those not given are None."""
 
     file: options.File = None
     format: options.Format = None
@@ -49,7 +49,7 @@ class Source:
         return self._from_file()
 
     def _from_file(self) -> "System":
-        """Reading it prints what was assumed."""
+        """Read the file's system, and print what was assumed."""
         from jaxdd.io.files import read_noting
 
         if self.file is None:
@@ -73,7 +73,7 @@ class Source:
         return replace(self, **lengths)
 
     def with_material(self, content: Any) -> Any:
-        """A system or a result. A system also gets the medium."""
+        """Apply --material to a system or a result, and --medium to a system."""
         from jaxdd.cli.parsing import parse_material, parse_medium
         from jaxdd.results.evolution import in_material
 
@@ -105,7 +105,10 @@ class Source:
         )
 
     def _sides(self, lx: Any, ly: Any) -> dict[str, Any]:
-        """One side alone makes a square, unless the file's cell is none."""
+        """Return the cell's sides: --lx and --ly, with the arguments as defaults.
+
+        One side alone makes a square, unless the defaults are an oblong rectangle.
+        """
         import numpy as np
 
         from jaxdd.base.checks import positive
@@ -121,8 +124,11 @@ class Source:
         sides = own | given if is_oblong else given or own
         return dict.fromkeys(("lx", "ly"), next(iter(sides.values()))) | sides if sides else {}
 
-    def _of_body(self, kind: Any, usual: Any) -> dict[str, Any]:
-        """A half-space is periodic if it is given a period, or if the file has one."""
+    def _body_lengths(self, kind: Any, usual: Any) -> dict[str, Any]:
+        """Return the lengths for a body of class `kind`, from the options or else the cell `usual`.
+
+        A half-space is periodic if it is given a period, or if the file has one.
+        """
         import numpy as np
 
         from jaxdd.elasticity.cells.names import may_lack
@@ -153,7 +159,7 @@ class Source:
         for name, owner in _OF_BODIES.items():
             if getattr(self, name) is not None and name not in kind._leaves:
                 raise ValueError(f"--{name} goes with --cell {owner}.")
-        sides = self._of_body(kind, usual) if issubclass(kind, Body) else self._sides(lx, ly)
+        sides = self._body_lengths(kind, usual) if issubclass(kind, Body) else self._sides(lx, ly)
         for name in [name for name in kind._leaves if name not in sides][:1]:
             wanted = name if name in _OF_BODIES else "lx"
             raise ValueError(f"{self.file} does not give the size of the cell; add --{wanted}.")
@@ -170,7 +176,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Start(CrystalOptions, Source):
-    """A file, a random start or a crystal."""
+    """The options that choose the initial state: a file, a random system or a crystal."""
 
     random: options.Random = None
     members: options.Members = None
@@ -188,7 +194,7 @@ class Start(CrystalOptions, Source):
 
     @cached_property
     def content(self) -> Any:
-        """A system, a crystal, or a result to go on from."""
+        """The initial state: a system, a crystal, or a result to continue from."""
         if sum(each is not None for each in (self.file, self.random, self.crystal)) != 1:
             raise ValueError("Give either a file to start from or --random N, or a --crystal.")
         if self.continues and self.file is None:
@@ -241,7 +247,7 @@ class Start(CrystalOptions, Source):
         return Crystal(material, size, medium=parse_medium(self.medium), **arguments)
 
     def in_full(self) -> "Start":
-        """A random start with its defaults filled in."""
+        """Return the options of a random start with their defaults filled in."""
         from jaxdd.base.checks import whole_number
         from jaxdd.cli.parsing import parse_material
         from jaxdd.model.random import default_side

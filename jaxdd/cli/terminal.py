@@ -1,4 +1,4 @@
-"""Output in an encoding that lacks some of our signs, as a redirect on Windows has."""
+"""ASCII spellings for symbols that the output's encoding lacks, as in a redirect on Windows."""
 
 import codecs
 import io
