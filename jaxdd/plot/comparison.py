@@ -12,7 +12,7 @@ from jaxdd.results.outcome import verdicts_of
 
 
 def relaxation_figure(case: int, trials: Mapping[str, Timed]) -> Figure:
-    """Energy, error and mean speed of member 0, against steps, force evaluations and time."""
+    """Plot member 0's energy, error and mean speed against steps, force evaluations and time."""
     figure = Figure(figsize=(12, 9), layout="constrained")
     axes = figure.subplots(3, 3, sharex="col", sharey="row")
     for k, (name, trial) in enumerate(trials.items()):
@@ -26,7 +26,7 @@ def relaxation_figure(case: int, trials: Mapping[str, Timed]) -> Figure:
             np.where(error > 0, error, np.nan),
             history.mean_speed,
         )
-        # Without this, an unfinished run would seem to converge to its own last step.
+        # Mark an unfinished run, which would otherwise seem to converge to its own last step.
         label = name if first.converged else f"{name} ({verdicts_of(first)})"
         for row, y in zip(axes, curves, strict=True):
             efforts = np.asarray(history.steps) + 1, cost, cost * trial.seconds_per_evaluation

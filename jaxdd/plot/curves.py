@@ -1,4 +1,4 @@
-"""Convergence, stress against strain, and distributions."""
+"""Plots of convergence, of stress and density against strain, and of avalanche distributions."""
 
 from typing import Any
 
@@ -22,13 +22,13 @@ _QUANTILES = (0.1, 0.5, 0.9)
 def convergence(
     result: Relaxation | Evolution, ax: Axes | None = None, *, label: str | None = None
 ) -> Axes:
-    """A relaxation's largest force against its steps, or a run's mean speed against time.
+    """Plot a relaxation's largest force against its steps, or a run's mean speed against time.
 
     Args:
         result: a relaxation with a history, or a run in time. An ensemble shows its first member in
             full, and up to 63 more faintly.
         ax: the Axes to draw on; give those of an earlier call to compare results.
-        label: its name in the legend.
+        label: the name of the curve in the legend.
 
     Returns:
         The Axes.
@@ -67,16 +67,16 @@ def stress_strain(
     label: str | None = None,
     strain: str | None = None,
 ) -> Axes:
-    """Stress against strain. An ensemble shows its median, and a band from 10% to 90%.
+    """Plot stress against strain. An ensemble shows its median, and a band from 10% to 90%.
 
     The band is taken over the stress at each strain, as far as half of the members got; one that
     has yielded counts at its flow stress from there on. A load that turns back has no band, so its
     members are drawn one by one.
 
     Args:
-        result: of `deform` or `evolve`.
+        result: the result of `deform` or `evolve`.
         ax: the Axes to draw on; give those of an earlier call to compare results.
-        label: its name in the legend.
+        label: the name of the curve in the legend.
         strain: "total" or "plastic"; by default the total one if the run had a material.
 
     Returns:
@@ -98,12 +98,12 @@ def density_strain(
     label: str | None = None,
     strain: str | None = None,
 ) -> Axes:
-    """The density of dislocations against strain, in the manner of `stress_strain`.
+    """Plot the density of dislocations against strain, in the manner of `stress_strain`.
 
     Args:
-        result: of `deform` or `evolve`.
+        result: the result of `deform` or `evolve`.
         ax: the Axes to draw on; give those of an earlier call to compare results.
-        label: its name in the legend.
+        label: the name of the curve in the legend.
         strain: "total" or "plastic"; by default the total one if the run had a material.
 
     Returns:
@@ -171,15 +171,15 @@ def avalanches(
     threshold: Quantity | None = None,
     label: str | None = None,
 ) -> Axes:
-    """The distribution of avalanches, in logarithmic bins.
+    """Plot the distribution of avalanches, in logarithmic bins.
 
     Args:
-        found: from `dd.avalanches`; or a result, which is passed to that first.
+        found: the output of `dd.avalanches`, or a run whose avalanches are to be found.
         ax: the Axes to draw on; give those of an earlier call to compare results.
         quantity: "size", "duration" or "energy".
         minimum: also draw the fit above this value, in the model's units.
-        threshold: for a result in time, that of `dd.avalanches`.
-        label: its name in the legend.
+        threshold: for a run in time, the mean speed above which motion counts as an avalanche.
+        label: the name of the curve in the legend.
 
     Returns:
         The Axes.
@@ -200,7 +200,7 @@ def avalanches(
         grid = np.geomspace(fit.minimum, values.max(), 200)
         ax.plot(grid * factor, fit.density(grid) / factor * fit.count / len(found), color=colour)
         words.append(f"exponent {fit.exponent:.2f} ± {fit.exponent_error:.2f}")
-    # Even in the logarithm, or the bar of a single count would reach down to zero.
+    # The error bars are symmetric in the logarithm, or that of a single count would reach zero.
     bars = density * np.abs(np.expm1(np.outer([-1, 1], error / density)))
     ax.errorbar(centres, density, bars, fmt="o", ms=4, color=colour, label=": ".join(words))
     names = {"xlabel": f"avalanche {quantity} ({unit})", "ylabel": f"probability per {unit}"}

@@ -32,12 +32,12 @@ class _Animation(FuncAnimation):
 def animation(
     result: Relaxation | Evolution, ax: Axes | None = None, *, frames: int = 80
 ) -> FuncAnimation:
-    """The saved states of one run, as a film.
+    """Animate the saved states of one run.
 
     Args:
-        result: of one system: a relaxation with a history, or a run that kept its positions.
+        result: a single system's relaxation with a history, or its run with kept positions.
         ax: the Axes to draw on; by default those of a new figure.
-        frames: at most so many.
+        frames: the largest number of frames.
 
     Returns:
         An animation, which plays in a notebook.
@@ -53,8 +53,8 @@ def animation(
             "An animation needs saved positions: relax with a history, or evolve or deform with "
             "keep_positions."
         )
-    places = np.linspace(0, len(states) - 1, whole_number("frames", frames, 2)).round().astype(int)
-    labels, shown = zip(*(states[place] for place in np.unique(places)), strict=True)
+    indices = np.linspace(0, len(states) - 1, whole_number("frames", frames, 2)).round().astype(int)
+    labels, shown = zip(*(states[index] for index in np.unique(indices)), strict=True)
     positions = np.array([state.positions for state in shown])
     burgers = np.array([state.burgers for state in shown])
     angles = angles_of(burgers)
@@ -83,7 +83,8 @@ def animation(
     if is_new:
         from matplotlib import pyplot
 
-        # Laid out once, so that the frames do not jitter; closed, so that no still is shown too.
+        # Fix the layout so that the frames do not jitter, and close the figure so that a notebook
+        # does not also show it as a still.
         for _ in range(2):  # a fixed aspect ratio takes a second pass
             axes.figure.draw_without_rendering()
         axes.figure.set_layout_engine("none")

@@ -18,9 +18,9 @@ from jaxdd.results.status import WORDS, Status
 
 
 def overview(result: Any, members: int | None) -> Figure:
-    """The start and the end of one member; then the curves, or an ensemble's energies.
+    """Draw the start and the end of one member, then a run's curves or an ensemble's energies.
 
-    `result` may hold only the first of the run's `members`.
+    `members` is the size of the whole ensemble, of which `result` may hold only the first few.
     """
     evolved = isinstance(result, Evolution)
     panels = 3 if evolved or (result.system.members or 1) > 1 else 2
@@ -63,7 +63,7 @@ def _ending(result: Any) -> str:
 
 
 def _draw_curves(ax: Axes, result: Evolution) -> None:
-    """Stress against strain, or under a constant stress the mean speed against time."""
+    """Plot stress against strain or, under a constant stress, the mean speed against time."""
     if not np.isfinite(result.strain).all(axis=-1).any():
         ax.set_axis_off()
     elif np.ptp(np.asarray(result.stress), axis=-1).any() or not np.any(result.time):

@@ -1,4 +1,4 @@
-"""Where a run has slipped."""
+"""Slip lines: the paths along which the dislocations of a run have moved."""
 
 from typing import Any
 
@@ -12,16 +12,16 @@ from jaxdd.plot.states import add_legend, draw_glyphs, frame, one_system, region
 from jaxdd.plot.style import new_axes
 from jaxdd.results.evolution import Evolution, moments_of
 
-_PIECES = 400  # across the figure; each is wrapped into the cell by itself
-_MOST_PIECES = 4000  # of one path
+_PIECES = 400  # line segments across the figure; each is wrapped into the cell separately
+_MOST_PIECES = 4000  # the most segments in one path
 
 
 @beside_its_data
 def slip_lines(result: Evolution, ax: Axes | None = None) -> Axes:
-    """A line from where each dislocation began to where it ended, darker where more have passed.
+    """Draw a line from each dislocation's start to its end, darker where more have passed.
 
     Args:
-        result: of one system.
+        result: the result of `deform` or `evolve` for a single system.
         ax: the Axes to draw on; by default those of a new figure.
 
     Returns:
@@ -56,7 +56,7 @@ def slip_lines(result: Evolution, ax: Axes | None = None) -> Axes:
 
 
 def paths_of(result: Evolution) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The unwrapped ends of each dislocation's path."""
+    """Return the start and the end of each dislocation's path, not wrapped into the cell."""
     burgers = result.system.burgers if result.start_burgers is None else result.start_burgers
     start, end = np.asarray(result.start_positions), np.asarray(result.system.positions)
     born, paths = {slot: start[slot] for slot in np.flatnonzero(np.any(burgers, axis=1))}, []
@@ -76,7 +76,7 @@ def paths_of(result: Evolution) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def _ends_in_saved_states(result: Evolution) -> np.ndarray:
-    """Where the dislocations of each reaction ended, for a stored result whose log does not say.
+    """Return where each reaction's dislocations ended, for a stored result whose log lacks that.
 
     An emptied slot keeps its position until it is filled again. If no state was saved before that,
     the path ends at the last one that shows the dislocation; with none, the end is NaN.
@@ -99,7 +99,7 @@ def _ends_in_saved_states(result: Evolution) -> np.ndarray:
         in_same_gap = np.flatnonzero((slots == slot).any(axis=1) & (rows == row))
         if number == in_same_gap[-1]:
             ends[number, partner] = states[row, slot]
-        elif added[number] == -1:  # one that leaves alone is logged where it is
+        elif added[number] == -1:  # a dislocation removed alone is logged at its own position
             ends[number, partner] = np.asarray(log.position)[number]
         else:
             cut_short += 1

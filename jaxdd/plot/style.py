@@ -1,4 +1,4 @@
-"""What all figures share."""
+"""The colours, units and axes that all figures share."""
 
 from typing import Any
 
@@ -11,12 +11,12 @@ from jaxdd.model.system import System
 
 # Okabe and Ito's colours, which readers with any colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-# So can they these: blue to red through white, and a scale that rises in lightness.
+# Colour maps that suit the same readers: blue to red through white, and one of rising lightness.
 SIGNED, RISING = "RdBu_r", "viridis"
 
 
 def new_axes(ax: Any, size: tuple[float, float] = (4.8, 3.6), columns: int = 1) -> Any:
-    """`ax`, or if that is None, Axes in a new pyplot figure, which a notebook shows."""
+    """Return `ax`, or if that is None, Axes in a new pyplot figure, which a notebook shows."""
     if ax is not None:
         return ax
     from matplotlib import pyplot
@@ -24,7 +24,8 @@ def new_axes(ax: Any, size: tuple[float, float] = (4.8, 3.6), columns: int = 1) 
     return pyplot.subplots(1, columns, figsize=size, layout="constrained")[1]
 
 
-# Of plain numbers; and in a cell of side 1, which is in its own units, as in .dconf files.
+# Axis units for a system without a material: first the usual unit, then that for a cell of side 1,
+# whose lengths are in units of its side L, as in .dconf files.
 _PLAIN_UNITS = {
     "1": ("", "b/L"),  # of a strain
     "b": ("b", "L"),
@@ -39,7 +40,7 @@ _PLAIN_UNITS = {
 
 
 def unit_of(system: System | None, label: str) -> tuple[float, str]:
-    """What numbers with this label are multiplied by in a figure, and their unit there."""
+    """Return the factor that converts the model unit `label` for a figure, and the unit shown."""
     if system is not None and system.material is not None:
         return physical(label, system.material)
     side = None if system is None else system.cell.sides()[0]
@@ -62,7 +63,10 @@ class _InOtherUnit(AutoLocator):
 
 
 def mark_lengths(ax: Axes, system: System, x: str, y: str) -> None:
-    """Only the ticks are converted, so that cells, mechanisms and users draw in plain numbers."""
+    """Label both axes as lengths, in physical units if the system has a material.
+
+    Only the ticks are converted, so that cells, mechanisms and users can draw in model units.
+    """
     factor, unit = unit_of(system, "b")
     ax.set(xlabel=titled(x, unit), ylabel=titled(y, unit))
     for axis in (ax.xaxis, ax.yaxis) if factor != 1 else ():
@@ -71,7 +75,7 @@ def mark_lengths(ax: Axes, system: System, x: str, y: str) -> None:
 
 
 def draw_lines(ax: Axes, x: Any, y: Any, colour: str, label: str | None = None) -> None:
-    """One curve, or the first in full and those of the other members faintly."""
+    """Draw one curve; for an ensemble, the first member's in full and the others faintly."""
     x, y = np.atleast_2d(np.asarray(x)), np.atleast_2d(np.asarray(y))
     ax.plot(x[1:].T, y[1:].T, color=colour, linewidth=0.6, alpha=0.3)
     ax.plot(x[0], y[0], color=colour, label=label)
