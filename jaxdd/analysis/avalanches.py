@@ -15,13 +15,13 @@ from jaxdd.results.evolution import Evolution
 
 @dataclass(frozen=True)
 class Avalanches:
-    """The result of `avalanches`: one entry for each. `found[found.stress < 0.02]` picks some.
+    """Arrays with one entry for each avalanche. `found[found.stress < 0.02]` selects some.
 
     Attributes:
-        member: the member that it ran in.
-        stress: when it began, in D.
-        size: the area that it swept times b, which is its |strain| times the system's area; in b².
-        energy: what it dissipated, in Db²; None if it was found by a speed threshold.
+        member: the ensemble member in which the avalanche occurred.
+        stress: the applied stress at its start, in D.
+        size: the slipped area times b, which is its |strain| times the system's area; in b².
+        energy: the energy it dissipated, in Db²; None if it was found by a speed threshold.
         duration: its time above the threshold, in B/D; None in a quasi-static run, which has no
             time.
     """
@@ -44,11 +44,11 @@ class Avalanches:
         return f"Avalanches({len(self)} in {len(np.unique(self.member))} members{sizes})"
 
     def distribution(self, quantity: str = "size", per_decade: int = 4) -> tuple[np.ndarray, ...]:
-        """A histogram in logarithmic bins.
+        """Return the histogram of a quantity, in logarithmic bins.
 
         Args:
             quantity: "size", "duration" or "energy".
-            per_decade: the number of bins in each.
+            per_decade: the number of bins per decade.
 
         Returns:
             The centres of the bins that are not empty, the probability density in each, and its
@@ -56,19 +56,19 @@ class Avalanches:
         """
         values = self._values(quantity)
         per_decade = whole_number("per_decade", per_decade, 1, 1000)
-        places = np.floor(per_decade * np.log10(values[values > 0])).astype(int)
-        places, counts = np.unique(places, return_counts=True)
-        low, high = 10 ** (places / per_decade), 10 ** ((places + 1) / per_decade)
-        room = len(values) * (high - low)
-        return np.sqrt(low * high), counts / room, np.sqrt(counts) / room
+        bins = np.floor(per_decade * np.log10(values[values > 0])).astype(int)
+        bins, counts = np.unique(bins, return_counts=True)
+        low, high = 10 ** (bins / per_decade), 10 ** ((bins + 1) / per_decade)
+        normalisation = len(values) * (high - low)
+        return np.sqrt(low * high), counts / normalisation, np.sqrt(counts) / normalisation
 
     def fit(self, minimum: float, quantity: str = "size", *, sharpness: float = 1.0) -> PowerLawFit:
-        """`fit_power_law`, with errors that allow for correlation within a member.
+        """Fit a power law with a cut-off; the errors allow for correlation within a member.
 
         Args:
-            minimum: the least value that takes part, in the unit of the quantity.
+            minimum: the smallest value included in the fit, in the unit of the quantity.
             quantity: "size", "duration" or "energy".
-            sharpness: of the cut-off; it is not fitted.
+            sharpness: the exponent in the cut-off, as in `fit_power_law`; it is not fitted.
 
         Returns:
             The `exponent` and the `cutoff`, with their errors.
@@ -87,14 +87,15 @@ class Avalanches:
 
 
 def avalanches(result: Evolution, threshold: Quantity | None = None) -> Avalanches:
-    """The events of a quasi-static run; or of a run in time, its spells above a mean speed.
+    """Return the avalanches of a quasi-static run or of a run in time.
 
-    Spells are found on the saved curves, so give that run a `history` as long as its steps. One
-    that is under way at the start or at the end is left out.
+    A quasi-static run lists its own events. In a run in time, an avalanche is an interval in which
+    the mean speed exceeds `threshold`. These are found on the saved curves, so give that run a
+    `history` as long as its steps. An avalanche under way at the start or at the end is left out.
 
     Args:
-        result: of `deform` or `evolve`, for a system or an ensemble.
-        threshold: for a run in time, that mean speed, in Db/B.
+        result: the result of `deform` or `evolve`, for a system or an ensemble.
+        threshold: for a run in time, the mean speed that an avalanche exceeds, in Db/B.
 
     Returns:
         The avalanches of all members, with `member`, `stress`, `size`, and `energy` or `duration`.
@@ -123,10 +124,10 @@ def avalanches(result: Evolution, threshold: Quantity | None = None) -> Avalanch
     if threshold is None:
         raise ValueError("A run in time needs the threshold, a mean speed, to find avalanches.")
     threshold = plain("threshold", threshold, "D b/B", result.system.material)
-    return _spells(result, positive("threshold", threshold), area)
+    return _above_threshold(result, positive("threshold", threshold), area)
 
 
-def _spells(result: Evolution, threshold: float, area: np.ndarray) -> Avalanches:
+def _above_threshold(result: Evolution, threshold: float, area: np.ndarray) -> Avalanches:
     curves = np.stack(
         np.atleast_2d(result.time, result.stress, result.strain, result.mean_speed), 1
     )
@@ -136,8 +137,10 @@ def _spells(result: Evolution, threshold: float, area: np.ndarray) -> Avalanches
         fast = speed > threshold
         edges = np.flatnonzero(np.diff(fast) & np.isfinite(speed[1:]))[int(fast[0]) :]
         edges = edges[: len(edges) // 2 * 2]
-        places = edges + (threshold - speed[edges]) / (speed[edges + 1] - speed[edges])
-        t, tau, gamma = (np.interp(places, np.arange(len(time)), c) for c in (time, stress, strain))
+        crossings = edges + (threshold - speed[edges]) / (speed[edges + 1] - speed[edges])
+        t, tau, gamma = (
+            np.interp(crossings, np.arange(len(time)), c) for c in (time, stress, strain)
+        )
         size = np.abs(gamma[1::2] - gamma[::2]) * area[member]
         rows.append([np.full(len(size), member), tau[::2], size, t[1::2] - t[::2]])
         samples.extend(edges[1::2] - edges[::2])

@@ -12,7 +12,7 @@ from jaxdd.base.checks import positive
 from jaxdd.elasticity.cells.disk import Disk
 from jaxdd.model.system import System, check_system, orientations
 
-_REACH = 3.0  # mean spacings
+_REACH = 3.0  # the default reach, in mean dislocation spacings
 
 
 @dataclass(frozen=True)
@@ -23,9 +23,9 @@ class Correlation:
 
     Attributes:
         x: (nx,), the centres of the bins: separations along the slip plane, in b.
-        y: (ny,), those across it.
-        same: (ny, nx), between equal Burgers vectors.
-        opposite: (ny, nx), of a positive dislocation, seen from a negative one.
+        y: (ny,), the separations across the slip plane.
+        same: (ny, nx), the correlation between dislocations of the same sign.
+        opposite: (ny, nx), the correlation of a positive dislocation, seen from a negative one.
     """
 
     x: np.ndarray
@@ -43,7 +43,7 @@ class Correlation:
 def pair_correlation(
     system: System, reach: float | None = None, bins: int | tuple[int, int] = 41
 ) -> Correlation:
-    """How much likelier than by chance two dislocations are at a separation, over an ensemble.
+    """Return how much likelier than by chance each pair separation is, over an ensemble.
 
     Only pairs within one slip system count, each in the frame of that system. Where the cell is
     open, the dislocations are taken as a sample of the rectangle that they cover.
@@ -52,7 +52,7 @@ def pair_correlation(
         system: a system of N slots, or an ensemble.
         reach: the largest separation along each axis, in b; by default three mean spacings, or as
             much as the cell allows.
-        bins: their number along each axis, or (nx, ny).
+        bins: the number of bins along each axis, or (nx, ny).
 
     Returns:
         The (ny, nx) maps `same` and `opposite`, at the separations `x` and `y`.
@@ -76,15 +76,17 @@ def pair_correlation(
     for member, region in zip(members, regions, strict=True):
         for positions, signs, frame in _slip_systems(member):
             first, second, separations = _pairs_within(positions, region, np.sqrt(2) * reach)
-            # A pair that spans much of an open side has fewer places to be in.
-            room = np.where(region.periodic, 1, 1 - np.abs(separations) / region.sides).prod(axis=1)
+            # Edge correction: a pair that spans much of an open side fits in fewer places.
+            overlap = np.where(region.periodic, 1, 1 - np.abs(separations) / region.sides).prod(
+                axis=1
+            )
             if isinstance(member.cell, Disk):
                 s = np.minimum(np.hypot(*separations.T) / region.sides[0], 1)
-                room = (np.arccos(s) - s * np.sqrt(1 - s * s)) / (np.pi / 2)
+                overlap = (np.arccos(s) - s * np.sqrt(1 - s * s)) / (np.pi / 2)
             kinds = signs[first] == signs[second], signs[first] > signs[second]
             for histogram, chosen in zip(found, kinds, strict=True):
                 x, y = (separations[chosen] @ frame).T
-                weights = 1 / np.maximum(room[chosen], 1e-9)
+                weights = 1 / np.maximum(overlap[chosen], 1e-9)
                 histogram += np.histogram2d(x, y, edges, weights=weights)[0]
             plus, minus = np.sum(signs > 0), np.sum(signs < 0)
             pairs = np.array([plus * (plus - 1) + minus * (minus - 1), plus * minus])
@@ -95,8 +97,8 @@ def pair_correlation(
 
 
 def _checked_reach(reach: Any, members: list[System], regions: list[Region]) -> float:
-    turned = any(np.all(member.burgers, axis=1).any() for member in members)
-    most = min(region.sides.min() for region in regions) / 2 / (np.sqrt(2) if turned else 1)
+    is_inclined = any(np.all(member.burgers, axis=1).any() for member in members)
+    most = min(region.sides.min() for region in regions) / 2 / (np.sqrt(2) if is_inclined else 1)
     if reach is None:
         count = sum(np.any(member.burgers, axis=1).sum() for member in members)
         return min(most, _REACH * np.sqrt(sum(r.sides.prod() for r in regions) / count))
@@ -106,7 +108,7 @@ def _checked_reach(reach: Any, members: list[System], regions: list[Region]) -> 
 
 
 def _slip_systems(system: System) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The positions and signs of each, and its axes as columns."""
+    """Yield each slip system's positions and signs, and a matrix with its axes as columns."""
     positions, burgers = present_dislocations(system)
     signs = orientations(burgers)
     degrees = np.degrees(np.arctan2(signs * burgers[:, 1], signs * burgers[:, 0])).round(2)
@@ -117,12 +119,12 @@ def _slip_systems(system: System) -> Iterator[tuple[np.ndarray, np.ndarray, np.n
 
 
 def _pairs_within(positions: np.ndarray, region: Region, distance: float) -> tuple[Any, ...]:
-    """Both orders of each close pair, and the separation of the first from the second."""
+    """Return the indices of close pairs, in both orders, and the separations first − second."""
     from scipy.spatial import KDTree
 
     # An open side is given a period too long to matter.
     periods = np.where(region.periodic, region.sides, 2 * region.sides + 2 * distance)
-    # Twice, since the remainder of a tiny negative number rounds to the period itself.
+    # Wrap twice, since the remainder of a tiny negative number rounds to the period itself.
     inside = (positions - region.low) % periods % periods
     pairs = KDTree(inside, boxsize=periods).query_pairs(distance, output_type="ndarray")
     first, second = np.concatenate([pairs, pairs[:, ::-1]]).T

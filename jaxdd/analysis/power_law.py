@@ -16,13 +16,13 @@ class PowerLawFit:
     """The result of `fit_power_law`: p(s) ∝ s^−exponent·exp(−(s/cutoff)^sharpness).
 
     Attributes:
-        exponent: as fitted.
-        exponent_error: one standard deviation.
-        cutoff: as fitted, in the unit of the values.
-        cutoff_error: one standard deviation.
-        minimum: from which the law holds.
-        sharpness: of the cut-off, as given.
-        count: how many values took part.
+        exponent: the fitted exponent.
+        exponent_error: the standard error of the exponent.
+        cutoff: the fitted cut-off, in the unit of the values.
+        cutoff_error: the standard error of the cut-off.
+        minimum: the value from which the law holds.
+        sharpness: the exponent in the cut-off, as given.
+        count: the number of values included in the fit.
     """
 
     exponent: float
@@ -34,17 +34,17 @@ class PowerLawFit:
     count: int
 
     def density(self, values: Numbers) -> np.ndarray:
-        """The fitted probability density, normalised above the minimum.
+        """Return the fitted probability density, normalised above the minimum.
 
         Args:
-            values: where to take it; of any shape.
+            values: where to evaluate the density; an array of any shape.
 
         Returns:
-            The same shape; zero below the minimum.
+            The density, in the shape of `values`; zero below the minimum.
         """
-        u, top = np.log(np.asarray(values) / self.minimum), np.log(self.cutoff / self.minimum)
-        log_norm = _moments(self.exponent, top, self.sharpness)[0]
-        logarithm = -self.exponent * u - np.exp(self.sharpness * (u - top)) - log_norm
+        u, u_cutoff = np.log(np.asarray(values) / self.minimum), np.log(self.cutoff / self.minimum)
+        log_norm = _moments(self.exponent, u_cutoff, self.sharpness)[0]
+        logarithm = -self.exponent * u - np.exp(self.sharpness * (u - u_cutoff)) - log_norm
         return np.where(u >= 0, np.exp(logarithm) / self.minimum, 0)
 
     def __repr__(self) -> str:
@@ -62,8 +62,8 @@ def fit_power_law(
 
     Args:
         values: the sample, of any shape and in any unit.
-        minimum: the least value that takes part.
-        sharpness: of the cut-off; it is not fitted.
+        minimum: the smallest value included in the fit.
+        sharpness: the exponent in the cut-off; it is not fitted.
         groups: a label for each value, such as its member. The errors then also allow for
             correlation within each group, and the larger estimate is given. Without it, the values
             count as independent.
@@ -94,49 +94,51 @@ def fit_power_law(
         )
 
     def cost(parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        exponent, top = parameters
-        log_norm, mean, _ = _moments(exponent, top, sharpness)
-        found = _statistics(u, top, sharpness).mean(axis=1)
+        exponent, u_cutoff = parameters
+        log_norm, mean, _ = _moments(exponent, u_cutoff, sharpness)
+        found = _statistics(u, u_cutoff, sharpness).mean(axis=1)
         return exponent * found[0] + found[1] + log_norm, (found - mean) * [1, -sharpness]
 
     bounds = [(-20, 20), (-5, u.max() + np.log(_FARTHEST_CUTOFF))]
     options = {"ftol": 1e-15, "gtol": 1e-8}
     best = minimize(cost, [1.0, u.max()], jac=True, bounds=bounds, options=options)
-    exponent, top = best.x
+    exponent, u_cutoff = best.x
     if abs(best.jac[0]) > 1e-4 or abs(exponent) >= 20:
         raise ValueError("The fit did not converge: these values do not follow such a law.")
 
     # The law is an exponential family, so its information is the covariance of its statistics.
-    _, mean, covariance = _moments(exponent, top, sharpness)
+    _, mean, covariance = _moments(exponent, u_cutoff, sharpness)
     inverse = np.linalg.inv(len(u) * covariance)
     variances = np.diagonal(inverse)
     if groups is not None:
         labels = np.unique(groups[values >= minimum], return_inverse=True)[1]
         scores = [
-            np.bincount(labels, row) for row in _statistics(u, top, sharpness) - mean[:, None]
+            np.bincount(labels, row) for row in _statistics(u, u_cutoff, sharpness) - mean[:, None]
         ]
         variances = np.maximum(variances, np.sum((inverse @ scores) ** 2, axis=1))
-    errors, cutoff = np.sqrt(variances), minimum * np.exp(top)
+    errors, cutoff = np.sqrt(variances), minimum * np.exp(u_cutoff)
     spread = float(cutoff * errors[1] / sharpness)
     return PowerLawFit(
         float(exponent), float(errors[0]), float(cutoff), spread, minimum, sharpness, len(u)
     )
 
 
-def _statistics(u: np.ndarray, top: float, sharpness: float) -> np.ndarray:
-    """In u = ln(s/minimum), with the cut-off at `top`."""
-    return np.stack([u, np.exp(sharpness * (u - top))])
+def _statistics(u: np.ndarray, u_cutoff: float, sharpness: float) -> np.ndarray:
+    """Return the two sufficient statistics at u = ln(s/minimum); `u_cutoff` is the cut-off's u."""
+    return np.stack([u, np.exp(sharpness * (u - u_cutoff))])
 
 
-def _moments(exponent: float, top: float, sharpness: float) -> tuple[float, np.ndarray, np.ndarray]:
-    """The logarithm of the norm; the mean and the covariance of the statistics."""
+def _moments(
+    exponent: float, u_cutoff: float, sharpness: float
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Return the log of the normalising constant, and the mean and covariance of `_statistics`."""
     from scipy.special import logsumexp
 
-    end = np.logaddexp(0, top + np.log(100 + 100 / sharpness) / sharpness)
+    end = np.logaddexp(0, u_cutoff + np.log(100 + 100 / sharpness) / sharpness)
     nodes, weights = np.polynomial.legendre.leggauss(16)
     width = end / 200
     u = width * (np.arange(200)[:, None] + (nodes + 1) / 2).ravel()
-    statistics = _statistics(u, top, sharpness)
+    statistics = _statistics(u, u_cutoff, sharpness)
     terms = (1 - exponent) * u - statistics[1] + np.log(np.tile(weights, 200) * width / 2)
     log_norm = logsumexp(terms)
     chances = np.exp(terms - log_norm)

@@ -12,16 +12,19 @@ from jaxdd.model.system import System, check_system
 
 @dataclass(frozen=True)
 class Region:
+    """A rectangle from the corner `low` to `high`, with a flag for each axis that is periodic."""
+
     low: np.ndarray
     high: np.ndarray
     periodic: np.ndarray
-    covered: np.ndarray  # the lowest and the highest corner of the dislocations
+    covered: np.ndarray  # the two corners of the dislocations' bounding box
 
     @classmethod
     def around(cls, system: System, margin: float = 0.0) -> Self:
-        """Along a period [0, L), or [−L/2, L/2) if that holds more; else all dislocations.
+        """Return the rectangle that covers a system.
 
-        It ends at the surfaces of a body.
+        A periodic axis spans [0, L), or [−L/2, L/2) if that holds more dislocations. An open axis
+        spans all dislocations, plus the relative `margin`, but ends at the surfaces of a body.
         """
         positions = present_dislocations(system)[0]
         periodic = np.array(periodic_axes(system.cell))
@@ -57,7 +60,7 @@ class Region:
 
 
 def present_dislocations(system: System) -> tuple[np.ndarray, np.ndarray]:
-    """The positions and Burgers vectors of all members together, without the empty slots."""
+    """Return the positions and Burgers vectors of all members together, without empty slots."""
     burgers = np.asarray(check_system(system).burgers, float)
     present = burgers.any(axis=-1)
     positions = np.asarray(system.positions, float)[present]
