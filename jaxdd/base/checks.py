@@ -19,17 +19,17 @@ _CONVERT = "Material.number turns a quantity into a plain number."
 
 
 def real_array(name: str, value: Any) -> Any:
-    """`value` as a NumPy array of real numbers, or as a JAX array if it is traced."""
+    """Return `value` as a NumPy array of real numbers, or as a JAX array if it is traced."""
     if is_traced(value):
         return value if isinstance(value, Array) else jnp.asarray(value)
-    if _has_pint_unit(value):  # NumPy would drop it
+    if _has_pint_unit(value):  # NumPy would drop the unit
         raise TypeError(f"{name} takes no unit, but is {value!s:.60}. {_CONVERT}")
     try:
         array = np.asarray(value)
     except ValueError:
         raise ValueError(f"{name} must have rows of equal length.") from None
     if array.dtype.kind not in "iufb":
-        hint = f" {_CONVERT}" * is_quantity(value)
+        hint = f" {_CONVERT}" if is_quantity(value) else ""
         raise TypeError(f"{name} must be made of real numbers, but is {value!r:.60}.{hint}")
     return array
 
@@ -41,7 +41,7 @@ def _has_pint_unit(value: Any) -> bool:
 
 
 def conformed(array: Any, dtype: DTypeLike, shape: tuple[int, ...] | None = None) -> Any:
-    """With this type and shape: a new NumPy array, unless it is traced."""
+    """Cast and broadcast an array. The result is a new NumPy array, unless the input is traced."""
     shape = np.shape(array) if shape is None else shape
     if is_traced(array):
         # Outside jit, each operation on a tracer costs a millisecond.
@@ -52,7 +52,7 @@ def conformed(array: Any, dtype: DTypeLike, shape: tuple[int, ...] | None = None
 
 
 def on_device(tree: Tree) -> Tree:
-    """JAX arrays that stay concrete inside a caller's `jit`, where their source is concrete."""
+    """Convert the leaves to JAX arrays. Concrete ones stay concrete inside a caller's `jit`."""
     leaves, structure = jax.tree.flatten(tree)
     concrete = {k: leaf for k, leaf in enumerate(leaves) if not is_traced(leaf)}
     with jax.ensure_compile_time_eval():
@@ -61,7 +61,7 @@ def on_device(tree: Tree) -> Tree:
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False, per_member: bool = False) -> Any:
-    """A finite positive number, or with `per_member` also a row of them."""
+    """Check and return a finite positive number, or with `per_member` also one for each member."""
     array = real_array(name, value)
     if array.ndim > per_member:
         allowed = "a number, or one for each member" if per_member else "a number"
@@ -104,6 +104,7 @@ def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> i
 
 
 def one_of(name: str, value: Any, known: Collection[str]) -> str:
+    """Return `value` if it is among the `known` names; otherwise raise, suggesting the closest."""
     if isinstance(value, str) and value in known:
         return value
     close = difflib.get_close_matches(str(value).lower(), known, n=1)
@@ -127,7 +128,7 @@ def step_limit(max_steps: Any) -> Any:
 def per_member(
     name: str, array: Any, dtype: DTypeLike, members: tuple[int, ...], shape: tuple[int, ...] = ()
 ) -> Array:
-    """An array of `shape`, shared by the members or given for each, with the member axis."""
+    """Broadcast an array of `shape`, shared or given for each member, to `members + shape`."""
     if np.shape(array) not in (shape, members + shape):
         allowed = " or ".join(dict.fromkeys([str(shape), str(members + shape)]))
         raise ValueError(

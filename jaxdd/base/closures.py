@@ -1,4 +1,4 @@
-"""A user's function, parted from the arrays that it closes over.
+"""Separating a user's function from the arrays that it closes over.
 
 Those arrays become leaves of a pytree, so derivatives reach them. A function that is defined
 anew but computes the same compiles nothing again, and one whose globals changed is not stale.
@@ -16,12 +16,12 @@ from jaxdd.base.trees import is_traced
 
 
 class Hoisted:
-    """A traced function of (constants, argument). Equal to another if it computes the same."""
+    """A traced function of (constants, argument). Two are equal if they compute the same."""
 
     def __init__(self, function: Callable[[Any], Any], traced: Any, like: Any) -> None:
         self.name = getattr(function, "__name__", type(function).__name__)
         self._jaxpr = traced.jaxpr
-        # Kept for other processes, which trace it again.
+        # The function is kept for pickling, since another process has to trace it again.
         self._source = None if is_traced(traced.consts) else (function, like)
         code = jax.jit(lambda *given: self(*given)).lower(shapes_of(traced.consts), like).as_text()
         self.digest = hashlib.sha256(f"{self.name}\n{code}".encode()).hexdigest()
@@ -49,13 +49,14 @@ def shapes_of(tree: Any) -> Any:
 def hoist(
     function: Callable[[Any], Any], like: Any, members: tuple[int, ...] = ()
 ) -> tuple[Hoisted, list[Array]]:
-    """The program and constants of a function of one argument that gives one real number.
+    """Trace a function of one argument that returns one real number; return program and constants.
 
-    The constants get the leading axis of the `members`, like every leaf of a task.
+    `like` gives the shapes of the argument. The constants get the leading axis `members` of the
+    ensemble, like every leaf of a task.
     """
     name = getattr(function, "__name__", "The function")
     try:
-        # The new lambda passes by JAX's own cache of traces.
+        # The new lambda bypasses JAX's own cache of traces.
         traced, shape = jax.make_jaxpr(lambda argument: function(argument), return_shape=True)(like)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(

@@ -26,13 +26,13 @@ _probe = jax.jit(lambda flag: ~flag)
 
 @cache
 def _untransformed() -> Any:
-    """A new thread is outside every transformation, whatever its caller is in."""
+    """Return JAX's trace state outside every transformation, which a new thread always has."""
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(get_opaque_trace_state).result()
 
 
 def is_tracing(*trees: Any) -> bool:
-    """Whether we are inside a caller's transformation; under `jit`, even with concrete input."""
+    """Return whether a caller's transformation is active; under `jit`, even with concrete input."""
     if get_opaque_trace_state() == _untransformed():  # far cheaper than the probe
         return False
     return is_traced(trees) or is_traced(_probe(True))
@@ -40,7 +40,7 @@ def is_tracing(*trees: Any) -> bool:
 
 @cache
 def _known(name: str, value: Any) -> bool:
-    """XLA drops options without notice."""
+    """Return whether XLA accepts this compiler option. Its releases drop options without notice."""
     try:
         jax.jit(lambda x: x, compiler_options={name: value}).lower(0).compile()
     except jax.errors.JaxRuntimeError:

@@ -1,8 +1,8 @@
 """Branches, loops and maps that stay cheap on CPUs, on GPUs and under `vmap`.
 
-Under `vmap`, JAX runs a branch or a turn of a loop for all members if any needs it, and discards
-the rest. `when` and `while_loop` know whose results will be discarded, and never work or wait for
-those members in the branches and loops inside.
+Under `vmap`, JAX runs a branch or an iteration of a loop for all members of an ensemble if any
+needs it, and discards the other results. `when` and `while_loop` know whose results will be
+discarded, and never work or wait for those members in the branches and loops inside.
 """
 
 import math
@@ -21,13 +21,13 @@ from jaxdd.base.trees import Tree, select, take
 
 _BRANCHING = 32
 
-# While code is traced: whether its result counts for this member.
+# Whether this member uses the result of the code that is being traced.
 _is_needed: ContextVar[Any] = ContextVar("is_needed", default=None)
 
 
 @jax.custom_batching.custom_vmap
 def in_any_member(flag: Array) -> Array:
-    """`flag`, or under `vmap` whether any member has it.
+    """Return `flag`, or under `vmap` whether it is set in any member.
 
     A `cond` on the result stays a real branch under `vmap`, instead of running both sides.
     """
@@ -41,7 +41,7 @@ def _reduce_over_members(size: int, batched: list[bool], flags: Array) -> tuple[
 
 @jax.custom_batching.custom_vmap
 def _in_this_member(flag: Array) -> Array:
-    """`flag`, given that some member has it: a constant unless under `vmap`."""
+    """Return `flag`, given that it is set in some member: a constant True unless under `vmap`."""
     return jnp.ones_like(flag)
 
 
@@ -54,7 +54,7 @@ def _if_needed(condition: Array) -> Array:
 
 
 def needed_if(condition: Array, compute: Callable[[], Tree]) -> Tree:
-    """`compute()`, whose result is read only for members for which the condition holds."""
+    """Return `compute()`, whose result may be read only for members where the condition holds."""
     token = _is_needed.set(condition)
     try:
         return compute()
@@ -63,11 +63,15 @@ def needed_if(condition: Array, compute: Callable[[], Tree]) -> Tree:
 
 
 def in_any_needed_member(flag: Array) -> Array:
+    """Return whether `flag` is set in any member whose result will be used."""
     return in_any_member(_if_needed(flag))
 
 
 def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """`compute()` if the condition holds, else `otherwise`; skipped when no member needs it."""
+    """Return `compute()` if the condition holds, else `otherwise`.
+
+    The computation is skipped when no member needs it.
+    """
     condition = _if_needed(condition)
 
     def computed() -> Tree:
@@ -78,15 +82,15 @@ def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree
 
 
 def while_loop(goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], first: Tree) -> Tree:
-    """As `lax.while_loop`."""
+    """Run `lax.while_loop`, without waiting for members whose results will be discarded."""
 
     def condition(carry: Tree) -> Array:
         return _if_needed(goes_on(carry))
 
-    def turn(carry: Tree) -> Tree:
+    def iteration(carry: Tree) -> Tree:
         return needed_if(_in_this_member(condition(carry)), lambda: step(carry))
 
-    return lax.while_loop(condition, turn, first)
+    return lax.while_loop(condition, iteration, first)
 
 
 def map_rows(function: Callable[[Any], Tree], rows: Any, width: int) -> Tree:
@@ -95,7 +99,7 @@ def map_rows(function: Callable[[Any], Tree], rows: Any, width: int) -> Tree:
     most = max(1, (2**17 if on_cpu() else 2**22) // max(width, 1))
     if count <= most:
         return jax.vmap(function)(rows)
-    # Equal batches, since a remainder would be compiled apart.
+    # The batches are of equal size, since a remainder would be compiled separately.
     batches = -(-count // most)
     places = np.minimum(np.arange(batches * -(-count // batches)), count - 1).reshape(batches, -1)
     mapped = lax.map(jax.checkpoint(jax.vmap(function)), take(rows, places))
@@ -120,7 +124,7 @@ def map_members(function: Callable[..., Tree], *ensembles: Any) -> Tree:
 
 
 def fenced(compute: Callable[[Any], Tree], operands: Any) -> Tree:
-    """`compute(operands)`, compiled as loops of its own.
+    """Return `compute(operands)`, compiled as separate loops that fuse with nothing outside.
 
     XLA would otherwise fuse the gathers into the pair loop, which then does not vectorise, and
     copy that loop into each sum that reads it. It fuses nothing across a branch.
@@ -137,21 +141,21 @@ def fenced(compute: Callable[[Any], Tree], operands: Any) -> Tree:
 
 
 def sum_of_slices(values: Array, axis: int) -> Array:
-    """On CPUs, adding slices is several times faster than `sum`."""
+    """Sum along an axis by adding its slices, which on CPUs is several times faster than `sum`."""
     first, *others = jnp.unstack(values, axis=axis)
     return sum(others, first)
 
 
 def bounded_loop(count: Array, most: int, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
-    """`lax.fori_loop` over `count` ≤ `most` turns, which reverse mode can differentiate."""
+    """Run `count` ≤ `most` iterations as `lax.fori_loop` does, but reverse-differentiably."""
 
     def level(span: int, start: Array, carry: Tree) -> Tree:
-        """The turns from `start` to start + span. Nested loops skip the many that are not due."""
+        """Run `span` iterations from `start`. Nested loops skip those beyond `count` in bulk."""
         if span == 1:
             return body(start, carry)
         part = span // _BRANCHING
 
-        # A checkpoint inside the branch would store all that the body closes over, every turn.
+        # A checkpoint inside the branch would store all that the body closes over, per iteration.
         @jax.checkpoint
         def if_due(carry: Tree, k: Array) -> tuple[Tree, None]:
             due = in_any_member(k < count)

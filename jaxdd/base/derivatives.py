@@ -13,7 +13,7 @@ from jaxdd.base.trees import Tree
 
 
 def varied_leaves(tangents: Any) -> dict[int, Array]:
-    """The tangents that are not known to be zero, by their place among the leaves."""
+    """Return the tangents that are not known to be zero, keyed by their index among the leaves."""
     return {
         place: tangent
         for place, tangent in enumerate(jax.tree.leaves(tangents))
@@ -24,7 +24,7 @@ def varied_leaves(tangents: Any) -> dict[int, Array]:
 def sparse_jvp(
     function: Callable[[Any], Any], tree: Any, varied: dict[int, Array], *, has_aux: bool = False
 ) -> Any:
-    """`jax.jvp` by the varied leaves alone. Carrying zeros would cost as much as any tangent."""
+    """Apply `jax.jvp` to the varied leaves alone, since a zero tangent costs as much as any."""
     leaves, structure = jax.tree.flatten(tree)
 
     def of_varied(changed: dict[int, Array]) -> Any:
@@ -35,7 +35,7 @@ def sparse_jvp(
 
 @jax.custom_jvp
 def differentiable_if(valid: Array, value: Array) -> Array:
-    """`value`, whose derivative is NaN unless `valid`.
+    """Return `value`, with a derivative that is NaN unless `valid`.
 
     A zero tangent or cotangent stays zero, so a loss that masks a failed member is not spoilt.
     """
@@ -49,13 +49,16 @@ def _spoil_unless_valid(primals: tuple[Array, Array], tangents: Any) -> tuple[Ar
     def spoil(_: Any, tangent: Array) -> Array:
         return jnp.where(valid | (tangent == 0), tangent, jnp.nan)
 
-    # As the solver of a linear system, it is applied unchanged in reverse mode too.
+    # Posing as the solver of a linear system, `spoil` is applied unchanged in reverse mode too.
     tangent = lax.custom_linear_solve(lambda v: v, tangents[1], spoil, symmetric=True)
     return differentiable_if(valid, value), tangent
 
 
 def without_derivative(outputs: Tree, inputs: Any) -> Tree:
-    """Stand-ins for `outputs` whose derivatives by `inputs` are NaN; zero would look plausible."""
+    """Return stand-ins for `outputs` whose derivatives by `inputs` are NaN.
+
+    A derivative of zero would look plausible.
+    """
     # The weights are uneven so that no natural change of the inputs cancels.
     blend = sum(
         jnp.sum(leaf * uneven(leaf.size, leaf.dtype, offset).reshape(leaf.shape))
@@ -71,12 +74,12 @@ def without_derivative(outputs: Tree, inputs: Any) -> Tree:
 
 
 def variation(value: Array) -> Array:
-    """Zero, with the derivative of `value`."""
+    """Return zero, with the derivative of `value`."""
     return value - lax.stop_gradient(value)
 
 
 def uneven(size: int, dtype: Any, offset: int = 0) -> np.ndarray:
-    """Fixed numbers in (−1, 1) without a pattern."""
+    """Return a fixed sequence of numbers in (−1, 1) that has no pattern."""
     return np.sin(np.arange(offset, offset + size, dtype=float) ** 2 + 1).astype(dtype)
 
 

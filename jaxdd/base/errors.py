@@ -1,9 +1,12 @@
-"""Errors of properties that have no value. As AttributeErrors, they let `hasattr` answer False."""
+"""Errors raised by properties that have no value.
+
+They are also AttributeErrors, so that `hasattr` returns False.
+"""
 
 
 class MissingValueError(ValueError, AttributeError):
-    """The run did not have what this property needs."""
+    """A property was read that needs something the run did not have."""
 
 
 class TracedValueError(TypeError, AttributeError):
-    """This property cannot be read while JAX traces."""
+    """A property was read that is not available while JAX traces."""

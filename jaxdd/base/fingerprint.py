@@ -21,14 +21,16 @@ _PLAIN = (bool, int, float, complex, str, bytes, type(None), slice, range, np.ge
 
 
 def is_built_in(instance: object) -> bool:
+    """Return whether the object's class is defined in jaxdd."""
     return type(instance).__module__.startswith("jaxdd.")
 
 
 def fingerprint(*instances: object, as_in_release_0_2: bool = False) -> str:
-    """The digest of these objects' code; empty if all are of our own classes.
+    """Return a digest of these objects' code, or "" if all their classes are jaxdd's own.
 
-    The numbers of a pytree are no part of it. Release 0.2 also took in each global variable that
-    was named like an attribute, and its run folders hold such digests.
+    The leaves of a pytree do not enter the digest. With `as_in_release_0_2`, it also covers each
+    global variable that is named like an attribute, as the digests in that release's run folders
+    do.
     """
     foreign = [each for each in instances if not is_built_in(each)]
     if not foreign:
@@ -44,6 +46,8 @@ def fingerprint(*instances: object, as_in_release_0_2: bool = False) -> str:
 
 
 class _Walk:
+    """A traversal of all the code and data that a user's objects refer to, except libraries."""
+
     def __init__(self, packages: set[str], takes_any_name: bool) -> None:
         self._packages, self._seen = packages, dict[int, Any]()
         self._takes_any_name = takes_any_name
@@ -55,7 +59,10 @@ class _Walk:
         return is_installed and package not in self._packages
 
     def through(self, value: Any, names: tuple[str, ...] = ()) -> Iterator[Any]:
-        """`names` are those that the code in question could look up in a module."""
+        """Yield the items that stand for `value` in the digest.
+
+        `names` are the names that the enclosing function could look up in a module.
+        """
         if isinstance(value, _PLAIN):
             yield repr(value)
         elif isinstance(value, jax.core.Tracer):
@@ -119,7 +126,7 @@ def _names_in(code: CodeType) -> Iterator[str]:
 
 @lru_cache(maxsize=1024)
 def _globals_read_by(code: CodeType) -> frozenset[str]:
-    """The names that the code looks up as globals. `co_names` also has those of attributes."""
+    """Return the global names that the code reads. `co_names` would include attribute names."""
     lookups = "LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS"
     own = frozenset(each.argval for each in dis.get_instructions(code) if each.opname in lookups)
     return own.union(*(_globals_read_by(c) for c in code.co_consts if isinstance(c, CodeType)))

@@ -45,7 +45,7 @@ def beside_its_data(function: Callable[Arguments, Value]) -> Callable[Arguments,
 
 
 def _other_host() -> Any:
-    """The host's device; None if that is the default anyway, or if JAX_PLATFORMS leaves it out."""
+    """Return the CPU device, or None if it is the default anyway or JAX_PLATFORMS leaves it out."""
     try:
         host = jax.local_devices(backend="cpu")[0]
     except RuntimeError:

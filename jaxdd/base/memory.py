@@ -1,15 +1,15 @@
-"""Refusing what cannot fit, before the system kills the process for it."""
+"""Refusing work that cannot fit in memory, before the operating system kills the process."""
 
 from pathlib import Path
 
 import psutil
 
 _CGROUPS = Path("/sys/fs/cgroup")
-_SURELY_THERE = 2**26
+_ALWAYS_AVAILABLE_BYTES = 2**26
 
 
 def available_memory() -> int:
-    """In bytes: what the machine has free, or less if a container or a queue sets a limit."""
+    """Return the machine's free bytes, or fewer if a container or a batch queue sets a limit."""
     used = psutil.Process().memory_info().rss
     return min([psutil.virtual_memory().available, *(limit - used for limit in _group_limits())])
 
@@ -34,6 +34,7 @@ def _group_limits() -> list[int]:
 
 
 def in_words(size: float) -> str:
+    """Format a number of bytes in MB, GB or TB."""
     for unit, scale in ("TB", 1e12), ("GB", 1e9):
         if size >= scale:
             return f"{size / scale:,.1f} {unit}"
@@ -41,8 +42,11 @@ def in_words(size: float) -> str:
 
 
 def require_memory(size: float, what: str, count: float, things: str, advice: str = "") -> None:
-    """Raise MemoryError unless `size` bytes are free. They grow in proportion to `count`."""
-    if size > _SURELY_THERE and size > (free := available_memory()):
+    """Raise MemoryError unless `size` bytes are free.
+
+    The message says how many `things` would fit, taking `size` to be proportional to their `count`.
+    """
+    if size > _ALWAYS_AVAILABLE_BYTES and size > (free := available_memory()):
         raise MemoryError(
             f"{what} needs about {in_words(size)} of memory, but {in_words(free)} is free; "
             f"about {max(int(count * free / size), 0):,} {things} would fit.{advice}"

@@ -11,7 +11,7 @@ from jaxdd.base.warning import warn_user
 
 
 class Plausible(NamedTuple):
-    """The range of a kind of quantity in crystals, and the units that people give it in; in SI."""
+    """The range of a kind of quantity in crystals, and its customary units; all values in SI."""
 
     low: float
     high: float
@@ -19,7 +19,7 @@ class Plausible(NamedTuple):
     units: Mapping[str, float]
 
     def likely_unit(self, number: float) -> str:
-        """The unit in which this number comes nearest to a typical value."""
+        """Return the unit in which this number comes nearest to the typical value."""
         return min(self.units, key=lambda u: abs(math.log(number * self.units[u] / self.typical)))
 
 
@@ -30,11 +30,11 @@ _SECONDS = {"ns": 1e-9, "s": 1.0}
 MODULUS = Plausible(1e8, 2e12, 5e10, _PASCALS)
 BURGERS_LENGTH = Plausible(5e-11, 1e-8, 3e-10, {"nm": 1e-9, "Å": 1e-10, "pm": 1e-12, "µm": 1e-6})
 DRAG = Plausible(1e-8, 1.0, 5e-5, {"µPa·s": 1e-6, "mPa·s": 1e-3, "MPa·s": 1e6})
-# No source is as quick as the vibration of an atom.
+# No dislocation source is as quick as the vibration of an atom.
 NUCLEATION_TIME = Plausible(1e-13, math.inf, 1e-8, _SECONDS)
 
-# By the label of a plain number's unit. The ranges are wide, since the model is also used far from
-# any experiment.
+# The plausible range for each unit label. The ranges are wide, since the model is also used far
+# from any experiment.
 BY_LABEL = {
     "b": Plausible(1e-13, math.inf, 1e-7, _METRES),
     "D": Plausible(0, math.inf, 1e8, _PASCALS),
@@ -44,13 +44,13 @@ BY_LABEL = {
     "D^2/B": Plausible(0, math.inf, 1e14, {"MPa/ns": 1e15, "MPa/s": 1e6, "Pa/s": 1.0}),
     "D b/B": Plausible(0, 1e5, 10, {"m/s": 1.0}),
 }
-# These are also absurd above their own unit, which depends on the material. D is about the strength
-# of a perfect crystal, and B/D the time in which a dislocation glides by b under that stress.
+# In these units, whose size depends on the material, a number above 1 is absurd too. D is about the
+# strength of a perfect crystal, and B/D the time in which a dislocation glides by b under D.
 AT_MOST_ONE = ("D", "D/B", "D^2/B")
 
 
 def largest_size(value: Any) -> float | None:
-    """The largest finite magnitude among numbers; None if it is zero or not known."""
+    """Return the largest finite magnitude in `value`, or None if that is zero or unknown."""
     if value is None or is_traced(value):
         return None
     try:

@@ -23,7 +23,7 @@ from typing import Any
 
 import jax
 
-PREFIX = "jaxdd_"  # of the names of the programs that are kept
+PREFIX = "jaxdd_"  # a program is kept if its name has this prefix
 _MOST_BYTES = 5 * 10**8
 _LEAST_SECONDS = 0.1  # of compilation; a quicker program is not worth a file
 _log, _loading = logging.getLogger(__name__), threading.Lock()
@@ -65,7 +65,7 @@ def _or_none(action: Callable[[], Any]) -> Any:
 
 
 class _Entry:
-    """The file for one program. Its `path` is None if the program is not ours to keep."""
+    """The cache file for one program. Its `path` is None if the program is not to be cached."""
 
     def __init__(
         self,
@@ -103,7 +103,7 @@ class _Entry:
 
     def save(self, program: Any) -> None:
         assert self.path is not None
-        # Other processes may read it at any moment, so it gets its name only once it is whole.
+        # Other processes may read the file at any moment, so it is named only once it is whole.
         handle, draft = tempfile.mkstemp("-cache", "draft", self.path.parent)
         try:
             with open(handle, "wb") as file:
@@ -115,13 +115,14 @@ class _Entry:
 
 
 def _is_left_to_jax() -> bool:
-    """Whether the user has a cache of their own, or wants none."""
+    """Return whether the user has set up JAX's own cache, or has turned caching off."""
     settings = jax.config.values
     has_own = bool(settings["jax_compilation_cache_dir"])
     return has_own or not settings["jax_enable_compilation_cache"]
 
 
 def _folder() -> Path | None:
+    """Create and return the cache folder, or None if there is none that only the user can write."""
     caches = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
     name = os.environ.get("JAXDD_CACHE_DIR", os.path.join(os.path.expanduser(caches), "jaxdd"))
     if not name or name.startswith("~"):  # no home folder
@@ -136,7 +137,7 @@ def _folder() -> Path | None:
 
 @cache
 def _processor() -> str:
-    """A digest of the processor's features, since unlike machines may share a home folder."""
+    """Return a digest of the CPU's features, since unlike machines may share a home folder."""
     features = platform.node()
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
         features = next((row for row in file if row.startswith(("flags", "Features"))), features)
@@ -150,7 +151,7 @@ def _tidy(folder: Path) -> None:
         size += found.st_size
         if size > _MOST_BYTES:
             path.unlink(missing_ok=True)
-    for path in folder.parent.glob("*.program"):  # of release 0.1
+    for path in folder.parent.glob("*.program"):  # entries left by release 0.1
         path.unlink(missing_ok=True)
 
 
@@ -158,7 +159,7 @@ def _tidy(folder: Path) -> None:
 def _without_false_alarm() -> Iterator[None]:
     """Mute XLA while it loads a program, unless the user has chosen a level of logging.
 
-    It takes two tuning hints for processor features, and warns of SIGILL (JAX issue 38445).
+    XLA mistakes two tuning hints for processor features, and warns of SIGILL (JAX issue 38445).
     """
     try:
         from jaxlib.utils import absl_set_min_log_level as set_level

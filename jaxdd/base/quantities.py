@@ -33,11 +33,11 @@ _SI_NAMES = {
 
 
 class Shown(NamedTuple):
-    """How a kind of quantity is put to people."""
+    """The name and the unit with which a kind of quantity is displayed."""
 
     words: str
     unit: str
-    size: float  # of that unit, in SI
+    size: float  # of the unit, in SI
 
 
 SHOWN = {
@@ -58,11 +58,13 @@ SHOWN = {
 
 
 class HasUnits(Protocol):
+    """Anything that converts plain numbers to SI units, such as a `Material`."""
+
     def to_si(self, value: Any, quantity: str) -> Any: ...
 
 
 def powers_of(label: str) -> dict[str, int] | None:
-    """Of D, b and B; None for a label that is not made of those."""
+    """Return the exponents of D, b and B in a unit label, or None if it is not made of those."""
     if not re.fullmatch(r"(1|([DbB](\^\d)? ?)+)(/([DbB](\^\d)? ?)+)?", label):
         return None
     powers = dict.fromkeys(_SI_OF_BASE, 0)
@@ -73,18 +75,19 @@ def powers_of(label: str) -> dict[str, int] | None:
 
 
 def size_in_si(label: str, material: HasUnits) -> float:
+    """Return the size, in SI units, of the model's unit that `label` names."""
     stress, length, time = (material.to_si(1.0, kind) for kind in ("stress", "length", "time"))
     sizes = {"D": stress, "b": length, "B": stress * time}
     return math.prod(sizes[base] ** power for base, power in (powers_of(label) or {}).items())
 
 
 def physical(label: str, material: HasUnits) -> tuple[float, str]:
-    """What a plain number is multiplied by to show it, and the unit that it then has."""
+    """Return the factor that converts a plain number for display, and the unit that it then has."""
     return size_in_si(label, material) / SHOWN[label].size, SHOWN[label].unit
 
 
 def is_quantity(value: Any) -> bool:
-    """Text that begins with a number, a quantity of Pint, or a list with one of those."""
+    """Return whether this is text starting with a number, a Pint quantity, or a list with one."""
     if isinstance(value, list | tuple):
         return any(map(is_quantity, value))
     if isinstance(value, str):
@@ -93,7 +96,7 @@ def is_quantity(value: Any) -> bool:
 
 
 def plain(name: str, value: Any, label: str, material: HasUnits | None) -> Any:
-    """`value` in the unit that `label` names. What is no quantity passes unchanged."""
+    """Convert a quantity to the unit that `label` names. Any other value passes unchanged."""
     if not is_quantity(value):
         return value
     if isinstance(value, list | tuple):
@@ -127,13 +130,14 @@ def check_plain_number(
 
 
 def split(text: str) -> tuple[float, str]:
+    """Split text such as "50 MPa" into its number and its unit."""
     match = _NUMBER.fullmatch(text)
     assert match is not None
     return float(match[1]), match[2]
 
 
 def si_number(name: str, quantity: Any, label: str) -> Any:
-    """Of one quantity, which must be of the kind of `label`."""
+    """Return the SI value of one quantity, which must have the dimension of `label`."""
     import pint
 
     if isinstance(quantity, str) and split(quantity)[1] == label != "1":
@@ -143,7 +147,7 @@ def si_number(name: str, quantity: Any, label: str) -> Any:
         value = found.m_as(si_unit(label))
     except pint.DimensionalityError:
         wanted = SHOWN.get(label, Shown(f"in units like {si_unit(label)}", "", 1))
-        example = f', such as "2 {wanted.unit}"' * bool(wanted.unit)
+        example = f', such as "2 {wanted.unit}"' if wanted.unit else ""
         kinds = [
             each.words for other, each in SHOWN.items() if found.is_compatible_with(si_unit(other))
         ]
@@ -155,7 +159,7 @@ def si_number(name: str, quantity: Any, label: str) -> Any:
 
 
 def as_pint(name: str, quantity: Any) -> Any:
-    """One quantity, which may be text, as a quantity of Pint."""
+    """Convert one quantity, which may be text, to a Pint quantity."""
     if not isinstance(quantity, str):
         return quantity
     number, unit = split(quantity)
@@ -163,12 +167,13 @@ def as_pint(name: str, quantity: Any) -> Any:
 
 
 def si_unit(label: str) -> str:
+    """Return the SI unit with the dimension of `label`, as text for Pint."""
     powers = (powers_of(label) or {}).items()
     return "*".join(f"({_SI_OF_BASE[base]})**{k}" for base, k in powers if k) or "dimensionless"
 
 
 def label_of(name: str, quantity: Any) -> str:
-    """That of the kind which one quantity is."""
+    """Return the label of the model's unit that has the same dimension as this quantity."""
     if isinstance(quantity, str):
         unit = split(quantity)[1]
         if unit in SHOWN:
@@ -191,7 +196,7 @@ def _parsed(name: str, text: str, unit: str) -> Any:
             return _registry().parse_units(si_unit(unit))
         if unit and not (_UNIT.fullmatch(unit) and unit.count("(") == unit.count(")")):
             raise ValueError(unit)
-        return _registry().parse_units("1" * unit.startswith("/") + unit)
+        return _registry().parse_units("1" + unit if unit.startswith("/") else unit)
     except pint.UndefinedUnitError as error:
         raise ValueError(f"{name} is {text!r:.60}, but {error}.") from None
     except (ValueError, TypeError, pint.PintError):
@@ -209,11 +214,11 @@ def _registry() -> Any:
 
 
 class WithUnits:
-    """An object whose arguments have physical units. A run builds it, knowing the material."""
+    """A deferred constructor call with physical units. A run builds it, knowing the material."""
 
     def __init__(self, kind: Any, arguments: dict[str, Any]) -> None:
         self.kind, self.arguments = kind, arguments
-        self.built(_AnyMaterial())  # for its checks
+        self.built(_AnyMaterial())  # so that bad arguments are reported at once
 
     def built(self, material: HasUnits | None) -> Any:
         return self.kind(**self.kind._in_plain_numbers(self.arguments, material))
@@ -224,7 +229,7 @@ class WithUnits:
 
 
 class ConvertedPart(WithUnits):
-    """A medium that is in the units of one material, and is to keep its size in another."""
+    """A medium given in the units of one material, which keeps its physical values in another."""
 
     def __init__(self, part: Any, material: Any) -> None:
         self.kind, self.arguments, self._part, self._material = type(part), {}, part, material
@@ -240,25 +245,29 @@ class ConvertedPart(WithUnits):
 
 
 class _AnyMaterial:
-    """About those of a metal. No check of a constructor depends on them."""
+    """A stand-in with roughly the units of a metal. No constructor's check depends on them."""
 
     def to_si(self, value: Any, quantity: str) -> Any:
         return value * {"stress": 1e10, "length": 2.5e-10, "time": 1e-14}[quantity]
 
 
 class TakesQuantities:
-    """Given a quantity, its constructor returns a `WithUnits`, which no one takes for numbers."""
+    """A base for classes whose arguments may have physical units.
+
+    Given a quantity, the constructor returns a `WithUnits`, so that no code mistakes the quantity
+    for a plain number.
+    """
 
     @classmethod
     def _label_of(cls, name: str) -> str | None:
-        """Of an argument's unit; None if it has none."""
+        """Return the label of an argument's unit, or None if it has no unit."""
         return None
 
     @classmethod
     def _in_plain_numbers(
         cls, arguments: dict[str, Any], material: HasUnits | None
     ) -> dict[str, Any]:
-        """The constructor's arguments, with their quantities converted."""
+        """Return the constructor's arguments with their quantities converted to plain numbers."""
 
         def number(name: str, value: Any) -> Any:
             label = cls._label_of(name)
@@ -268,7 +277,7 @@ class TakesQuantities:
         return {name: number(name, value) for name, value in arguments.items()}
 
     def _given_numbers(self) -> dict[str, Any]:
-        """The fields that hold its arguments."""
+        """Return the fields that hold the constructor's arguments, by name."""
         return vars(self)
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Sizes that the user left to us."""
+"""Array capacities that the user left at their defaults."""
 
 from typing import Any
 
@@ -6,12 +6,14 @@ from jaxdd.base.checks import whole_number
 
 
 class Room(int):
-    """A default length of an array. It is a limit only where arrays cannot grow, as under `jit`."""
+    """A default array capacity. It is a limit only where arrays cannot grow, as under `jit`."""
 
 
 def length_of(name: str, value: Any, least: int) -> int:
+    """Check a capacity that the user gave; a default one passes unchanged."""
     return value if isinstance(value, Room) else whole_number(name, value, least)
 
 
 def grows(length: int | None) -> bool:
+    """Return whether an array of this capacity may grow, because the user set no limit."""
     return length is None or isinstance(length, Room)

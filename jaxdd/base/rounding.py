@@ -15,5 +15,5 @@ def without_last_bits(value: Any) -> Any:
 
 
 def nearest_whole(value: Any) -> Any:
-    """The nearest whole number, as an integer. A tie goes to the even one, in any units."""
+    """Round to the nearest integer. A tie goes to the even one, whatever the input's units were."""
     return np.round(without_last_bits(value)).astype(int)

@@ -42,7 +42,7 @@ class Frozen:
         return new
 
     def _with(self, **changes: Any) -> Self:
-        """A copy with some fields changed, unchecked."""
+        """Return a copy with some fields changed, without running the checks."""
         kept = {name: getattr(self, name) for name in self._static + self._leaves}
         return self._of(**(kept | changes))
 
@@ -58,11 +58,12 @@ def is_traced(*trees: Any) -> bool:
 
 
 def values_of(tree: Tree) -> Tree:
-    """Under a derivative alone, they are not traced."""
+    """Strip a tree's derivatives. Leaves that are traced only by a derivative become concrete."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
+    """Apply `jnp.where` to each pair of leaves of two trees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
@@ -77,12 +78,12 @@ def stack(trees: Sequence[Tree]) -> Tree:
 
 
 def numpy_for(*trees: Any) -> Any:
-    """NumPy, which compiles nothing; or `jax.numpy` if any leaf is traced."""
+    """Return `jax.numpy` if any leaf is traced, and otherwise NumPy, which compiles nothing."""
     return jnp if is_traced(trees) else np
 
 
 def resized(array: Any, size: int, filler: Any = None, axis: int = 0) -> Any:
-    """Cut or padded along an axis. Padding takes the further rows of `filler`, or zeros."""
+    """Cut or pad an array to `size` along an axis, with zeros or the matching rows of `filler`."""
     have, before = array.shape[axis], (slice(None),) * axis
     if have >= size:
         return array if have == size else array[(*before, slice(size))]
@@ -97,7 +98,7 @@ def resized(array: Any, size: int, filler: Any = None, axis: int = 0) -> Any:
 
 
 def conformed_to(like: Tree, tree: Any, complaint: str = "A loop's state changed its form") -> Tree:
-    """`tree` with the types of `like`, as a compiled loop needs. The shapes must agree."""
+    """Cast `tree` to the dtypes of `like`, as a compiled loop needs. The shapes must agree."""
     found, wanted = ([jnp.shape(leaf) for leaf in jax.tree.leaves(each)] for each in (tree, like))
     structure: Any = jax.tree.structure(like)
     if structure != jax.tree.structure(tree) or found != wanted:

@@ -28,10 +28,10 @@ Quantities = TypeAliasType("Quantities", Quantity | Sequence[Quantity] | Sequenc
 """A `Quantity`, or an array or nested lists of those."""
 
 Floats = TypeAliasType("Floats", float | np.ndarray | Array)
-"""A number for a number, and an array for an array."""
+"""A result that is a number if the input was a number, and an array if it was an array."""
 
 Lengths = TypeAliasType("Lengths", tuple[Array | None, Array | None])
-"""One along x and one along y; None where there is none."""
+"""A length along x and one along y; None for an axis that has no such length."""
 
 Index = TypeAliasType("Index", int | slice | Sequence[int] | np.integer | np.ndarray | Array)
 """One number, a slice, several numbers or a mask."""
