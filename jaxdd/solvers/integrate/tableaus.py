@@ -11,7 +11,10 @@ Rows = Sequence[Sequence[float]]
 
 @dataclass(frozen=True, eq=False)
 class Tableau:
-    """In the variables of Hairer and Wanner (1996), where no stage needs a product with J:
+    """The coefficients of a Rosenbrock method or a W-method.
+
+    They are in the variables of Hairer and Wanner (1996), where no stage needs a product with the
+    Jacobian J:
 
         (1/(γ dt) − J) uᵢ = velocity(x + Σⱼ placesᵢⱼ uⱼ) + Σⱼ memoriesᵢⱼ uⱼ/dt
 
@@ -23,7 +26,8 @@ class Tableau:
     memories: np.ndarray
     errors: np.ndarray
     error_order: int
-    # The estimate allowed, over `step_error`; set so that all methods give paths about as exact.
+    # The error estimate may reach `slack` times `step_error`. It is set so that all methods give
+    # about equally accurate paths.
     slack: float = 1.0
     predicts: bool = True  # see `Integrator._predicts`
 
@@ -46,24 +50,27 @@ def _tableau(
 def _from_textbook_form(
     gamma: float, alphas: Rows, gammas: Rows, errors: Sequence[float], error_order: int
 ) -> Tableau:
-    """The last row of `alphas` holds the weights."""
+    """Convert a method from its usual coefficients α and γ.
+
+    The last row of `alphas` holds the weights.
+    """
     stages = len(errors)
     inverse = np.linalg.inv(_below_diagonal(gammas, stages) + gamma * np.eye(stages))
     places = np.tril(_below_diagonal(alphas, stages) @ inverse, -1)
     return Tableau(gamma, places, -np.tril(inverse, -1), errors @ inverse, error_order)
 
 
-# Sandu et al. (1997). Of third order and L-stable; its last stage looks at the step's end.
+# Sandu et al. (1997). Of third order and L-stable; its last stage is at the step's end.
 RODAS3 = _tableau(
     0.5,
     places=[[0], [2, 0], [2, 0, 1], [2, 0, 1, 1]],
     memories=[[4], [1, -1], [1, -1, -8 / 3]],
     errors=[0.0, 0, 0, 1],
     error_order=3,
-    predicts=False,  # it would spare some rejections, for a fifth more error
+    predicts=False,  # prediction would spare some rejections, but add a fifth to the error
 )
 
-# Hairer and Wanner (1996). The same in fourth order, for twice the force evaluations.
+# Hairer and Wanner (1996). Like RODAS3 but of fourth order, for twice the force evaluations.
 _RODAS4_END = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950]
 RODAS4 = _tableau(
     0.25,

@@ -18,7 +18,7 @@ from jaxdd.solvers.problem import dot
 
 Matrix = Any  # an array, a Sparse or an Operator
 
-_BRIEF_SEARCH = 50  # products
+_BRIEF_SEARCH = 50  # matrix-vector products spent looking for an unstable mode
 
 
 def is_dense(matrix: Matrix) -> bool:
@@ -26,7 +26,10 @@ def is_dense(matrix: Matrix) -> bool:
 
 
 def factorise(matrix: Matrix, precision: float = 1e-9) -> Any:
-    """What `solve` takes. For an array, the lower Cholesky factor; NaN if there is none."""
+    """Prepare a matrix for `solve`.
+
+    For an array, return the lower Cholesky factor, which is NaN unless it is positive definite.
+    """
     if isinstance(matrix, Operator):
         return Iterative(matrix, precision)
     if isinstance(matrix, Sparse):
@@ -39,6 +42,7 @@ def factorise(matrix: Matrix, precision: float = 1e-9) -> Any:
 
 
 def is_definite(factor: Any) -> Array:
+    """Return whether the matrix that `factorise` was given is positive definite."""
     if isinstance(factor, Iterative):
         probe = factor.probe()
         return probe.converged & ~probe.unstable
@@ -46,7 +50,7 @@ def is_definite(factor: Any) -> Array:
 
 
 def unstable_mode(matrix: Matrix) -> tuple[Array, Array]:
-    """Whether the matrix curves down along some vector, and such a vector.
+    """Return whether the matrix has a direction of negative curvature, and such a direction.
 
     For an operator it is a brief search, which can miss a weak instability of a soft mode.
     """
@@ -60,6 +64,7 @@ def unstable_mode(matrix: Matrix) -> tuple[Array, Array]:
 
 
 def solve(factor: Any, right: Array) -> Array:
+    """Solve a linear system for one or several right-hand sides, given what `factorise` made."""
     if not is_dense(factor):
         return factor.solve(right) if right.ndim == 1 else lax.map(factor.solve, right.T).T
     half = solve_triangular(factor, right, lower=True)
@@ -67,14 +72,17 @@ def solve(factor: Any, right: Array) -> Array:
 
 
 def diagonal(matrix: Matrix) -> Array:
-    """Of an operator, only its rough size."""
+    """Return the diagonal; for an operator, that of its rough sparse approximation."""
     if isinstance(matrix, Operator):
         return matrix.near.diagonal
     return matrix.diagonal if isinstance(matrix, Sparse) else jnp.diagonal(matrix)
 
 
 def shifted(matrix: Matrix, shift: Array) -> Matrix:
-    """matrix + shift·I. Next to a very stiff pair, no less is added than rounding would swallow."""
+    """Return matrix + shift·I.
+
+    On very large diagonal entries, as of a stiff pair, the shift is raised to survive rounding.
+    """
     if is_dense(matrix):
         least = 16 * jnp.finfo(matrix.dtype).eps * jnp.abs(matrix)
         on_diagonal = jnp.eye(len(matrix), dtype=bool)
@@ -89,13 +97,14 @@ def shifted(matrix: Matrix, shift: Array) -> Matrix:
 
 
 def plus_outer(matrix: Matrix, weight: Array, vector: Array) -> Matrix:
+    """Return matrix + weight·vector·vectorᵀ."""
     if is_dense(matrix):
         return matrix + weight * jnp.outer(vector, vector)
     return replace(matrix, times=lambda v: matrix.times(v) + weight * dot(vector, v) * vector)
 
 
 def rescaled(matrix: Matrix, scales: Array) -> Matrix:
-    """Rows and columns, each times its scale; or all times one."""
+    """Multiply each row and each column by its scale. A scalar `scales` applies to all of them."""
     if is_dense(matrix):
         return matrix * (jnp.outer(scales, scales) if scales.ndim else scales * scales)
     near: Sparse = matrix.near
@@ -106,6 +115,6 @@ def rescaled(matrix: Matrix, scales: Array) -> Matrix:
 
 
 def blank_factor(matrix_of: Any, x: Array) -> Any:
-    """Zeros in the shape of `factorise(matrix_of(x))`."""
+    """Return zeros in the shape of `factorise(matrix_of(x))`."""
     shapes = jax.eval_shape(lambda x: factorise(matrix_of(x)), x)
     return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)

@@ -11,10 +11,12 @@ from jaxdd.solvers.problem import count, dot
 
 
 class Iterate(NamedTuple):
+    """The state of conjugate gradients after an iteration."""
+
     x: Array
     residual: Array
     change: Array  # of the residual, in the last step
-    direction: Array  # the last; if `unstable`, the matrix curves down along it
+    direction: Array  # of the last step; if `unstable`, the curvature along it is not positive
     size: Array  # of the residual before the last step, in the preconditioner's norm
     first_size: Array
     iterations: Array
@@ -29,13 +31,16 @@ def conjugate_gradients(
     precision: Any,
     max_iterations: int,
 ) -> Iterate:
-    """The Polak–Ribière form, which allows a preconditioner that is itself an iteration."""
+    """Solve `times(x) = right` to a relative `precision`, stopping if the matrix is not definite.
+
+    This is the Polak–Ribière form, which allows a preconditioner that is itself iterative.
+    """
 
     def improve(last: Iterate) -> Iterate:
-        pull = precondition(last.residual)
-        size = dot(pull, last.residual)
+        preconditioned = precondition(last.residual)
+        size = dot(preconditioned, last.residual)
         first_size = jnp.where(last.iterations == 0, size, last.first_size)
-        direction = pull + dot(pull, last.change) / last.size * last.direction
+        direction = preconditioned + dot(preconditioned, last.change) / last.size * last.direction
         image = times(direction)
         curvature = dot(direction, image)
         step = jnp.where(curvature > 0, size / curvature, 0)

@@ -10,18 +10,20 @@ from jaxdd.base.derivatives import uneven
 from jaxdd.solvers.linear.conjugate import Iterate, conjugate_gradients
 from jaxdd.solvers.linear.sparse import Sparse, clustered
 
-_PROBE_PRECISION = 1e-2  # of one mode's share in the probe
+_PROBE_PRECISION = 1e-2  # relative to one mode's share of the probe's right-hand side
 
 
 @dataclass(frozen=True)
 class Operator:
+    """A symmetric matrix given by its product with a vector, and a sparse approximation to it."""
+
     times: Callable[[Array], Array]
-    near: Sparse  # about as stiff; positive definite, unless `is_cheap`
+    near: Sparse  # the approximation, about as stiff; positive definite, unless `is_cheap`
     is_cheap: bool = False  # a product costs about as little as one with `near`
 
 
 class Iterative:
-    """Stands in for the Cholesky factor of an operator. `precision` is relative."""
+    """An iterative solver in place of an operator's Cholesky factor. `precision` is relative."""
 
     def __init__(self, operator: Operator, precision: float) -> None:
         self.times, self._precision = operator.times, precision
@@ -37,7 +39,7 @@ class Iterative:
         )
 
     def solve(self, right: Array) -> Array:
-        """NaN if the operator turns out not to be definite, or the iteration does not converge."""
+        """Return the solution; NaN if the operator proves indefinite or the iteration fails."""
 
         def iterate(times: Callable[[Array], Array], right: Array) -> Array:
             found = self._iterate(times, right, self._precision)
@@ -47,7 +49,10 @@ class Iterative:
         return lax.custom_linear_solve(self.times, right, iterate, symmetric=True)
 
     def probe(self, most: int = 0) -> Iterate:
-        """A right side that has a part in every mode is solved only if all of them are stable."""
+        """Test for definiteness, by solving for a right-hand side that has a part in every mode.
+
+        The solve converges only if all modes are stable. A nonzero `most` limits its iterations.
+        """
         diagonal = self.near.matrix.diagonal
         right = jnp.sqrt(diagonal) * uneven(len(diagonal), diagonal.dtype)
         return lax.stop_gradient(

@@ -9,12 +9,12 @@ from jax import Array
 from jaxdd.solvers.linear.conjugate import conjugate_gradients
 
 _PRECISION, _MAX_ITERATIONS = 3e-2, 40
-_STRONG = 0.25  # of an entry's diagonal
+_STRONG = 0.25  # a coupling above this fraction of its row's diagonal is strong
 _JUMPS = 2  # a cluster reaches 2 to this power couplings from its root
 
 
 class Sparse(NamedTuple):
-    """Each coupling stands at (first, second) and at (second, first)."""
+    """A sparse symmetric matrix. Each coupling stands at (first, second) and (second, first)."""
 
     diagonal: Array
     first: Array
@@ -27,28 +27,33 @@ class Sparse(NamedTuple):
         return (self.diagonal * vector).at[rows].add(parts, mode="promise_in_bounds")
 
     def both_ways(self) -> tuple[Array, Array, Array]:
+        """Return the rows, columns and values of the couplings in both triangles."""
         rows, columns = jnp.append(self.first, self.second), jnp.append(self.second, self.first)
         return rows, columns, jnp.append(self.coupling, self.coupling)
 
 
 class Clustered(NamedTuple):
-    """A sparse matrix, with what makes its systems quick to solve.
+    """A sparse matrix with a preconditioner built from its clusters of strongly coupled unknowns.
 
     Scaling by the diagonal leaves one slow mode in each tightly bound cluster: its motion as a
     whole. So each cluster gets a correction of its own.
     """
 
     matrix: Sparse
-    roots: Array  # of each entry's cluster
-    signs: Array  # with which each entry moves in it
+    roots: Array  # for each unknown, the one that represents its cluster
+    signs: Array  # with which each unknown moves when its cluster moves as a whole
     compliance: Array  # of the cluster at each root
 
     def roughly_solve(self, right: Array) -> Array:
-        pull = jax.ops.segment_sum(self.signs * right, self.roots, len(right))
-        return right / self.matrix.diagonal + self.signs * (self.compliance * pull)[self.roots]
+        """Apply the preconditioner once: the inverse diagonal, plus each cluster's correction."""
+        cluster_force = jax.ops.segment_sum(self.signs * right, self.roots, len(right))
+        return (
+            right / self.matrix.diagonal
+            + self.signs * (self.compliance * cluster_force)[self.roots]
+        )
 
     def solve(self, right: Array) -> Array:
-        """To a few per cent, which is all that a preconditioner needs."""
+        """Solve to within a few per cent, which is all that a preconditioner needs."""
         found = conjugate_gradients(
             self.matrix.times, self.roughly_solve, right, _PRECISION, _MAX_ITERATIONS
         )
@@ -56,14 +61,14 @@ class Clustered(NamedTuple):
 
 
 def clustered(matrix: Sparse) -> Clustered:
-    """Each entry joins the one that it is most strongly coupled to."""
+    """Find the clusters, by joining each unknown to the one it is most strongly coupled to."""
     n, (rows, columns, values) = len(matrix.diagonal), matrix.both_ways()
     own, strength = jnp.arange(n, dtype=rows.dtype), jnp.abs(values)
     is_best = strength == jax.ops.segment_max(strength, rows, n)[rows]
     is_best &= strength > _STRONG * matrix.diagonal[rows]
     best = jax.ops.segment_max(jnp.where(is_best, jnp.arange(len(rows)), -1), rows, n)
     roots = jnp.where(best >= 0, columns[best], own)
-    # Of two that choose each other, the first is the root.
+    # If two unknowns choose each other, the one with the lower index is the root.
     roots = jnp.where((roots[roots] == own) & (own < roots), own, roots)
     signs = jnp.where(roots == own, 1, -jnp.sign(values[best]))
     for _ in range(_JUMPS):
@@ -71,6 +76,6 @@ def clustered(matrix: Sparse) -> Clustered:
     inner = jnp.where(roots[rows] == roots[columns], signs[rows] * signs[columns] * values, 0)
     diagonal = jax.ops.segment_sum(matrix.diagonal, roots, n)
     stiffness = diagonal + jax.ops.segment_sum(inner, roots[rows], n)
-    # Where a cluster is not much softer than its parts, the diagonal has done the work.
+    # Where a cluster is not much softer than its parts, scaling by the diagonal is enough.
     is_soft = (stiffness > 0) & (stiffness < 0.75 * diagonal)
     return Clustered(matrix, roots, signs, jnp.where(is_soft, 1 / stiffness - 1 / diagonal, 0))

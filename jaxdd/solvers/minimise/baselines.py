@@ -33,6 +33,8 @@ def _unscaled(problem: Problem, z: Array, value: Array, gradient: Array) -> Poin
 
 @dataclass(frozen=True)
 class Jaxopt(Solver):
+    """A minimiser from jaxopt, with its default settings."""
+
     name: str  # of the class in jaxopt
     _heeds_max_move = False
 
@@ -54,6 +56,8 @@ class Jaxopt(Solver):
 
 @dataclass(frozen=True)
 class OptaxLBFGS(Solver):
+    """The L-BFGS of optax, with its default settings."""
+
     _heeds_max_move = False
 
     def init(self, problem: Problem, point: Point) -> Any:

@@ -81,7 +81,7 @@ class BPG(Solver):
             evaluations += search.evaluations
             return _Backtracking(cut, new, accepted, search.cuts + 1, evaluations)
 
-        # A longer first trial would only be cut back.
+        # A first trial beyond the largest allowed move would only be cut back.
         longest = 2 * self._c(problem) / largest(point.gradient / problem.max_move(point.x))
         if self.d is None:
             longest = jnp.where(longest < 1, longest / (1 - longest), _MAX_ALPHA)
@@ -98,12 +98,13 @@ class BPG(Solver):
         )
 
     def _h(self, problem: Problem, x: Array) -> Array:
+        """Evaluate the Bregman kernel h."""
         square = dot(x, x)
         quartic = square**2 / (2 * _radius2(problem, x)) if self.kernel == "quartic" else 0
         return self._c(problem) * (square + quartic)
 
     def _barzilai_borwein(self, problem: Problem, old: Point, new: Point) -> Array:
-        """α from the curvature of f, measured in the kernel's metric."""
+        """Return the next trial α, from the curvature of f measured in the kernel's metric."""
         s, v = new.x - old.x, new.gradient - old.gradient
         metric = jax.jvp(jax.grad(lambda x: self._h(problem, x)), (new.x,), (s,))[1]
         if self.d is None:
@@ -117,21 +118,24 @@ class BPG(Solver):
     def _proximal_point(
         self, problem: Problem, point: Point, alpha: Array
     ) -> tuple[Point, Array, Array]:
-        """The solution of ∇g(z) + ∇f(x) + (∇h(z) − ∇h(x))/α = 0, if one was found, and its cost."""
+        """Solve ∇g(z) + ∇f(x) + (∇h(z) − ∇h(x))/α = 0 for z.
+
+        Return the point, whether it is a solution, and the number of evaluations spent.
+        """
         if self.d is not None and self.d > -1:
             return self._implicit_point(problem, point, alpha, (1 + self.d) / 2)
-        pull = alpha * point.gradient / (2 * self._c(problem))
+        gradient_step = alpha * point.gradient / (2 * self._c(problem))
         spring = 1 + alpha if self.d is None else jnp.ones_like(alpha)
         if self.kernel == "quadratic":
-            move = -pull / spring
+            move = -gradient_step / spring
         else:
-            move = _quartic_move(point.x, pull, spring, _radius2(problem, point.x))
+            move = _quartic_move(point.x, gradient_step, spring, _radius2(problem, point.x))
         return problem.evaluate(point.x + move), jnp.bool_(True), count(1)
 
     def _implicit_point(
         self, problem: Problem, point: Point, alpha: Array, weight: float
     ) -> tuple[Point, Array, Array]:
-        """Newton's method on the subproblem, with its matrix kept from the start of the step."""
+        """Solve the proximal subproblem by Newton's method, with the matrix of the step's start."""
         grad_h = jax.grad(lambda x: self._h(problem, x))
         matrix = weight * problem.hessian(point.x) + jax.jacfwd(grad_h)(point.x) / alpha
         factor = algebra.factorise(matrix)
@@ -158,18 +162,18 @@ class BPG(Solver):
 
 
 def _radius2(problem: Problem, x: Array) -> Array:
-    """‖x‖² at which the quartic term takes over: every entry has moved a typical length."""
+    """Return the ‖x‖² at which the quartic term takes over: all entries moved a typical length."""
     return (len(x) if problem.size is None else problem.size) * problem.length**2
 
 
-def _quartic_move(x: Array, pull: Array, spring: Array, radius2: Array) -> Array:
-    """z − x, where z(spring + ‖z‖²/R²) = x(spring + ‖x‖²/R²) − pull.
+def _quartic_move(x: Array, gradient_step: Array, spring: Array, radius2: Array) -> Array:
+    """Return z − x, where z(spring + ‖z‖²/R²) = x(spring + ‖x‖²/R²) − gradient_step.
 
     The unknown is δ = (‖z‖² − ‖x‖²)/R², which keeps its digits when the move is small.
     """
     q = dot(x, x) / radius2
     m = spring + q
-    target = dot(pull, pull - 2 * m * x) / radius2
+    target = dot(gradient_step, gradient_step - 2 * m * x) / radius2
     linear_term, square_term = m * m + 2 * q * m, 2 * m + q
 
     def newton(_: Array, delta: Array) -> Array:
@@ -180,4 +184,4 @@ def _quartic_move(x: Array, pull: Array, spring: Array, radius2: Array) -> Array
     delta = lax.fori_loop(
         0, 20, newton, jnp.minimum(target / linear_term, jnp.cbrt(jnp.abs(target)))
     )
-    return -(pull + delta * x) / (m + delta)
+    return -(gradient_step + delta * x) / (m + delta)

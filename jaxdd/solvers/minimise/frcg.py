@@ -21,10 +21,10 @@ class FRCG(Solver):
     """Fletcher–Reeves conjugate gradients with strong Wolfe steps.
 
     Args:
-        restarts: Powell's restarts. Without them it is the textbook method, which jams on random
-            systems.
+        restarts: whether to use Powell's restarts. Without them it is the textbook method, which
+            jams on random systems.
         c1: Wolfe's constant for a sufficient fall of the energy.
-        c2: that for the slope; 0 < c1 < c2 < ½.
+        c2: Wolfe's constant for the slope; 0 < c1 < c2 < ½.
 
     Examples:
         >>> dd.relax(dd.random_system(8), dd.FRCG()).status

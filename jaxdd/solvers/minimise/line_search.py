@@ -83,7 +83,10 @@ def _extrapolate(previous: _End, last: _End) -> Array:
 
 
 def _interpolate(problem: Problem, low: _End, high: _End) -> Array:
-    """The minimum of the cubic through both ends, or of the slopes alone if energies are noise."""
+    """Return the next trial step, at the minimum of the cubic through both ends.
+
+    If the energies differ only by noise, the secant of the slopes is used instead.
+    """
     width, rise = high.alpha - low.alpha, high.energy - low.energy
     d1 = low.slope + high.slope - 3 * rise / width
     d2 = jnp.sqrt(d1 * d1 - low.slope * high.slope)

@@ -1,4 +1,4 @@
-"""Damped Newton."""
+"""Newton's method with a damped Hessian."""
 
 from dataclasses import dataclass
 
@@ -14,13 +14,17 @@ _DAMPING_RATIO = 3
 
 
 def least_damping(like: Array) -> float:
-    """Enough to keep a stable Hessian definite along zero modes and next to very stiff pairs."""
+    """Return enough damping to keep a stable Hessian definite.
+
+    It is needed along zero modes and next to very stiff pairs.
+    """
     return float(jnp.finfo(like.dtype).eps) ** 0.4
 
 
 def damped_hessian(problem: Problem, x: Array, damping: Array) -> tuple[Array, Array]:
-    """The factor of (H + λP)/(1 + λ), and λ: one notch below `damping`, or more if it must.
+    """Return the Cholesky factor of (H + λP)/(1 + λ), and λ.
 
+    λ starts one notch below `damping`, and is raised until the matrix is positive definite.
     Damping with the problem's metric P, not the identity, keeps one unstable close pair from
     freezing everything else.
     """

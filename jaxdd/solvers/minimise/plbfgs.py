@@ -13,17 +13,17 @@ from jaxdd.solvers.minimise.line_search import line_search
 from jaxdd.solvers.minimise.newton import damped_hessian
 from jaxdd.solvers.problem import Point, Problem, Solver, Step, count, dot
 
-_MOST_WITH_CHEAP_GRADIENTS = 512  # beyond it, twice the steps cost less than the factorisations
+_MOST_WITH_CHEAP_GRADIENTS = 512  # for larger N, twice the steps cost less than factorising
 
 
 class _Memory(NamedTuple):
-    # Rings of each move s and its change of gradient y, over √(s·y).
+    # Ring buffers of each move s and its change of gradient y, both divided by √(s·y).
     moves: Array
     changes: Array
     # The inverse of the matrix that has sᵢ·yⱼ where i is not later than j; 0 for forgotten steps.
     recursion: Array
-    used: Array  # steps since it last forgot all
-    factor: Any
+    used: Array  # steps since the history was last cleared
+    factor: Any  # of the preconditioner
     damping: Array
 
 
@@ -32,9 +32,9 @@ class PLBFGS(Solver):
     """Preconditioned L-BFGS. The default of `relax`, under the name "plbfgs".
 
     Args:
-        memory: the steps after which it makes a new preconditioner. Up to moderate N, that is the
-            damped Hessian, and the steps before it are forgotten. For large N it is a sparse matrix
-            of the close pairs, and the last 2·memory steps are kept.
+        memory: the number of steps between updates of the preconditioner. Up to moderate N, the
+            preconditioner is the damped Hessian, and each update clears the history. For large N it
+            is a sparse matrix of the close pairs, and the last 2·memory steps are kept.
 
     Examples:
         >>> dd.relax(dd.random_system(8), dd.PLBFGS(memory=10)).status
@@ -53,10 +53,10 @@ class PLBFGS(Solver):
     def init(self, problem: Problem, point: Point) -> _Memory:
         n, dtype = len(point.x), point.x.dtype
         if problem.is_dense:
-            room, factor = self.memory, jnp.zeros(n * n, dtype)
+            capacity, factor = self.memory, jnp.zeros(n * n, dtype)
         else:
-            room, factor = 2 * self.memory, algebra.blank_factor(problem.metric, point.x)
-        ring, recursion = jnp.zeros((room, n), dtype), jnp.zeros((room, room), dtype)
+            capacity, factor = 2 * self.memory, algebra.blank_factor(problem.metric, point.x)
+        ring, recursion = jnp.zeros((capacity, n), dtype), jnp.zeros((capacity, capacity), dtype)
         return _Memory(ring, ring, recursion, count(0), factor, jnp.ones((), dtype))
 
     def _begins_cycle(self, memory: _Memory) -> Array:
@@ -71,7 +71,8 @@ class PLBFGS(Solver):
 
         is_due = self._begins_cycle(memory)
         factor, damping = when(is_due, renewed, (memory.factor, memory.damping))
-        # Kept as a matrix, it would be transposed into the loop's state and back at every step.
+        # The factor is stored flat: a matrix would be transposed into the loop's state and back at
+        # every step.
         unpacked = factor.reshape(len(point.x), -1).T if problem.is_dense else factor
         direction = -_inverse_hessian_times(memory, unpacked, point.gradient)
         if problem.zero_mode is not None:
@@ -86,7 +87,7 @@ class PLBFGS(Solver):
         kept = jnp.where(is_new[:, None] | is_new[None], 0, memory.recursion)
         column = is_new - dot(kept, dot(memory.moves, y))
         used = (memory.used + 1) % self.memory if problem.is_dense else memory.used + 1
-        # A search that went nowhere also calls for a new start.
+        # A line search that made no progress also clears the history.
         used = jnp.where(curvature == 0, 0, used)
         memory = _Memory(
             moves=jnp.where(is_new[:, None], s[None], memory.moves),
@@ -100,7 +101,10 @@ class PLBFGS(Solver):
 
 
 def _inverse_hessian_times(memory: _Memory, factor: Any, vector: Array) -> Array:
-    """The two loops of Nocedal (1980), each as one product (Byrd, Nocedal and Schnabel, 1994)."""
+    """Multiply a vector by the L-BFGS estimate of the inverse Hessian.
+
+    Each of the two loops of Nocedal (1980) is one product (Byrd, Nocedal and Schnabel, 1994).
+    """
     alphas = dot(memory.recursion, dot(memory.moves, vector))
     guess = algebra.solve(factor, vector - dot(alphas, memory.changes))
     return guess + dot(dot(alphas - dot(memory.changes, guess), memory.recursion), memory.moves)

@@ -13,7 +13,10 @@ _MAX_CUTS = 20
 
 
 def leave_saddle(problem: Problem, point: Point) -> tuple[Point, Array]:
-    """A lower point along the most unstable mode, or `point` at a minimum; and the evaluations."""
+    """Return a lower point along the most unstable mode, and the number of evaluations spent.
+
+    At a minimum, the point is returned unchanged.
+    """
     hessian, least = problem.hessian(point.x), least_damping(point.x)
     if problem.is_dense:
         matrix = hessian + least * problem.metric(point.x)
@@ -30,7 +33,7 @@ def _descend(problem: Problem, point: Point, mode: Array) -> tuple[Point, Array]
         return trial.is_finite & (trial.energy < point.energy - problem.energy_noise)
 
     def attempt(state: tuple[Point, Array]) -> tuple[Point, Array]:
-        # Both ways in turn, since at an inflection only one leads down.
+        # The two directions alternate, since at an inflection only one leads down.
         cuts = state[1]
         scale = jnp.where(cuts % 2, -1, 1) * 0.4 ** cuts.astype(mode.dtype)
         return problem.evaluate(point.x + scale * mode), cuts + 1
