@@ -77,7 +77,7 @@ class Material:
 
     @classmethod
     def named(cls, name: str, **changes: Quantity) -> Self:
-        """A metal by its name.
+        """Return the material of a metal, given its name.
 
         Args:
             name: "aluminium", "copper", "nickel", "iron", "tantalum" or "tungsten".
@@ -95,7 +95,7 @@ class Material:
         return cls(**cast(Any, dict(zip(_LABELS, constants, strict=True)) | changes))
 
     def number(self, quantity: Quantities) -> Floats:
-        """A quantity as a plain number, in the model's units b, D and B.
+        """Convert a quantity to a plain number, in the model's units b, D and B.
 
         Args:
             quantity: text such as "50 MPa", a quantity of Pint, or a list of those.
@@ -115,7 +115,7 @@ class Material:
         return quantities.plain("quantity", quantity, label, self)
 
     def to(self, value: Quantities, unit: str) -> Floats:
-        """Plain numbers in a physical unit.
+        """Convert plain numbers to a physical unit.
 
         Args:
             value: a number or an array, in the model's units; or a quantity with its own unit.
@@ -132,7 +132,7 @@ class Material:
         return _numbers(quantities.plain("value", value, label, self)) / size
 
     def to_si(self, value: Quantities, quantity: str) -> Floats:
-        """Plain numbers in SI units.
+        """Convert plain numbers to SI units.
 
         Args:
             value: a number or an array, in the model's units; or a quantity with its own unit.
@@ -150,7 +150,7 @@ class Material:
         return _numbers(quantities.plain("value", value, _KINDS[quantity], self)) * size
 
     def from_si(self, value: Quantities, quantity: str) -> Floats:
-        """The inverse of `to_si`.
+        """Convert numbers in SI units to plain numbers; the inverse of `to_si`.
 
         Args:
             value: a number or an array, in SI units; or a quantity with its own unit.
@@ -192,7 +192,10 @@ class Material:
 
 
 def material_of(given: Any) -> Material:
-    """From one, from the name of a metal, or from a table of constants with or without a name."""
+    """Return a Material, given one, a metal's name, or a mapping of constants.
+
+    A mapping with a "name" needs only the constants that differ from that metal's.
+    """
     if isinstance(given, Material):
         return given
     if isinstance(given, str):
@@ -208,16 +211,16 @@ def material_of(given: Any) -> Material:
 
 
 def stored_material(constants: Any) -> Material:
-    """The material whose constants a system keeps. They were checked for their units when given."""
+    """Rebuild the material from a system's constants, without warning again about their units."""
     if isinstance(constants, Mapping):
         constants = {k: _InSI(v) if isinstance(v, float) else v for k, v in constants.items()}
     return material_of(constants)
 
 
 def elastic_modulus(material: Material, direction: Any) -> Any:
-    """τ over the elastic strain that does work with it, under the stress τ·direction.
+    """Return τ over its work-conjugate elastic strain, under the stress τ·direction.
 
-    It is in plane strain, and in D: μ for shear, and E/(1 − ν²) for tension.
+    The modulus is for plane strain, and in units of D: μ for shear, and E/(1 − ν²) for tension.
     """
     nu, trace = material.poisson_ratio, direction[..., 0, 0] + direction[..., 1, 1]
     shear_modulus = 2 * math.pi * (1 - nu)

@@ -23,7 +23,7 @@ _BITS_FROM_ROOT_HALF_TO_ONE = int(np.float64(1).view(np.int64) - np.sqrt(0.5).vi
 
 
 def _estrin(coefficients: Sequence[Any], x: Array) -> Array:
-    """Horner's rule would be one long chain of dependent steps; these run side by side."""
+    """Evaluate a polynomial by Estrin's scheme, whose steps, unlike Horner's, run side by side."""
     terms = list(coefficients)
     while len(terms) > 1:
         odd_one = terms[len(terms) // 2 * 2 :]
@@ -35,7 +35,7 @@ def _estrin(coefficients: Sequence[Any], x: Array) -> Array:
 
 @jax.custom_jvp
 def polynomial(coefficients: Sequence[Array], x: Array) -> Array:
-    """Σ coefficients[n]·xⁿ, with two coefficients or more, unrolled to fuse into the pair loop."""
+    """Return Σ coefficients[n]·xⁿ (two terms or more), unrolled to fuse into the pair loop."""
     return _estrin(coefficients, x)
 
 
@@ -58,7 +58,7 @@ def _polynomial_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _economised(term: Callable[[int], float], low: float, high: float, degree: int) -> list[float]:
-    """The power series with coefficients term(n), cut to `degree` with least error on a range."""
+    """Cut the series with coefficients term(n) to `degree`, with least error on [low, high]."""
     series = Polynomial([term(n) for n in range(24)])
     chebyshev = series.convert(kind=Chebyshev, domain=[low, high])
     return [float(c) for c in chebyshev.cutdeg(degree).convert(kind=Polynomial).coef]
@@ -85,13 +85,13 @@ def _from_bits(bits: Array) -> Array:
 
 @jax.custom_jvp
 def reciprocal(x: Array) -> Array:
-    """1/x, whose derivatives of any order need no further division."""
+    """Return 1/x, whose derivatives of any order need no further division."""
     return 1 / x
 
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    """ln x, for finite x > 0."""
+    """Return ln x, for finite x > 0."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
     # x = 2^exponent · mantissa, with the mantissa in [√½, √2).
@@ -104,7 +104,7 @@ def log(x: Array) -> Array:
 
 @jax.custom_jvp
 def expm1(x: Array) -> Array:
-    """eˣ − 1, for x ≤ 0."""
+    """Return eˣ − 1, for x ≤ 0."""
     if x.dtype != jnp.float64:
         return jnp.expm1(x)
     x = jnp.maximum(x, -40.0)  # the result is −1 to the last digit from here on
@@ -116,7 +116,7 @@ def expm1(x: Array) -> Array:
 
 @jax.custom_jvp
 def angle(x: Array, y: Array) -> Array:
-    """atan(y/x), for x > 0."""
+    """Return atan(y/x), for x > 0."""
     for _ in range(2):  # each halves the angle
         x = x + jnp.sqrt(x * x + y * y)
     return 4 * (y / x) * _estrin(_ATAN, jnp.square(y / x))
@@ -124,13 +124,13 @@ def angle(x: Array, y: Array) -> Array:
 
 @jax.custom_jvp
 def sinpi(x: Array) -> Array:
-    """sin πx, for |x| ≤ ½."""
+    """Return sin πx, for |x| ≤ ½."""
     return x * _estrin(_SINPI, x * x)
 
 
 @jax.custom_jvp
 def cospi(x: Array) -> Array:
-    """cos πx, for |x| ≤ ½."""
+    """Return cos πx, for |x| ≤ ½."""
     return _estrin(_COSPI, x * x)
 
 
@@ -146,27 +146,31 @@ cospi.defjvps(lambda dx, _, x: -math.pi * sinpi(x) * dx)
 
 
 class Phase(NamedTuple):
-    """sin πx and cos πx."""
+    """The values sin πx and cos πx."""
 
     sine: Array
     cosine: Array
 
     def doubled(self) -> "Phase":
+        """Return sin 2πx and cos 2πx."""
         return Phase(2 * self.sine * self.cosine, 1 - 2 * self.sine * self.sine)
 
 
 def phase_of(x: Array) -> Phase:
-    """For |x| ≤ ½."""
+    """Return sin πx and cos πx, for |x| ≤ ½."""
     return Phase(sinpi(x), cospi(x))
 
 
 def known_phase(x: Array, phase: Phase) -> Phase:
-    """That of x, which was found more cheaply; both its signs may be wrong together."""
+    """Return `phase`, the phase of x found in a cheaper way, with its derivative by x attached.
+
+    Its sine and cosine may both have the wrong sign.
+    """
     return _known_phase(x, lax.stop_gradient(phase))
 
 
 def known_exp(x: Array, value: Array) -> Array:
-    """eˣ, which was found before."""
+    """Return `value`, which is eˣ computed earlier, with its derivative by x attached."""
     return _known_exp(x, lax.stop_gradient(value))
 
 

@@ -22,9 +22,9 @@ _MOST_SPACINGS_LONG = 7000  # the strips of a longer cell could not be numbered
 
 
 class Resolution(NamedTuple):
-    """All that shapes the compiled code."""
+    """The static parameters of an Ewald sum, which determine its compiled code."""
 
-    z_max: float  # at the cut-off
+    z_max: float  # z = α²ρ² at the cut-off
     degree: int  # of the polynomial that stands for exp(−z)
     order: int  # of the mesh's splines
     reach: float  # the cut-off, in mesh spacings
@@ -32,11 +32,11 @@ class Resolution(NamedTuple):
 
     @property
     def cutoff(self) -> float:
-        """As a part of the long side."""
+        """The cut-off, as a fraction of the cell's long side."""
         return self.reach / self.shape[1]
 
     def is_unfit(self, aspect: Any) -> Any:
-        """Whether a cell is so much longer than the mesh that close pairs outnumber all pairs."""
+        """Return whether a cell is so long for this mesh that close pairs outnumber all pairs."""
         return aspect * self.cutoff**2 > 0.5
 
 
@@ -44,14 +44,14 @@ class Resolution(NamedTuple):
 def resolution_for(
     n: int, accuracy: float, aspect: float = 1.0, stretch: float = 1.0
 ) -> Resolution:
-    """For a root-mean-square force error below `accuracy` times b²√density.
+    """Choose the resolution for a root-mean-square force error below `accuracy` times b²√density.
 
     The cell must be at least `aspect` times as long as it is wide. In an anisotropic
     crystal, both Gaussians fade more slowly along some directions, by the factor `stretch`.
     """
     digits = -math.log10(accuracy)
     z_max, order = digits * math.log(10) + 3.5, 2 * math.ceil(digits / 2 + 0.5)
-    # The widest Gaussian, αh, for which the splines alias less than that.
+    # The widest Gaussian, αh, for which the splines alias less than the accuracy allows.
     waves, widths = np.linspace(0.01, 0.5, 50)[:, None], np.linspace(0.05, 0.8, 151)
     aliased = np.exp(-((np.pi * waves / widths) ** 2)) * (waves / (1 - waves)) ** (order - 1)
     reach = stretch * math.sqrt(z_max) / float(widths[aliased.max(axis=0) < accuracy / 15].max())
@@ -66,8 +66,8 @@ def _fft_size(least: float) -> int:
 
 
 @cache
-def _fading(z_max: float, degree: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """g(t) ≈ exp(−z_max·t), and ∫(1 − g)/t dt from 1, as powers of 2t − 1.
+def _gaussian_fit(z_max: float, degree: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Return g(t) ≈ exp(−z_max·t) and ∫(1 − g)/t dt from 1, as coefficients of powers of 2t − 1.
 
     g is 1 at t = 0 and has a triple zero at the cut-off t = 1. So the energy stays twice
     differentiable there, which minimisers need, and the pair loop has no exponential.
@@ -89,13 +89,13 @@ def _fading(z_max: float, degree: int) -> tuple[tuple[float, ...], tuple[float, 
 
 
 def _gaussian(resolution: Resolution, t: Array) -> Array:
-    powers = _fading(resolution.z_max, resolution.degree)[0]
+    powers = _gaussian_fit(resolution.z_max, resolution.degree)[0]
     return polynomial([jnp.asarray(c, t.dtype) for c in powers], 2 * t - 1)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _exponential_integral(resolution: Resolution, t: Array) -> Array:
-    powers = _fading(resolution.z_max, resolution.degree)[1]
+    powers = _gaussian_fit(resolution.z_max, resolution.degree)[1]
     return polynomial([jnp.asarray(c, t.dtype) for c in powers], 2 * t - 1) - log(t)
 
 
@@ -108,16 +108,19 @@ def _slope(
 
 
 class IsotropicSplit(NamedTuple):
+    """The short-ranged and long-ranged parts of the pair energy in an isotropic medium."""
+
     def short_range(self, resolution: Resolution, core: Array, cutoff: Array) -> Kernel:
         return short_range(resolution, core, cutoff)
 
     def long_range(self, alpha: Array, core: Array, kx: Array, ky: Array, least: float) -> Tensor:
-        """The transform of the rest, on the grid of kx and ky. It is zero at k = 0."""
+        """Return the long-ranged part's Fourier transform on the grid of kx and ky; 0 at k = 0."""
         transform, kx, ky = long_range(alpha, core, kx, ky, least), kx[:, None], ky[None]
         return Tensor(ky * ky * transform, -kx * ky * transform, kx * kx * transform)
 
 
 def short_range(resolution: Resolution, core: Array, cutoff: Array) -> Kernel:
+    """Return the kernel of the short-ranged part, which is zero beyond the cut-off."""
     scale = 1 / (cutoff * cutoff)
 
     def at_height(y: Array) -> Profile:
@@ -137,9 +140,10 @@ def short_range(resolution: Resolution, core: Array, cutoff: Array) -> Kernel:
 
 
 def long_range(alpha: Array, core: Array, kx: Array, ky: Array, least: float) -> Array:
-    """The transform of the rest, over (b×k)(c×k): ∫ π/4t³·exp(−k²/4t − t·a²) dt up to α².
+    """Return the Fourier transform of the long-ranged part, divided by (b×k)(c×k).
 
-    With t = α²/w, each node of the quadrature is a product of a function of kx and one of ky.
+    That is ∫ π/4t³·exp(−k²/4t − t·a²) dt up to α², where a is the core radius. With t = α²/w, each
+    node of the quadrature is a product of a function of kx and one of ky.
     `least` is a lower bound on k²/4α², for k ≠ 0.
     """
     nodes, weights = np.polynomial.legendre.leggauss(12)

@@ -29,17 +29,20 @@ class Tensor(NamedTuple):
         return jax.tree.map(jnp.add, self, other)
 
 
-# Of x. Those of an isotropic row also take its Phase, if that is known.
+# A Profile is W as a function of x, at a fixed y. The profiles of an isotropic row of images also
+# take the Phase of x, if it is known.
 Profile = Callable[..., Tensor]
 Kernel = Callable[[Array], Profile]
 
 
 def wrap(periods: Array) -> Array:
-    """A separation in periods, brought into [−½, ½]."""
+    """Bring a separation, measured in periods, into [−½, ½]."""
     return periods - jnp.round(periods)
 
 
 def infinite(core: Array) -> Kernel:
+    """Return the kernel of a single pair in an infinite isotropic medium."""
+
     def at_height(y: Array) -> Profile:
         ya2 = y * y + core * core
 
@@ -54,7 +57,7 @@ def infinite(core: Array) -> Kernel:
 
 
 def image_sum(single: Kernel, lx: Array, ly: Array, images: int) -> Kernel:
-    """The kernel of a single pair, summed over a square of (2·images + 1)² cells."""
+    """Return the kernel of a single pair, summed over a square of (2·images + 1)² cells."""
     side = 2 * images + 1
 
     def at_height(y: Array) -> Profile:
@@ -72,10 +75,10 @@ def image_sum(single: Kernel, lx: Array, ly: Array, images: int) -> Kernel:
 
 
 def unit_row(core: Array) -> Kernel:
-    """The exact sum over a row of images one unit apart, for |x| ≤ ½.
+    """Return the kernel summed exactly over a row of images one unit apart, for |x| ≤ ½.
 
-    With Δ = cosh 2πya − cos 2πx, the formula is written in `delta` = 2Δ·exp(−2πya), which
-    neither overflows far from the row nor cancels close to it.
+    With ya = √(y² + core²) and Δ = cosh 2πya − cos 2πx, the formula is written in
+    `delta` = 2Δ·exp(−2πya), which neither overflows far from the row nor cancels close to it.
     """
 
     def at_height(y: Array) -> Profile:
@@ -101,14 +104,14 @@ def unit_row(core: Array) -> Kernel:
 
 
 def unit_logarithm(core: Array, x: Array, y: Array) -> Array:
-    """Σ ln ρ² over that row, which is ln 2Δ."""
+    """Return Σ ln ρ² over a row of images one unit apart, which is ln 2Δ (see `unit_row`)."""
     ya = jnp.sqrt(y * y + core * core)
     gap, sine = -expm1(-2 * pi * ya), phase_of(x).sine
     return 2 * pi * ya + log(gap * gap + 4 * (1 - gap) * sine * sine)
 
 
 def row_shift(core: Array, period: Array) -> Tensor:
-    """The constant that `row` has beside the sum of `unit_row`."""
+    """Return the constant that `row` adds to the sum of `unit_row`."""
     zero = jnp.zeros_like(core)
     return jax.tree.map(
         jnp.subtract, infinite(core)(zero)(zero), unit_row(core / period)(zero)(zero)
@@ -116,7 +119,7 @@ def row_shift(core: Array, period: Array) -> Tensor:
 
 
 def shifted(kernel: Kernel, single: Kernel, core: Array) -> Kernel:
-    """A periodic kernel, shifted to equal that of a single pair at the origin."""
+    """Add a constant to a periodic kernel, so that it equals a single pair's at the origin."""
     zero = jnp.zeros_like(core)
     shift = jax.tree.map(jnp.subtract, single(zero)(zero), kernel(zero)(zero))
 
@@ -128,7 +131,7 @@ def shifted(kernel: Kernel, single: Kernel, core: Array) -> Kernel:
 
 
 def in_cell(unit: Kernel, core: Array, period: Array) -> Kernel:
-    """A kernel of period 1 along x, stretched and shifted."""
+    """Stretch a kernel of period 1 along x to `period`, with the constant of `shifted`."""
     scale = 1 / period
 
     def at_height(y: Array) -> Profile:
@@ -139,5 +142,5 @@ def in_cell(unit: Kernel, core: Array, period: Array) -> Kernel:
 
 
 def row(core: Array, period: Array) -> Kernel:
-    """Periodic in x."""
+    """Return the kernel of a cell that is periodic in x alone."""
     return in_cell(unit_row(core / period), core, period)

@@ -27,7 +27,11 @@ def chebyshev_nodes(count: int) -> np.ndarray:
 
 
 def in_powers(values: Array, terms: tuple[int, ...]) -> Array:
-    """The polynomials through (C, n, n) values on those nodes, cut to so many terms in each row."""
+    """Fit polynomials in two variables to (C, n, n) values on the Chebyshev nodes.
+
+    Row m of each Chebyshev series is cut to `terms[m]` terms. Return the coefficients of the
+    powers.
+    """
     count = values.shape[-1]
     to_terms = np.linalg.inv(chebyshev.chebvander(chebyshev_nodes(count), count - 1))
     to_powers, kept = np.zeros((2, count, count))
@@ -44,7 +48,7 @@ def in_powers(values: Array, terms: tuple[int, ...]) -> Array:
 
 
 def _other_rows(core: Array, aspect: Array, x: Array, y: Array) -> Tensor:
-    """All rows but the nearest, and the term that makes the mean stress zero, up to a constant."""
+    """Sum all rows but the nearest, and the term that zeroes the mean stress, up to a constant."""
     n = np.arange(1.0, _MEAN_ROWS + 1)
     height = y[..., None] - aspect * jnp.asarray(np.stack([n, -n], axis=1).ravel(), y.dtype)
     near, far = height[..., : 2 * _FULL_ROWS], height[..., 2 * _FULL_ROWS :]
@@ -58,7 +62,10 @@ def _other_rows(core: Array, aspect: Array, x: Array, y: Array) -> Tensor:
 
 @jax.jit
 def _fit(core: Array, aspect: Array) -> Array:
-    """Coefficients of cosᵐ 2πx · tⁿ, with t = 8(y/aspect)² − 1; xy lacks its factor y sin 2πx."""
+    """Fit the other rows: return the coefficients of cosᵐ 2πx · tⁿ, with t = 8(y/aspect)² − 1.
+
+    The xy component is fitted without its factor y sin 2πx.
+    """
     dtype, precise = core.dtype, jnp.result_type(float)
     core, aspect = core.astype(precise), aspect.astype(precise)
     nodes = jnp.asarray(chebyshev_nodes(_NODES), precise)
@@ -71,13 +78,13 @@ def _fit(core: Array, aspect: Array) -> Array:
 
 @jax.jit
 def _in_height(table: Array, t: Array) -> list[Array]:
-    """The coefficient of each power of cos 2πx."""
+    """Evaluate the fit in t, which leaves the coefficient of each power of cos 2πx."""
     columns = table[: len(_TERMS), : max(_TERMS)].T.reshape(max(_TERMS), -1, *(1,) * t.ndim)
     return list(polynomial(list(columns), t[None]))
 
 
 def lattice(core: Array, short: Array, long: Array) -> Kernel:
-    """Periodic in x with period `short` and in y with period `long`."""
+    """Return the kernel that is periodic in x with period `short`, and in y with period `long`."""
     aspect, inverse_aspect = long / short, short / long
     nearest_row = unit_row(core / short)
     table = _fit(core / short, aspect)

@@ -21,7 +21,7 @@ _SERIES = [-np.euler_gamma] + [-((-1) ** n) / (n * math.factorial(n)) for n in r
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Complex:
-    """A real operand stands on the right."""
+    """A complex array. In arithmetic with a real operand, the real one must stand on the right."""
 
     real: Any
     imag: Any
@@ -45,34 +45,35 @@ class Complex:
 
     @property
     def norm(self) -> Array:
-        """|z|²."""
+        """The squared modulus |z|²."""
         return self.real * self.real + self.imag * self.imag
 
     def inverse(self) -> "Complex":
         return Complex(self.real, -self.imag) * reciprocal(self.norm)
 
     def log(self) -> "Complex":
-        """For a positive real part, as is `sqrt`."""
+        """Return ln z, for a positive real part."""
         return Complex(0.5 * log(self.norm), angle(self.real, self.imag))
 
     def sqrt(self) -> "Complex":
+        """Return √z, for a positive real part."""
         real = jnp.sqrt(0.5 * (jnp.sqrt(self.norm) + self.real))
         return Complex(real, 0.5 * self.imag * reciprocal(real))
 
     def rise(self) -> "Complex":
-        """1 − exp(−z), for a real part that is not negative. It does not cancel near 0."""
+        """Return 1 − exp(−z), for Re z ≥ 0, without cancellation near 0."""
         gap, (sine, cosine) = -expm1(-self.real), phase_of(wrap(self.imag * (0.5 / math.pi)))
         ripple = 2 * (1 - gap) * sine
         return Complex(gap + ripple * sine, ripple * cosine)
 
     def decay(self) -> "Complex":
-        """exp(−z), likewise, with an absolute error of the last digit of 1."""
+        """Return exp(−z), for Re z ≥ 0, with an absolute error of about machine epsilon."""
         sine, cosine = phase_of(wrap(self.imag * (0.5 / math.pi))).doubled()
         return Complex(cosine, -sine) * (1 + expm1(-self.real))
 
 
 def _polynomial(coefficients: Sequence[float], z: Complex) -> Complex:
-    """With real coefficients, by division by (x − z)(x − z̄), which halves the work."""
+    """Evaluate a real polynomial at z by division by (x − z)(x − z̄), which halves the work."""
     trace, norm = 2 * z.real, z.norm
     high, low = coefficients[-1], coefficients[-2]
     for coefficient in coefficients[-3::-1]:
@@ -81,25 +82,29 @@ def _polynomial(coefficients: Sequence[float], z: Complex) -> Complex:
 
 
 def _laguerre(nodes: int) -> tuple[list[float], list[float]]:
-    """Gauss's quadrature of z·eᶻ·E₁(z), as a quotient of polynomials in 1/z."""
+    """Return the Gauss–Laguerre quadrature of z·eᶻ·E₁(z), as a quotient of polynomials in 1/z."""
     places, weights = np.polynomial.laguerre.laggauss(nodes)
     factors: Any = [Polynomial([1, place]) for place in places]
-    above: Any = sum(w * math.prod(factors[:k] + factors[k + 1 :]) for k, w in enumerate(weights))
-    below: Any = math.prod(factors)
-    return above.coef.tolist(), below.coef.tolist()
+    numerator: Any = sum(
+        w * math.prod(factors[:k] + factors[k + 1 :]) for k, w in enumerate(weights)
+    )
+    denominator: Any = math.prod(factors)
+    return numerator.coef.tolist(), denominator.coef.tolist()
 
 
-_ABOVE, _BELOW = _laguerre(20)
+_NUMERATOR, _DENOMINATOR = _laguerre(20)
 
 
 @jax.custom_jvp
 def exponential_integral(z: Complex) -> Complex:
-    """E₁(z) for a positive real part, to about 1e-13."""
+    """Return E₁(z) for a positive real part, to about 1e-13."""
     is_near = z.norm < _SERIES_RADIUS**2
     near = Complex(jnp.where(is_near, z.real, 1), jnp.where(is_near, z.imag, 0))
     u = Complex(jnp.where(is_near, _SERIES_RADIUS, z.real), z.imag).inverse()
     by_series = _polynomial(_SERIES, near) - near.log()
-    by_quadrature = z.decay() * u * _polynomial(_ABOVE, u) * _polynomial(_BELOW, u).inverse()
+    by_quadrature = (
+        z.decay() * u * _polynomial(_NUMERATOR, u) * _polynomial(_DENOMINATOR, u).inverse()
+    )
     return jax.tree.map(lambda a, b: jnp.where(is_near, a, b), by_series, by_quadrature)
 
 

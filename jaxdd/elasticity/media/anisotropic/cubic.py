@@ -14,7 +14,7 @@ _HIGHEST_INDEX = 12  # of the lattice directions that rounded axes are taken to 
 
 
 def cubic_stiffness(c11: Any, c12: Any, c44: Any, x: Any, y: Any) -> Any:
-    """(..., 3, 3), if the axes x and y lie along these directions of the crystal."""
+    """Return the (..., 3, 3) Voigt stiffness, with x and y along the given crystal directions."""
     given = _directions(x, y)
     constants = [real_array(*named) for named in (("c11", c11), ("c12", c12), ("c44", c44))]
     c11, c12, c44 = (c[..., None, None] for c in numpy_for(constants).broadcast_arrays(*constants))
@@ -36,7 +36,7 @@ def cubic_stiffness(c11: Any, c12: Any, c44: Any, x: Any, y: Any) -> Any:
 
 
 def _directions(x: Any, y: Any) -> np.ndarray:
-    """The two directions as they were given, (2, 3), if they are perpendicular but for rounding."""
+    """Check that x and y are perpendicular but for rounding, and stack them unchanged as (2, 3)."""
     directions = []
     for name, given in ("x", x), ("y", y):
         direction = np.asarray(real_array(name, given), float)
@@ -57,22 +57,22 @@ def _unit(direction: np.ndarray) -> np.ndarray:
 
 
 def _axes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The unit vectors along x, y and the line, as rows."""
+    """Return the unit vectors along x, y and the dislocation line, as rows."""
     return np.array([_unit(x), _unit(y), np.cross(_unit(x), _unit(y))])
 
 
 def _cube(axes: np.ndarray) -> np.ndarray:
-    """The sum over the cube's edges that makes the stiffness anisotropic, for xx, yy and xy."""
+    """Return the anisotropic term of the stiffness, a sum over the cube's edges, for xx, yy, xy."""
     return np.einsum("ia,ja,ka,la->ijkl", axes, axes, axes, axes)[_VOIGT[0], _VOIGT[1]]
 
 
 def _couples(axes: np.ndarray) -> bool:
-    """Whether a strain in the plane gives a shear stress along the line."""
+    """Return whether a strain in the plane gives a shear stress along the line."""
     return bool(np.abs(_cube(axes)[:, :2, 2]).max() > _EXACT)
 
 
 def _before_rounding(given: np.ndarray) -> np.ndarray:
-    """The exact axes that two rounded directions stand for."""
+    """Return the exact axes that two rounded directions stand for."""
     # Single precision holds no more than six decimals.
     decimals = next((d for d in range(6) if np.allclose(given.round(d), given, 1e-7, 0)), 6)
     errors = np.minimum(10.0**-decimals / np.linalg.norm(given, axis=1), _ROUNDED)
@@ -82,13 +82,13 @@ def _before_rounding(given: np.ndarray) -> np.ndarray:
     x, y, line = _axes(*given)
     nearest = _lattice_direction(line, _ROUNDED, highest=1)
     line = _unit(line if nearest is None else nearest)
-    # Turned a quarter about the line, y is a second estimate of x.
+    # Rotated by 90° about the line, y is a second estimate of x.
     x = x - (x @ line) * line + np.cross(y, line)
     return _axes(x, np.cross(line, x))
 
 
 def _lattice_direction(direction: np.ndarray, angle: float, highest: int) -> np.ndarray | None:
-    """The lowest whole indices within `angle` of a direction; None if they exceed `highest`."""
+    """Return the lowest whole indices within `angle` of a direction; None if above `highest`."""
     for largest in range(1, highest + 1):
         indices = np.round(largest * direction / np.abs(direction).max()) + 0.0
         if np.linalg.norm(_unit(indices) - _unit(direction)) <= angle:

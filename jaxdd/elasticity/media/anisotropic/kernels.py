@@ -12,6 +12,8 @@ from jaxdd.elasticity.media.kernels import Kernel, Tensor
 
 
 def infinite(poles: Poles, core: Array) -> Kernel:
+    """Return the kernel of a single pair in an infinite crystal."""
+
     def w(x: Array, y: Array) -> Tensor:
         turned = Complex(x * x - y * y, 2 * x * y) * reciprocal(x * x + (y * y + core * core))
         harmonics = poles.summed(lambda pole: -(pole * turned + 1).log())
@@ -21,7 +23,11 @@ def infinite(poles: Poles, core: Array) -> Kernel:
 
 
 def unit_row(poles: Poles, core: Array) -> Kernel:
-    """Up to a constant, for |x| ≤ ½. Each logarithm has two zeros in x, and a sine for each."""
+    """Return the kernel summed over a row of images one unit apart, up to a constant, for |x| ≤ ½.
+
+    The argument of each logarithm has two zeros in x, and the sum over the row gives a sine for
+    each.
+    """
 
     def w(x: Array, y: Array) -> Tensor:
         plain = kernels.unit_logarithm(core, x, y)
@@ -42,5 +48,8 @@ def unit_row(poles: Poles, core: Array) -> Kernel:
 
 
 def _mean_part(poles: Poles, isotropic: Tensor) -> Tensor:
-    """The trace of the isotropic tensor is −ln ρ² − r²/ρ²."""
+    """Return the part that does not depend on the angle, from the isotropic kernel's tensor.
+
+    The trace of that tensor is −ln ρ² − r²/ρ².
+    """
     return poles.times_mean((isotropic.xx + isotropic.yy) / 2)

@@ -20,12 +20,12 @@ from jaxdd.elasticity.media.kernels import Kernel, Tensor, wrap
 from jaxdd.elasticity.media.lattice import chebyshev_nodes, in_powers
 
 _TERMS = (8, 8, 8, 7, 6, 5, 4, 3)  # powers of y², with each power of cos 2πx
-_FEWEST_ROWS = 30  # to each side, since a wide core acts farther than the ripple
+_FEWEST_ROWS = 30  # to each side, since a wide core is felt farther than the variation with x
 
 
 def unit_lattice(poles: Poles, core: Array, aspect: Array, effort: Effort) -> Kernel:
-    """Up to a constant, for |x| ≤ ½ and the periods 1 and `aspect`."""
-    # With so many to each side, the fit of the others is good to about 1e-9 in the force.
+    """Return the kernel with periods 1 in x and `aspect` in y, up to a constant, for |x| ≤ ½."""
+    # With this many exact rows to each side, the fit of the others gives the force to about 1e-9.
     exact = math.ceil(max(0.11 * effort.rows - 0.5, effort.stretch / 2))
     row = unit_row(poles, core)
     even, odd = _fit(poles, core, aspect, exact, max(effort.rows, _FEWEST_ROWS))
@@ -49,7 +49,10 @@ def unit_lattice(poles: Poles, core: Array, aspect: Array, effort: Effort) -> Ke
 
 
 def _fit(poles: Poles, core: Array, aspect: Array, exact: int, rows: int) -> Array:
-    """(2, 3, m, n): the coefficients of cosᵐ 2πx · tⁿ, with t = 8(y/aspect)² − 1."""
+    """Fit the distant rows: return the coefficients of cosᵐ 2πx · tⁿ, with t = 8(y/aspect)² − 1.
+
+    Their shape is (2, 3, m, n), for the polynomials A and B and the tensor's three components.
+    """
     dtype, precise = core.dtype, jnp.result_type(float)
     poles, core, aspect = jax.tree.map(lambda a: a.astype(precise), (poles, core, aspect))
     nodes = chebyshev_nodes(len(_TERMS))

@@ -20,15 +20,15 @@ from jaxdd.elasticity.media.anisotropic.complex_pairs import Complex
 from jaxdd.elasticity.media.kernels import Tensor
 
 _ANGLES = 512
-_LARGEST_POLE = 0.93  # whose coefficients those angles still resolve
+_LARGEST_POLE = 0.93  # the largest |μ| whose coefficients that many angles still resolve
 _NEAR_DEGENERACY = 1e-4
-_ROW_DECAY = 27  # e-foldings of the ripple of the first row that is left out
+_ROW_DECAY = 27  # e-foldings by which the variation with x has decayed for the first omitted row
 
 
 class Effort(NamedTuple):
-    """What a stiffness asks of the compiled code."""
+    """The static settings that the compiled code needs to be accurate for a given stiffness."""
 
-    may_degenerate: bool
+    may_degenerate: bool  # the poles may meet or vanish
     rows: int  # of images to each side, in a doubly periodic cell
     stretch: float  # of the Ewald sum's mesh along each axis: at least 1/(1 − |μ|)
 
@@ -37,12 +37,14 @@ IF_TRACED = Effort(may_degenerate=True, rows=20, stretch=3.5)
 
 
 class Poles(NamedTuple):
+    """The poles μ and weights ω of the energy's dependence on the angle, and its angular mean."""
+
     mean: Tensor  # f_0/2π
     places: Complex  # (1 or 3, 2)
     weights: Complex  # (1 or 3, 2, 3)
 
     def summed(self, term: Callable[[Complex], Complex]) -> Tensor:
-        """Re Σ ω term(μ)."""
+        """Return Re Σ ω term(μ), summed over the poles."""
 
         def of_pair(pair: tuple[Complex, Complex]) -> Tensor:
             def part(k: int) -> Tensor:
@@ -65,14 +67,14 @@ class Poles(NamedTuple):
 
 
 def compliance_of(stiffness: Any) -> Any:
-    """The inverse of a symmetric 3×3 matrix, by cofactors."""
+    """Invert a symmetric 3×3 stiffness matrix, by cofactors."""
     xp, (a, b, c) = numpy_for(stiffness), (stiffness + stiffness.T) / 2
     cofactors = xp.stack([xp.cross(b, c), xp.cross(c, a), xp.cross(a, b)])
     return cofactors / xp.sum(a * cofactors[0])
 
 
 def _coefficients(stiffness: Any) -> tuple[Any, Any, Any]:
-    """f_m/2π for m = 0, 1 and 2, (3 components, 3); and the sum and the product of the poles."""
+    """Return f_m/2π as (3 components, m = 0 to 2), and the sum and the product of the poles."""
     xp, theta = numpy_for(stiffness), np.pi * np.arange(_ANGLES) / _ANGLES
     kx, ky = np.cos(theta), np.sin(theta)
     n = np.stack([ky * ky, kx * kx, -kx * ky])
@@ -91,7 +93,7 @@ def _two_poles(total: Any, product: Any) -> tuple[Any, Any]:
 
 
 def _demands(total: Any, product: Any) -> tuple[Any, Any, Any]:
-    """The distance from degeneracy, and the rows and the stretch that the poles need."""
+    """Return the distance from degeneracy, and the rows and the stretch that the poles need."""
     xp = numpy_for(total, product)
     poles = xp.stack(_two_poles(total, product))
     slowest = xp.minimum(((1 - poles) / (1 + poles)).real, ((1 + poles) / (1 - poles)).real).min()
@@ -103,7 +105,7 @@ def _demands(total: Any, product: Any) -> tuple[Any, Any, Any]:
 
 
 def effort_for(stiffnesses: np.ndarray) -> Effort:
-    """That which serves all of (members, 3, 3)."""
+    """Return an Effort that is enough for all of the (members, 3, 3) stiffnesses."""
     each = [_demands(*_coefficients(c)[1:]) for c in np.unique(stiffnesses, axis=0)]
     gaps, rows, stretches = np.transpose(each)
     if not stretches.max() < 1 / (1 - _LARGEST_POLE):
@@ -116,7 +118,11 @@ def effort_for(stiffnesses: np.ndarray) -> Effort:
 
 
 def falls_short(stiffness: Array, effort: Effort, *, of_mesh: bool) -> Array:
-    """For a stiffness that was traced, or has changed since, in a doubly periodic cell."""
+    """Return whether `effort` is too little for this stiffness, in a doubly periodic cell.
+
+    That can happen if the stiffness was traced when the effort was chosen, or has changed since.
+    `of_mesh` checks the Ewald mesh instead of the rows of images.
+    """
     _, rows, stretch = _demands(*_coefficients(lax.stop_gradient(_precise(stiffness)))[1:])
     return stretch > 1.05 * effort.stretch if of_mesh else rows > 1.2 * effort.rows
 
@@ -126,7 +132,10 @@ def _precise(stiffness: Array) -> Array:
 
 
 def mean_of(stiffness: Array) -> Array:
-    """Of the energy's logarithm over all Burgers vectors; 1 in the default medium."""
+    """Return the prefactor of the energy's logarithm, averaged over Burgers vector directions.
+
+    It is 1 in the default medium.
+    """
     f = _coefficients(_precise(stiffness))[0]
     return ((f[0, 0] + f[2, 0]).real / 2).astype(stiffness.dtype)
 

@@ -12,11 +12,13 @@ from jaxdd.elasticity.media.elementary import reciprocal
 from jaxdd.elasticity.media.ewald_split import Resolution
 from jaxdd.elasticity.media.kernels import Kernel, Tensor
 
-_TERMS = 32  # in (α·core)², which serve up to this:
-_WIDEST_CORE = 6
+_TERMS = 32  # of the series in (α·core)²
+_WIDEST_CORE = 6  # the largest (α·core)² for which that many terms are enough
 
 
 class AnisotropicSplit(NamedTuple):
+    """The short-ranged and long-ranged parts of the pair energy; see `IsotropicSplit`."""
+
     poles: Poles
 
     def short_range(self, resolution: Resolution, core: Array, cutoff: Array) -> Kernel:
@@ -52,7 +54,10 @@ class AnisotropicSplit(NamedTuple):
 
 
 def _transforms(z: Complex, width: Array) -> tuple[Complex, Complex]:
-    """∫ v⁻ⁿ exp(−zv − width/v) dv from 1, for n = 0 and 1: Σ (−width)ʲ/j! · Eₙ₊ⱼ(z)."""
+    """Return ∫ v⁻ⁿ exp(−zv − width/v) dv from 1 to ∞, for n = 0 and 1.
+
+    Each is summed as the series Σ (−width)ʲ/j! · Eₙ₊ⱼ(z).
+    """
     decay, first = z.decay(), exponential_integral(z)
 
     def add(carry: tuple[Complex, Complex, Complex, Array], j: Array) -> tuple[tuple, None]:
