@@ -12,10 +12,10 @@ _STRIPS, _PLACES = 2**11 - 1, 2**20
 
 
 def candidate_pairs(system: System, spacing: Array) -> tuple[Array, Array, Array]:
-    """The two dislocations of 12N candidates, and which are real pairs, each listed once.
+    """Return the two slots of 12N candidate pairs, and a mask that selects each real pair once.
 
-    They are the next few along a strip, in two sets of strips that overlap by half. A pair less
-    than one spacing apart shares a strip in one of them.
+    A dislocation's candidates are the next few along its strip, in two sets of strips that overlap
+    by half. A pair less than one spacing apart shares a strip in one of the sets.
     """
     present, n = is_present(system), len(system.positions)
     x, y, height = (
@@ -57,5 +57,8 @@ def _extent(system: System, axis: int, present: Array) -> Array:
 
 
 def _fraction(system: System, axis: int, present: Array) -> Array:
-    """In [0, 1]. An open side is closed into a ring too, which only adds useless candidates."""
+    """Return the positions along an axis as fractions of its extent, in [0, 1].
+
+    A non-periodic axis is wrapped too, which only adds useless candidates.
+    """
     return jnp.nan_to_num(system.positions[:, axis] / _extent(system, axis, present) % 1)

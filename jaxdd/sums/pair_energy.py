@@ -16,7 +16,7 @@ PairFunction = Callable[[Array, Array], Array]
 
 
 def contract(slip: Slip, w: Tensor, bx: Tile, by: Tile) -> Array:
-    """b·W·c; in single slip, without the factor b·c."""
+    """Return b·W·c for Burgers vectors b and c; in single slip, without the factor b·c."""
     if slip is not Slip.ANY:
         return w.xx if slip is Slip.ALONG_ROWS else w.yy
     mixed = bx.first * by.second + by.first * bx.second
@@ -24,7 +24,7 @@ def contract(slip: Slip, w: Tensor, bx: Tile, by: Tile) -> Array:
 
 
 def partial_derivative(function: PairFunction, axis: int) -> PairFunction:
-    """∂/∂x or ∂/∂y of an elementwise function of (x, y), in forward mode."""
+    """Return ∂/∂x or ∂/∂y of an elementwise function of (x, y), in forward mode."""
 
     def derivative(x: Array, y: Array) -> Array:
         if axis == 0:
@@ -35,15 +35,19 @@ def partial_derivative(function: PairFunction, axis: int) -> PairFunction:
 
 
 def slope_along(function: PairFunction, axes: tuple[int, ...]) -> PairFunction:
-    """Along one axis, or ∂/∂x + i·∂/∂y. As two arrays, XLA would compute all they share twice."""
+    """Return the derivative along one axis, or for both axes the complex ∂/∂x + i·∂/∂y.
+
+    Given two separate arrays, XLA would compute everything that they share twice.
+    """
     parts = [partial_derivative(function, axis) for axis in axes]
     return parts[0] if len(axes) == 1 else lambda x, y: lax.complex(*(f(x, y) for f in parts))
 
 
 def slope_type(dtype: Any, axes: tuple[int, ...]) -> Any:
+    """Return the dtype of the values of `slope_along`."""
     return dtype if len(axes) == 1 else np.result_type(dtype, np.complex64)
 
 
 def by_axis(slopes: Array) -> list[Array]:
-    """Of a sum of `slope_along`."""
+    """Split values of `slope_along`, or sums of them, into one real array for each axis."""
     return [slopes.real, slopes.imag] if jnp.iscomplexobj(slopes) else [slopes]

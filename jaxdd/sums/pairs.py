@@ -19,7 +19,7 @@ from jaxdd.elasticity.media.elementary import Phase
 
 Summand = Callable[..., tuple[Array, ...]]
 
-_MOST_IN_CACHE = 304  # dislocations, all of whose pairs fit it
+_MOST_IN_CACHE = 304  # the most dislocations whose pairs all fit the CPU cache
 
 
 def outgrows_cache(positions: Array) -> bool:
@@ -42,7 +42,10 @@ class Tile(NamedTuple):
 
 
 def phase_between(sines: Tile, cosines: Tile) -> Phase:
-    """Of each pair's separation, from the dislocations' own: a sine costs ten times as much."""
+    """Return the phase of each pair's separation, from the phases of its two dislocations.
+
+    Evaluating a sine for each pair would cost ten times as much.
+    """
     sine = sines.first * cosines.second - cosines.first * sines.second
     return Phase(sine, cosines.product + sines.product)
 
@@ -71,7 +74,7 @@ class Pairs:
     def sums(
         self, term: Summand, fields: Sequence[Array], weights: Array | None = None
     ) -> list[Sums]:
-        """Each per-pair array, times the `weights` of both dislocations, summed."""
+        """Sum each per-pair array for each dislocation, times the `weights` of both in the pair."""
         if self.one_tile:
             totals = [self._gather(*_margins(v)) for v in self._whole_values(term, fields, weights)]
         else:
@@ -79,10 +82,11 @@ class Pairs:
         return [Sums(first[: self.n], second[: self.n]) for first, second in totals]
 
     def matrices(self, term: Summand, fields: Sequence[Array]) -> list[Array]:
-        """Each per-pair array as a symmetric (n, n) matrix with a zero diagonal."""
+        """Return each per-pair array as a symmetric (n, n) matrix with a zero diagonal."""
         if not self.one_tile:
             return self._whole_matrices(term, fields)
-        # Computed inside the gather they triple its time; as constants they bloat large programs.
+        # Indices computed inside the gather triple its time; as constants they bloat large
+        # programs.
         xp: Any = np if self.n <= _MOST_IN_CACHE else jnp
         i, j = xp.arange(self.n)[:, None], xp.arange(self.n)[None]
 
@@ -106,7 +110,7 @@ class Pairs:
         return [part for matrix in found for part in (matrix.real, matrix.imag)][:count]
 
     def _whole_matrices(self, term: Summand, fields: Sequence[Array]) -> list[Array]:
-        """Beyond the cache, visiting each pair twice is quicker than to transpose."""
+        """Build the matrices by rows. Beyond the cache, visiting pairs twice beats transposing."""
 
         def compute(operands: tuple[Array, list[Tile]]) -> list[Array]:
             is_own = operands[0] == jnp.arange(self.n, dtype=operands[0].dtype)
@@ -125,6 +129,7 @@ class Pairs:
         return jnp.concatenate([padded, padded[: self.window]])
 
     def whole_tiles(self, fields: Sequence[Array]) -> list[Tile]:
+        """Return, for each field, one Tile that covers all blocks."""
         places = self._starts()[:, None] + np.arange(self.window)
         windows = [self._ring(field)[places] for field in fields]
         return [Tile(window[:, : self.rows].T[:, :, None], window[None]) for window in windows]
@@ -197,12 +202,15 @@ class Pairs:
 
 
 def _picked(values: Array, places: Any) -> Array:
-    """By flat places. Fused with the flattening, each would cost two integer divisions."""
+    """Gather values by flat index.
+
+    If the gather were fused with the flattening, each index would cost two integer divisions.
+    """
     return fenced(lambda flat: flat.at[places].get(mode="promise_in_bounds"), values.ravel())
 
 
 def _margins(values: Array, weight: Array | None = None) -> tuple[Array, Array]:
-    """Sums over the window, (rows, blocks), and over the rows, (blocks, window).
+    """Return the sums over the window, (rows, blocks), and over the rows, (blocks, window).
 
     On CPUs, a product with a vector is several times faster than `sum`.
     """

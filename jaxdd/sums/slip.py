@@ -15,7 +15,7 @@ from jaxdd.model.system import System
 
 
 class Slip(Enum):
-    """Where all Burgers vectors lie, in the kernel's frame, whose rows of images run along x."""
+    """The direction of all Burgers vectors in the kernel's frame, where image rows run along x."""
 
     ALONG_ROWS = 0
     ACROSS_ROWS = 1
@@ -24,12 +24,12 @@ class Slip(Enum):
 
 
 def to_kernel_frame(system: System, vectors: Array) -> Array:
-    """Exchange x and y if the cell asks for it. This is its own inverse."""
+    """Exchange x and y if the cell's rows of images run along y. This is its own inverse."""
     return jnp.where(swaps_axes(system.cell), vectors[..., ::-1], vectors)
 
 
 def periods_in_kernel_frame(system: System) -> tuple[Any, Any]:
-    """Along the rows and across them; None where there is none."""
+    """Return the periods along the rows of images and across them; None where not periodic."""
     given = [jnp.asarray(p, system.core.dtype) for p in system.cell.periods() if p is not None]
     if len(given) == 2:
         return tuple(to_kernel_frame(system, jnp.stack(given)))
@@ -37,7 +37,7 @@ def periods_in_kernel_frame(system: System) -> tuple[Any, Any]:
 
 
 def slip_of(system: System, burgers: Any) -> Slip:
-    """The narrowest kind of slip that covers these Burgers vectors in all members."""
+    """Return the narrowest kind of slip that covers these Burgers vectors in all members."""
     cell = system.cell if is_traced(system.cell) else jax.tree.map(np.asarray, system.cell)
     if is_traced(burgers, swaps_axes(cell)):
         return Slip.UNKNOWN
@@ -49,7 +49,11 @@ def slip_of(system: System, burgers: Any) -> Slip:
 
 
 def has_slip_across_rows(system: System) -> Array:
-    """In any member under `vmap`; and always under a derivative by the Burgers vectors."""
+    """Return whether any Burgers vector has a component across the rows of images.
+
+    Under `vmap` the answer covers all members. Under a derivative by the Burgers vectors it is
+    always True.
+    """
     return in_any_member(_any_nonzero(to_kernel_frame(system, system.burgers)[:, 1]) > 0)
 
 
@@ -60,5 +64,5 @@ def _any_nonzero(components: Array) -> Array:
 
 @_any_nonzero.defjvp
 def _nonzero_once_varied(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # A derivative by the Burgers vectors turns them, which only the general loop can follow.
+    # A derivative by the Burgers vectors rotates them, which only the general loop can follow.
     return jnp.ones((), primals[0].dtype), jnp.zeros((), primals[0].dtype)

@@ -11,10 +11,12 @@ from jaxdd.model.system import System, is_present
 from jaxdd.sums.pairs import Tile
 
 _MOST_WITHOUT_SORTING = 96
-_AT_ONCE = 8  # partners of each dislocation
+_AT_ONCE = 8  # partners that each dislocation is compared with in one iteration
 
 
 class Least(NamedTuple):
+    """The lowest score of any pair, and the slots of that pair's two dislocations."""
+
     score: Array
     first: Array  # the lower slot
     second: Array
@@ -23,9 +25,10 @@ class Least(NamedTuple):
 def least_of_pairs(
     score: Callable[..., Array], fields: Sequence[Array], system: System, reach: Array
 ) -> Least:
-    """`score` maps Tiles of the `fields` to a symmetric number for each pair.
+    """Find the pair of dislocations with the lowest score.
 
-    Pairs more than `reach` apart along y may be left out. With no pair, the score is infinite.
+    `score` maps Tiles of the `fields` to a symmetric number for each pair. Pairs more than `reach`
+    apart along y may be left out. With no pair, the score is infinite.
     """
     present, n = is_present(system), len(system.positions)
     slots = jnp.arange(n, dtype=jnp.int32)
@@ -43,8 +46,8 @@ def least_of_pairs(
     def look_farther(state: Any) -> Any:
         _, offset, best, partners = state
         offsets = offset + jnp.arange(_AT_ONCE, dtype=jnp.int32)[:, None]
-        turns, ranks = jnp.divmod(slots[None] + offsets, jnp.maximum(count, 1))
-        rise = y[ranks] - y[None] + jnp.where(turns > 0, jnp.inf if period is None else period, 0)
+        wraps, ranks = jnp.divmod(slots[None] + offsets, jnp.maximum(count, 1))
+        rise = y[ranks] - y[None] + jnp.where(wraps > 0, jnp.inf if period is None else period, 0)
         is_pair = (slots[None] < count) & (offsets < count) & (rise <= reach)
         scores = score(*(Tile(field[None], field[ranks]) for field in fields))
         for row, rank in zip(jnp.where(is_pair, scores, jnp.inf), ranks, strict=True):

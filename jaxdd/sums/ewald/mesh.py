@@ -23,7 +23,10 @@ _CHUNK = 1024  # dislocations whose patches fit the cache
 
 @cache
 def _spline(order: int) -> np.ndarray:
-    """Row m holds the coefficient of uᵐ in the weight of each point, for an offset u in [0, 1)."""
+    """Return the B-spline weights of `order` mesh points, as polynomials in an offset u in [0, 1).
+
+    Row m holds the coefficients of uᵐ.
+    """
 
     def coefficient(m: int, piece: int) -> Fraction:
         steps = (
@@ -38,7 +41,10 @@ def _spline(order: int) -> np.ndarray:
 
 
 class Mesh:
-    """`components` are those that the Burgers vectors have."""
+    """The long-ranged part of the Ewald sum, for one cell.
+
+    `components` lists the axes along which the Burgers vectors can be nonzero.
+    """
 
     def __init__(
         self,
@@ -62,17 +68,19 @@ class Mesh:
         self.at_origin = Tensor(
             *(jnp.dot(part, both_signs, precision="highest").sum() for part in transform)
         )
-        # The highest wave has no sign, and would break the symmetry between the components.
-        undone = [
+        # The Nyquist wave is dropped: it has no sign, and would break the symmetry between the
+        # components.
+        deconvolution = [
             np.where(np.abs(f) < 0.5, np.sinc(f) ** (-2.0 * self._order), 0).astype(dtype)
             for f in waves
         ]
         self._influence = [
-            part * math.prod(shape) * undone[0][:, None] * undone[1][None] for part in transform
+            part * math.prod(shape) * deconvolution[0][:, None] * deconvolution[1][None]
+            for part in transform
         ]
 
     def energy_and_gradient(self, positions: Array, burgers: Array) -> tuple[Array, Array]:
-        """Of all pairs, and of each dislocation with itself."""
+        """Return the long-ranged energy and its gradient, self energies included."""
         density, pull_back = jax.vjp(lambda r: self._spread(r, burgers), positions)
         potential = self._potential(density)
         energy = jnp.dot(density.ravel(), potential.ravel(), precision="highest") / 2
@@ -111,7 +119,7 @@ class Mesh:
 
 
 def _wrapped(padded: Array, rows: int, columns: int) -> Array:
-    """What hangs over the end of each axis, added to its beginning."""
+    """Add what hangs over the end of each axis to its beginning, and cut off the padding."""
     over = len(padded) - rows
     padded = padded.at[:over].add(padded[rows:])
     return padded.at[:, :over].add(padded[:, columns:])[:rows, :columns]

@@ -16,19 +16,23 @@ from jaxdd.sums.pair_energy import by_axis, contract, slope_along, slope_type
 from jaxdd.sums.pairs import Tile
 from jaxdd.sums.slip import Slip
 
-_CHUNK = 512  # pairs of blocks, which fit the cache
+_CHUNK = 512  # pairs of blocks in one chunk, few enough to fit the cache
 
 
 class Blocks(NamedTuple):
+    """The dislocations arranged in the cell list's blocks, and the parameters of their energy."""
+
     positions: Array  # (2, blocks, BLOCK), within the cell
     burgers: Array
     sides: Array
     core: Array
     cutoff: Array
-    split: Any  # of the medium
+    split: Any  # the medium's Ewald split
 
 
 class Form(NamedTuple):
+    """The static settings of the sum. The gradient is taken along `axes`."""
+
     resolution: Resolution
     slip: Slip
     axes: tuple[int, ...]
@@ -36,7 +40,7 @@ class Form(NamedTuple):
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def near_sum(form: Form, blocks: Blocks, strips: Strips) -> tuple[Array, list[Array]]:
-    """The energy, and for each axis its (blocks, BLOCK) gradient."""
+    """Return the short-ranged energy, and for each axis its (blocks, BLOCK) gradient."""
     return _sum(form, blocks, strips, reversible=False)
 
 
@@ -62,7 +66,7 @@ def _sum(form: Form, blocks: Blocks, strips: Strips, reversible: bool) -> tuple[
         shifts = pairs.images.astype(blocks.sides.dtype) * blocks.sides[:, None]
         x, y = (tile(blocks.positions[axis], shifts[axis][None]) for axis in (0, 1))
         is_own = (pairs.first == pairs.second) & ~pairs.images.any(axis=0)
-        # A place meets those whose number in the other block exceeds its own by more than this.
+        # Entry i of the first block is paired with entry j of the second only if j − i > least.
         least = jnp.where(pairs.exists, jnp.where(is_own, 0, -BLOCK), BLOCK).astype(x.first.dtype)
         tiles = x, y, *map(tile, blocks.burgers)
         energies, slopes = fenced(
@@ -81,7 +85,8 @@ def _sum(form: Form, blocks: Blocks, strips: Strips, reversible: bool) -> tuple[
     dtype = blocks.core.dtype
     zeros = jnp.zeros((BLOCK, size), dtype), jnp.zeros((count, BLOCK), slope_type(dtype, form.axes))
     if reversible:
-        # Enough for one clump of all, or for a cell hundreds of times longer than wide.
+        # This bound allows for all dislocations in one clump, or for a cell hundreds of times
+        # longer than wide.
         most = count * max(2 * count, 4096) // size + 1
         energies, gradients = bounded_loop(chunks, most, add, zeros)
         gradients = gradients * jnp.where(chunks <= most, 1, jnp.nan).astype(dtype)

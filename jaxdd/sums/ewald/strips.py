@@ -12,20 +12,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 BLOCK = 8
-_PLACES = 2**20  # along x, for sorting
+_PLACES = 2**20  # integer positions along x, for sorting
 
 
 class Strips(NamedTuple):
+    """The cell list: dislocations sorted into blocks, and the numbering of neighbouring blocks."""
+
     members: Array  # (blocks, BLOCK): which dislocation is in each place
     filled: Array  # (blocks, BLOCK)
-    places: Array  # of each dislocation among all those; past the end for an empty slot
-    # One row for each block and each of the two strips:
-    ends: Array  # the number of the pair after its last
-    runs: Array  # from a pair's number to its partner; the strip's first block; its blocks
+    places: Array  # each dislocation's flat index in `members`; past the end for an empty slot
+    # The rest have two rows for each block: for its partners in its own strip, and in the next.
+    ends: Array  # one more than the number of the row's last pair of blocks
+    runs: Array  # (offset from pair number to partner, strip's first block, strip's block count)
     wraps: Array  # whether the partners lie one period higher
 
 
 class BlockPairs(NamedTuple):
+    """Pairs of neighbouring blocks, given by the blocks' indices."""
+
     first: Array
     second: Array
     images: Array  # (2, pairs): the periods by which the second is shifted
@@ -33,12 +37,15 @@ class BlockPairs(NamedTuple):
 
 
 def _rank(sorted_values: Array, values: Array) -> Array:
-    """How many of the sorted values are smaller."""
+    """Return, for each of `values`, how many of the sorted values are smaller."""
     return jnp.searchsorted(sorted_values, values, method="scan").astype(jnp.int32)
 
 
 def sort_into_strips(fractions: Array, present: Array, reach: Array, most_strips: int) -> Strips:
-    """`fractions` are the positions in [0, 1], and `reach` the cut-off, in units of the sides."""
+    """Build the cell list.
+
+    `fractions` are the positions in [0, 1], and `reach` the cut-off, in units of the cell's sides.
+    """
     n, fractions = len(fractions), jnp.nan_to_num(fractions)
     count = jnp.clip(jnp.floor(1 / reach[1]).astype(jnp.int32), 1, most_strips)
     strips = jnp.clip((fractions[:, 1] * count).astype(jnp.int32), 0, count - 1)
@@ -86,7 +93,7 @@ def sort_into_strips(fractions: Array, present: Array, reach: Array, most_strips
 
 
 def sorted_with_order(keys: Array) -> tuple[Array, Array]:
-    """For int32 keys that are not negative."""
+    """Return the sorted keys and the order that sorts them, for non-negative int32 keys."""
     places = jnp.arange(len(keys), dtype=jnp.int32)
     if jnp.result_type(int) != jnp.int64:
         keys, order = lax.sort((keys, places), num_keys=1)
@@ -97,7 +104,8 @@ def sorted_with_order(keys: Array) -> tuple[Array, Array]:
 
 
 def block_pairs(strips: Strips, numbers: Array) -> BlockPairs:
-    # A search in two passes: a binary one would be a loop of many tiny steps.
+    """Look up the pairs of blocks that have these numbers."""
+    # The search takes two passes, since a binary search would be a loop of many tiny steps.
     width = math.isqrt(len(strips.ends)) + 1
     ends = jnp.pad(strips.ends, (0, width * width - len(strips.ends)), "edge").reshape(width, width)
     line = jnp.sum(ends[:-1, -1:] <= numbers[None], axis=0, dtype=jnp.int32)

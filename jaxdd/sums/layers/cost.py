@@ -1,4 +1,7 @@
-"""What layers would cost for given heights, in the units of `Layering.cost`. All on the host."""
+"""Estimates, made on the host, of what the layer sum would cost for given heights.
+
+Costs are in the units of `Layering.cost`.
+"""
 
 import math
 from collections.abc import Iterable
@@ -12,7 +15,10 @@ _MESH_COST = 580
 
 
 def cost_of_other_sums(n: int, is_lattice: bool, on_planes: bool) -> float:
-    """The least, as measured. `on_planes` is for single slip along the rows."""
+    """Return the measured cost of the cheapest other method: the direct sum, or Ewald's.
+
+    `on_planes` means single slip along the rows of images.
+    """
     direct = PAIR_COST * 0.4 * n
     if not is_lattice:
         return direct
@@ -22,7 +28,10 @@ def cost_of_other_sums(n: int, is_lattice: bool, on_planes: bool) -> float:
 def best_layering(
     arrays: Any, members: Iterable[Any], size: int, accuracy: float, on_planes: bool
 ) -> tuple[float, Layering]:
-    """For the costliest of some members. `arrays` are positions, burgers, cores and periods."""
+    """Return the cost and the best layering of the costliest of these members.
+
+    `arrays` holds the positions, Burgers vectors, core radii and periods.
+    """
     positions, burgers, cores, periods = arrays
     worst = []
     for k in members:
@@ -34,7 +43,7 @@ def best_layering(
         if not (np.isfinite([*y, core, period or 0]).all() and present.any()):
             y, present, core, period = np.zeros(1), np.ones(1, bool), 0, period and 1
         thickness = period or 2 * np.ptp(np.percentile(y[present], [25, 75]))
-        # In coarse steps, so that similar systems share their compiled code.
+        # The thickness is rounded coarsely, so that similar systems share their compiled code.
         thickness = 2 ** (round(2 * math.log2(max(thickness, 1 / 16))) / 2)
         found = layering_for(size, accuracy, thickness, float(core), on_planes)
         gap, y = found.least_gap(core, np), y % period if period else y

@@ -28,10 +28,15 @@ from jaxdd.sums.slip import Slip
 
 _MOST_AT_ONCE = 2**18  # dislocations times modes
 _PARTS = 4
-_IMAGES = 7  # rows, and modes of each, after which a dislocation no longer feels itself
+_IMAGES = 7  # rows, and modes of each, beyond which a dislocation's own images are negligible
 
 
 class FarSum:
+    """The energy and gradient of the pairs in distant layers, as a function of x.
+
+    With `stores`, the factors that depend on y alone are kept for all modes.
+    """
+
     def __init__(
         self, layers: Layers, slip: Slip, axes: tuple[int, ...], modes: int, stores: bool
     ) -> None:
@@ -55,24 +60,27 @@ class FarSum:
 
 
 class _Moments(NamedTuple):
-    """Each is (..., 2, modes), with the real and the imaginary part."""
+    """The two complex moments of each mode, as (..., 2, modes) real and imaginary parts."""
 
     plain: Array
     weighted: Array
 
 
-class _Each(NamedTuple):
-    """Of each dislocation, as (layers, layer, 1 or modes)."""
+class _PerDislocation(NamedTuple):
+    """The values that enter each dislocation's moments, as (layers, layer, 1 or modes)."""
 
     x: Array
     depths: tuple[Array, ...]  # above its layer's bottom, and below its top
     burgers: tuple[Array, ...]
     phase: Phase  # of κx
-    fadings: tuple[Array, ...]  # over those depths
+    fadings: tuple[Array, ...]  # exp(−κ·depth), for both depths
 
 
-def _moments_of(slip: Slip, kappa: Array, each: _Each) -> list[Array]:
-    """What each dislocation adds to the eight real moments; first as the one above."""
+def _moments_of(slip: Slip, kappa: Array, each: _PerDislocation) -> list[Array]:
+    """Return what each dislocation adds to the eight real moments of its layer.
+
+    The first four are for its role as the upper one of a pair, and the others as the lower one.
+    """
     (sine, cosine), (bx, by), parts = known_phase(kappa / pi * each.x, each.phase), each.burgers, []
     for sign, depth, known in zip((1, -1), each.depths, each.fadings, strict=True):
         fading, terms = known_exp(-kappa * depth, known), []
@@ -89,7 +97,7 @@ def _moments_of(slip: Slip, kappa: Array, each: _Each) -> list[Array]:
 
 
 class _Modes:
-    """Some modes, with all that does not depend on x."""
+    """A batch of Fourier modes, with all their factors that do not depend on x."""
 
     def __init__(self, layers: Layers, numbers: Any) -> None:
         self._layers, self._numbers = layers, jnp.asarray(numbers)[None, None]
@@ -125,7 +133,7 @@ class _Modes:
         return jnp.sum(self._share * products * np.array([[[1], [-1]]], products.dtype))
 
     def _all_below(self, own: _Moments) -> _Moments:
-        """Of each layer and all below it, periodic images included, as seen from its top."""
+        """Sum the moments of each layer and all below it, images included, as seen from its top."""
 
         def add(total: _Moments, layer: Any) -> tuple[_Moments, _Moments]:
             total = jax.tree.map(jnp.add, _carried(total, *layer[1]), layer[0])
@@ -144,10 +152,10 @@ class _Modes:
     def total(self, slip: Slip, axes: tuple[int, ...], x: Array) -> Total:
         x, burgers = x[:, :, None], tuple(b[:, :, None] for b in self._layers.burgers)
         phase = fenced(lambda x: phase_of(wrap(self._numbers * wrap(x))).doubled(), x)
-        each = _Each(x, self._depths, burgers, phase, self._fadings)
+        each = _PerDislocation(x, self._depths, burgers, phase, self._fadings)
         moments_of = partial(_moments_of, slip, self._kappa)
 
-        def summed(each: _Each) -> list[Array]:
+        def summed(each: _PerDislocation) -> list[Array]:
             # XLA stores whatever has several readers, so the first sums are over the inputs' parts.
             size = x.shape[1] // _PARTS
             parts = (
@@ -158,7 +166,7 @@ class _Modes:
 
         energy, potentials = jax.value_and_grad(self._energy)(fenced(summed, each))
 
-        def slopes(operands: tuple[list[Array], _Each]) -> list[Array]:
+        def slopes(operands: tuple[list[Array], _PerDislocation]) -> list[Array]:
             potentials, each = operands
 
             def moved(x: Array, rise: Array) -> Array:
@@ -176,12 +184,12 @@ class _Modes:
 
 
 def _carried(moments: _Moments, exponent: Array, fading: Array) -> _Moments:
-    """Seen from higher up."""
+    """Translate moments upwards by a distance d, given `exponent` κd and `fading` exp(−κd)."""
     return _Moments(fading * moments.plain, fading * (moments.weighted - exponent * moments.plain))
 
 
 def own_images(core: Array, period: Array) -> Array:
-    """Wxx and Wyy with the rows above and below, at zero separation."""
+    """Return Wxx and Wyy between a dislocation and its own images in the rows above and below."""
     n = np.arange(1, _IMAGES + 1, dtype=core.dtype)
     exponent = 2 * pi * n[:, None] * n[None] * period
     share, slant = 2 * jnp.exp(-exponent) / n[None], exponent - (2 * pi * n[None] * core) ** 2 / 2

@@ -19,7 +19,11 @@ Total = tuple[Array, list[Array]]  # the energy, and for each axis its (layers, 
 
 
 class NearSum:
-    """The pairs with the first `stored` layers, a layer's own included, keep their part in y."""
+    """The energy and gradient of the pairs in close layers, as a function of x.
+
+    For the first `stored` layers, counted upwards from each layer itself, the factors that depend
+    on y alone are computed once and kept.
+    """
 
     def __init__(self, layers: Layers, slip: Slip, axes: tuple[int, ...], stored: int) -> None:
         self._layers, self._slip, self._axes, self._stored = layers, slip, axes, stored
@@ -51,7 +55,7 @@ class NearSum:
 
 
 class _Window:
-    """Each layer with those at some offsets above it."""
+    """The pairs between each layer and the layers at some offsets above it."""
 
     def __init__(self, layers: Layers, offsets: Array, stores: bool) -> None:
         self._offsets, self._kernel = offsets, unit_row(layers.core)

@@ -10,34 +10,37 @@ from jax import Array, lax
 
 from jaxdd.base.ladder import rounded_up
 
-_MOST_STORED = 8192  # dislocations
-_MOST_PAIRS_STORED = 512  # for each; with their sums they take about 12 kB
-_DEVIATIONS = 2.6  # by which the thinnest few layers fall short, where heights are random
-# Measured, in the time of a pair whose part in y is stored.
+_MOST_STORED = 8192  # the most dislocations for which factors that depend on y alone are stored
+_MOST_PAIRS_STORED = 512  # for each dislocation; with their sums they take about 12 kB
+_DEVIATIONS = 2.6  # standard deviations by which the thinnest layers fall short at random heights
+# Measured costs, in units of the time for one pair whose factors in y are stored.
 PAIR_COST, _MODE_COST = 3.5, 3
 
 
 class Layering(NamedTuple):
-    """All that shapes the compiled code."""
+    """The static parameters of a layer sum, which determine its compiled code."""
 
-    layer: int  # dislocations in each
-    stored: int  # layers, from each one's own upwards, whose pairs keep their part in y
+    layer: int  # dislocations in each layer
+    stored: int  # layers, counted upwards from each layer itself, whose factors in y are stored
     modes: int
     accuracy: float
-    has_rival: bool = False  # the cell has a mesh, which crowded planes do not slow down
+    has_rival: bool = False  # an Ewald sum is possible too, and crowded planes do not slow that
 
     @property
     def is_only_for_glide(self) -> bool:
-        """It was chosen for what it stores, which is of no use where heights change."""
+        """Whether it was chosen for its stored factors, which are useless if heights change."""
         return self.has_rival and self.stored > 0
 
     def least_gap(self, core: Any, xp: Any = jnp) -> Any:
-        """Across which the modes that are kept, to second order in the core, are enough."""
+        """Return the least gap in y across which the Fourier sum is accurate enough.
+
+        The sum keeps a limited number of modes, and is of second order in the core radius.
+        """
         by_modes = _decay_needed(self.accuracy) / (2 * math.pi * self.modes)
         return xp.maximum(by_modes, core * _cores_needed(self.accuracy))
 
     def cost(self, reach: int) -> float:
-        """For each dislocation."""
+        """Return the cost for each dislocation, if `reach` layers above its own count as close."""
         layers = self.stored + PAIR_COST * max(reach + 1 - self.stored, 0)
         return layers * self.layer + _MODE_COST * self.modes * (1 if self.stored else 2)
 
@@ -52,9 +55,9 @@ def _cores_needed(accuracy: float) -> float:
 
 @lru_cache(maxsize=256)
 def layering_for(n: int, accuracy: float, thickness: float, core: float, stores: bool) -> Layering:
-    """For a root-mean-square force error below `accuracy` times b²√density.
+    """Choose a layering for a root-mean-square force error below `accuracy` times b²√density.
 
-    It is the fastest for random heights over that `thickness`, and right for any.
+    It is the fastest for random heights over that `thickness`, and accurate for any heights.
     """
     layer, stores = 16 if n <= 640 else 32, stores and n <= _MOST_STORED
     layers = -(-n // layer)
@@ -74,14 +77,16 @@ def layering_for(n: int, accuracy: float, thickness: float, core: float, stores:
 
 
 class Stack(NamedTuple):
+    """The assignment of dislocations to layers."""
+
     members: Array  # (layers, layer): which dislocation is in each place, from the bottom up
     filled: Array  # (layers, layer)
-    places: Array  # of each dislocation among all those; past the end for an empty slot
+    places: Array  # each dislocation's flat index in `members`; past the end for an empty slot
     reach: Array  # how many layers above any one are within the least gap
 
 
 def _rising_order(heights: Any, xp: Any) -> Any:
-    """Heights that agree but for their last bits may be in any order."""
+    """Return the order that sorts heights. Those that differ only in their last bits may swap."""
     if xp is np or heights.dtype != np.float64:
         return xp.argsort(heights)
     # On CPUs, one array of integers sorts ten times faster than floats with their places.
@@ -91,9 +96,10 @@ def _rising_order(heights: Any, xp: Any) -> Any:
 
 
 def stacked(heights: Any, present: Any, period: Any, gap: Any, layer: int, xp: Any = jnp) -> Stack:
-    """`heights` lie within the `period`, which is None if there is none. `xp` is NumPy on the host.
+    """Sort the dislocations into layers by height.
 
-    Empty slots are shared out evenly, so that all layers are about as thick.
+    `heights` lie within the `period`, which is None if y is not periodic. `xp` is NumPy on the
+    host. Empty slots are shared out evenly, so that all layers are about as thick.
     """
     n, layers = len(heights), -(-len(heights) // layer)
     order = _rising_order(xp.where(present, heights, np.inf), xp).astype(np.int32)
@@ -117,7 +123,7 @@ def stacked(heights: Any, present: Any, period: Any, gap: Any, layer: int, xp: A
 
 
 class Layers(NamedTuple):
-    """All but the positions along the rows, as (layers, layer)."""
+    """The layered dislocations without their x positions. `y` and `burgers` are (layers, layer)."""
 
     y: Array
     burgers: tuple[Array, Array]
@@ -126,11 +132,11 @@ class Layers(NamedTuple):
     reach: Array
 
     def above(self, offsets: Array) -> tuple[Array, Array, Array]:
-        """For each layer and offset: the layer that lies there, its lift, and whether it exists."""
+        """Return, for each layer and offset, the layer there, its shift in y, and if it exists."""
         count = len(self.y)
-        turns, layer = jnp.divmod(
+        wraps, layer = jnp.divmod(
             jnp.arange(count, dtype=jnp.int32)[:, None] + offsets[None], count
         )
         if self.period is None:
-            return layer, jnp.zeros(turns.shape, self.y.dtype), turns == 0
-        return layer, turns.astype(self.y.dtype) * self.period, jnp.ones(turns.shape, bool)
+            return layer, jnp.zeros(wraps.shape, self.y.dtype), wraps == 0
+        return layer, wraps.astype(self.y.dtype) * self.period, jnp.ones(wraps.shape, bool)
