@@ -1,4 +1,4 @@
-"""The few sites that are nearest to any point, by a table that is made before a run."""
+"""Finding the few sites nearest to any point, with a lookup table built before the run."""
 
 from typing import Any, NamedTuple
 
@@ -12,28 +12,31 @@ from jaxdd.base.trees import stack, take
 from jaxdd.model.system import System
 
 _FEWEST, _BINS_PER_SITE = 8, 4
-_LEAST_GAIN = 4  # all sites over those of a bin; a gather costs more than a plain loop
+_LEAST_GAIN = 4  # least ratio of all sites to a bin's, as a gather costs more than a plain loop
 
 
 class Table(NamedTuple):
-    """A grid of bins over the cell, or where that is open, over the sites."""
+    """A grid of bins, each with its nearest sites.
 
-    sites: Any  # (bins, K): the nearest to the centre of each; None if all are to be searched
-    beyond: Any  # (bins,): the distance from that centre within which it has every site
+    It spans the cell along a periodic axis, and the sites along any other.
+    """
+
+    sites: Any  # (bins, K): the sites nearest to each bin's centre; None to search all sites
+    beyond: Any  # (bins,): the distance from its centre within which a bin lists every site
     corner: Any
     side: Any  # of a bin
-    counts: Any  # of the bins along x and y; the rest of the arrays is not used
+    counts: Any  # of the bins along x and y; any further rows of the arrays are unused
 
 
 def table_of(system: System, sites: np.ndarray, reach: np.ndarray) -> Table | None:
-    """A table in which each point finds all sites within `reach`; None if it would gain nothing.
+    """Build a table in which each point finds all sites within `reach`; None if it gains nothing.
 
-    It has the system's member axis. `beyond` limits the steps of a run, so each member gets the
-    grid and the distances that it would have alone.
+    The table has the system's member axis. `beyond` limits the steps of a run, so each member gets
+    the grid and the distances that it would have alone.
     """
     members, count = system.positions.shape[:-2], sites.shape[-2]
     every = np.broadcast_to(sites, (*members, count, 2)).reshape(-1, count, 2).astype(float)
-    # A period of 0 is none.
+    # A period of 0 stands for an axis that is not periodic.
     given = [np.ravel(0.0 if p is None else p) for p in jax.device_get(system.cell.periods())]
     periods = np.stack([np.broadcast_to(p, len(every)) for p in given], axis=1).astype(float)
     if not (np.isfinite(periods).all() and count >= _LEAST_GAIN * _FEWEST):
@@ -73,11 +76,11 @@ def _table_of_member(sites: np.ndarray, periods: np.ndarray, reach: float) -> Ta
 def _nearest(
     sites: np.ndarray, periods: np.ndarray, grid: Table, kept: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The `kept` nearest sites to the centre of each bin, and the distance to the next."""
+    """Return the `kept` nearest sites to the centre of each bin, and the distance to the next."""
     from scipy.spatial import KDTree
 
     period = np.where(periods > 0, periods, 1)
-    # Twice, since a tiny negative number comes out as the period itself.
+    # The modulo is taken twice, since a tiny negative number comes out as the period itself.
     tree = KDTree(np.where(periods > 0, sites % period % period, sites), boxsize=periods)
     places = np.resize(np.indices(grid.counts).reshape(2, -1).T, (len(grid.beyond), 2))
     distances, nearest = tree.query(grid.corner + grid.side * (places + 0.5), kept + 1)
@@ -85,7 +88,10 @@ def _nearest(
 
 
 def looked_up(table: Table, system: System) -> tuple[Array | None, Array]:
-    """The (N, K) sites near each dislocation, and the distance within which there is no other."""
+    """Return the (N, K) sites near each dislocation, and the distance within which no other lies.
+
+    The sites are None if all of them are to be searched.
+    """
     places, outside, offset = [], 0.0, 0.0
     positions = jax.lax.stop_gradient(system.positions)
     for axis, period in enumerate(system.cell.periods()):

@@ -8,15 +8,16 @@ from jax import Array, lax
 
 from jaxdd.elasticity.cells.cell import Cell
 
-_ROUNDINGS = 16  # of its coordinates: a point nearer to a segment might be taken for its other side
+# A point within this many rounding errors of a segment might be taken to lie on its other side.
+_ROUNDINGS = 16
 
 
 class Pieces(NamedTuple):
     """Segments, cut so short that only the nearest image of each piece matters. All are (P,)."""
 
-    x: Array  # of its middle
+    x: Array  # of the piece's middle
     y: Array
-    half_x: Array  # from its middle to one end
+    half_x: Array  # from the middle to one end
     half_y: Array
 
 
@@ -31,8 +32,8 @@ class Crossings(NamedTuple):
 def cut_up(segments: Array, cell: Cell, most: int) -> Pieces:
     """Cut (M, 2, 2) segments into pieces of at most half a period. Piece k is of segment k mod M.
 
-    Each is cut by its own length alone, so that no other segment or member changes its rounding.
-    One that needs fewer than `most` pieces repeats its last; one that needs more is NaN.
+    A segment is cut by its own length alone, so that no other segment or member changes its
+    rounding. If it needs fewer than `most` pieces, its last is repeated; if more, they are NaN.
     """
     starts, spans = segments[:, 0], segments[:, 1] - segments[:, 0]
     needed = jnp.ones_like(spans[:, 0])
@@ -47,7 +48,10 @@ def cut_up(segments: Array, cell: Cell, most: int) -> Pieces:
 
 
 def crossings(pieces: Pieces, cell: Cell, point: Array, direction: Array) -> Crossings:
-    """Follow the line through a point. Distances are in units of the length of `direction`."""
+    """Find where the line through `point` along `direction` crosses each piece.
+
+    Distances are in units of the length of `direction`.
+    """
     (x, y), (ux, uy), (tx, ty) = point, direction, pieces[2:]
     (dx, dy), cross = cell.nearest(pieces.x - x, pieces.y - y), ux * ty - uy * tx
     eps, length = jnp.finfo(tx.dtype).eps, jnp.abs(tx) + jnp.abs(ty)
@@ -62,6 +66,6 @@ def crossings(pieces: Pieces, cell: Cell, point: Array, direction: Array) -> Cro
 
 
 def lies_between(pieces: Pieces, cell: Cell, point: Array, separation: Array) -> Array:
-    """Whether any piece cuts the straight line from `point` to `point + separation`."""
+    """Return whether any piece cuts the straight line from `point` to `point + separation`."""
     meets, distance, _ = crossings(pieces, cell, point + separation / 2, separation / 2)
     return jnp.any(meets & (jnp.abs(distance) < 1))
