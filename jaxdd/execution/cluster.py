@@ -22,25 +22,26 @@ from jaxdd.execution.slices import Report, Slice
 
 _MOST_ON_A_CORE = 8
 _MOST_FOR_A_LANE = 4
-_MOST_DEATHS = 3  # of slices that Dask itself has given up on
+_MOST_DEATHS = 3  # times that Dask may give up on a slice with the same member
 
 
 def run_on_cluster(work: Work, client: Any) -> None:
+    """Run the work on a cluster, given as a Dask client or a scheduler's address."""
     with connected(client) as client, client.as_current():
-        foreman = _Foreman(work, client)
+        dispatcher = _Dispatcher(work, client)
         try:
-            foreman.run()
+            dispatcher.run()
         finally:
-            for future in foreman.running:
+            for future in dispatcher.running:
                 future.release()
 
 
-class _Foreman:
-    """Shares out the members among the workers that there are, each by its size."""
+class _Dispatcher:
+    """The loop that shares out members among the current workers, according to their capacity."""
 
     def __init__(self, work: Work, client: Any) -> None:
         self._work, self._client, self._waiting = work, client, deque(work.rows)
-        self.running: dict[Any, tuple[str | None, list[int]]] = {}  # where, and which rows
+        self.running: dict[Any, tuple[str | None, list[int]]] = {}  # future: (worker, rows)
         self._lanes: dict[str, int] = {}
         self._paused: dict[int, Checkpoint] = {}
         self._deaths, self._unfinished = Counter[int](), len(work.rows)
@@ -67,12 +68,14 @@ class _Foreman:
                 if not busy[worker]:
                     self._submit(worker, 0)
                 continue
-            # Cores get a slice in reserve. Devices get none, since all would share them.
+            # Each CPU thread gets a second slice in reserve. A worker with accelerators gets only
+            # one slice, since several would compete for its devices.
             for _ in range((1 if self._lanes[worker] else 2 * count) - busy[worker]):
                 if self._waiting:
-                    self._submit(worker, self._share(worker, threads))
+                    self._submit(worker, self._slice_size(worker, threads))
 
-    def _share(self, worker: str, threads: dict[str, int]) -> int:
+    def _slice_size(self, worker: str, threads: dict[str, int]) -> int:
+        """Return how many members to send to this worker in one slice."""
         lanes = self._lanes[worker]
         if not lanes:
             return min(max(len(self._waiting) // (2 * sum(threads.values())), 1), _MOST_ON_A_CORE)
@@ -89,7 +92,9 @@ class _Foreman:
         piece = Slice(self._work, rows, {row: state for row, state in states.items() if state})
         place = {} if worker is None else {"workers": [worker], "allow_other_workers": True}
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": 2**62}):
-            future = self._client.submit(_errand(), cloudpickle.dumps(piece), pure=False, **place)
+            future = self._client.submit(
+                _worker_task(), cloudpickle.dumps(piece), pure=False, **place
+            )
         self.running[future] = worker, rows
 
     def _collect(self, future: Any) -> None:
@@ -119,8 +124,8 @@ class _Foreman:
         self._waiting.extendleft(row for row in reversed(rows) if row not in report.results)
 
 
-def _errand() -> Callable[[bytes], bytes]:
-    """What a worker does with a slice.
+def _worker_task() -> Callable[[bytes], bytes]:
+    """Return the function with which a worker runs a pickled slice.
 
     The scheduler unpickles each task. A local function travels as code, and the slice as bytes,
     so the scheduler needs neither jaxdd nor JAX.
@@ -143,7 +148,7 @@ def _errand() -> Callable[[bytes], bytes]:
 
 @contextmanager
 def connected(client: Any) -> Iterator[Any]:
-    """The user's client, or for the time being one for the user's address."""
+    """Yield the user's Dask client, or a temporary client if an address was given."""
     try:
         import distributed
     except ImportError:

@@ -1,4 +1,4 @@
-"""One writer for each run folder."""
+"""A lock that allows only one process to write to a run folder."""
 
 import errno
 from pathlib import Path
@@ -10,7 +10,7 @@ _LEASE_SECONDS = 20.0
 
 
 def locked(folder: Path) -> filelock.BaseFileLock:
-    """A lock that outlives no process, however that dies."""
+    """Acquire and return the folder's lock, which is freed however its process dies."""
     lock: filelock.BaseFileLock = filelock.FileLock(folder / ".lock", fallback_to_soft=False)
     try:
         try:
@@ -18,7 +18,8 @@ def locked(folder: Path) -> filelock.BaseFileLock:
         except OSError as error:
             if error.errno not in _NO_FLOCK:
                 raise
-            # Its holder renews it. Only waiting shows whether one on another machine still does.
+            # Without flock, use a lease that its holder keeps renewing. Only waiting shows whether
+            # a holder on another machine is still alive.
             lock = filelock.SoftFileLease(folder / ".lease", lease_duration=_LEASE_SECONDS)
             lock.acquire(timeout=1.25 * _LEASE_SECONDS)
     except filelock.Timeout:

@@ -18,7 +18,7 @@ _SECONDS_TO_STOP = 3.0  # a worker that is compiling cannot be stopped, and is n
 
 
 class Store:
-    """Where results go, and the states of members that are under way. This one keeps results."""
+    """A destination for results and checkpoints. This base class keeps only results, in memory."""
 
     checkpoint_seconds = 60.0
 
@@ -42,18 +42,21 @@ class Store:
 
 @dataclass
 class Work:
-    """Some rows of `tasks` are to be run. Each row stands for the member of that number."""
+    """The rows of `tasks` that are to be run, and the store for their results.
+
+    A row's index is its member's number, unless `numbers` gives another.
+    """
 
     job: Job
     tasks: Any
     rows: Sequence[int]
     store: Store
     numbers: Sequence[int] | None = None
-    most_at_once: int = 2**30  # that fit in the host's memory
+    most_at_once: int = 2**30  # members that fit in the host's memory
     stopped: threading.Event = field(default_factory=threading.Event)
 
     def member(self, row: int) -> Member:
-        """From its checkpoint, if it has one."""
+        """Build the member for a row, restored from its checkpoint if it has one."""
         number = row if self.numbers is None else self.numbers[row]
         member = Member(self.job, take(self.tasks, row), number)
         if saved := self.store.saved_state(number):
@@ -62,7 +65,7 @@ class Work:
 
 
 class Queue:
-    """The rows and the members that wait."""
+    """The members that wait for a worker: rows not yet started, and members under way."""
 
     def __init__(self, work: Work, waiting: Iterable[int | Member]) -> None:
         self._work, self._waiting = work, deque(waiting)
@@ -79,12 +82,15 @@ class Queue:
 
 
 def next_budget(budget: int, turns: int, seconds: float) -> int:
-    """Turns for a chunk that is short enough for Ctrl-C, and long enough to cost nothing."""
+    """Return the next chunk's iterations: few enough for Ctrl-C, yet enough to hide the overhead.
+
+    The last chunk was allowed `budget` iterations, and ran `turns` of them in `seconds`.
+    """
     return max(1, min(int(turns * _CHUNK_SECONDS / max(seconds, 1e-6)), 4 * budget, 10**6))
 
 
 def run_workers(workers: Sequence[Callable[[], None]], stopped: threading.Event) -> None:
-    """Run until all have returned. An error or Ctrl-C stops each after its current chunk.
+    """Run the workers until all return. An error or Ctrl-C stops each after its current chunk.
 
     Even one worker gets a thread: there a caller's derivative does not reach it, and Ctrl-C is
     heard while it compiles.

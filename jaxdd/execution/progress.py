@@ -1,4 +1,4 @@
-"""How a run is getting on, for terminals, notebooks and the logs of queues."""
+"""Progress displays for terminals, notebooks and the logs of batch jobs."""
 
 import sys
 import threading
@@ -17,7 +17,10 @@ _listener: ContextVar["Progress | None"] = ContextVar("progress", default=None)
 
 
 class Progress:
-    """This one shows nothing. Of several members under way, the others show the first."""
+    """A progress display. This base class shows nothing.
+
+    When several members are under way, subclasses show the one with the lowest number.
+    """
 
     def __init__(self, members: int = 1, done: int = 0, material: Material | None = None) -> None:
         self.members, self.done, self._lock = members, done, threading.Lock()
@@ -25,6 +28,7 @@ class Progress:
 
     @contextmanager
     def watching_compilation(self) -> Iterator[None]:
+        """Report compilations of `announced` functions to this display, within the context."""
         token = _listener.set(self)
         try:
             yield
@@ -32,10 +36,12 @@ class Progress:
             _listener.reset(token)
 
     def running(self, member: int, position: Callable[[], Position]) -> None:
+        """Note that a member is under way. `position` is called only if it is to be shown."""
         with self._lock:
             self._under_way.add(member)
             if member == min(self._under_way) and self._wants_position():
-                now, who = position(), f"member {member}: " * (self.members > 1)
+                now = position()
+                who = f"member {member}: " if self.members > 1 else ""
                 share = None if now.share is None else min(float(now.share), 0.99)
                 self._show_position(share, who + now.worded(self._material))
 
@@ -62,7 +68,7 @@ class Progress:
 
 
 def announced(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For `jit`, which calls it only to compile."""
+    """Make a function report that it is being compiled. `jit` calls it only for that purpose."""
 
     @wraps(function)
     def announcing(*arguments: Any) -> Any:
@@ -77,6 +83,7 @@ def announced(function: Callable[..., Any]) -> Callable[..., Any]:
 def progress_of(
     members: int, done: int, material: Material | None, shown: bool
 ) -> Iterator[Progress]:
+    """Yield the display that suits the output: a terminal, a notebook or a log."""
     kind: type[Progress] = Progress
     if shown:
         kind = _Bar if sys.stderr.isatty() else _Line if "ipykernel" in sys.modules else _Log
@@ -88,6 +95,8 @@ def progress_of(
 
 
 class _Bar(Progress):
+    """A progress bar for terminals."""
+
     def __init__(self, members: int, done: int, material: Material | None) -> None:
         from rich import progress
         from rich.console import Console
@@ -122,7 +131,7 @@ class _Bar(Progress):
 
 
 class _Line(Progress):
-    """One line that is rewritten, and at last wiped."""
+    """A single line for notebooks, which is rewritten in place and wiped at the end."""
 
     def __init__(self, members: int, done: int, material: Material | None) -> None:
         super().__init__(members, done, material)
@@ -143,13 +152,17 @@ class _Line(Progress):
             self._write("")
 
     def _write(self, words: str) -> None:
-        line = f"Members done: {self.done}/{self.members}. " * (self.members > 1) + words
+        line = f"Members done: {self.done}/{self.members}. {words}" if self.members > 1 else words
         print(line.ljust(self._width), end="\r", flush=True)
         self._width, self._written_at = max(self._width, len(line)), time.monotonic()
 
 
 class _Log(Progress):
-    """A line for each tenth of the members, and ever more seldom one on a member under way."""
+    """A display for log files.
+
+    It writes a line for each tenth of the members and, at growing intervals, one on a running
+    member.
+    """
 
     def __init__(self, members: int, done: int, material: Material | None) -> None:
         super().__init__(members, done, material)

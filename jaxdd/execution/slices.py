@@ -14,31 +14,37 @@ from jaxdd.execution.member import Checkpoint
 from jaxdd.execution.pool import Store, Work
 from jaxdd.execution.progress import Progress
 
-# The caller's contexts that change a result. All else, such as the device, is the worker's affair.
-_TRAVELLING = ("enable_x64", "threefry_partitionable")
+# The caller's JAX settings that affect results. The worker chooses all others, such as the device.
+_SENT_CONTEXTS = ("enable_x64", "threefry_partitionable")
 
 
 class Report(NamedTuple):
+    """What a worker sends back after running a slice."""
+
     results: dict[int, Any]
     states: dict[int, Checkpoint]  # of members that are under way
-    lanes: int  # of all the worker's devices; 0 if it has only cores
+    lanes: int  # members that the worker's devices run side by side; 0 if it has only CPU cores
 
 
 class Slice(Store):
-    """Some rows, to be run for a limited time. One without rows only asks for the lanes."""
+    """Some rows of an ensemble, to be run on a worker for a limited time.
+
+    A slice without rows only asks how many members the worker can run side by side.
+    """
 
     def __init__(self, work: Work, rows: list[int], states: dict[int, Checkpoint]) -> None:
         self.job, self.rows = work.job, rows
         self.tasks = take(work.tasks, np.array(rows or work.rows[:1]))
         self.seconds, self.states = work.store.checkpoint_seconds, states
-        self.results, self.contexts = {}, {name: current_contexts()[name] for name in _TRAVELLING}
+        self.results = {}
+        self.contexts = {name: current_contexts()[name] for name in _SENT_CONTEXTS}
 
     def deliver(self, member: int, result: Any) -> None:
         self.results[member] = result
         self.states.pop(member, None)
 
     def saved_state(self, member: int) -> Checkpoint | None:
-        # The clock starts with the first member, so that every slice gets somewhere.
+        # The clock starts with the first member, so that every slice makes progress.
         with self._starting:
             if self._timer.ident is None:
                 self._timer.start()
