@@ -18,7 +18,7 @@ class Painter:
         # A process can be forked only before JAX has started its threads.
         if not is_wanted or sys.platform != "linux" or "jax" in sys.modules:
             return
-        import jaxdd.simulate.evolution  # noqa: F401 - imported before the fork, for both
+        import jaxdd.results.evolution  # noqa: F401 - imported before the fork, for both
 
         context = multiprocessing.get_context("fork")
         self._pipe, other_end = context.Pipe()
