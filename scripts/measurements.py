@@ -482,7 +482,7 @@ def longest_wait(name: str) -> float:
 
 def padding(n: int) -> dict[str, float]:
     """The time for a force evaluation's share of a run, over that without padding."""
-    from jaxdd.simulate import job
+    from jaxdd.simulate.jobs import job
 
     system, usual, steps = square(n), job.padded_size, max(20, 20_000 // n)
     runs = {

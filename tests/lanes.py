@@ -7,7 +7,7 @@ import jax
 import pytest
 
 from jaxdd.execution import devices
-from jaxdd.simulate.glide import Glide
+from jaxdd.simulate.landscape import Landscape
 from jaxdd.solvers.linear import algebra
 
 WORK = Counter()  # calls, each of which serves all lanes
@@ -29,8 +29,8 @@ def on_lanes(most, count_work=False):
         if count_work:
             patch.setattr(devices, "_CHUNK_SECONDS", 10**6)  # or the clock would change the counts
             patch.setattr(algebra, "factorise", counting("factorisations", algebra.factorise))
-            patch.setattr(Glide, "_evaluate", counting("forces", Glide._evaluate))
-            patch.setattr(Glide, "_hessian", counting("hessians", Glide._hessian))
+            patch.setattr(Landscape, "_evaluate", counting("forces", Landscape._evaluate))
+            patch.setattr(Landscape, "_hessian", counting("hessians", Landscape._hessian))
         yield
 
 

@@ -66,7 +66,15 @@ def private_parts_change():
     first = use_jaxdd()
     jax.clear_caches()
     assert use_jaxdd() == first  # from the cache
-    cache_key.get = None
+    real = cache_key.get
+
+    def with_another_signature(*arguments, **named):
+        # JAX's own callers would have been changed along with it.
+        if sys._getframe(1).f_globals["__name__"].startswith("jaxdd"):
+            raise TypeError("get() takes other arguments")
+        return real(*arguments, **named)
+
+    cache_key.get = with_another_signature
     jax.clear_caches()
     assert use_jaxdd() == first
 

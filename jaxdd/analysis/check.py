@@ -11,19 +11,15 @@ from jaxdd.analysis.fields import stress_field
 from jaxdd.analysis.region import Region
 from jaxdd.base.fingerprint import is_built_in
 from jaxdd.base.types import Quantities
-from jaxdd.elasticity.cells.body import Body
-from jaxdd.elasticity.cells.cell import Infinite
-from jaxdd.elasticity.cells.disk import Disk
-from jaxdd.elasticity.cells.film import Film
+from jaxdd.elasticity.cells.cell import Infinite, has_boundaries
 from jaxdd.elasticity.cells.surface import depth_of, has_surface
-from jaxdd.elasticity.media.isotropic import Isotropic
 from jaxdd.loading.uniform import stress_tensor
+from jaxdd.mechanisms.binding import listed
 from jaxdd.mechanisms.mechanism import MechanismList
-from jaxdd.mechanisms.roles import listed
 from jaxdd.model.scales import scales_of
 from jaxdd.model.system import System, check_system, glide_directions
 from jaxdd.simulate.energy import energy, forces, glide_forces
-from jaxdd.sums.choice import accuracy_of, sum_used, summation_for
+from jaxdd.sums.choice import accuracy_of, summation_for
 
 _ANALYTIC_ROWS, _DIFFERENCE_ROWS, _SURFACE_POINTS = 256, 8, 128
 _PAIRS_AT_ONCE = 2**18
@@ -116,7 +112,7 @@ def check_forces(
         ]
         found = [elastic]
         if summation_for(system).layering:  # glide forces, and so runs, may take another sum
-            along = np.asarray(glide_directions(system.burgers))
+            along = np.asarray(glide_directions(system))
             gap = np.asarray(glide_forces(system, tensor)) - np.sum(elastic * along, axis=1)
             found.append(elastic + gap[:, None] * along)
         pairs = list(zip(np.concatenate(batches), rows, strict=True))
@@ -128,33 +124,28 @@ def check_forces(
         np.min([error(whole, force, row) for force in _slopes(system, tensor, mechanisms, row)])
         for row in _some(present, _DIFFERENCE_ROWS)
     ]
-    accuracy = accuracy_of(system) if sum_used(system) == "ewald" else 0
-    is_body = isinstance(system.cell, Body)
-    is_known = is_built_in(system.cell) and type(system.medium) is Isotropic and not is_body
-    of_core = (
-        10 * (system.core / system.cell.thickness) ** 2 if isinstance(system.cell, Film) else 0
-    )
+    accuracy = accuracy_of(system) if summation_for(system).is_fast else 0
+    is_known = is_built_in(system.cell) and system.medium._is_isotropic
+    is_known &= not has_boundaries(system.cell)
     return ForceCheck(
         analytic_error() if is_known else None,
         float(np.max(by_differences)),
         analytic_limit=max(1e-8, 1e3 * eps, 10 * accuracy),
         difference_limit=max(1e-6, 100 * eps**0.6),
-        traction_error=_traction_error(system) if is_body else None,
-        traction_limit=max(1e-8, 1e3 * eps, float(of_core)),
+        traction_error=_traction_error(system),
+        traction_limit=max(1e-8, 1e3 * eps, float(system.cell._traction_left(system.core))),
     )
 
 
-def _traction_error(system: System) -> float:
-    cell, region, part = system.cell, Region.around(system), np.linspace(0, 1, _SURFACE_POINTS)
-    if isinstance(cell, Disk):
-        normals = np.column_stack([np.cos(2 * np.pi * part), np.sin(2 * np.pi * part)])
-        points = float(cell.radius) * normals
-    else:
-        faces = [
-            float(y) for y in cell._bounds()[1] if y is not None and not cell.depth_at(0 * y, y)
-        ]
-        points = np.array([(x, y) for y in faces for x in region.low[0] + part * region.sides[0]])
-        normals = np.broadcast_to([0.0, 1.0], points.shape)
+def _traction_error(system: System) -> float | None:
+    """Return the traction on the free surface over that without images; None if there is none."""
+    if not has_surface(system.cell):
+        return None
+    region = Region.around(system)
+    x = region.low[0] + np.linspace(0, 1, _SURFACE_POINTS) * region.sides[0]
+    if (surface := system.cell._surface_points(x)) is None:
+        return None
+    points, normals = surface
     left, without_images = (
         np.abs(np.einsum("pij,pj->pi", stress_field(each, points), normals)).max()
         for each in (system, system.replace(cell=Infinite()))
@@ -167,7 +158,7 @@ def _some(rows: np.ndarray, most: int) -> np.ndarray:
 
 
 def _gap(system: System, row: int) -> float:
-    """The distance over which the force on a dislocation can change altogether."""
+    """Return the distance over which the force on a dislocation can change altogether."""
     positions, cell = np.asarray(system.positions, float), system.cell
     others = np.any(np.asarray(system.burgers), axis=1) & (np.arange(len(positions)) != row)
     separations = positions[others] - positions[row]
@@ -182,7 +173,7 @@ def _gap(system: System, row: int) -> float:
 
 
 def _slopes(system: System, stress: Any, mechanisms: Any, row: int) -> list[np.ndarray]:
-    """The force on one dislocation by fourth-order central differences, for several steps."""
+    """Return the force on one dislocation by fourth-order central differences, for several steps."""
 
     def energy_at(axis: int, move: float) -> float:
         positions = np.array(system.positions)

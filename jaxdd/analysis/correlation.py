@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxdd.analysis.region import Region, bin_counts, present_dislocations
 from jaxdd.base.checks import positive
-from jaxdd.elasticity.cells.disk import Disk
 from jaxdd.model.system import System, check_system, orientations
 
 _REACH = 3.0  # the default reach, in mean dislocation spacings
@@ -80,9 +79,8 @@ def pair_correlation(
             overlap = np.where(region.periodic, 1, 1 - np.abs(separations) / region.sides).prod(
                 axis=1
             )
-            if isinstance(member.cell, Disk):
-                s = np.minimum(np.hypot(*separations.T) / region.sides[0], 1)
-                overlap = (np.arccos(s) - s * np.sqrt(1 - s * s)) / (np.pi / 2)
+            if (of_body := member.cell._overlap(separations)) is not None:
+                overlap = of_body
             kinds = signs[first] == signs[second], signs[first] > signs[second]
             for histogram, chosen in zip(found, kinds, strict=True):
                 x, y = (separations[chosen] @ frame).T

@@ -9,20 +9,33 @@ from jax import Array
 from jaxdd.analysis.region import Region, bin_counts, present_dislocations
 from jaxdd.base.checks import conformed, real_array
 from jaxdd.base.trees import is_traced
-from jaxdd.base.types import Numbers
+from jaxdd.base.types import Numbers, Quantities
 from jaxdd.elasticity.cells.surface import has_surface, is_outside
-from jaxdd.model.system import System, check_system
+from jaxdd.loading.uniform import stress_tensor
+from jaxdd.mechanisms.binding import bind_terms, listed
+from jaxdd.mechanisms.mechanism import Mechanism, MechanismList
+from jaxdd.mechanisms.probes import stress_of_terms
+from jaxdd.mechanisms.roles import Mechanisms, Roles
+from jaxdd.model.slots import with_empty_slots
+from jaxdd.model.system import System, check_system, is_present
 from jaxdd.simulate.energy import for_each_member
 from jaxdd.sums.choice import Summation
-from jaxdd.sums.stress import internal_stress
+from jaxdd.sums.stress import image_stress
 
 
-def stress_field(system: System, points: Numbers) -> Array:
-    """The internal stress: that of the dislocations alone. It is zero outside a body.
+def stress_field(
+    system: System, points: Numbers, *, stress: Quantities = 0.0, mechanisms: MechanismList = ()
+) -> Array:
+    """The stress of the dislocations, and of any load or energy terms that are given.
+
+    It is zero outside a body.
 
     Args:
         system: a system of N slots, or an ensemble.
         points: (..., 2), in b.
+        stress: a uniform applied stress to add: σxy, or a (2, 2) tensor, in D.
+        mechanisms: add the stress of the stress fields and energy terms among these, as sources
+            feel it.
 
     Returns:
         The tensor at each, (..., 2, 2), in D. An ensemble gives a leading member axis.
@@ -38,17 +51,27 @@ def stress_field(system: System, points: Numbers) -> Array:
     if not is_traced(points) and not np.isfinite(points).all():
         raise ValueError("points must be finite, but holds NaN or infinity.")
     rows = points.reshape(-1, 2)
-    stress = for_each_member(
-        _stress, system, conformed(rows, system.positions.dtype, members + rows.shape)
-    )
-    return jnp.reshape(stress, (*members, *points.shape, 2))
+    rows = conformed(rows, system.positions.dtype, members + rows.shape)
+    applied, given = stress_tensor(stress, system), listed(mechanisms, system)
+    needs_slot = not all(isinstance(m, Mechanism) and m.ignores_empty_slots for m in given)
+    if needs_slot and (is_traced(system) or np.asarray(is_present(system)).all(axis=-1).any()):
+        system = with_empty_slots(system, 1)  # for the test dislocation
+    system, terms = bind_terms(given, system)
+    found = for_each_member(_stress, system, rows, applied, Roles(terms).stresses)
+    return jnp.reshape(found, (*members, *points.shape, 2))
 
 
-def _stress(summation: Summation, system: System, points: Array) -> Array:
-    if not has_surface(system.cell):
-        return internal_stress(system, points)
-    outside = is_outside(system.cell, points, system.core)[:, None]
-    stress = internal_stress(system, jnp.where(outside, 0, points))
+def _stress(
+    summation: Summation, system: System, points: Array, applied: Array, terms: Mechanisms
+) -> Array:
+    outside = jnp.zeros((len(points), 1), bool)
+    if has_surface(system.cell):
+        outside = is_outside(system.cell, points, system.core)[:, None]
+        points = jnp.where(outside, 0, points)
+    stress = summation.without_branches().sum_for(system).stress_at(system, points)
+    stress += image_stress(system, points) + applied[None]
+    if terms:
+        stress += stress_of_terms(terms, system, points)
     return jnp.where(outside[:, None], 0, stress)
 
 

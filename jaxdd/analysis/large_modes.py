@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxdd.mechanisms.roles import Mechanisms
 from jaxdd.model.system import System
+from jaxdd.simulate.derivatives.equilibrium import held_hessian
 from jaxdd.simulate.energy import for_each_member
-from jaxdd.simulate.equilibrium import held_hessian
-from jaxdd.simulate.glide import Glide
+from jaxdd.simulate.landscape import Landscape
 from jaxdd.solvers.linear import algebra
 from jaxdd.sums.choice import Summation
 
@@ -73,17 +73,17 @@ def softest_by_iteration(
 
 
 def _prepare(summation: Summation, system: System, terms: Mechanisms) -> tuple[Any, ...]:
-    glide, x = Glide(system, summation, terms), jnp.zeros_like(system.positions[:, 0])
+    landscape, x = Landscape(system, summation, terms), jnp.zeros_like(system.positions[:, 0])
     return (
-        algebra.factorise(glide.metric(x)),
-        glide.free,
-        glide.zero_mode(x),
-        glide.scales.stiffness,
+        algebra.factorise(landscape.metric(x)),
+        landscape.free,
+        landscape.zero_mode(x),
+        landscape.scales.stiffness,
     )
 
 
 def _times(summation: Summation, system: System, terms: Mechanisms, vector: Array) -> Array:
-    return held_hessian(Glide(system, summation, terms), jnp.zeros_like(vector)).times(vector)
+    return held_hessian(Landscape(system, summation, terms), jnp.zeros_like(vector)).times(vector)
 
 
 _precondition = jax.jit(algebra.solve)

@@ -17,12 +17,13 @@ from jaxdd.base.parts import describe
 from jaxdd.base.trees import Frozen, is_traced, stack, take
 from jaxdd.base.types import Numbers, Quantities
 from jaxdd.loading.uniform import stress_tensor
+from jaxdd.mechanisms.binding import bind_terms
 from jaxdd.mechanisms.mechanism import MechanismList
-from jaxdd.mechanisms.roles import Mechanisms, bind_terms
+from jaxdd.mechanisms.roles import Mechanisms
 from jaxdd.model.system import System, check_system
+from jaxdd.simulate.derivatives.equilibrium import held_hessian, without_shift
 from jaxdd.simulate.energy import for_each_member
-from jaxdd.simulate.equilibrium import held_hessian, without_shift
-from jaxdd.simulate.glide import Glide, keeps_matrices
+from jaxdd.simulate.landscape import Landscape, LoadLevel, keeps_matrices
 from jaxdd.solvers.linear import algebra
 from jaxdd.solvers.minimise.newton import least_damping
 from jaxdd.solvers.problem import dot, largest
@@ -106,7 +107,7 @@ def hessian(system: System, *, mechanisms: MechanismList = ()) -> Array:
     n = _with_slots(system).positions.shape[-2]
     size = 8 * n * n * (6 + (system.members or 1))
     require_memory(size, "This Hessian", n * n, "entries", " soft_modes needs no matrix.")
-    return for_each_member(_hessian, system, bind_terms(mechanisms, system))
+    return for_each_member(_hessian, *bind_terms(mechanisms, system))
 
 
 def soft_modes(system: System, count: int = 6, *, mechanisms: MechanismList = ()) -> Modes:
@@ -128,7 +129,7 @@ def soft_modes(system: System, count: int = 6, *, mechanisms: MechanismList = ()
         [0.02]
     """
     count = min(whole_number("count", count, least=1), _with_slots(system).positions.shape[-2])
-    terms = bind_terms(mechanisms, system)
+    system, terms = bind_terms(mechanisms, system)
     n, has_fast_sum = system.positions.shape[-2], summation_for(system).is_fast
     if keeps_matrices(n, has_fast_sum, terms) or is_tracing(system, terms):
         return for_each_member(_Softest(count), system, terms)
@@ -165,7 +166,7 @@ def stability(
     tensor, dtype = stress_tensor(stress, _with_slots(system)), system.positions.dtype
     tol = -1.0 if tol is None else positive("tol", tol, or_zero=True, per_member=True)
     tol = per_member("tol", tol, dtype, system.positions.shape[:-2])
-    terms = bind_terms(mechanisms, system)
+    system, terms = bind_terms(mechanisms, system)
     least = soft_modes(system, 1, mechanisms=terms).stiffness[..., 0]
     return for_each_member(_stability, system, tensor, tol, least, terms)
 
@@ -197,7 +198,8 @@ def compliance(
     tensor, dtype = stress_tensor(direction, _with_slots(system), "direction"), system.core.dtype
     area = 0.0 if area is None else positive("area", area, per_member=True)
     area = per_member("area", area, dtype, system.positions.shape[:-2])
-    values = for_each_member(_compliance, system, tensor, area, bind_terms(mechanisms, system))
+    system, terms = bind_terms(mechanisms, system)
+    values = for_each_member(_compliance, system, tensor, area, terms)
     if not is_traced(values) and np.isnan(values).any():
         message = "The compliance of a state that is not stable is NaN; relax it first."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -212,14 +214,14 @@ def _with_slots(system: System) -> System:
 
 def _at(
     summation: Summation, system: System, terms: Mechanisms, dense: bool | None = None
-) -> tuple[Glide, Array]:
-    glide = Glide(system, summation.without_branches(), terms, dense=dense)
-    return glide, jnp.zeros_like(system.positions[:, 0])
+) -> tuple[Landscape, Array]:
+    landscape = Landscape(system, summation.without_branches(), terms, dense=dense)
+    return landscape, jnp.zeros_like(system.positions[:, 0])
 
 
 def _hessian(summation: Summation, system: System, terms: Mechanisms) -> Array:
-    glide, x = _at(summation, system, terms, dense=True)
-    return glide.hessian(x)
+    landscape, x = _at(summation, system, terms, dense=True)
+    return landscape.hessian(x)
 
 
 @dataclass(frozen=True)
@@ -227,13 +229,13 @@ class _Softest:
     count: int
 
     def __call__(self, summation: Summation, system: System, terms: Mechanisms) -> Modes:
-        glide, x = _at(summation, system, terms, dense=True)
-        matrix, shift = glide.hessian(x), glide.zero_mode(x)
+        landscape, x = _at(summation, system, terms, dense=True)
+        matrix, shift = landscape.hessian(x), landscape.zero_mode(x)
         # Whatever is no mode is made stiffer than all that is.
-        above_all = 2 * jnp.abs(matrix).sum(axis=1).max() + glide.scales.stiffness
-        matrix += above_all * (jnp.diag(~glide.free) + jnp.outer(shift, shift))
+        above_all = 2 * jnp.abs(matrix).sum(axis=1).max() + landscape.scales.stiffness
+        matrix += above_all * (jnp.diag(~landscape.free) + jnp.outer(shift, shift))
         stiffness, vectors = (part[..., : self.count] for part in jnp.linalg.eigh(matrix))
-        exists = jnp.arange(self.count) < glide.free.sum() - shift.any()
+        exists = jnp.arange(self.count) < landscape.free.sum() - shift.any()
         return _modes(jnp.where(exists, stiffness, jnp.nan), vectors)
 
 
@@ -248,14 +250,14 @@ def _modes(stiffness: Any, columns: Any) -> Modes:
 def _stability(
     summation: Summation, system: System, stress: Array, tol: Array, least: Array, terms: Mechanisms
 ) -> Stability:
-    glide, x = _at(summation, system, terms)
-    force = largest(glide.evaluate(x, glide.load(stress)).gradient)
-    has_modes = glide.free.sum() > glide.zero_mode(x).any()
+    landscape, x = _at(summation, system, terms)
+    force = largest(landscape.evaluate(x, LoadLevel(landscape.force_of(stress))).gradient)
+    has_modes = landscape.free.sum() > landscape.zero_mode(x).any()
     least = jnp.where(has_modes, least, jnp.inf)
     # An eigenvalue is known to the rounding of the stiffest pair.
-    margin = least_damping(x) ** 1.5 * glide.scales.stiffness
-    margin += 4 * jnp.finfo(x.dtype).eps * largest(algebra.diagonal(glide.metric(x)))
-    at_rest = force <= jnp.where(tol < 0, 10 * glide.default_tol, tol)
+    margin = least_damping(x) ** 1.5 * landscape.scales.stiffness
+    margin += 4 * jnp.finfo(x.dtype).eps * largest(algebra.diagonal(landscape.metric(x)))
+    at_rest = force <= jnp.where(tol < 0, 10 * landscape.default_tol, tol)
     code = jnp.select([~at_rest, least > margin, least < -margin], [3, 0, 2], 1)
     return Stability._of(least_stiffness=least, max_force=force, _code=code)
 
@@ -263,9 +265,9 @@ def _stability(
 def _compliance(
     summation: Summation, system: System, direction: Array, area: Array, terms: Mechanisms
 ) -> Array:
-    glide, x = _at(summation, system, terms)
-    pull = glide.load(direction)
-    held = without_shift(glide, x, pull)
-    work = dot(held, algebra.solve(algebra.factorise(held_hessian(glide, x)), held))
-    drifts = largest(pull - held) > jnp.finfo(x.dtype).eps ** 0.6 * largest(pull)
-    return jnp.where(drifts, jnp.inf, work) / jnp.where(area == 0, glide.default_area(), area)
+    landscape, x = _at(summation, system, terms)
+    force = landscape.force_of(direction)
+    held = without_shift(landscape, x, force)
+    work = dot(held, algebra.solve(algebra.factorise(held_hessian(landscape, x)), held))
+    drifts = largest(force - held) > jnp.finfo(x.dtype).eps ** 0.6 * largest(force)
+    return jnp.where(drifts, jnp.inf, work) / jnp.where(area == 0, landscape.default_area(), area)

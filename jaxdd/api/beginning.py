@@ -7,10 +7,14 @@ import numpy as np
 from jaxdd.api.crystal.boundaries import in_place_of
 from jaxdd.api.crystal.builder import Crystal
 from jaxdd.base.checks import on_device, whole_number
+from jaxdd.base.quantities import WithUnits, built
+from jaxdd.base.trees import is_traced
 from jaxdd.io.custom import Stored, class_name_of, revived
+from jaxdd.mechanisms.binding import listed, without_outlets
 from jaxdd.mechanisms.function import FunctionName
-from jaxdd.mechanisms.roles import listed, without_exits
-from jaxdd.model.system import System, check_system, with_empty_slots
+from jaxdd.mechanisms.stress_field import StressField, is_scaled, scaled_by
+from jaxdd.model.slots import with_empty_slots
+from jaxdd.model.system import System, check_system
 from jaxdd.results.evolution import Evolution
 
 
@@ -19,17 +23,31 @@ class Beginning(NamedTuple):
     mechanisms: list[Any]
     resumes: np.ndarray  # for each, whether it goes on from the state in its fields
     result: Evolution | None
+    field: StressField | None  # that τ multiplies, in place of a direction tensor
 
 
 def system_of(start: Any) -> System:
     return check_system(start.system if isinstance(start, Crystal | Evolution) else start)
 
 
-def beginning_of(start: Any, mechanisms: Any) -> Beginning:
-    """The `mechanisms` join those of a crystal or a result, and replace any of the same name."""
+def is_field(direction: Any) -> bool:
+    """Return whether a user's `direction` is a stress field, perhaps with units still to convert."""
+    kind = direction.kind if isinstance(direction, WithUnits) else type(direction)
+    return issubclass(kind, StressField)
+
+
+def beginning_of(start: Any, mechanisms: Any, direction: Any = None) -> Beginning:
+    """Gather the system and the mechanisms that a run begins with.
+
+    The `mechanisms` join those of a crystal or a result, and replace any of the same name.
+    """
     system, result = system_of(start), start if isinstance(start, Evolution) else None
+    earlier = [] if isinstance(start, System) else without_outlets(start.mechanisms)
+    field = built(direction, system.material) if is_field(direction) else None
+    if result is not None and earlier and is_scaled(earlier[-1]) and _had_field(result):
+        field = _same_field(earlier.pop(), field)
     given, joined = listed(mechanisms, system), []
-    for own in () if isinstance(start, System) else without_exits(start.mechanisms):
+    for own in earlier:
         twins = [k for k, each in enumerate(given) if _name(each) == _name(own)]
         if not twins:
             joined.append((own, result is not None))
@@ -46,7 +64,30 @@ def beginning_of(start: Any, mechanisms: Any) -> Beginning:
     if extra:
         system = on_device(with_empty_slots(system, extra))._with(_origin=system._origin)
     resumes = np.array([resumes for _, resumes in joined], bool)
-    return Beginning(system, [each for each, _ in joined], resumes, result)
+    return Beginning(
+        system,
+        [each for each, _ in joined],
+        resumes,
+        result,
+        None if field is None else scaled_by(field, None),
+    )
+
+
+def _had_field(result: Evolution) -> bool:
+    """Return whether a result's direction was a stress field, for which the tensor is zero."""
+    return is_traced(result.direction) or not np.any(np.asarray(result.direction))
+
+
+def _same_field(own: Any, given: Any) -> Any:
+    """Return the field of a result, with the code of the given one if it came from a file."""
+    if given is not None and _name(given) != _name(own):
+        raise ValueError(
+            f"A test keeps one direction of stress, but the result had {_name(own)}, and direction "
+            f"is {_name(given)}. For a new test, pass the result's system and mechanisms."
+        )
+    if given is None:
+        return own
+    return revived(own, given) if isinstance(own, Stored) else given
 
 
 def _name(mechanism: Any) -> str:

@@ -13,6 +13,7 @@ from jaxdd.base.types import FilePath, Quantities, Quantity
 from jaxdd.execution.run import run
 from jaxdd.loading.protocols import Protocol
 from jaxdd.mechanisms.mechanism import MechanismList
+from jaxdd.mechanisms.stress_field import StressField
 from jaxdd.model.system import System
 from jaxdd.results.evolution import Evolution
 from jaxdd.solvers.problem import Solver
@@ -45,7 +46,7 @@ def evolve(
     Args:
         system: a system, an ensemble or a `Crystal`; or a result, to go on from its end.
         t_end: end after this time, in B/D.
-        method: "rosenbrock", "rkf45", "rk4" or "implicit", or a solver object such as `FixedStep`.
+        method: "rosenbrock", "rkf45", "rk4" or "implicit"; or a `FixedStep` or an `Integrator`.
         stress: the applied σxy, or a (2, 2) tensor, in D; for an ensemble, also one for each
             member. Going on from a result, the default is its last load.
         until_speed: end when the mean speed has fallen to this, in Db/B.
@@ -77,13 +78,13 @@ def evolve(
         >>> print(run.status, run.system.positions.round(6))
         reached the time [[2. 0.]]
     """
-    protocol, direction, bias = constant_load(system, stress, t_end, until_speed, until_strain)
+    protocol, direction, prestress = constant_load(system, stress, t_end, until_speed, until_strain)
     plan = plan_loading(
         system,
         protocol,
         method,
         direction,
-        bias,
+        prestress,
         mechanisms,
         mobility,
         times,
@@ -99,7 +100,7 @@ def deform(
     system: System | Crystal | Evolution,
     protocol: Protocol | Sequence[Protocol],
     method: str | Solver | None = None,
-    direction: Quantities = USUAL,
+    direction: Quantities | StressField = USUAL,
     *,
     mechanisms: MechanismList = (),
     mobility: Quantities = USUAL,
@@ -125,7 +126,8 @@ def deform(
         method: an integrator, "rosenbrock" by default, or `FixedStep`; for `Steps`, any method of
             `relax`, "plbfgs" by default.
         direction: the applied stress is the protocol's τ times this (2, 2) tensor; by default σxy.
-            The strain is the plastic strain that does work with τ, direction : ε.
+            The strain is the plastic strain that does work with τ, direction : ε. It may also be a
+            `StressField` such as `Bending()`, for a load that is not uniform.
         mechanisms: a list of objects such as `Annihilation(2.0)`, and of your own functions from a
             system to an energy. They join those of a crystal or a result, or replace one of a
             class.

@@ -4,13 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxdd.api.beginning import Beginning
+from jaxdd.api.beginning import Beginning, is_field
+from jaxdd.api.field_modulus import modulus_under
 from jaxdd.base.quantities import built
 from jaxdd.base.trees import is_traced
-from jaxdd.elasticity.material import Material, elastic_modulus
-from jaxdd.loading.legs import Leg, Legs
+from jaxdd.elasticity.material import Material, elastic_modulus, plane_strain_modulus
+from jaxdd.loading.legs import Leg, Legs, legs_of
 from jaxdd.loading.protocols import Protocol, Spring, StressFunction, TimedProtocol
 from jaxdd.loading.uniform import stress_tensor
+from jaxdd.mechanisms.stress_field import StressField
+from jaxdd.model.system import System
 
 
 class Usual(float):
@@ -21,7 +24,11 @@ USUAL, NO_STRESS = Usual(1.0), Usual(0.0)
 
 
 def checked_protocol(given: Any, material: Material | None, reason: str) -> Protocol:
-    """As `Legs` if it needs that, or if there is a `reason`, in the words that follow "cannot"."""
+    """Check a protocol or a list of them, and convert their units.
+
+    The result is `Legs` for a list, for a leg, and whenever there is a `reason`. That completes the
+    error "… cannot {reason}" for a protocol without time.
+    """
     is_list = isinstance(given, list | tuple)
     given = given if is_list else [given]
     # A list of cycles repeats a few objects, and reading their units is slow.
@@ -46,12 +53,17 @@ def checked_protocol(given: Any, material: Material | None, reason: str) -> Prot
     return Legs(legs)
 
 
-def legs_of(protocol: Protocol) -> tuple[Protocol, ...]:
-    return protocol.legs if isinstance(protocol, Legs) else (protocol,)
+def _is_field_or_default(direction: Any) -> bool:
+    return isinstance(direction, Usual) or is_field(direction)
 
 
 def direction_of(protocol: Protocol, given: Any, beginning: Beginning) -> Any:
-    """All that have one must agree, since the stress and the strain are measured along it."""
+    """Return the direction tensor of a test; zero if the direction is a stress field.
+
+    The legs, the result and the argument must agree, since stress and strain are measured along it.
+    """
+    if beginning.field is not None and _is_field_or_default(given):
+        given = np.zeros((2, 2))
     claims = {
         type(leg).__name__: leg.direction
         for leg in legs_of(protocol)
@@ -74,21 +86,36 @@ def direction_of(protocol: Protocol, given: Any, beginning: Beginning) -> Any:
     return first
 
 
-def modulus_of(protocol: Protocol, direction: Any, beginning: Beginning) -> Any:
-    """None if nothing tells it."""
-    material, result, legs = beginning.system.material, beginning.result, legs_of(protocol)
-    elastic = beginning.system.medium._modulus(direction)
-    if elastic is None and material is not None:
-        elastic = elastic_modulus(material, direction)
-    known = [leg.stiffness for leg in reversed(legs) if isinstance(leg, Spring)]
-    known = known * isinstance(protocol, Legs) + [result and result.modulus, elastic]
+def modulus_of(
+    protocol: Protocol, direction: Any, field: StressField | None, beginning: Beginning
+) -> Any:
+    """Return τ over the elastic strain, from a spring, the result or the elasticity; or None."""
+    system, result, legs = beginning.system, beginning.result, legs_of(protocol)
+    controlling = [leg for leg in legs if isinstance(leg, Leg) and leg.is_strain_controlled]
+    if field is None:
+        elastic = _elastic_modulus(system, direction, is_needed=bool(controlling))
+    else:
+        elastic = modulus_under(field, system)
+    springs = [leg.stiffness for leg in reversed(legs) if isinstance(leg, Spring)]
+    known = [*(springs if isinstance(protocol, Legs) else ()), result and result.modulus, elastic]
     if any(isinstance(leg, Leg) and leg.direction for leg in legs):
         known.insert(0, elastic)
     modulus = next((each for each in known if each is not None), None)
-    for leg in legs:
-        if modulus is None and isinstance(leg, Leg) and leg.is_strain_controlled:
-            raise ValueError(
-                f"{type(leg).__name__} controls the total strain, which needs an elastic modulus. "
-                'Give the system a material, as in system.replace(material="aluminium").'
-            )
+    if modulus is None and controlling:
+        raise ValueError(
+            f"{type(controlling[0]).__name__} controls the total strain, which needs an elastic "
+            'modulus. Give the system a material, as in system.replace(material="aluminium").'
+        )
     return modulus
+
+
+def _elastic_modulus(system: System, direction: Any, *, is_needed: bool) -> Any:
+    if (modulus := system.medium._modulus(direction)) is not None:
+        return modulus
+    if system.material is not None:
+        return elastic_modulus(system.material, direction)
+    ratio = system.poisson_ratio
+    # Inside jit, a ratio that is not known is NaN. A run that can do without must not report that.
+    if ratio is None or (is_traced(ratio) and not is_needed):
+        return None
+    return plane_strain_modulus(ratio if is_traced(ratio) else np.asarray(ratio), direction)

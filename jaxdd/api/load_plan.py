@@ -1,7 +1,7 @@
 """The arguments of `evolve` and `deform`, checked once."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,43 +9,39 @@ import numpy as np
 
 from jaxdd.api.beginning import Beginning, beginning_of, system_of
 from jaxdd.api.load_defaults import Default, history_for, max_steps_for
-from jaxdd.api.load_path import USUAL, Usual, checked_protocol, direction_of, legs_of, modulus_of
+from jaxdd.api.load_path import USUAL, Usual, checked_protocol, direction_of, modulus_of
+from jaxdd.api.load_stepper import stepper_for
 from jaxdd.base.checks import per_member, positive, real_array, step_limit, whole_number
 from jaxdd.base.compiling import is_tracing
 from jaxdd.base.quantities import built, check_plain_number, plain
 from jaxdd.base.trees import is_traced
 from jaxdd.base.warning import warn_user
 from jaxdd.execution.plan import Plan
-from jaxdd.loading.legs import Leg, Legs, Start
+from jaxdd.loading.legs import Leg, Legs, legs_of
 from jaxdd.loading.protocols import (
     Protocol,
-    QuasiStatic,
-    Steps,
     TimedProtocol,
     bound_protocol,
     constant_stress,
 )
+from jaxdd.loading.segments import Start
 from jaxdd.loading.uniform import stress_tensor, work_of_load
-from jaxdd.mechanisms.roles import Mechanisms, adding_dislocations, bind, check_timeless, having
+from jaxdd.mechanisms.binding import bind
+from jaxdd.mechanisms.mobility import Noise
+from jaxdd.mechanisms.roles import Mechanisms, Roles
+from jaxdd.mechanisms.stress_field import StressField
 from jaxdd.results.evolution import Evolution
-from jaxdd.simulate.job import Run
-from jaxdd.simulate.loaded import DEFAULT_AREA
-from jaxdd.simulate.loading import LoadJob, LoadTask
-from jaxdd.simulate.quasistatic import QuasiStaticRun
-from jaxdd.simulate.sequence import SequenceRun
-from jaxdd.simulate.stepped import SteppedRun
-from jaxdd.simulate.timed import TimedRun
-from jaxdd.simulate.usual_scheme import FixedStepRun
+from jaxdd.simulate.jobs.loading import LoadJob, LoadTask
+from jaxdd.simulate.load import DEFAULT_AREA
 from jaxdd.solvers.integrate.fixed_step import FixedStep
-from jaxdd.solvers.integrate.langevin import Langevin
-from jaxdd.solvers.methods import integrator_for, solver_for
+from jaxdd.solvers.integrate.integrator import Integrator
 from jaxdd.solvers.problem import Solver
 
 
 def constant_load(
     start: Any, stress: Any, t_end: Any, until_speed: Any, until_strain: Any
 ) -> tuple[Protocol, Any, Any]:
-    """The protocol, and the `direction` and `bias` for `plan_loading`."""
+    """Express the stress of `evolve` as a protocol, a direction and a prestress."""
     if t_end is None and until_speed is None and until_strain is None:
         raise ValueError("This run can never stop; give it t_end, until_speed or until_strain.")
     system = system_of(start)
@@ -68,7 +64,7 @@ def plan_loading(
     protocol: Any,
     method: str | Solver | None,
     direction: Any,
-    bias: Any,
+    prestress: Any,
     mechanisms: Any,
     mobility: Any,
     times: Any,
@@ -77,12 +73,18 @@ def plan_loading(
     area: Any,
     max_steps: Any,
 ) -> Plan:
-    """A `bias` of None is that of the result that the run goes on from, or else zero."""
-    beginning = beginning_of(start, mechanisms)
+    """Check the arguments of `deform` or `evolve`, and turn them into a job and its task.
+
+    A `prestress` of None is that of the result that the run goes on from, or else zero.
+    """
+    beginning = beginning_of(start, mechanisms, direction)
     system, result, material = beginning.system, beginning.result, beginning.system.material
     method = built(method, material)
-    reason = "go on from a result; pass its .system" if result is not None else ""
-    reason = reason or "go with FixedStep" * isinstance(method, FixedStep)
+    reason = ""  # why even a single protocol has to be a list of legs
+    if result is not None:
+        reason = "go on from a result; pass its .system"
+    elif isinstance(method, FixedStep):
+        reason = "go with FixedStep"
     protocol = checked_protocol(protocol, material, reason)
     if times is not None and not isinstance(protocol, TimedProtocol):
         name = type(protocol).__name__
@@ -96,11 +98,12 @@ def plan_loading(
     if isinstance(mobility, Usual):
         mobility = float(mobility) if result is None else result.mobility
     mobility = positive("mobility", plain("mobility", mobility, "1/B", material), per_member=True)
-    if bias is None:
-        bias = 0.0 if result is None else result.bias
-    direction = direction_of(protocol, direction, beginning)
-    modulus = modulus_of(protocol, direction, beginning)
-    bound, legs, nominal = bind(beginning.mechanisms, system), legs_of(protocol), None
+    if prestress is None:
+        prestress = 0.0 if result is None else result.bias
+    direction, field = direction_of(protocol, direction, beginning), _bound_field(beginning)
+    modulus = modulus_of(protocol, direction, field, beginning)
+    system, bound = bind(beginning.mechanisms, system)
+    legs, nominal = legs_of(protocol), None
     if isinstance(max_steps, Default):
         nominal, dt = int(max_steps), _longest_time_step(method, bound)
         max_steps = max_steps_for(legs, dt, len(times), _first_load(result, modulus))
@@ -108,37 +111,51 @@ def plan_loading(
         system=system,
         protocol=bound_protocol(protocol, members, dtype),
         direction=direction,
-        bias=stress_tensor(bias, system),
+        prestress=stress_tensor(prestress, system),
         area=per_member("area", area, dtype, members),
         mobility=per_member("mobility", mobility, dtype, members),
         times=per_member("times", times, dtype, members, times.shape),
         max_steps=per_member("max_steps", step_limit(max_steps), jnp.int32, members),
         mechanisms=bound,
+        field=field,
         modulus=None if modulus is None else per_member("modulus", modulus, dtype, members),
         **(_start_of_legs(beginning) if isinstance(protocol, Legs) else {}),
     )
-    kind, solver = _run_and_solver(task, protocol, method)
+    stepper = stepper_for(protocol, method, bound)
     history = history_for(len(legs)) if isinstance(history, Default) else history
     history = 0 if len(times) else whole_number("history", history, len(legs) + 1)
     if task.system.positions.shape[-2] == 0:
         raise ValueError("system has no dislocations, so there is nothing to move.")
-    job = LoadJob.of(kind, solver, task, history=history, keep_positions=bool(keep_positions))
+    job = LoadJob.of(stepper, task, history=history, keep_positions=bool(keep_positions))
     if is_tracing(task):
         return Plan(job, task, {})
     _check_that_it_can_stop(jax.device_get(task))
     return Plan(job, task, {"protocol": repr(protocol)}, nominal)
 
 
+def _bound_field(beginning: Beginning) -> StressField | None:
+    """Check and prepare the stress field that τ multiplies, if there is one."""
+    if beginning.field is None:
+        return None
+    _, (field, *_) = bind([beginning.field], beginning.system, together=False)
+    if Roles([field]).fields_in_time or Roles([field]).reacting:
+        raise ValueError(
+            f"{type(field).__name__} changes by itself, so it cannot be the direction, which τ "
+            "multiplies; pass it among the mechanisms."
+        )
+    return cast(StressField, field)
+
+
 def _longest_time_step(method: Any, mechanisms: Mechanisms) -> float | None:
-    """The time step that the method or the noise fixes; None if neither does."""
-    noise = [getattr(each, "dt", None) for each in having(mechanisms, "thermal_noise")]
-    steps = [getattr(method, "dt", None), *noise]
-    known = [float(np.min(np.asarray(dt))) for dt in steps if dt is not None and not is_traced(dt)]
-    return min(known, default=None)
+    """Return the time step that the method or the noise fixes; None if neither does."""
+    steps = [each._longest_time_step() for each in mechanisms if isinstance(each, Noise)]
+    if isinstance(method, Integrator) and method.dt is not None:
+        steps.append(method.dt)
+    return min((float(np.min(np.asarray(dt))) for dt in steps if not is_traced(dt)), default=None)
 
 
 def _first_load(result: Evolution | None, modulus: Any) -> tuple[Any, Any]:
-    """The stress and the total strain that a test begins from."""
+    """Return the stress and the total strain that a test begins from."""
     if result is None:
         return 0.0, 0.0
     elastic = 0.0 if modulus is None else result.end_stress / modulus
@@ -153,35 +170,6 @@ def _start_of_legs(beginning: Beginning) -> dict[str, Any]:
         "start": Start(*(per_member("result", end, dtype, members) for end in ends)),
         "resumes": per_member("mechanisms", resumes, bool, members, resumes.shape),
     }
-
-
-def _run_and_solver(
-    task: LoadTask, protocol: Protocol, method: str | Solver | None
-) -> tuple[type[Run], Solver]:
-    if not isinstance(protocol, TimedProtocol):
-        flows = isinstance(protocol, QuasiStatic)
-        check_timeless(task.mechanisms, type(protocol).__name__, flows=flows)
-    if isinstance(protocol, Steps):
-        return SteppedRun, solver_for("plbfgs" if method is None else method)
-    if noisy := [type(each).__name__ for each in having(task.mechanisms, "thermal_noise")]:
-        if len(noisy) > 1:
-            raise ValueError(f"A run has one temperature, but {' and '.join(noisy)} each give one.")
-        if method not in (None, "rosenbrock", "langevin"):
-            raise ValueError(
-                f"{noisy[0]} has a stochastic integrator of its own, and {method} knows nothing "
-                "of noise; leave the method out."
-            )
-        speeds = [leg.until_speed for leg in legs_of(protocol)]
-        if not is_traced(speeds) and np.isfinite(speeds).any():
-            raise ValueError(f"With {noisy[0]} nothing comes to rest; end at a time or a strain.")
-        solver: Solver = Langevin()
-    elif isinstance(method, FixedStep):
-        return FixedStepRun, method
-    else:
-        solver = integrator_for("rosenbrock" if method is None else method)
-    if isinstance(protocol, Legs):
-        return SequenceRun, solver
-    return QuasiStaticRun if isinstance(protocol, QuasiStatic) else TimedRun, solver
 
 
 def _checked_times(times: Any, protocol: Protocol, result: Any) -> Any:
@@ -204,25 +192,24 @@ def _checked_times(times: Any, protocol: Protocol, result: Any) -> Any:
 
 
 def _check_that_it_can_stop(task: LoadTask) -> None:
-    """A strain, or a flow stress, is never reached if the load pushes on nothing that can move."""
-    protocol, system = task.protocol, task.system
+    """Raise if the run waits for a strain or a flow stress, but its load moves nothing."""
+    if task.field is not None:
+        return
+    system, roles = task.system, Roles(task.mechanisms)
     if not np.any(task.direction, axis=(-2, -1)).all():
         raise ValueError("direction is zero, so there is no load.")
     _warn_if_nothing_feels_the_load(task)
     will_end = all(
         isinstance(leg, Leg)
         or np.isfinite([leg.until_time, leg.until_stress, leg.until_speed]).any()
-        for leg in legs_of(protocol)
+        for leg in legs_of(task.protocol)
     )
-    moves_otherwise = adding_dislocations(task.mechanisms) + having(
-        task.mechanisms, "climb_mobility"
-    )
-    if will_end or moves_otherwise:
+    if will_end or roles.adding or roles.climb_laws or system.glide is not None:
         return
     # The load's energy is linear, so this is its work for a glide by b.
-    pull = work_of_load(system.burgers, system.burgers, task.direction)
+    work = work_of_load(system.burgers, system.burgers, task.direction)
     scale = np.sum(system.burgers**2, -1) * np.abs(task.direction).max()
-    if not np.any(~(np.abs(pull) <= 1e-6 * scale) & ~system.pinned):
+    if not np.any(~(np.abs(work) <= 1e-6 * scale) & ~system.pinned):
         raise ValueError(
             "This run can never stop: its stress direction exerts no glide force on any free "
             "dislocation, so nothing is strained."
@@ -230,18 +217,16 @@ def _check_that_it_can_stop(task: LoadTask) -> None:
 
 
 def _warn_if_nothing_feels_the_load(task: LoadTask) -> None:
-    """As when a crystal with the default slip, along x, is put in tension."""
-    added = [each.new_burgers() for each in adding_dislocations(task.mechanisms)]
+    """Warn of a test that will stay elastic, as when slip along x is put in tension."""
+    roles = Roles(task.mechanisms)
+    added = [each.new_burgers() for each in roles.adding]
     is_test = any(isinstance(leg, Leg) for leg in legs_of(task.protocol))
-    if (
-        not is_test
-        or any(new is None for new in added)
-        or having(task.mechanisms, "climb_mobility")
-    ):
+    may_move_otherwise = roles.climb_laws or task.system.glide is not None
+    if not is_test or may_move_otherwise or any(new is None for new in added):
         return
     for burgers in map(np.asarray, [task.system.burgers, *added]):
-        pull = work_of_load(burgers, burgers, task.direction)
-        if np.any(np.abs(pull) > 1e-6 * np.sum(burgers**2, -1) * np.abs(task.direction).max()):
+        work = work_of_load(burgers, burgers, task.direction)
+        if np.any(np.abs(work) > 1e-6 * np.sum(burgers**2, -1) * np.abs(task.direction).max()):
             return
     warn_user(
         "This load resolves onto no slip system, so the test will be elastic. Tension needs "

@@ -11,11 +11,14 @@ from jaxdd.base.types import FilePath, Quantities
 from jaxdd.execution.plan import Plan
 from jaxdd.execution.run import run
 from jaxdd.loading.uniform import stress_tensor
+from jaxdd.mechanisms.binding import bind, check_timeless
 from jaxdd.mechanisms.mechanism import MechanismList
-from jaxdd.mechanisms.roles import bind, check_timeless, having
+from jaxdd.mechanisms.roles import Roles
 from jaxdd.model.system import System, check_system
 from jaxdd.results.relaxation import Relaxation
-from jaxdd.simulate.relaxation import DEFAULT_TOL, RelaxJob, RelaxRun, RelaxTask
+from jaxdd.simulate.jobs.relaxation import RelaxJob, RelaxTask
+from jaxdd.simulate.protocols.constant_stress import DEFAULT_TOL
+from jaxdd.simulate.steppers.minimiser import Minimiser
 from jaxdd.solvers.methods import solver_for
 from jaxdd.solvers.problem import Solver
 
@@ -83,6 +86,7 @@ def plan_relaxation(
     mechanisms: Any = (),
     history: bool | int = False,
 ) -> Plan:
+    """Check the arguments of `relax`, and turn them into a job and its task."""
     members, dtype = check_system(system).positions.shape[:-2], system.positions.dtype
     if isinstance(history, bool) or history == 0:
         history = _DEFAULT_HISTORY if history else 0
@@ -90,18 +94,16 @@ def plan_relaxation(
         history = whole_number("history", history, least=2)
     tol = plain("tol", tol, "D b", system.material)
     tol = DEFAULT_TOL if tol is None else positive("tol", tol, or_zero=True, per_member=True)
+    system, bound = bind(mechanisms, system)
     task = RelaxTask(
         system=system,
         stress=stress_tensor(stress, system),
         tol=per_member("tol", tol, dtype, members),
         max_steps=per_member("max_steps", step_limit(max_steps), jnp.int32, members),
-        mechanisms=bind(mechanisms, system),
+        mechanisms=bound,
     )
-    check_timeless(task.mechanisms, "relax")
-    if having(task.mechanisms, "next_event") and system.positions.shape[-2] == 0:
+    check_timeless(bound, "relax")
+    if Roles(bound).with_events and system.positions.shape[-2] == 0:
         raise ValueError("system has no dislocations, so there is nothing to move.")
-    return Plan(
-        RelaxJob.of(RelaxRun, solver_for(built(method, system.material)), task, history=history),
-        task,
-        {},
-    )
+    stepper = Minimiser(solver_for(built(method, system.material)))
+    return Plan(RelaxJob.of(stepper, task, history=history), task, {})

@@ -75,11 +75,12 @@ def positive(name: str, value: Any, *, or_zero: bool = False, per_member: bool =
     return array if array.ndim else float(array)
 
 
-def finite(name: str, value: Any) -> Any:
+def finite(name: str, value: Any, *, per_member: bool = False) -> Any:
+    """Check and return a finite number, or with `per_member` also one for each member."""
     array = real_array(name, value)
-    if array.ndim or not (is_traced(array) or np.isfinite(array)):
+    if array.ndim > per_member or not (is_traced(array) or np.isfinite(array).all()):
         raise ValueError(f"{name} must be a finite number, but is {value!r:.60}.")
-    return array if is_traced(array) else float(array)
+    return array if is_traced(array) or array.ndim else float(array)
 
 
 def nonzero(name: str, value: Any) -> Any:

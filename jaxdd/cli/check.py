@@ -28,11 +28,11 @@ def check(
     from jaxdd.analysis.check import check_forces
     from jaxdd.base.trees import take
     from jaxdd.cli import parsing, report
-    from jaxdd.mechanisms.roles import bind_terms
+    from jaxdd.mechanisms.binding import bind_terms
 
     tensor, system = parsing.parse_stress(stress, start.system.material), start.system
     report.announce(system)
-    terms, passed = bind_terms(given.mechanisms(system), system), []
+    (system, terms), passed = bind_terms(given.mechanisms(system), system), []
     for number, member in enumerate([system] if system.members is None else system):
         if system.members is not None and not member.burgers.any():
             print(f"Member {number} has no dislocations.")

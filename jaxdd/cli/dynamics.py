@@ -91,7 +91,7 @@ def evolve(
         protocol,
         method,
         direction=direction,
-        bias=prestress,
+        prestress=prestress,
         keep_positions=keep_positions,
     )
     _conclude(Execution(given, start, destination, plan).run(), flow_counts=False)
@@ -122,7 +122,7 @@ def deform(
     from jaxdd.cli.execute import Execution
     from jaxdd.cli.parsing import parse_stress
     from jaxdd.loading.protocols import TimedProtocol
-    from jaxdd.mechanisms.roles import are_timeless
+    from jaxdd.mechanisms.binding import timeless
 
     system, ramp = start.system, {"rate": loading.rate, "pause_above": loading.pause_above}
     ramp = ramp if loading.protocol == "ramp" else {}
@@ -140,7 +140,7 @@ def deform(
         protocol,
         method,
         direction=tensor,
-        bias=None,
+        prestress=None,
         keep_positions=keep_positions,
     )
     relaxation = None
@@ -148,7 +148,7 @@ def deform(
     relax_first &= isinstance(plan.task.protocol, TimedProtocol) and not start.continues
     if relax_first and (start.crystal is None or system.positions.size):
         relaxation = plan_relaxation(
-            system, "rosenbrock", mechanisms=are_timeless(plan.task.mechanisms)
+            system, "rosenbrock", mechanisms=timeless(plan.task.mechanisms)
         )
     _conclude(Execution(given, start, destination, plan, relaxation).run(), flow_counts=True)
 

@@ -29,7 +29,7 @@ from jaxdd.io.files import read, write, write_noting
 from jaxdd.io.formats.catalogue import ENDINGS, format_of
 from jaxdd.io.netcdf import run_folder
 from jaxdd.io.netcdf.dataset import summary_of
-from jaxdd.simulate.loaded import DEFAULT_AREA
+from jaxdd.simulate.load import DEFAULT_AREA
 
 _SETTINGS, _START, _PICTURE, _REST = "run.toml", "start.nc", "result.png", "rest"
 _MOST_DRAWN, _NUMBERS_DRAWN = 256, 10**6

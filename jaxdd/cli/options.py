@@ -90,7 +90,7 @@ Continues = Annotated[
 ]
 
 MECHANISMS = (
-    "annihilation, climb, glide-threshold, grain-boundaries, obstacles, point-defects, power-law, "
+    "annihilation, bending, climb, glide-threshold, grain-boundaries, obstacles, point-defects, power-law, "
     "sources, thermal-noise"
 )
 Mechanisms = Annotated[

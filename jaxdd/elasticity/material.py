@@ -222,7 +222,12 @@ def elastic_modulus(material: Material, direction: Any) -> Any:
 
     The modulus is for plane strain, and in units of D: μ for shear, and E/(1 − ν²) for tension.
     """
-    nu, trace = material.poisson_ratio, direction[..., 0, 0] + direction[..., 1, 1]
+    return plane_strain_modulus(material.poisson_ratio, direction)
+
+
+def plane_strain_modulus(nu: Any, direction: Any) -> Any:
+    """Return the `elastic_modulus` of an isotropic crystal with Poisson's ratio `nu`."""
+    trace = direction[..., 0, 0] + direction[..., 1, 1]
     shear_modulus = 2 * math.pi * (1 - nu)
     return 2 * shear_modulus / ((direction**2).sum(axis=(-2, -1)) - nu * trace**2)
 

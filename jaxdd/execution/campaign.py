@@ -32,7 +32,7 @@ _CHECKPOINTS = "checkpoints"
 
 
 class Campaign:
-    """Within `with`, the only writer of a folder that holds this plan's run.
+    """A run folder. Within `with`, it is locked, and known to hold this plan's run or none.
 
     Args:
         more_settings: what else makes two runs differ.
@@ -49,8 +49,8 @@ class Campaign:
         more_names: Sequence[str] = (),
     ) -> None:
         self.folder, self._overwrite = folder, overwrite
-        self._manifest_of = partial(manifest_of, plan, more_settings or {})
-        self._manifest = self._manifest_of()
+        self._manifest = manifest_of(plan, more_settings or {})
+        self._differences = partial(differences, plan=plan, more=more_settings or {})
         # The manifest comes last, so that a half-cleared folder is never taken for a fresh one.
         self._names = [MEMBERS, _CHECKPOINTS, RESULT, SUMMARY, *more_names, MANIFEST]
 
@@ -59,7 +59,7 @@ class Campaign:
         return (self.folder / RESULT).exists()
 
     def can_resume(self) -> bool:
-        """Whether the folder holds this very run, unfinished, with no one working on it."""
+        """Return whether the folder holds this very run, unfinished, with no one working on it."""
         if not self._is_unfinished_twin():
             return False
         try:
@@ -69,18 +69,15 @@ class Campaign:
         return True
 
     def _is_unfinished_twin(self) -> bool:
-        """Even `overwrite` resumes that, or a job that is queued again would never finish."""
+        """Return whether the folder holds this very run, unfinished.
+
+        Even `overwrite` resumes that, or a job that is queued again would never finish.
+        """
         try:
             stored = run_folder.read_json(self.folder / MANIFEST)
         except (OSError, ValueError):
             return False
         return not self.is_finished and not self._differences(stored)
-
-    def _differences(self, stored: dict[str, Any]) -> list[str]:
-        """How a stored manifest differs from this run's; nothing if release 0.2 wrote it for it."""
-        found = differences(stored, self._manifest)
-        is_same = not found or not differences(stored, self._manifest_of(as_in_release_0_2=True))
-        return [] if is_same else found
 
     def __enter__(self) -> Self:
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -125,7 +122,7 @@ class Campaign:
         progress: bool,
         checkpoint_seconds: float = Store.checkpoint_seconds,
     ) -> None:
-        """Those that are left."""
+        """Run the members that are not done yet, and store each as it ends."""
         members = plan.task.system.members
         if not self.is_finished:
             done = set(run_folder.finished_members(self.folder))
@@ -137,7 +134,7 @@ class Campaign:
                 store.close()
 
     def join(self) -> None:
-        """All members, in the result file."""
+        """Gather all members in the result file, and write the summary."""
         if not self.is_finished:
             self._remove([SUMMARY])  # of the part that was done when a user asked
             run_folder.join_members(self.folder, self._manifest["members"])
@@ -170,7 +167,7 @@ class _FolderStore(Store):
         self._code = f"{_source_digest()}, JAX {jax.__version__}, {plan.job.code}"
 
     def close(self) -> None:
-        """A worker that could not be stopped must not write once the folder is unlocked."""
+        """Refuse further writes, in case a worker outlives the folder's lock."""
         with self._writing:
             self._is_closed = True
 

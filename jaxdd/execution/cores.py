@@ -17,9 +17,10 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from jaxdd.base.compiling import tuned_jit
+from jaxdd.elasticity.cells.shared import shared_arrays
 from jaxdd.execution.pool import Queue, Work, next_budget, run_workers
 from jaxdd.execution.progress import announced
-from jaxdd.simulate.job import blank_state, run_chunk
+from jaxdd.simulate.chunks import blank_state, run_chunk
 from jaxdd.sums.pairs import outgrows_cache
 
 _run_chunk = tuned_jit(
@@ -44,19 +45,20 @@ def run_on_cores(work: Work) -> None:
 def _work(work: Work, queue: Queue) -> None:
     while (member := queue.next()) is not None:
         budget, stopping = min(max(5 * 10**6 // max(member.size, 1) ** 2, 2), 1000), False
+        precomputed = shared_arrays(member.cell)
         while not stopping:
             began, inputs, is_fresh = time.perf_counter(), member.inputs(), member.state is None
             state = blank_state(member.program, inputs) if is_fresh else member.state
             with work.store.progress.watching_compilation():
                 member.state, report = _run_chunk(
-                    member.program, inputs, state, np.bool_(is_fresh), np.int32(budget)
+                    member.program, inputs, state, np.bool_(is_fresh), np.int32(budget), precomputed
                 )
             member.take_in(report := jax.tree.map(np.asarray, report))
             if member.has_ended:
                 work.store.deliver(member.number, member.result())
                 break
             work.store.progress.running(member.number, partial(member.position, report))
-            budget = next_budget(budget, int(report.turns), time.perf_counter() - began)
+            budget = next_budget(budget, int(report.iterations), time.perf_counter() - began)
             if member.wanted_size != member.size:
                 member.resize()
                 budget = 2
@@ -78,7 +80,7 @@ _limits_lock = threading.Lock()
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """LAPACK's own threads would fight ours, and its rounding depends on their number.
+    """Limit LAPACK to one thread: more would fight ours, and its rounding depends on the number.
 
     Runs may overlap, as on a cluster's worker; the last to end lifts the limit.
     """

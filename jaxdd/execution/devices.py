@@ -17,10 +17,13 @@ from jaxdd.base.compiling import kept_program
 from jaxdd.base.ladder import rounded_up
 from jaxdd.base.surroundings import usable_devices
 from jaxdd.base.trees import stack, take
+from jaxdd.elasticity.cells.shared import shared_arrays
 from jaxdd.execution.member import Member
 from jaxdd.execution.pool import Queue, Work, run_workers
 from jaxdd.execution.progress import announced
-from jaxdd.simulate.job import Job, Program, Report, blank_state, buffer_rows, run_lane
+from jaxdd.simulate.chunks import Report, blank_state, buffer_rows, run_lane
+from jaxdd.simulate.jobs.job import Job
+from jaxdd.simulate.run import Program
 
 _CHUNK_STEPS = 50  # the least
 _CHUNK_SECONDS = 1.0
@@ -36,7 +39,7 @@ Batches = dict[tuple[Program, int], list[int | Member]]
 
 
 def count_lanes(program: Program, size: int, itemsize: int, memory: int) -> int:
-    """As many members as fill the device and fit in half of `memory` bytes."""
+    """Return how many members fill the device and fit in half of `memory` bytes."""
     n = max(size, 1)
     numbers = _MATRICES * n * n if program.is_dense else _PER_DISLOCATION * n
     numbers += _PER_BUFFERED_SLOT * n * buffer_rows(size)
@@ -51,8 +54,17 @@ def first_program(job: Job, task: Any) -> tuple[Program, int]:
 @partial(jax.jit, static_argnums=0)
 @kept_program
 @announced
-def run_lanes(program: Program, inputs: Any, states: Any, is_fresh: Array, budgets: Array) -> Any:
-    return jax.vmap(partial(run_lane, program))(inputs, states, is_fresh, budgets)
+def run_lanes(
+    program: Program,
+    inputs: Any,
+    states: Any,
+    is_fresh: Array,
+    budgets: Array,
+    precomputed: Any = None,
+) -> Any:
+    """Run a chunk in every lane. The cell's `precomputed` arrays are shared, and not copied."""
+    lane = partial(run_lane, program, precomputed=precomputed)
+    return jax.vmap(lane)(inputs, states, is_fresh, budgets)
 
 
 def device_memory() -> int:
@@ -96,7 +108,7 @@ def _save(work: Work, batches: Batches) -> None:
 
 
 class _Lanes:
-    """Those of one device. They hand a member that needs another program on to `batches`."""
+    """The lanes of one device. A member that needs another program is handed on to `batches`."""
 
     def __init__(
         self, work: Work, key: tuple[Program, int], batches: Batches, count: int, device: Any
@@ -105,6 +117,8 @@ class _Lanes:
         self._count, self._members = count, dict[int, Member]()
         self._inputs: Any = None  # on the host
         self._states: Any = None
+        system = work.tasks.system
+        self._precomputed = jax.device_put(shared_arrays(system.cell, system.members), device)
 
     def run(self, queue: Queue, share: int) -> None:
         """Keep up to `share` lanes busy until the queue is empty."""
@@ -118,7 +132,7 @@ class _Lanes:
             inputs = jax.device_put(self._inputs, self._device)
             with self._work.store.progress.watching_compilation():
                 self._states, report = run_lanes(
-                    self._key[0], inputs, self._states, is_fresh, budgets
+                    self._key[0], inputs, self._states, is_fresh, budgets, self._precomputed
                 )
             report = _on_host(report)
             seconds, stopping = time.perf_counter() - began, self._work.stopped.is_set()
@@ -188,7 +202,7 @@ def _put(lanes: Any, lane: int, values: Any) -> None:
 
 
 def _on_host(report: Report) -> Report:
-    """Without most rows of the buffers that no lane has used."""
+    """Fetch a report from the device, without most of the rows that no lane has used."""
     buffers = {}
     for name, buffer in report.buffers.items():
         rows = (slice(None), slice(rounded_up(int(np.asarray(buffer.used).max()) + 1, bits=0)))
@@ -197,7 +211,10 @@ def _on_host(report: Report) -> Report:
 
 
 def _next_budget(budget: int, ended: float, seconds: float) -> int:
-    """A pause costs the host's time, so chunks grow until a good part has `ended` in one."""
+    """Choose the next chunk's length, given the share of members that `ended` in the last.
+
+    A pause costs the host's time, so chunks grow until a good share ends in each.
+    """
     if ended > 1 / 4 or seconds > 2 * _CHUNK_SECONDS:
         return max(budget // 2, _CHUNK_STEPS)
     is_short = ended < 1 / 16 and seconds < _CHUNK_SECONDS / 2

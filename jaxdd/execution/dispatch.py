@@ -14,7 +14,7 @@ from jaxdd.execution.limits import members_at_once, require_room_for_results
 from jaxdd.execution.pool import Store, Work
 from jaxdd.execution.progress import progress_of
 from jaxdd.results.logs import stacked
-from jaxdd.simulate.job import Job
+from jaxdd.simulate.jobs.job import Job
 
 
 def run_members(
@@ -33,7 +33,7 @@ def run_members(
 
 
 def run_in_memory(job: Job, task: Any, client: Any = None, progress: bool = False) -> Any:
-    """The result of `task`. For an ensemble, each of its leaves has a leading member axis."""
+    """Run all members, and return the result. For an ensemble, its leaves have a member axis."""
     require_room_for_results(job, task)
     store, members = Store(), range(task.system.members or 1)
     run_members(job, task, members, store, client, progress)

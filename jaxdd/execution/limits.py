@@ -8,9 +8,9 @@ import numpy as np
 from jaxdd.base.memory import available_memory, in_words, require_memory
 from jaxdd.base.surroundings import on_cpu
 from jaxdd.execution.devices import device_memory
-from jaxdd.mechanisms.roles import having
-from jaxdd.simulate.glide import keeps_matrices
-from jaxdd.simulate.job import Job
+from jaxdd.mechanisms.roles import Roles
+from jaxdd.simulate.jobs.job import Job
+from jaxdd.simulate.landscape import keeps_matrices
 
 _COMPILER = 5e8
 _MATRICES, _PER_DISLOCATION = 12, 2000  # working arrays, generously
@@ -18,18 +18,18 @@ _SMALL = 2e7  # not worth asking the system about
 
 
 def working_memory(job: Job, task: Any, n: int | None = None) -> float:
-    """Bytes for one running member; with `n`, if it had so many slots."""
+    """Estimate the bytes that one running member needs, or would need if it had `n` slots."""
     positions = task.system.positions
     n = positions.shape[-2] if n is None else n
-    matrices = _MATRICES * (2 if having(task.mechanisms, "climb_mobility") else 1) ** 2
-    matrices *= keeps_matrices(n, job.sum_used == "ewald", task.mechanisms, job.solver)
+    matrices = _MATRICES * (2 if Roles(task.mechanisms).climb_laws else 1) ** 2
+    matrices *= keeps_matrices(n, job.expects_fast_sum, task.mechanisms, job.stepper.method)
     system = task.system._with(positions=np.broadcast_to(0, (n, 2)))
     tables = 6 * job.numbers_kept(task._replace(system=system))
     return positions.dtype.itemsize * (n * (matrices * n + _PER_DISLOCATION) + tables)
 
 
 def members_at_once(job: Job, task: Any) -> int:
-    """How many members fit in memory side by side. Raises MemoryError if none does."""
+    """Return how many members fit in memory side by side. Raise MemoryError if none does."""
     need = working_memory(job, task)
     if need < _SMALL:
         return 2**30

@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
-from jaxdd.simulate.job import Job
+from jaxdd.simulate.jobs.job import Job
 
 
 class Plan(NamedTuple):
+    """All that is needed to run the members of a call, whose arguments have been checked."""
+
     job: Job
     task: Any
     labels: dict[str, str]  # fields of the result that its members do not know
@@ -14,6 +16,9 @@ class Plan(NamedTuple):
     nominal_max_steps: int | None = None
 
     def labelled(self, result: Any) -> Any:
+        """Give a finished result the origin and the labels that compiled code does not carry."""
         return result._with(
-            system=result.system._with(_origin=self.task.system._origin), **self.labels
+            _expects_fast_sum=result.sum_used == "ewald",
+            system=result.system._with(_origin=self.task.system._origin),
+            **self.labels,
         )

@@ -11,7 +11,7 @@ from jaxdd.base.surroundings import current_contexts, run_within
 from jaxdd.base.trees import take
 from jaxdd.execution.member import Checkpoint, Member
 from jaxdd.execution.progress import Progress
-from jaxdd.simulate.job import Job
+from jaxdd.simulate.jobs.job import Job
 
 _CHUNK_SECONDS = 0.5
 _SECONDS_TO_STOP = 3.0  # a worker that is compiling cannot be stopped, and is not waited for
@@ -81,12 +81,12 @@ class Queue:
         return [each for each in self._waiting if isinstance(each, Member)]
 
 
-def next_budget(budget: int, turns: int, seconds: float) -> int:
+def next_budget(budget: int, iterations: int, seconds: float) -> int:
     """Return the next chunk's iterations: few enough for Ctrl-C, yet enough to hide the overhead.
 
-    The last chunk was allowed `budget` iterations, and ran `turns` of them in `seconds`.
+    The last chunk was allowed `budget` iterations, and ran `iterations` of them in `seconds`.
     """
-    return max(1, min(int(turns * _CHUNK_SECONDS / max(seconds, 1e-6)), 4 * budget, 10**6))
+    return max(1, min(int(iterations * _CHUNK_SECONDS / max(seconds, 1e-6)), 4 * budget, 10**6))
 
 
 def run_workers(workers: Sequence[Callable[[], None]], stopped: threading.Event) -> None:

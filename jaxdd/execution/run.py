@@ -14,6 +14,7 @@ from jaxdd.results.outcome import with_trimmed_logs
 
 
 def run(plan: Plan, folder: Any, client: Any, progress: bool) -> Any:
+    """Run a plan, and return its result."""
     if is_tracing(plan.task):
         if folder is not None or client is not None:
             raise ValueError("folder and client cannot be used under jit, vmap or a derivative.")
@@ -32,7 +33,7 @@ def run(plan: Plan, folder: Any, client: Any, progress: bool) -> Any:
     with Campaign(Path(folder), plan) as campaign:
         campaign.run_members(plan, client, progress)
         campaign.join()
-    result = with_classes(read_result(folder), plan.task.system, plan.task.mechanisms)
+    result = with_classes(read_result(folder), plan.task.system, plan.job.mechanisms(plan.task))
     # A file is read into the host's memory, but a run's result belongs where the run was.
     placed = jax.device_put(jax.device_get(result))
     return placed._with(system=placed.system._with(_origin=result.system._origin))

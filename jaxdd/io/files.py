@@ -11,7 +11,6 @@ import numpy as np
 from jaxdd.base.host import beside_its_data, on_host
 from jaxdd.base.types import FilePath, Numbers
 from jaxdd.elasticity.cells.cell import Cell, Infinite, check_cell
-from jaxdd.elasticity.media.isotropic import Isotropic
 from jaxdd.io.atomic import replacing
 from jaxdd.io.folder import read_folder
 from jaxdd.io.foreign import naming_foreign
@@ -23,8 +22,8 @@ from jaxdd.io.netcdf import run_folder
 from jaxdd.io.netcdf.file import read_netcdf
 from jaxdd.io.notes import Note, convention, warn_caller
 from jaxdd.io.reading import Reading
+from jaxdd.mechanisms.hard_stop import HardStop
 from jaxdd.mechanisms.mechanism import has_sites
-from jaxdd.mechanisms.roles import having
 from jaxdd.model.system import System, check_system
 from jaxdd.results.outcome import Outcome
 from jaxdd.results.relaxation import Relaxation
@@ -164,7 +163,7 @@ def write_noting(path: Path, content: System | Outcome, format: str | None) -> l
 def _left_out(chosen: Format, content: System | Outcome, system: System) -> list[Note]:
     notes, frame = [], frame_of(system)
     mechanisms = content.mechanisms if isinstance(content, Outcome) else ()
-    placed = [each for each in mechanisms if has_sites(each) or having([each], "_outline")]
+    placed = [each for each in mechanisms if has_sites(each) or isinstance(each, HardStop)]
     kinds = dict.fromkeys(type(each).__name__ for each in placed)
     if kinds and chosen is not FORMATS["netcdf"]:
         notes.append(Note(f"leaves out the sites of {' and '.join(kinds)}; a .nc file keeps them"))
@@ -173,8 +172,13 @@ def _left_out(chosen: Format, content: System | Outcome, system: System) -> list
         notes.append(
             Note(f"leaves out the dislocations that escaped ({escaped}); a .nc file keeps them")
         )
-    if type(system.medium) is not Isotropic and chosen is FORMATS["xyz"]:
+    if not system.medium._is_isotropic and chosen is FORMATS["xyz"]:
         notes.append(Note("leaves out the medium; a .nc file keeps it"))
+    carried = [*system.values, *(["glide"] if system.glide is not None else [])]
+    if system.material is None and system.poisson_ratio is not None:
+        carried.append("poisson_ratio")
+    if carried and chosen is not FORMATS["netcdf"]:
+        notes.append(Note(f"leaves out {', '.join(carried)}; a .nc file keeps them"))
     if frame.unit and any(chosen is FORMATS[name] for name in ("rn", "script", "xyz")):
         notes.append(convention(f"its lengths are in units of {frame}"))
     return notes

@@ -68,6 +68,11 @@ def read_folder(
                     f"{path} has the {name} {own}, but {files[0].name} has {first}; "
                     f"give one {name} for all."
                 )
+        if _carried(system) != _carried(members[0]):
+            raise ValueError(
+                f"The dislocations of {path} carry {_carried(system) or 'nothing'}, but those of "
+                f"{files[0].name} {_carried(members[0]) or 'nothing'}; an ensemble needs the same."
+            )
         for note in assumed:
             noted.setdefault(note, []).append(path.name)
     ensemble = _stacked(members)
@@ -90,6 +95,11 @@ def read_folder(
         if all(with_units):
             origin[WITH_UNITS] = with_units[0]
     return ensemble.replace(), notes + [note.about(folder) for note in own], origin
+
+
+def _carried(system: System) -> list[str]:
+    """Return the names of the optional arrays that a system has for each dislocation."""
+    return [*sorted(system.values), *([] if system.glide is None else ["glide"])]
 
 
 def _derived_options(part: Any) -> list[str]:

@@ -13,7 +13,6 @@ from jaxdd.elasticity.cells.cell import Cell, Infinite
 from jaxdd.elasticity.cells.names import lengths_of
 from jaxdd.elasticity.cells.surface import has_surface
 from jaxdd.elasticity.material import Material
-from jaxdd.elasticity.media.isotropic import Isotropic
 from jaxdd.elasticity.media.medium import Medium
 from jaxdd.io.custom import is_custom
 from jaxdd.io.frame import Frame, frame_of
@@ -37,6 +36,7 @@ class Reading:
     unit: str | None = None  # None if the file names none
     medium: Medium | None = None
     material: Material | None = None
+    carried: dict[str, Any] = field(default_factory=dict)  # further arguments of `System`
 
     @classmethod
     def of(cls, system: System) -> "Reading":
@@ -44,10 +44,12 @@ class Reading:
         arrays = host.positions, host.burgers, host._pinned != 0
         medium = medium_as_given(host._with(_origin=system._origin))
         own: Any = {"frame": frame_of(system), "medium": medium, "material": system.material}
-        return cls(*arrays, host.cell, host.core, **own)
+        ratio = None if system.material else host.poisson_ratio
+        carried = {"glide": host.glide, "values": host.values, "poisson_ratio": ratio}
+        return cls(*arrays, host.cell, host.core, **own, carried=carried)
 
     def with_b_of(self, other: Frame) -> "Reading":
-        """So that the members of an ensemble have one unit of length."""
+        """Rescale to the b of another file, so that an ensemble has one unit of length."""
         own = self.frame
         if not (own.burgers_length and other.burgers_length and can_convert(own.unit, other.unit)):
             return self
@@ -59,7 +61,7 @@ class Reading:
         return replace(self, burgers=self.burgers * growth, frame=frame)
 
     def system(self, cell: Cell | None, core: Any) -> tuple[System, list[Note]]:
-        """With the user's cell and core where they are given, and the notes."""
+        """Build the system, with the user's cell and core if they are given; also return notes."""
         notes = self.notes + self._notes_on(cell, core)
         given = [name for name, value in (("cell", cell), ("core", core)) if value is not None]
         cell = next(each for each in (cell, self.cell, Infinite()) if each is not None)
@@ -84,6 +86,7 @@ class Reading:
             self.pinned,
             medium=self.medium,
             material=self.material,
+            **self.carried,
         )
         if self.unit is not None:
             notes.append(self._note_on_units(system, given))
@@ -149,7 +152,8 @@ def refuse_unless(system: System, kind: str, **holds: bool) -> None:
             any(map(is_custom, (system.cell, system.medium))),
         ),
         "body": (f"the surface of {system.cell}", has_surface(system.cell)),
-        "medium": ("an anisotropic medium", type(system.medium) is not Isotropic),
+        "medium": ("an anisotropic medium", not system.medium._is_isotropic),
+        "glide": ("glide directions of their own", system.glide is not None),
         "nan": ("positions that are not finite", not np.isfinite(system.positions).all()),
     }
     for name, (reason, is_so) in has.items():
@@ -162,7 +166,7 @@ def cannot_hold(kind: str, reason: str) -> ValueError:
 
 
 def present_rows(system: System) -> tuple[np.ndarray, np.ndarray]:
-    """The positions and Burgers vectors of one system, without its empty slots."""
+    """Return the positions and Burgers vectors of one system, without its empty slots."""
     burgers = np.asarray(system.burgers, float)
     present = burgers.any(axis=1)
     return np.asarray(system.positions, float)[present], burgers[present]

@@ -2,25 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
-
-from jaxdd.base.checks import conformed, finite, one_of, positive
-from jaxdd.base.ladder import rounded_up
-from jaxdd.base.trees import numpy_for
+from jaxdd.base.checks import finite, one_of, positive
 from jaxdd.base.types import Quantity
-from jaxdd.loading.protocols import Protocol, Ramp, Spring, TimedProtocol, schedule_of
-from jaxdd.loading.schedule import Schedule
-
-_FEWEST_IN_A_PROGRAM = 8  # legs, so that most tests share their compiled code
+from jaxdd.loading.protocols import Protocol, TimedProtocol
 
 
 class Leg(TimedProtocol):
-    """One whose course depends on the state that it starts from."""
+    """A protocol that depends on the stress and the strain that it starts from."""
 
     direction: ClassVar[Any] = None  # of the stress, if it has one of its own
     is_strain_controlled: bool = False
@@ -150,7 +140,7 @@ class Hold(Leg):
         return self.keep == "strain"
 
     def __repr__(self) -> str:
-        return super().__repr__().replace("until_time", "time")
+        return super().__repr__().replace("until_time", "time").replace("…", repr(self.keep))
 
 
 class Legs(TimedProtocol):
@@ -174,65 +164,5 @@ class Legs(TimedProtocol):
         return ", then ".join(shown[id(leg)] for leg in self.legs)
 
 
-class Start(NamedTuple):
-    """Of a leg."""
-
-    time: Array
-    stress: Array
-    strain: Array
-
-
-class Course(NamedTuple):
-    """A leg as compiled code takes it. A target that it does not have is infinite."""
-
-    schedule: Schedule  # as if from rest
-    keeps_stress: Any  # that it finds
-    is_strain_controlled: Any  # through the elastic modulus of the run
-    to_strain: Array
-    to_stress: Array
-
-
-def courses_of(protocol: Legs) -> Course:
-    """Of a bound protocol for one member, along a leading axis."""
-    courses = list(map(_course, protocol.legs))
-    if courses[0].schedule.function is None:
-        room = max(rounded_up(len(courses), bits=0), _FEWEST_IN_A_PROGRAM)
-        courses += courses[-1:] * (room - len(courses))
-    return jax.tree.map(lambda *rows: numpy_for(rows).stack(rows), *courses)
-
-
-def _course(leg: Protocol) -> Course:
-    def target(name: str) -> Array:
-        return conformed(getattr(leg, name, math.inf), leg.until_time.dtype)
-
-    return Course(
-        schedule=schedule_of(leg),
-        keeps_stress=np.bool_(isinstance(leg, Leg | Ramp | Spring)),
-        is_strain_controlled=np.bool_(getattr(leg, "is_strain_controlled", False)),
-        to_strain=target("to_strain"),
-        to_stress=target("stress" if isinstance(leg, RampTo) else "to_stress"),
-    )
-
-
-def scheduled_from(course: Course, start: Start, modulus: Array) -> Schedule:
-    """Its clock begins at 0, but its `until_time` is the run's."""
-    schedule, is_controlled = course.schedule, course.is_strain_controlled
-    has_strain, has_stress = jnp.isfinite(course.to_strain), jnp.isfinite(course.to_stress)
-    strain_to_go = course.to_strain - start.strain - start.stress / modulus
-    stress_to_go = course.to_stress - start.stress
-    goes_down = (has_strain & (strain_to_go < 0)) | (has_stress & (stress_to_go < 0))
-    rate = jnp.where(goes_down, -1, 1) * schedule.rate * jnp.where(is_controlled, modulus, 1)
-    stiffness = jnp.where(is_controlled, modulus, schedule.stiffness)
-    duration = jnp.where(has_strain, jnp.abs(strain_to_go) / schedule.rate, schedule.until_time)
-    # A ramp that begins beyond its end is over at once.
-    rise = jnp.where(
-        has_stress & ~is_controlled, stress_to_go, schedule.until_stress - start.stress
-    )
-    is_over = jnp.isfinite(rise) & (rise * rate < 0)
-    return schedule._with(
-        mean=jnp.where(course.keeps_stress, start.stress, schedule.mean) + stiffness * start.strain,
-        rate=rate,
-        stiffness=stiffness,
-        until_time=start.time + duration,
-        until_stress=jnp.where(is_over, 0, rise),
-    )
+def legs_of(protocol: Protocol) -> tuple[Protocol, ...]:
+    return protocol.legs if isinstance(protocol, Legs) else (protocol,)

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdd.base.capacity import DefaultCapacity, length_of
 from jaxdd.base.checks import finite, nonzero, per_member, positive
 from jaxdd.base.closures import hoist
 from jaxdd.base.parts import describe
 from jaxdd.base.quantities import TakesQuantities
-from jaxdd.base.room import Room, length_of
 from jaxdd.base.trees import Frozen, is_traced
 from jaxdd.base.types import Number, Quantity
 from jaxdd.loading.schedule import ENDS, Schedule, schedule_from
@@ -28,7 +28,7 @@ _LABELS = {
     **dict.fromkeys(("until_speed", "pause_above"), "D b/B"),
     **dict.fromkeys(("until_strain", "to_strain"), "1"),
 }
-_EVENTS = Room(1000)
+_EVENTS = DefaultCapacity(1000)
 
 
 class Protocol(Frozen, TakesQuantities):
@@ -56,7 +56,7 @@ class Protocol(Frozen, TakesQuantities):
         return vars(self) if self._is_users else {}
 
     def _set(self, ends: dict[str, Any], **settings: Any) -> None:
-        """`ends` are all that this protocol accepts; at least one must be given."""
+        """Store the settings and the ends that this protocol accepts; one end must be given."""
         if all(value is None for value in ends.values()):
             name, choices = type(self).__name__, " or ".join(ends)
             raise ValueError(f"This {name} can never stop; give it {choices}.")
@@ -67,14 +67,14 @@ class Protocol(Frozen, TakesQuantities):
                 vars(self)[name] = check(name, value)
 
     def _bound_to(self, members: tuple[int, ...], dtype: Any) -> Self:
-        """With this precision and member axis in every leaf."""
+        """Return a copy with this precision and member axis in every leaf."""
         numbers = {name: getattr(self, name) for name in self._numbers + ENDS}
         return self._with(
             **{n: per_member("protocol", v, dtype, members) for n, v in numbers.items()}
         )
 
     def _scheduled(self) -> dict[str, Any]:
-        """The fields of its schedule that are not the usual ones."""
+        """Return the fields of its schedule that differ from the defaults."""
         return {name: getattr(self, name) for name in self._numbers + self._static}
 
     def _check_heading(self, name: str) -> None:
@@ -403,7 +403,7 @@ class QuasiStatic(Protocol):
 
 
 def constant_stress(stress: Any, until_time: Any, until_strain: Any, until_speed: Any) -> Creep:
-    """That of `evolve`, which may end at once and may have a stress for each member."""
+    """Build the protocol of `evolve`, which may end at once and have a stress for each member."""
     creep = Creep(0.0, until_time=1.0, until_strain=until_strain, until_speed=until_speed)
     creep = creep._with(stress=stress, until_time=until_time)
     vars(creep)["_is_users"] = False
@@ -411,7 +411,7 @@ def constant_stress(stress: Any, until_time: Any, until_strain: Any, until_speed
 
 
 def longest_step_of(protocol: Protocol) -> float:
-    """The longest time step that misses no feature of the protocol's stress."""
+    """Return the longest time step that misses no feature of the protocol's stress."""
     return float(protocol._scheduled().get("longest_step", math.inf))
 
 
@@ -420,6 +420,17 @@ def bound_protocol(protocol: Protocol, members: tuple[int, ...], dtype: Any) -> 
 
 
 def schedule_of(protocol: Protocol) -> Schedule:
-    """Of a bound protocol, for one member."""
+    """Return the schedule of one member's protocol, after `bound_protocol`."""
     given = {name: getattr(protocol, name) for name in ENDS} | protocol._scheduled()
     return schedule_from(given, protocol.until_time.dtype)
+
+
+def settings_of(protocol: Protocol) -> dict[str, Any]:
+    """Return the numbers and the options of a bound protocol by name, less those left infinite."""
+    numbers = {name: getattr(protocol, name) for name in protocol._numbers + ENDS}
+    found = {name: value for name, value in numbers.items() if not np.isinf(value).all()}
+    found |= {name: getattr(protocol, name) for name in protocol._static}
+    if isinstance(protocol, StressFunction):
+        found["function"] = repr(protocol.function)
+        found |= {f"constants[{k}]": each for k, each in enumerate(protocol._constants)}
+    return found

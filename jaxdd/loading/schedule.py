@@ -32,18 +32,18 @@ class Schedule(Frozen):
         def __getattr__(self, name: str) -> Any: ...
 
     def stress(self, clock: Array) -> Array:
-        """τ at zero strain."""
+        """Return τ at zero plastic strain."""
         if self.function is not None:
             return jnp.asarray(self.function(self.constants, clock), clock.dtype)
         return self.mean + self.rate * clock + self.amplitude * jnp.sin(self.frequency * clock)
 
     def clock_at_end(self) -> Array:
-        """When `until_stress` is reached."""
+        """Return the reading of the clock at which `until_stress` is reached."""
         return jnp.abs(self.until_stress / self.rate)
 
 
 def schedule_from(given: dict[str, Any], dtype: Any) -> Schedule:
-    """`given` has the ends, and the fields that are not the usual ones."""
+    """Build a schedule from its ends and from those of its fields that are not the default."""
     return Schedule._of(
         **{name: conformed((_USUAL | given)[name], dtype) for name in (*ENDS, *_USUAL)},
         max_events=np.int32(min(given.get("max_events", 0), np.iinfo(np.int32).max)),

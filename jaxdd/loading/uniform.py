@@ -1,4 +1,4 @@
-"""The applied stress and its energy."""
+"""A uniform applied stress and its energy."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from jaxdd.model.system import System
 
 
 def stress_tensor(stress: Any, system: System, name: str = "stress") -> Any:
-    """A user's stress as a (2, 2) tensor, or as one for each member of an ensemble."""
+    """Check a user's stress, and return it as a (2, 2) tensor for each member."""
     members = system.positions.shape[:-2]
     if type(stress) is float and abs(stress) <= 1 and not members:  # spares the checks below
         return np.array([[0, stress], [stress, 0]], system.positions.dtype)
@@ -40,7 +40,7 @@ def stress_tensor(stress: Any, system: System, name: str = "stress") -> Any:
 
 
 def work_of_load(moves: Any, burgers: Any, stress: Any) -> Any:
-    """Of a uniform stress on each dislocation, b·σ·(ẑ × move). There may be a member axis."""
+    """Return the work b·σ·(ẑ × move) of a uniform stress on each dislocation, of any member."""
     x, y, bx, by = moves[..., 0], moves[..., 1], burgers[..., 0], burgers[..., 1]
     xx, yy = stress[..., 0, :1], stress[..., 1, 1:]
     xy = (stress[..., 0, 1:] + stress[..., 1, :1]) / 2
@@ -48,12 +48,12 @@ def work_of_load(moves: Any, burgers: Any, stress: Any) -> Any:
 
 
 def load_energy(positions: Array, burgers: Array, stress: Array) -> Array:
-    """On unwrapped positions."""
+    """Return the energy of dislocations at unwrapped positions under a uniform stress."""
     return -jnp.sum(work_of_load(positions, burgers, stress))
 
 
-def swept_by(moves: Array, burgers: Array) -> Array:
-    """The plastic strain tensor of these moves times the area; σ : it is the work of a stress."""
+def slipped_area(moves: Array, burgers: Array) -> Array:
+    """Return the plastic strain tensor of these moves times the area. σ : this is the work of σ."""
     return -jax.grad(load_energy, 2)(moves, burgers, jnp.zeros((2, 2), moves.dtype))
 
 

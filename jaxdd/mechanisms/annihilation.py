@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.checks import positive
-from jaxdd.base.control import while_loop
 from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Number, Numbers, Quantities
 from jaxdd.elasticity.cells.cell import check_fits
-from jaxdd.mechanisms.event import Event, Snapshot
-from jaxdd.mechanisms.mechanism import Mechanism
-from jaxdd.mechanisms.roles import adding_dislocations, check_only_one, sites_of
+from jaxdd.mechanisms.event import Event
+from jaxdd.mechanisms.mechanism import Mechanism, check_only_one
+from jaxdd.mechanisms.roles import Roles
+from jaxdd.mechanisms.snapshot import Snapshot
 from jaxdd.model.system import System
 from jaxdd.sums.pairs import Tile
 from jaxdd.sums.sweep import least_of_pairs
@@ -47,7 +47,7 @@ class Annihilation(Mechanism, kind="annihilation"):
     def prepared(self, system: System, others: Sequence[Mechanism]) -> Self:
         check_only_one(self, others)
         check_fits(system.cell, "distance of Annihilation", self.distance)
-        for _, width, _ in sites_of(adding_dislocations(others)):
+        for _, width, _ in Roles(Roles(others).adding).sites:
             is_known = width is not None and np.ndim(width) and not is_traced(width, self)
             if is_known and np.any(np.min(np.asarray(width), -1) <= np.asarray(self.distance)):
                 raise ValueError(
@@ -66,7 +66,7 @@ class Annihilation(Mechanism, kind="annihilation"):
         def square(*tiles: Tile) -> Array:
             x, y, opposite = _separation(system, *tiles)
             is_close = opposite & (x * x + y * y < self.distance**2)
-            reacts = _not_parted(now, is_close, (tiles[0].second, tiles[1].second), (x, y))
+            reacts = now.can_meet(is_close, (tiles[0].second, tiles[1].second), (x, y))
             return jnp.where(reacts, x * x + y * y, jnp.inf)
 
         least, first, second = least_of_pairs(square, _fields(system), system, self.distance)
@@ -75,13 +75,16 @@ class Annihilation(Mechanism, kind="annihilation"):
         gap = jnp.stack(system.cell.nearest(*(system.positions[second] - place)))
         return Event(
             position=place + gap / 2,
-            is_due=least < self.distance**2,
+            condition=least - self.distance**2,
             moves=jnp.where(is_first, gap[None], 0),
             burgers=jnp.where(is_first | is_second, 0, system.burgers),
         )
 
     def allowed_part(self, along: Callable[[Number], Snapshot]) -> Array:
-        """That which takes the first pair just within reach, even one that would pass in a step."""
+        """End the step where the first pair comes within reach.
+
+        A pair can meet and part within one step, which its condition would not show at either end.
+        """
         system = along(0).system
         moves = along(1).system.positions - system.positions
 
@@ -99,7 +102,7 @@ class Annihilation(Mechanism, kind="annihilation"):
             part = part_until(_DEPTH / 2)
             then = jnp.maximum(part, 0)
             place = tiles[0].second + then * along_x.second, tiles[1].second + then * along_y.second
-            reacts = _not_parted(along(0), too_deep, place, (x + then * u, y + then * v))
+            reacts = along(0).can_meet(too_deep, place, (x + then * u, y + then * v))
             return jnp.where(reacts, part, 1)
 
         reach = self.distance + jnp.ptp(moves[:, 1])
@@ -114,31 +117,9 @@ def _fields(system: System) -> list[Array]:
 def _separation(
     system: System, x: Tile, y: Tile, bx: Tile, by: Tile, free: Tile
 ) -> tuple[Array, Array, Array]:
-    """x and y from the second of each pair to the first, and whether they are free and opposite."""
+    """Return the separation of each pair, and whether its two are free and opposite."""
     square = bx.first**2 + by.first**2
     left = (bx.first + bx.second) ** 2 + (by.first + by.second) ** 2
     opposite = left < (64 * jnp.finfo(square.dtype).eps) ** 2 * square
     dx, dy = system.cell.nearest(x.difference, y.difference)
     return dx, dy, opposite & free.first & free.second
-
-
-def _not_parted(
-    now: Snapshot, candidates: Array, place: tuple[Array, Array], separation: tuple[Array, Array]
-) -> Array:
-    """Mark those of the `candidates` that have no wall between `place` and `place + separation`.
-
-    Few pairs are ever close, so they are tested one by one, and not every pair against every wall.
-    """
-    if not now._walls:
-        return candidates
-    coordinates = [jnp.broadcast_to(each, candidates.shape) for each in (*place, *separation)]
-
-    def test_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        untested, passed = state
-        pair = jnp.unravel_index(jnp.argmax(untested), untested.shape)
-        line = jnp.stack([each[pair] for each in coordinates]).reshape(2, 2)
-        is_parted = jnp.stack([wall._lies_between(now.system, *line) for wall in now._walls]).any()
-        return untested.at[pair].set(False), passed.at[pair].set(~is_parted)
-
-    first = candidates, jnp.zeros_like(candidates)
-    return while_loop(lambda state: state[0].any(), test_next, first)[1]

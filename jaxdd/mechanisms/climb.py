@@ -7,12 +7,12 @@ from jax import Array
 
 from jaxdd.base.checks import positive
 from jaxdd.base.types import Quantities
-from jaxdd.mechanisms.mechanism import Mechanism
-from jaxdd.mechanisms.roles import check_only_one
+from jaxdd.mechanisms.mechanism import Mechanism, check_only_one
+from jaxdd.mechanisms.mobility import MobilityLaw
 from jaxdd.model.system import System
 
 
-class Climb(Mechanism, kind="climb"):
+class Climb(MobilityLaw, kind="climb"):
     """Dislocations also move across their slip planes.
 
     Args:
@@ -27,7 +27,6 @@ class Climb(Mechanism, kind="climb"):
 
     mobility: Array
     units: ClassVar = {"mobility": "1/B"}
-    ignores_empty_slots = True
 
     def __init__(self, mobility: Quantities) -> None:
         self.mobility = positive("mobility", mobility, per_member=True)

@@ -65,7 +65,7 @@ class PointDefects(Mechanism, kind="point-defects"):
 
 
 def _periodic(x: Array, period: Array | None) -> tuple[Array, Array]:
-    """What stands for x, and for x²."""
+    """Return the periodic functions that stand for x and for x²."""
     if period is None:
         return x, x * x
     chord = sinpi(x / period) * (period / pi)
@@ -73,7 +73,7 @@ def _periodic(x: Array, period: Array | None) -> tuple[Array, Array]:
 
 
 def _saturating(u: Array) -> Array:
-    """(1 − exp(−u))/u. Near 0 the series keeps the digits of its derivatives."""
+    """Return (1 − exp(−u))/u. Near 0 the series keeps the digits of its derivatives."""
     small = u < 1e-2
     large = jnp.where(small, 1, u)
     series = 1 - u / 2 * (1 - u / 3 * (1 - u / 4 * (1 - u / 5 * (1 - u / 6 * (1 - u / 7)))))

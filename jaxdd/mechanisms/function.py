@@ -12,11 +12,12 @@ from jaxdd.model.system import System
 
 
 class EnergyFunction(Mechanism):
-    """It is traced for one system, whose precision and member axis its constants have."""
+    """An energy function, traced for the shapes and the precision of one system."""
 
     constants: list[Array]
     function: Hoisted
-    options: ClassVar = ("function",)
+    _drives_sources: bool
+    options: ClassVar = ("function", "_drives_sources")
 
     def __init__(self, function: Any, system: System) -> None:
         members = system.positions.shape[:-2]
@@ -24,6 +25,11 @@ class EnergyFunction(Mechanism):
             lambda leaf: jax.ShapeDtypeStruct(leaf.shape[len(members) :], leaf.dtype), system
         )
         self.function, self.constants = hoist(function, like, members)
+        self._drives_sources = bool(getattr(function, "drives_sources", True))
+
+    @property
+    def drives_sources(self) -> bool:  # type: ignore[override]
+        return self._drives_sources
 
     def energy(self, system: System) -> Array:
         return self.function(self.constants, system)

@@ -13,24 +13,19 @@ from jaxdd.base.checks import real_array
 from jaxdd.base.control import map_rows
 from jaxdd.base.parts import describe
 from jaxdd.base.trees import is_traced, numpy_for, values_of
-from jaxdd.base.types import Numbers, Quantities
-from jaxdd.mechanisms.contact import ENDLESS, Contact, Walls
-from jaxdd.mechanisms.event import Event, Snapshot
-from jaxdd.mechanisms.mechanism import Mechanism
-from jaxdd.mechanisms.obstacles import STEEPEST, barrier, way_to_steepest
-from jaxdd.mechanisms.roles import check_only_one, having
+from jaxdd.base.types import Quantities
+from jaxdd.mechanisms.hard_stop import REACH, HardStop, Stops, nearest_stops
+from jaxdd.mechanisms.mechanism import Mechanism, check_only_one
 from jaxdd.mechanisms.segments import crossings, cut_up, lies_between
-from jaxdd.model.system import System, glide_directions, is_present
+from jaxdd.model.system import System
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_REACH = 0.1  # cores: a boundary acts on dislocations within this distance along their planes
-_ABSORBED_WITHIN = 0.25  # of that, which is beyond the steepest point of the barrier
 _MOST_PERIODS = 16  # that a segment may span
 
 
-class GrainBoundaries(Mechanism, kind="grain-boundaries"):
+class GrainBoundaries(HardStop, kind="grain-boundaries"):
     """Segments that stop a dislocation, until its resolved shear stress exceeds their strength.
 
     It then glides on, with its own Burgers vector, or is absorbed. One that is held stands within a
@@ -59,11 +54,7 @@ class GrainBoundaries(Mechanism, kind="grain-boundaries"):
     axes: ClassVar = {"segments": ("segment", "end", "axis"), "strength": ("segment",)}
     units: ClassVar = {"segments": "b", "strength": "D"}
     options = ("absorbs", "_pieces")
-    is_local = ignores_empty_slots = True
     label = "grain boundary"
-    max_events = None
-    _removed_by_event = 1
-    _needs_no_path = True
 
     def __init__(
         self, segments: Quantities, strength: Quantities = math.inf, *, absorbs: bool = False
@@ -91,15 +82,8 @@ class GrainBoundaries(Mechanism, kind="grain-boundaries"):
         self.segments, self.absorbs = segments, bool(absorbs)
         self.strength = numpy_for(strength).broadcast_to(strength, (*strength.shape[:-1], count))
 
-    def _does_without(self, method: str) -> bool:
-        return method == "next_event" and not self.absorbs
-
     def prepared(self, system: System, others: Sequence[Mechanism]) -> Self:
         check_only_one(self, others, "; one GrainBoundaries takes any number of segments")
-        for each in having(others, "climb_mobility"):
-            raise ValueError(
-                f"GrainBoundaries do not go with {type(each).__name__}: they stop only glide."
-            )
         segments, periods = values_of((self.segments, system.cell.periods()))
         if is_traced(segments, periods):
             return self._with(_pieces=2)
@@ -117,7 +101,7 @@ class GrainBoundaries(Mechanism, kind="grain-boundaries"):
         return self._with(_pieces=max(math.ceil(2 * longest - 1e-9), 1))
 
     def _refuse_start_on_boundary(self, system: System) -> None:
-        """There it would belong to neither side."""
+        """Raise if a free dislocation lies on a boundary, where it would be on neither side."""
         if is_traced(system, self) or self.segments.shape[:-3] not in ((), system.core.shape):
             return
         host: Any = jax.device_get(system)
@@ -132,80 +116,29 @@ class GrainBoundaries(Mechanism, kind="grain-boundaries"):
                     "side of it; move it a little, or pin it."
                 )
 
-    def _walls(self, system: System) -> Walls:
-        pieces, least_reach = cut_up(self.segments, system.cell, self._pieces), _REACH * system.core
-        strengths = jnp.tile(jnp.minimum(self.strength, ENDLESS), self._pieces)
+    def stops(self, system: System, directions: Array) -> Stops:
+        pieces, least_reach = cut_up(self.segments, system.cell, self._pieces), REACH * system.core
+        strengths = jnp.tile(self.strength, self._pieces)
 
         def of_dislocation(row: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-            meets, way, uncertainty = crossings(pieces, system.cell, *row)
-            sides = jnp.stack([meets & (way >= 0), meets & (way < 0)])
-            ways = jnp.where(sides, jnp.abs(way)[None], jnp.inf)
+            meets, offsets, uncertainty = crossings(pieces, system.cell, *row)
+            sides = jnp.stack([meets & (offsets >= 0), meets & (offsets < 0)])
+            distances = jnp.where(sides, jnp.abs(offsets)[None], jnp.inf)
             # One that was held nearer than rounding can resolve would turn up on the other side.
             reaches = jnp.maximum(jnp.where(sides, uncertainty[None], 0), least_reach)
-            stops = ways - reaches / 2
-            is_first = stops <= stops.min(axis=1, keepdims=True)
-            nearest = jnp.where(is_first, ways, jnp.inf).min(axis=1)
-            reach = jnp.where(is_first, reaches, 0).max(axis=1)
-            # One that passes would not see a second boundary just behind the first.
-            together = ways <= (nearest + reach)[:, None]
-            return nearest, jnp.where(together, strengths[None], 0).max(axis=1), reach
+            return nearest_stops(distances, strengths[None], reaches)
 
-        along = glide_directions(system.burgers) * ~system.pinned[:, None]
-        rows = map_rows(of_dislocation, (system.positions, along), len(strengths))
-        way, strength, reach = (columns.T for columns in rows)
-        way *= jnp.where(jnp.isnan(pieces.x).any(), jnp.nan, 1)
-        periods = [period for period in system.cell.periods() if period is not None]
-        lookahead = jnp.min(jnp.asarray([jnp.inf, *periods], way.dtype)) / 4
-        return Walls(way, strength, reach, lookahead, 0 * reach if self.absorbs else reach / 2)
+        # Reducing each dislocation's row at once keeps N×M arrays out of the memory.
+        rows = map_rows(of_dislocation, (system.positions, directions), len(strengths))
+        distances, strength, reach = (columns.T for columns in rows)
+        distances *= jnp.where(jnp.isnan(pieces.x).any(), jnp.nan, 1)
+        return Stops(jnp.stack([distances[0], -distances[1]]), strength, reach)
 
-    def _room(self, system: System) -> Array:
-        walls = self._walls(system)
-        return jnp.maximum(walls.way - (walls.reach - _REACH * system.core), 0)
-
-    def _lies_between(self, system: System, point: Array, separation: Array) -> Array:
+    def separates(self, system: System, point: Array, separation: Array) -> Array:
         pieces = cut_up(self.segments, system.cell, self._pieces)
         return lies_between(pieces, system.cell, point, separation)
 
-    def _contact(self, system: System) -> Contact:
-        return Contact(self._walls(system), system)
-
-    # A run without time has a narrow barrier instead.
-
-    def energy(self, system: System) -> Array:
-        walls = self._walls(system)
-        u = jnp.clip(jnp.minimum(walls.way, walls.reach) / walls.reach, 1e-3, 1)
-        length = jnp.sum(system.burgers * glide_directions(system.burgers), axis=1)[None]
-        is_endless = walls.strength >= ENDLESS
-        height = jnp.where(is_endless, 0, walls.strength) * walls.reach / STEEPEST
-        return jnp.sum(length * (height * barrier(u) + is_endless * length * (1 / u - 1) ** 3 / 30))
-
-    def longest_move(self, system: System, retries: bool) -> Array:
-        walls = self._walls(system)
-        u = walls.way / walls.reach
-        passable = jnp.maximum(u - 0.5, 0.4) if retries else way_to_steepest(u)
-        ways = jnp.where(walls.strength >= ENDLESS, jnp.maximum(u - 0.9, u / 4), passable)
-        return jnp.minimum((walls.reach * ways).min(axis=0), walls.lookahead)
-
-    def allowed_moves(self, system: System, moves: Array, resolved: Array) -> Array:
-        walls = self._walls(system).towards(moves)
-        before = jnp.maximum(walls.way - walls.reach / 2, 0)
-        room = jnp.where(jnp.abs(resolved) <= walls.strength, before, walls.way_through)
-        return jnp.clip(moves, -room, room)
-
-    def new_burgers(self) -> Numbers | None:
-        return np.zeros((0, 2))
-
-    def next_event(self, now: Snapshot) -> Event:
-        system, walls = now.system, self._walls(now.system)
-        ways = jnp.where(walls.strength < ENDLESS, walls.way / walls.reach, jnp.inf).min(axis=0)
-        first = jnp.argmin(jnp.where(is_present(system), ways, jnp.inf))
-        return Event(
-            position=system.positions[first],
-            is_due=ways[first] < _ABSORBED_WITHIN,
-            burgers=system.burgers.at[first].set(0),
-        )
-
-    def _outline(self) -> np.ndarray:
+    def outline(self) -> np.ndarray:
         return np.reshape(self.segments, (-1, 2))
 
     def draw(self, ax: "Axes", wrap: Callable[[np.ndarray], np.ndarray]) -> None:
@@ -218,5 +151,5 @@ class GrainBoundaries(Mechanism, kind="grain-boundaries"):
 
     def __repr__(self) -> str:
         count = np.shape(self.segments)[-3] if np.ndim(self.segments) >= 3 else "…"
-        absorbs = ", absorbs=True" * self.absorbs
+        absorbs = ", absorbs=True" if self.absorbs else ""
         return f"GrainBoundaries({count} segments, strength={describe(self.strength)}{absorbs})"

@@ -4,11 +4,15 @@ import importlib
 import pkgutil
 from pathlib import Path
 
+from jaxdd.mechanisms.function import FunctionName
 from jaxdd.mechanisms.mechanism import KINDS
+from jaxdd.mechanisms.walls import Outlet
 
 for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
     importlib.import_module(f"{__package__}.{module.name}")
 
 STORED_KINDS = dict(sorted(KINDS.items()))
-# The command line cannot give a function, and exits come with the cell.
-MECHANISMS = {k: kind for k, kind in STORED_KINDS.items() if k not in ("function", "exits")}
+# The command line cannot give a function, and outlets come with the cell.
+MECHANISMS = {
+    name: kind for name, kind in STORED_KINDS.items() if not issubclass(kind, FunctionName | Outlet)
+}

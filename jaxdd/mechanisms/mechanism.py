@@ -7,11 +7,12 @@ import numpy as np
 from jax import Array
 from typing_extensions import TypeAliasType
 
+from jaxdd.base.capacity import DefaultCapacity
 from jaxdd.base.parts import Part, describe, public_fields
 from jaxdd.base.quantities import TakesQuantities, powers_of
-from jaxdd.base.room import Room
 from jaxdd.base.types import Number, Numbers
-from jaxdd.mechanisms.event import Event, Snapshot
+from jaxdd.mechanisms.event import Event
+from jaxdd.mechanisms.snapshot import Snapshot
 from jaxdd.model.system import System
 
 if TYPE_CHECKING:
@@ -28,6 +29,8 @@ class Mechanism(Part, TakesQuantities):
     member. Its state is in its own fields: `begin`, `update` and events return changed copies, and
     a result keeps the last. Fields that begin with an underscore and start as None are not kept.
 
+    `HardStop`, `MobilityLaw`, `Noise` and `StressField` are subclasses for the commonest roles.
+
     A field `positions`, with the axes ("site", "axis"), marks fixed sites. They are drawn, and in
     an open cell they count towards the system's size, as does their `width` if there is one.
 
@@ -41,6 +44,10 @@ class Mechanism(Part, TakesQuantities):
         is_local: its energy is a sum of one for each dislocation, which makes the Hessian cheap.
         ignores_empty_slots: no result depends on how many there are, so runs may add and drop some
             to share compiled code.
+        drives_sources: its energy counts as a stress at sources and in stress maps. That stress is
+            the part of its force on a test dislocation that changes sign with the Burgers vector.
+        per_dislocation: the names of the numbers that it keeps for each dislocation in
+            `system.values`, each with the number that a dislocation begins with.
         rank: the order in which several `effective_stress` apply, lowest first.
         extra_slots: empty slots that a run adds to the system for it. Unless this is set, a run
             whose mechanisms all ignore empty slots adds more as they are needed.
@@ -64,18 +71,17 @@ class Mechanism(Part, TakesQuantities):
 
     is_local: ClassVar[bool] = False
     ignores_empty_slots: ClassVar[bool] = False
+    drives_sources: ClassVar[bool] = True
+    per_dislocation: ClassVar[dict[str, float]] = {}
     rank: ClassVar[int] = 0
     label: ClassVar[str] = ""
     marker: ClassVar[str] = "+"
-    extra_slots = cast(int, Room(0))
-    max_events = cast(Any, Room(1000))
+    extra_slots = cast(int, DefaultCapacity(0))
+    max_events = cast(Any, DefaultCapacity(1000))
     # Options that only size a run's arrays, and so are hidden from its compiled code.
     _sizing: ClassVar[tuple[str, ...]] = ("extra_slots", "max_events")
     # Fields that a run fills in, and which so do not tell one run from another.
     _filled_in: ClassVar[tuple[str, ...]] = ()
-    _removed_by_event: ClassVar[int] = 2  # dislocations, if `max_events` is None
-    _needs_no_path: ClassVar[bool] = False  # its events follow from the positions alone
-    _events_have_derivative: ClassVar[bool] = False
 
     def __init_subclass__(cls, kind: str = "") -> None:
         super().__init_subclass__()
@@ -94,26 +100,6 @@ class Mechanism(Part, TakesQuantities):
     @classmethod
     def _argument_names(cls) -> list[str]:
         return public_fields(cls) if cls.__init__ is Part.__init__ else super()._argument_names()
-
-    def _does_without(self, method: str) -> bool:
-        """Whether its options turn off a method that its class has."""
-        return False
-
-    def _room(self, system: System) -> Array:
-        """(2, N): the way of each to a wall of it, along its Burgers vector and against that."""
-        raise NotImplementedError
-
-    def _lies_between(self, system: System, point: Array, separation: Array) -> Array:
-        """Whether one of its walls cuts the line from `point` to `point + separation`."""
-        raise NotImplementedError
-
-    def _contact(self, system: System) -> Any:
-        """In time, in place of its energy: the `Contact` for a step from here."""
-        raise NotImplementedError
-
-    def _outline(self) -> np.ndarray:
-        """The (M, 2) corners of the lines that it draws, which every map of the cell shows."""
-        raise NotImplementedError
 
     def prepared(self, system: System, others: Sequence["Mechanism"]) -> Self:
         """Check its input, and work out what it needs, before a run.
@@ -155,7 +141,7 @@ class Mechanism(Part, TakesQuantities):
 
         Args:
             system: one member, before the step.
-            moves: (N,), the glide distances along each Burgers vector, in b.
+            moves: (N,), the glide distances along each glide direction, in b.
             resolved: (N,), the shear stress on each dislocation, in D.
 
         Returns:
@@ -202,7 +188,7 @@ class Mechanism(Part, TakesQuantities):
         raise NotImplementedError
 
     def allowed_part(self, along: Callable[[Number], Snapshot]) -> Array:
-        """Judge a step that was tried.
+        """Judge a step that was tried. This replaces the locating of its events' `condition`.
 
         Args:
             along: `along(0)` is its start and `along(1)` its end, with a straight line between
@@ -236,8 +222,20 @@ class Mechanism(Part, TakesQuantities):
         """
         return self
 
+    def update_values(self, before: Snapshot, now: Snapshot) -> dict[str, Array]:
+        """Carry the numbers that `per_dislocation` names across a step.
+
+        Args:
+            before: the run before the step. After each event, it is the same as `now`.
+            now: the run after it, whose `system.values` are still the old ones.
+
+        Returns:
+            The new (N,) values, by name. Those that are left out stay as they are.
+        """
+        return {}
+
     def next_event(self, now: Snapshot) -> Event:
-        """It is asked after each step and each event.
+        """Say which of its events comes next. The run asks after each step and each event.
 
         Args:
             now: the run at that moment.
@@ -298,4 +296,11 @@ MechanismList = TypeAliasType("MechanismList", _Term | Sequence[_Term] | None)
 
 
 def has_sites(mechanism: Mechanism) -> bool:
+    """Return whether a mechanism has a field `positions` that marks fixed sites."""
     return len(mechanism.axes.get("positions", ())) == 2
+
+
+def check_only_one(mechanism: Mechanism, others: Sequence[Mechanism], hint: str = "") -> None:
+    """Raise if a run has another mechanism of the same class."""
+    if any(type(other) is type(mechanism) for other in others):
+        raise ValueError(f"mechanisms holds {type(mechanism).__name__} twice{hint}.")

@@ -13,15 +13,15 @@ from jaxdd.base.quantities import HasUnits, as_pint, is_quantity, plain, size_in
 from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Quantities
 from jaxdd.base.warning import warn_user
-from jaxdd.mechanisms.event import Snapshot
-from jaxdd.mechanisms.mechanism import Mechanism
-from jaxdd.mechanisms.roles import check_only_one, having
+from jaxdd.mechanisms.mechanism import Mechanism, check_only_one
+from jaxdd.mechanisms.mobility import Noise
+from jaxdd.mechanisms.snapshot import Snapshot
 from jaxdd.model.system import System
 
 _BOLTZMANN = 1.380649e-23  # J/K
 
 
-class ThermalNoise(Mechanism, kind="thermal-noise"):
+class ThermalNoise(Noise, kind="thermal-noise"):
     """Random forces, with which a free dislocation spreads as ⟨x²⟩ = 2·mobility·kT·t.
 
     Args:
@@ -48,7 +48,6 @@ class ThermalNoise(Mechanism, kind="thermal-noise"):
     _member: Array
     integers: ClassVar = ("seed", "_member")
     units: ClassVar = {"kT": "D b^2", "seed": "1", "dt": "B/D", "_member": "1"}
-    ignores_empty_slots = True
 
     def __init__(
         self,
@@ -102,11 +101,6 @@ class ThermalNoise(Mechanism, kind="thermal-noise"):
                 f"The kT of ThermalNoise is {kT:.6g}. A plain number is in Db², so this is far "
                 f'above melting. Did you mean "{kT:.6g} K", with a length of line?'
             )
-        for law in having(others, "effective_stress"):
-            raise ValueError(
-                f"ThermalNoise does not go with {type(law).__name__}: the size of the noise "
-                "follows from a linear mobility."
-            )
         if system.members is not None and np.ndim(self._member) == 0:
             return self.updated(_member=np.arange(system.members, dtype=np.uint32))
         return self
@@ -119,9 +113,12 @@ class ThermalNoise(Mechanism, kind="thermal-noise"):
     def longest_step(self, now: Snapshot) -> Array:
         return self.dt
 
+    def _longest_time_step(self) -> Array:
+        return self.dt
+
 
 def _in_kelvin(value: Any) -> Any:
-    """A temperature, or a list of them, as numbers; None for anything else."""
+    """Return a temperature, or a list of them, in kelvin; None for anything else."""
     if isinstance(value, list | tuple):
         kelvins = [_in_kelvin(each) for each in value]
         return None if any(each is None for each in kelvins) else np.array(kelvins)

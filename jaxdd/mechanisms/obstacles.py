@@ -13,30 +13,19 @@ from jaxdd.base.control import map_rows, when
 from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Quantities
 from jaxdd.elasticity.cells.cell import check_fits
+from jaxdd.mechanisms.barrier import STEEPEST, barrier, distance_to_steepest
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.nearest import Table, looked_up, table_of
-from jaxdd.mechanisms.roles import STATE, having
+from jaxdd.mechanisms.roles import Roles
 from jaxdd.mechanisms.sites import checked_sites, separations
-from jaxdd.model.system import System, glide_directions
+from jaxdd.model.system import System, burgers_lengths, glide_directions
 
-STEEPEST = 96 / (25 * sqrt(5))  # the largest slope of (1 − u²)³
-_STEEPEST_AT = 1 / sqrt(5)
-_OVERSHOOT = 0.01  # widths, which cost less than 0.1% of the strength
 _STAND_OFF = 0.01  # widths before a point obstacle, which tell on which side a dislocation is held
 _CORNER = sqrt(2)  # widths, beyond which an obstacle has no effect
 
 
-def barrier(u: Array) -> Array:
-    return jnp.maximum(1 - u**2, 0) ** 3
-
-
-def way_to_steepest(u: Array) -> Array:
-    """Just past there the energy may be lower again, though the barrier would have held."""
-    return jnp.maximum(jnp.abs(jnp.abs(u) - _STEEPEST_AT), _OVERSHOOT)
-
-
-class _Seen(NamedTuple):
-    """Obstacles from one dislocation."""
+class _Nearby(NamedTuple):
+    """The obstacles near one dislocation, in the frame of its slip plane."""
 
     along: Array  # its distance from each, along its slip plane, in widths
     across: Array
@@ -71,7 +60,7 @@ class Obstacles(Mechanism, kind="obstacles"):
     positions: Array
     strength: Array
     width: Array
-    _keeps_planes: Any = None  # and no noise makes a dislocation jump
+    _keeps_planes: Any = None  # neither climb nor noise moves the dislocations of this run
     # The fields of a Table:
     _sites: Any = None
     _beyond: Any = None
@@ -83,6 +72,7 @@ class Obstacles(Mechanism, kind="obstacles"):
     units: ClassVar = {"positions": "b", "strength": "D", "width": "b"}
     integers = ("_sites", "_counts")
     is_local = ignores_empty_slots = True
+    drives_sources = False
     label, marker = "obstacle", "x"
     axes: ClassVar = {
         "positions": ("site", "axis"),
@@ -103,16 +93,16 @@ class Obstacles(Mechanism, kind="obstacles"):
         table, members = None, system.positions.shape[:-2]
         are_known = not is_traced(self.positions, self.width, system.cell)
         fits = {self.positions.shape[:-2], self.width.shape[:-1]} <= {(), members}
-        if are_known and fits and not having([self], *STATE):
+        if are_known and fits and not Roles([self]).with_state:
             reach = _CORNER * np.max(np.asarray(self.width, float), axis=-1)
             table = table_of(system, np.asarray(self.positions), reach)
         return self.updated(
-            _keeps_planes=not having(others, "climb_mobility", "thermal_noise"),
+            _keeps_planes=not (Roles(others).climb_laws or Roles(others).noises),
             **{f"_{name}": table and getattr(table, name) for name in Table._fields},
         )
 
     def _near(self, system: System) -> tuple[Array | None, Array]:
-        """The obstacles near each dislocation, or None for all; and its way to any other."""
+        """Return each dislocation's nearby obstacles (None for all), and its distance to others."""
         periods = [period for period in system.cell.periods() if period is not None]
         # Farther than that, the nearest image is another one.
         clear = jnp.min(jnp.asarray([jnp.inf, *periods], system.core.dtype)) / 3
@@ -125,38 +115,38 @@ class Obstacles(Mechanism, kind="obstacles"):
     def _for_each(
         self, system: System, near: Array | None, function: Callable[..., Array], *columns: Array
     ) -> Array:
-        """`function` of what each dislocation sees, and of its entries in the `columns`."""
+        """Apply `function` to each dislocation's nearby obstacles and its entries in `columns`."""
         fields = self.positions, self.strength, self.width
 
         def of_dislocation(row: Any) -> Array:
             position, (dx, dy), chosen, entries = row
             sites, strength, width = (field if near is None else field[chosen] for field in fields)
             x, y = separations(system, position, sites)
-            seen = _Seen((dx * x + dy * y) / width, (dx * y - dy * x) / width, strength, width)
+            seen = _Nearby((dx * x + dy * y) / width, (dx * y - dy * x) / width, strength, width)
             return function(seen, *entries)
 
-        rows = system.positions, glide_directions(system.burgers), near, columns
+        rows = system.positions, glide_directions(system), near, columns
         return map_rows(of_dislocation, rows, len(self.width) if near is None else near.shape[1])
 
     def energy(self, system: System) -> Array:
-        def per_length(seen: _Seen) -> Array:
+        def per_length(seen: _Nearby) -> Array:
             return jnp.sum(seen.strength_on_plane * seen.width * (barrier(seen.along) / STEEPEST))
 
-        lengths = jnp.sum(system.burgers * glide_directions(system.burgers), axis=1)
+        lengths = burgers_lengths(system)
         return jnp.sum(lengths * self._for_each(system, self._near(system)[0], per_length))
 
     def longest_move(self, system: System, retries: bool) -> Array:
-        def into_barrier(seen: _Seen) -> Array:
+        def into_barrier(seen: _Nearby) -> Array:
             on_plane = jnp.where(jnp.abs(seen.across) < 1, jnp.abs(seen.along) - 0.5, jnp.inf)
             anywhere = jnp.hypot(seen.along, seen.across) / 2
-            way = jnp.where(
+            distance = jnp.where(
                 self._keeps_planes is not None and self._keeps_planes, on_plane, anywhere
             )
-            return jnp.min(seen.width * jnp.maximum(way, 0.5))
+            return jnp.min(seen.width * jnp.maximum(distance, 0.5))
 
-        def to_steepest(seen: _Seen) -> Array:
-            way = way_to_steepest(seen.along)
-            return jnp.min(seen.width * jnp.where(jnp.abs(seen.across) < 1, way, jnp.inf))
+        def to_steepest(seen: _Nearby) -> Array:
+            distance = distance_to_steepest(seen.along)
+            return jnp.min(seen.width * jnp.where(jnp.abs(seen.across) < 1, distance, jnp.inf))
 
         near, clear = self._near(jax.lax.stop_gradient(system))
         return jnp.minimum(
@@ -164,15 +154,17 @@ class Obstacles(Mechanism, kind="obstacles"):
         )
 
     def allowed_moves(self, system: System, moves: Array, resolved: Array) -> Array:
-        def way(seen: _Seen, move: Array, stress: Array) -> Array:
+        def distance(seen: _Nearby, move: Array, stress: Array) -> Array:
             ahead = -jnp.sign(move) * seen.along
             holds = (ahead > 0) & (jnp.abs(stress) <= seen.strength_on_plane)
-            room = seen.width * jnp.maximum(ahead - _STAND_OFF, 0)
-            return jnp.min(jnp.where(holds, room, jnp.inf))
+            allowed = seen.width * jnp.maximum(ahead - _STAND_OFF, 0)
+            return jnp.min(jnp.where(holds, allowed, jnp.inf))
 
         near, clear = self._near(system)
-        room = self._for_each(system, near, way, moves, resolved)
+        allowed = self._for_each(system, near, distance, moves, resolved)
         if near is not None:
-            goes_far = jnp.any(jnp.minimum(jnp.abs(moves), room) > clear)
-            room = when(goes_far, lambda: self._for_each(system, None, way, moves, resolved), room)
-        return jnp.clip(moves, -room, room)
+            goes_far = jnp.any(jnp.minimum(jnp.abs(moves), allowed) > clear)
+            allowed = when(
+                goes_far, lambda: self._for_each(system, None, distance, moves, resolved), allowed
+            )
+        return jnp.clip(moves, -allowed, allowed)

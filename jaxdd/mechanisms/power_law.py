@@ -10,12 +10,12 @@ from jax import Array
 from jaxdd.base.checks import positive
 from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Numbers, Quantities
-from jaxdd.mechanisms.mechanism import Mechanism
-from jaxdd.mechanisms.roles import check_only_one
+from jaxdd.mechanisms.mechanism import Mechanism, check_only_one
+from jaxdd.mechanisms.mobility import MobilityLaw
 from jaxdd.model.system import System
 
 
-class PowerLaw(Mechanism, kind="power-law"):
+class PowerLaw(MobilityLaw, kind="power-law"):
     """The glide speed is mobility·b·stress·|τ/stress|^exponent, with τ the resolved shear stress.
 
     With a `GlideThreshold`, τ is the excess.
@@ -34,7 +34,6 @@ class PowerLaw(Mechanism, kind="power-law"):
     exponent: Array
     stress: Array
     units: ClassVar = {"exponent": "1", "stress": "D"}
-    ignores_empty_slots = True
     rank = 1
 
     def __init__(self, exponent: Numbers, stress: Quantities) -> None:

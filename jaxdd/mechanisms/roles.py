@@ -1,176 +1,206 @@
-"""What the mechanisms of a run add, as told by the methods that they override."""
+"""The mechanisms of a run, sorted by what they do. No other code asks that of a mechanism."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdd.base.parts import bound, overrides
-from jaxdd.base.quantities import built
-from jaxdd.base.room import grows
-from jaxdd.elasticity.cells.surface import has_surface
-from jaxdd.mechanisms.exits import Exits
-from jaxdd.mechanisms.function import EnergyFunction, FunctionName
+from jaxdd.mechanisms.hard_stop import HardStop
 from jaxdd.mechanisms.mechanism import Mechanism, has_sites
-from jaxdd.mechanisms.sites import warn_if_ambiguous
+from jaxdd.mechanisms.stress_field import StressField, changes_with_time
+from jaxdd.mechanisms.walls import Outlet, Wall
 from jaxdd.model.scales import Sites
-from jaxdd.model.system import System, check_elasticity
+from jaxdd.model.system import System
 
 Mechanisms = tuple[Mechanism, ...]
 
-STATE = ("begin", "update", "next_event")
-# Why a run without time cannot have each.
-_IN_TIME = {
-    "thermal_noise": "a minimiser has no temperature",
-    "effective_stress": "it is a mobility",
-    "climb_mobility": "it is a mobility",
-    "longest_step": "it depends on time",
-}
-_ON_THE_WAY = (*STATE, "allowed_part")
-_ROLES = ("energy", "longest_move", "allowed_moves", *_IN_TIME, *_ON_THE_WAY)
 
+class Roles:
+    """Each property picks the mechanisms that have one role, in their given order.
 
-def having(mechanisms: Sequence[Mechanism], *methods: str) -> Mechanisms:
-    """Those that override any of these methods."""
-    return tuple(
-        each
-        for each in mechanisms
-        if any(overrides(each, Mechanism, n) and not each._does_without(n) for n in methods)
-    )
+    A mechanism has a role by overriding that role's method of `Mechanism`, or by its base class.
+    """
 
+    def __init__(self, mechanisms: Iterable[Mechanism]) -> None:
+        self.all: Mechanisms = tuple(mechanisms)
 
-def without_exits(mechanisms: Sequence[Any]) -> list[Any]:
-    """They come with the cell, and not with an earlier result."""
-    return [each for each in mechanisms if not isinstance(each, Exits)]
+    def _overriding(self, *methods: Callable[..., Any]) -> Mechanisms:
+        return tuple(each for each in self.all if any(_overrides(each, m) for m in methods))
 
+    # Forces.
 
-def listed(mechanisms: Any, system: System) -> list[Any]:
-    """A user's `mechanisms`, checked to be mechanisms and functions."""
-    given = [] if mechanisms is None else mechanisms
-    given = list(given) if isinstance(given, list | tuple) else [given]
-    given = [built(item, system.material) for item in without_exits(given)]
-    for item in given:
-        if isinstance(item, type) or not (isinstance(item, Mechanism) or callable(item)):
-            raise TypeError(
-                "mechanisms must hold objects such as Annihilation(2.0), or functions from a "
-                f"system to an energy, but holds {item!r:.60}."
-            )
-    return given
+    @property
+    def energies(self) -> Mechanisms:
+        return self._overriding(Mechanism.energy)
 
+    @property
+    def stresses(self) -> Mechanisms:
+        """The energies that count as a stress at sources and in maps."""
+        return tuple(each for each in self.energies if each.drives_sources)
 
-def bind(mechanisms: Any, system: System, *, together: bool = True) -> Mechanisms:
-    """A user's `mechanisms`, ready to go with the system into compiled code."""
-    check_elasticity(system)
-    given = [
-        item if isinstance(item, Mechanism) else EnergyFunction(item, system)
-        for item in listed(mechanisms, system)
-    ]
-    given += [Exits()] if has_surface(system.cell) else []
+    @property
+    def fields_in_time(self) -> Mechanisms:
+        """The stress fields that change with the time of a run."""
+        return tuple(m for m in self.all if isinstance(m, StressField) and changes_with_time(m))
 
-    def ready(k: int, mechanism: Mechanism) -> Mechanism:
-        for name, values in mechanism._given_numbers().items():
-            if len(axes := mechanism.axes.get(name, ())) == 1 and axes != ("axis",):
-                what = f"The {name} of {type(mechanism).__name__}"
-                if warn_if_ambiguous(what, values, axes[0], system):
-                    break  # the others may only follow from this one
-        mechanism = mechanism.prepared(system, (given[:k] + given[k + 1 :]) * together)
-        if not having([mechanism], *_ROLES):
-            raise TypeError(
-                f"{type(mechanism).__name__} would do nothing: it has none of {', '.join(_ROLES)}."
-            )
-        if isinstance(mechanism, EnergyFunction):
-            return mechanism
-        return bound(mechanism, system.positions.shape[:-2], system.positions.dtype)
+    # Motion.
 
-    return tuple(ready(k, mechanism) for k, mechanism in enumerate(given))
+    @property
+    def glide_laws(self) -> Mechanisms:
+        """The laws of glide, in the order in which they apply."""
+        return tuple(sorted(self._overriding(Mechanism.effective_stress), key=lambda m: m.rank))
 
+    @property
+    def climb_laws(self) -> Mechanisms:
+        return self._overriding(Mechanism.climb_mobility)
 
-def bind_terms(mechanisms: Any, system: System) -> Mechanisms:
-    """Those among a user's `mechanisms` that have an energy; the others change no force."""
-    return having(bind(mechanisms, system, together=False), "energy")
+    @property
+    def noises(self) -> Mechanisms:
+        return self._overriding(Mechanism.thermal_noise)
 
+    @property
+    def walls(self) -> tuple[Wall, ...]:
+        """The hard stops and the outlets."""
+        return tuple(each for each in self.all if isinstance(each, Wall))
 
-def are_timeless(mechanisms: Sequence[Mechanism]) -> Mechanisms:
-    """Those that a minimiser can take."""
-    return tuple(
-        each for each in mechanisms if not (having([each], *_IN_TIME) or _needs_path(each))
-    )
+    @property
+    def hard_stops(self) -> tuple[HardStop, ...]:
+        return tuple(each for each in self.all if isinstance(each, HardStop))
 
+    @property
+    def outlets(self) -> tuple[Outlet, ...]:
+        return tuple(each for each in self.all if isinstance(each, Outlet))
 
-def _needs_path(mechanism: Mechanism) -> bool:
-    return bool(having([mechanism], *_ON_THE_WAY)) and not mechanism._needs_no_path
+    # Limits on a step.
 
+    @property
+    def narrow_features(self) -> Mechanisms:
+        """Those that say how far a dislocation may move in a step without missing them."""
+        return self._overriding(Mechanism.longest_move)
 
-def check_timeless(mechanisms: Sequence[Mechanism], run: str, *, flows: bool = False) -> None:
-    """A run without time can have energies; and events, if it `flows` by the true motion."""
-    for each in mechanisms:
-        reasons = [reason for name, reason in _IN_TIME.items() if having([each], name)]
-        if reasons or (_needs_path(each) and not flows):
-            reason = "its events happen on the way, and a minimiser's way has no meaning"
-            raise ValueError(
-                f"{type(each).__name__} does not go with {run}: {(*reasons, reason)[0]}. Use "
-                f"evolve, or deform with {'QuasiStatic or ' * (not reasons)}a protocol in time "
-                "such as Ramp."
-            )
+    @property
+    def fixed_step_rules(self) -> Mechanisms:
+        """Those that shorten the moves of a fixed step, in place of having an energy."""
+        return self._overriding(Mechanism.allowed_moves)
 
+    @property
+    def time_step_limits(self) -> Mechanisms:
+        return self._overriding(Mechanism.longest_step)
 
-def check_only_one(mechanism: Mechanism, others: Sequence[Mechanism], hint: str = "") -> None:
-    if any(type(other) is type(mechanism) for other in others):
-        raise ValueError(f"mechanisms holds {type(mechanism).__name__} twice{hint}.")
+    @property
+    def step_judges(self) -> Mechanisms:
+        """Those that may refuse a step after it was tried."""
+        return self._overriding(Mechanism.allowed_part)
 
+    # State and events.
 
-def adding_dislocations(mechanisms: Sequence[Mechanism]) -> Mechanisms:
-    return tuple(
-        each
-        for each in having(mechanisms, "next_event")
-        if (burgers := each.new_burgers()) is None or np.size(cast(Any, burgers))
-    )
+    @property
+    def updating(self) -> Mechanisms:
+        """Those whose own state changes with each step."""
+        return self._overriding(Mechanism.update)
 
+    @property
+    def updating_values(self) -> Mechanisms:
+        """Those whose values for each dislocation change with each step."""
+        return tuple(m for m in self._overriding(Mechanism.update_values) if m.per_dislocation)
 
-def event_limits(mechanisms: Sequence[Mechanism], slots: int) -> list[int]:
-    """For each that has events, how many it may have."""
-    eventful = having(mechanisms, "next_event")
-    most = slots + 2 * sum(each.max_events or 0 for each in eventful)
-    return [
-        most // each._removed_by_event + 1 if each.max_events is None else each.max_events
-        for each in eventful
-    ]
+    @property
+    def with_events(self) -> Mechanisms:
+        return tuple(m for m in self._overriding(Mechanism.next_event) if not _only_holds(m))
 
-
-def growing_logs(mechanisms: Sequence[Mechanism]) -> list[bool]:
-    """For each that has events, whether nothing but the room in an array limits them."""
-    return [grows(each.max_events) for each in having(mechanisms, "next_event")]
-
-
-def may_add_slots(mechanisms: Sequence[Mechanism]) -> bool:
-    adding = adding_dislocations(mechanisms)
-    is_free = all(each.ignores_empty_slots for each in mechanisms)
-    return is_free and bool(adding) and all(grows(each.extra_slots) for each in adding)
-
-
-def sites_of(mechanisms: Sequence[Mechanism]) -> list[Sites]:
-    return [
-        Sites(
-            vars(each)["positions"],
-            vars(each).get("width") if "width" in each._leaves else None,
-            cast(Any, each.new_burgers()) if adding_dislocations([each]) else None,
+    @property
+    def with_state(self) -> Mechanisms:
+        """Those whose fields a step or an event may change."""
+        changing = self._overriding(Mechanism.begin, Mechanism.update)
+        return tuple(
+            each
+            for each in self.all
+            if is_among(each, changing) or type(each).next_event not in _EVENTS_WITHOUT_STATE
         )
+
+    @property
+    def reacting(self) -> Mechanisms:
+        """Those that a run has to consult after each step: with a state, values or events."""
+        found = self.with_state + self.updating_values + self.with_events
+        return tuple(each for each in self.all if is_among(each, found))
+
+    @property
+    def adding(self) -> Mechanisms:
+        """Those whose events can add dislocations, or change their Burgers vectors."""
+        return tuple(
+            each
+            for each in self.with_events
+            if (burgers := each.new_burgers()) is None or np.size(cast(Any, burgers))
+        )
+
+    # What they need.
+
+    @property
+    def needing_path(self) -> Mechanisms:
+        """Those that depend on the way that the dislocations take, and not only on where they end."""
+        return tuple(m for m in self.reacting + self.step_judges if not isinstance(m, Wall))
+
+    @property
+    def needing_time(self) -> list[tuple[Mechanism, str]]:
+        """Those that a run without time cannot have, each with the reason."""
+        reasons = (
+            (self.noises, "a minimiser has no temperature"),
+            (self.glide_laws + self.climb_laws, "it is a mobility"),
+            (self.time_step_limits, "it depends on time"),
+            (self.fields_in_time, "it depends on time; freeze it with its method at(time)"),
+        )
+        return [(each, reason) for found, reason in reasons for each in found]
+
+    @property
+    def ignore_empty_slots(self) -> bool:
+        """Whether the number of empty slots is of no account to any of them."""
+        return all(each.ignores_empty_slots for each in self.all)
+
+    @property
+    def values_at_birth(self) -> dict[str, float]:
+        """The numbers that they keep for each dislocation, as a new one has them."""
+        return {name: first for each in self.all for name, first in each.per_dislocation.items()}
+
+    @property
+    def sites(self) -> list[Sites]:
+        """Their fixed places, which count towards the size of a system in an open cell."""
+        return [
+            Sites(
+                vars(each)["positions"],
+                vars(each).get("width") if "width" in each._leaves else None,
+                cast(Any, each.new_burgers()) if is_among(each, self.adding) else None,
+            )
+            for each in self.all
+            if has_sites(each)
+        ]
+
+
+_EVENTS_WITHOUT_STATE = Mechanism.next_event, HardStop.next_event, Outlet.next_event
+
+
+def is_among(mechanism: Mechanism, mechanisms: Iterable[Mechanism]) -> bool:
+    """Test by identity. `in` would compare the numbers of mechanisms, which may be traced."""
+    return any(mechanism is each for each in mechanisms)
+
+
+def without(mechanisms: Iterable[Mechanism], left_out: Sequence[Mechanism]) -> Mechanisms:
+    return tuple(each for each in mechanisms if not is_among(each, left_out))
+
+
+def at_time(mechanisms: Iterable[Mechanism], time: Any) -> Mechanisms:
+    """Freeze the stress fields that change with time, and leave the other mechanisms as they are."""
+    return tuple(
+        each.at(time) if isinstance(each, StressField) and changes_with_time(each) else each
         for each in mechanisms
-        if has_sites(each)
-    ]
+    )
 
 
-def room_within(mechanisms: Sequence[Mechanism], system: System, moves: Array) -> Array:
-    """The way of each dislocation to the next surface or boundary, in the direction of its move."""
-    ways = jnp.min(jnp.stack([each._room(system) for each in having(mechanisms, "_room")]), axis=0)
-    return jnp.where(moves >= 0, ways[0], ways[1])
-
-
-def energy_of(mechanisms: Sequence[Mechanism], system: System) -> Array:
+def energy_of(terms: Iterable[Mechanism], system: System) -> Array:
+    """Add up the energies of mechanisms that all have one."""
     total = jnp.zeros_like(system.core)
-    for each in having(mechanisms, "energy"):
+    for each in terms:
         energy = jnp.asarray(each.energy(system), total.dtype)
         if energy.shape:
             raise ValueError(
@@ -181,27 +211,11 @@ def energy_of(mechanisms: Sequence[Mechanism], system: System) -> Array:
     return total
 
 
-def without_sizes(mechanism: Mechanism) -> Mechanism:
-    """As compiled code takes it, so that more room compiles nothing again."""
-    return mechanism._with(**{name: 0 for name in mechanism._sizing if name in mechanism._static})
+def _overrides(mechanism: Mechanism, method: Callable[..., Any]) -> bool:
+    return getattr(type(mechanism), method.__name__) is not method
 
 
-def as_given(mechanism: Mechanism) -> Mechanism:
-    return mechanism._with(**dict.fromkeys(mechanism._filled_in))
-
-
-def kept_fields(mechanism: Mechanism) -> list[str]:
-    """Those that a result keeps of its state."""
-    return [
-        name
-        for name in mechanism._leaves
-        if name[0] != "_" or not (getattr(mechanism, name) is None or name in mechanism._filled_in)
-    ]
-
-
-def recorded(mechanism: Mechanism, last: Mechanism | None = None) -> Mechanism:
-    """What a result keeps of it, given its `last` state."""
-    if isinstance(mechanism, EnergyFunction):
-        return FunctionName(mechanism.function.name)
-    kept = {name: getattr(last or mechanism, name) for name in kept_fields(mechanism)}
-    return mechanism._with(**dict.fromkeys(mechanism._leaves) | kept)
+def _only_holds(mechanism: Mechanism) -> bool:
+    """Return whether it is a hard stop that absorbs nothing, and so has no events."""
+    is_usual = type(mechanism).next_event is HardStop.next_event
+    return isinstance(mechanism, HardStop) and is_usual and not mechanism.absorbs

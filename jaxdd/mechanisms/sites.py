@@ -14,7 +14,10 @@ from jaxdd.model.system import System
 
 
 def checked_sites(kind: str, positions: Any, **numbers: tuple[Any, bool]) -> dict[str, Any]:
-    """The positions, and each (value, must be positive) spread over them."""
+    """Check the positions of sites, and broadcast numbers to one for each site.
+
+    Each of `numbers` is a pair: the value, and whether it must be positive.
+    """
     positions = real_array("positions", positions)
     if positions.ndim not in (2, 3) or positions.shape[-1] != 2 or positions.size == 0:
         raise ValueError(
@@ -36,17 +39,18 @@ def checked_sites(kind: str, positions: Any, **numbers: tuple[Any, bool]) -> dic
         if not is_traced(value) and not np.all(
             np.isfinite(value) & ((value > 0) | (not is_positive))
         ):
-            raise ValueError(f"The {name} of {kind} must be {'positive and ' * is_positive}finite.")
+            wanted = "positive and finite" if is_positive else "finite"
+            raise ValueError(f"The {name} of {kind} must be {wanted}.")
     return fields
 
 
 def separations(system: System, position: Array, sites: Array) -> tuple[Array, Array]:
-    """x and y from the nearest image of each site to a position."""
+    """Return x and y from the nearest image of each site to a position."""
     return system.cell.nearest(position[0] - sites[:, 0], position[1] - sites[:, 1])
 
 
 def clearance(system: System, sites: Array, widths: Array) -> Array:
-    """Half the way from each dislocation to the nearest site, and half its width at least."""
+    """Return half of each dislocation's distance to the nearest site, and at least half a width."""
 
     def of_dislocation(position: Array) -> Array:
         x, y = separations(system, position, sites)

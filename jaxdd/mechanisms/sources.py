@@ -8,23 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdd.base.capacity import DefaultCapacity, length_of
 from jaxdd.base.checks import one_of
 from jaxdd.base.control import when
-from jaxdd.base.room import Room, length_of
 from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Number, Numbers, Quantities
-from jaxdd.elasticity.cells.cell import Infinite, check_fits
-from jaxdd.elasticity.cells.images import Lines
-from jaxdd.elasticity.cells.surface import check_inside, has_surface
-from jaxdd.mechanisms.event import Event, Snapshot, first_empty_slots
-from jaxdd.mechanisms.mechanism import Mechanism
-from jaxdd.mechanisms.roles import check_only_one
+from jaxdd.elasticity.cells.cell import check_fits
+from jaxdd.elasticity.cells.surface import check_inside
+from jaxdd.mechanisms.event import Event
+from jaxdd.mechanisms.mechanism import Mechanism, check_only_one
 from jaxdd.mechanisms.sites import checked_sites, clearance, warn_if_ambiguous
-from jaxdd.model.system import System, glide_directions, is_present
-from jaxdd.sums.stress import bulk_stress, resolved, resolved_stress_of_images
+from jaxdd.mechanisms.snapshot import Snapshot
+from jaxdd.model.slots import first_empty_slots
+from jaxdd.model.system import System, is_present
 
 _SLOTS_PER_SOURCE = 8
-_NUCLEATIONS = Room(1000)
+_NUCLEATIONS = DefaultCapacity(1000)
 _RULES = ("holds", "reverses", "ignored")
 
 
@@ -116,7 +115,11 @@ class Sources(Mechanism, kind="sources"):
         length, angle = xp.broadcast_arrays(length, xp.deg2rad(degrees))
         direction = xp.stack([xp.cos(angle), xp.sin(angle)], axis=-1)
         direction = xp.where(xp.abs(direction) < 1e-15, 0, direction)
-        slots = Room(_SLOTS_PER_SOURCE * length.shape[-1]) if extra_slots is None else extra_slots
+        slots = (
+            DefaultCapacity(_SLOTS_PER_SOURCE * length.shape[-1])
+            if extra_slots is None
+            else extra_slots
+        )
         vars(self).update(
             fields,
             burgers=xp.stack([length, length], axis=-1) * direction,
@@ -188,40 +191,18 @@ class Sources(Mechanism, kind="sources"):
         return jnp.asarray(jnp.inf) if now.retries else self.time.min() / 4
 
     def _driving_stress(self, now: Snapshot) -> Array:
-        """The resolved shear stress at each source, by the rule for its own dipole."""
+        """Return the resolved shear stress at each source, by the rule for its own dipole."""
         whole = now.resolved_stress_at(self.positions, self.burgers)
         if self.own_dipole == "reverses":
             return whole
 
-        others = whole - self._stress_of_own_dipole(now)
+        others = whole - now.resolved_stress_from(self.last_dipole, self.positions, self.burgers)
         if self.own_dipole == "ignored":
             return others
         return jnp.sign(whole) * jnp.clip(jnp.sign(whole) * others, 0, jnp.abs(whole))
 
-    def _stress_of_own_dipole(self, now: Snapshot) -> Array:
-        """Its nearest images alone; but in a body, where they cancel much of it, with all."""
-        system, slots = now.system, self.last_dipole
-        images = now._images if has_surface(system.cell) else None
-        positions = jnp.where(
-            slots[..., None] >= 0, system.positions[slots], self.positions[:, None]
-        )
-        burgers = jnp.where(slots[..., None] >= 0, system.burgers[slots], 0)
-        cell, kernel = (system.cell, now._kernel) if images else (Infinite(), None)
-
-        def at_source(source: Array, positions: Array, burgers: Array) -> Array:
-            offsets = jnp.stack(system.cell.nearest(*(positions - source[None]).T), 1)
-            dipole = system._with(positions=offsets, burgers=burgers, cell=cell)
-            return bulk_stress(dipole, jnp.zeros_like(offsets[:1]), kernel)[0]
-
-        stress = resolved(jax.vmap(at_source)(self.positions, positions, burgers), self.burgers)
-        if not images:
-            return stress
-        probes = Lines(*self.positions.T, *glide_directions(self.burgers).T)
-        dipoles = Lines(*jnp.unstack(positions, axis=2), *jnp.unstack(burgers, axis=2))
-        return stress + resolved_stress_of_images(images, probes, dipoles)
-
     def allowed_part(self, along: Callable[[Number], Snapshot]) -> Array:
-        """Shortens a step in which a clock starts, or which hides a peak or a dip in its middle."""
+        """Shorten a step in which a clock starts, or which hides a peak or a dip of the stress."""
         t, end = along(0).time, along(1).time
         is_long = end - t > self.time.min() / 4
         return when(is_long, lambda: self._part_of_long_step(along), jnp.ones_like(t))
@@ -242,7 +223,7 @@ class Sources(Mechanism, kind="sources"):
         return jnp.where(hidden, jnp.clip(turn, 0.01, 0.99), jnp.where(starts, shorter, 1)).min()
 
     def _clocks(self, times: tuple[Array, Array], stresses: Array) -> Array:
-        """`since` after a step, at whose end the stresses are these."""
+        """Return `since` after a step between these times that ends at these stresses."""
         (t0, t1), sign = times, jnp.sign(stresses)
         before, after = (sign * stress - self.strength for stress in (self._resolved, stresses))
         crossing = t0 + (t1 - t0) * before / (before - after)

@@ -8,12 +8,12 @@ from jax import Array
 
 from jaxdd.base.checks import positive
 from jaxdd.base.types import Quantities
-from jaxdd.mechanisms.mechanism import Mechanism
-from jaxdd.mechanisms.roles import check_only_one
+from jaxdd.mechanisms.mechanism import Mechanism, check_only_one
+from jaxdd.mechanisms.mobility import MobilityLaw
 from jaxdd.model.system import System
 
 
-class GlideThreshold(Mechanism, kind="glide-threshold"):
+class GlideThreshold(MobilityLaw, kind="glide-threshold"):
     """A friction: only what the resolved shear stress has beyond a threshold drives glide.
 
     Args:
@@ -28,7 +28,6 @@ class GlideThreshold(Mechanism, kind="glide-threshold"):
 
     stress: Array
     units: ClassVar = {"stress": "D"}
-    ignores_empty_slots = True
 
     def __init__(self, stress: Quantities) -> None:
         self.stress = positive("stress", stress, or_zero=True, per_member=True)

@@ -22,16 +22,17 @@ from jaxdd.base.quantities import (
     si_number,
     size_in_si,
 )
-from jaxdd.base.trees import Frozen, is_traced, numpy_for, take
+from jaxdd.base.trees import Frozen, is_traced, take
 from jaxdd.base.types import Index, Numbers, Quantities
 from jaxdd.base.warning import warn_user
 from jaxdd.elasticity.cells.cell import Cell, Infinite, check_cell, periodic_axes
 from jaxdd.elasticity.cells.surface import check_inside
 from jaxdd.elasticity.material import Material, material_of, stored_material
-from jaxdd.elasticity.media.isotropic import Isotropic
+from jaxdd.elasticity.media.isotropic import DEFAULT_MEDIUM
 from jaxdd.elasticity.media.medium import Medium, check_medium
 
 DEFAULT_CORE = 0.1
+_UNKNOWN_RATIO = -1.0  # no stable solid has it
 WITH_UNITS = "given_with_units"  # in a system's origin: the arguments that were quantities
 
 
@@ -45,14 +46,19 @@ class System(Frozen):
     Args:
         positions: (N, 2), or (members, N, 2) for an ensemble, in b. They may lie outside a period,
             but not outside a body such as a `Film`.
-        burgers: (N, 2), in b. Each dislocation glides along its own; a zero vector is an empty
-            slot.
+        burgers: (N, 2), in b. A zero vector marks an empty slot.
         cell: the boundary conditions; an infinite medium if left out.
         core: the core width a > 0, in b.
         pinned: (N,) of bool, true for dislocations that do not move.
         medium: the crystal's elasticity, such as `Anisotropic`; isotropic if left out.
         material: a `Material` or the name of a metal. With one, runs take quantities such as "50
             MPa", and their figures and files show physical units. No plain number changes.
+        glide: (N, 2), the direction in which each dislocation glides, if that is not along its
+            Burgers vector. A zero row, or leaving this out, means along the Burgers vector.
+        values: numbers that each dislocation carries, by name, such as `{"age": np.zeros(n)}`.
+            Mechanisms can read and change them.
+        poisson_ratio: of the crystal; by default that of the material. Unlike the material, it
+            passes through `jit`.
 
     Examples:
         >>> dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]], dd.PeriodicX(100))
@@ -65,7 +71,13 @@ class System(Frozen):
     core: Array
     _pinned: Array  # 0 or 1 as floats, so that jax.grad accepts a whole system
     medium: Medium
-    _leaves = ("positions", "burgers", "cell", "core", "_pinned", "medium")
+    glide: Array | None
+    values: dict[str, Array]
+    _poisson_ratio: Array  # always a number, so that systems with and without it can be stacked
+    _leaves = (
+        *("positions", "burgers", "cell", "core", "_pinned", "medium"),
+        *("glide", "values", "_poisson_ratio"),
+    )
 
     # Where the start came from, for result files. Not part of the pytree: a new seed
     # must not compile anything again.
@@ -81,6 +93,9 @@ class System(Frozen):
         *,
         medium: Medium | None = None,
         material: Material | str | None = None,
+        glide: Numbers | None = None,
+        values: Mapping[str, Numbers] | None = None,
+        poisson_ratio: Numbers | None = None,
     ) -> None:
         material = None if material is None else material_of(material)
         check_plain_number("The largest of positions", positions, "b", material)
@@ -99,7 +114,7 @@ class System(Frozen):
             return per_member(name, array, dtype, members, shape)
 
         cell = check_cell(Infinite() if cell is None else cell)
-        medium = check_medium(Isotropic() if medium is None else built(medium, material))
+        medium = check_medium(DEFAULT_MEDIUM if medium is None else built(medium, material))
         cell._check_medium(medium)
         if material is not None and "medium" not in with_units:
             medium._check_plain_numbers(material)
@@ -111,6 +126,12 @@ class System(Frozen):
             "medium": bound(medium, members, dtype),
             "core": stored("core", positive("core", core, per_member=True)),
             "_pinned": stored("pinned", _flags(pinned, rows[0]), rows[:1]),
+            "glide": None if glide is None else stored("glide", _directions(glide), rows),
+            "values": {
+                name: stored(f"values[{name!r}]", numbers, rows[:1])
+                for name, numbers in named_numbers(values).items()
+            },
+            "_poisson_ratio": stored("poisson_ratio", _poisson_ratio(poisson_ratio, material)),
         }
         is_real = (fields["burgers"] != 0).any(axis=-1)
         check_inside(fields["cell"], fields["core"], "positions", fields["positions"], is_real)
@@ -122,14 +143,22 @@ class System(Frozen):
 
     @property
     def material(self) -> Material | None:
-        """That which gives its numbers physical units. Like a file's units, `jit` drops it."""
+        """The material that gives the numbers physical units. `jit` drops it."""
         constants = (self._origin or {}).get("material")
         return None if constants is None else stored_material(constants)
 
     @property
+    def poisson_ratio(self) -> Array | None:
+        """Poisson's ratio, or None if it is not known. Inside `jit`, an unknown one is NaN."""
+        ratio = self._poisson_ratio
+        if is_traced(ratio):
+            return jnp.where(ratio == _UNKNOWN_RATIO, jnp.nan, ratio)
+        return None if np.any(np.asarray(ratio) == _UNKNOWN_RATIO) else ratio
+
+    @property
     @beside_its_data
     def pinned(self) -> Array:
-        """(N,) of bool."""
+        """(N,) of bool, true for dislocations that do not move."""
         return self._pinned != 0
 
     @property
@@ -137,7 +166,9 @@ class System(Frozen):
         """The number of members of an ensemble; None for one system."""
         return self.positions.shape[0] if self.positions.ndim == 3 else None
 
-    def replace(self, **changes: Quantities | Cell | Medium | Material | None) -> Self:
+    def replace(
+        self, **changes: Quantities | Cell | Medium | Material | Mapping[str, Numbers] | None
+    ) -> Self:
         """A checked copy with some of the constructor's arguments changed.
 
         With another `material`, a medium that was given in physical units keeps its size in those.
@@ -162,9 +193,12 @@ class System(Frozen):
             not same_rows and not is_traced(self._pinned) and not np.asarray(self._pinned).any()
         )
         kept.setdefault("pinned", None if unpinned else self._pinned)
+        kept = {"glide": self.glide, "values": self.values} | kept
         with_units = [name for name in _given_with_units(self) if name not in changes]
         if "medium" not in changes and kept["material"] is not None:
             kept["medium"] = medium_as_given(self)
+        if self.material is None and kept["material"] is None:
+            kept.setdefault("poisson_ratio", _own_ratio(self, np.shape(kept["positions"])[:-2]))
         changed = type(self)(**kept)
         if lengths := [name for name in with_units if name != "medium"]:
             _warn_of_rescaling(lengths, "b", self.material, changed.material)
@@ -194,27 +228,19 @@ class System(Frozen):
                 size += f", {describe(np.count_nonzero(self._pinned, axis=-1))} pinned"
         if self.members is not None:
             size = f"{self.members} members of {size}"
-        medium = "" if type(self.medium) is Isotropic else f", medium={self.medium}"
+        medium = "" if self.medium._is_isotropic else f", medium={self.medium}"
         return f"System({size}, cell={self.cell}, core={describe(self.core)}{medium})"
 
 
 def with_units_of(source: System, system: Any) -> Any:
-    """The rest of an origin no longer describes a system that was changed or picked."""
+    """Give `system` the units of `source`, but not its seed or file, which no longer describe it."""
     origin = source._origin or {}
     units = {key: origin[key] for key in ("frame", "material", WITH_UNITS) if key in origin}
     return system._with(_origin=units) if units else system
 
 
-def with_empty_slots(system: System, extra: int) -> System:
-    if extra == 0:
-        return system
-    xp, rows = numpy_for(system), [(0, 0)] * (system.positions.ndim - 2) + [(0, extra)]
-    vectors = {n: xp.pad(getattr(system, n), [*rows, (0, 0)]) for n in ("positions", "burgers")}
-    return system._with(**vectors, _pinned=xp.pad(system._pinned, rows), _origin=system._origin)
-
-
 def _check_burgers_length(frame: Mapping[str, Any], material: Material) -> None:
-    """Against that of the file which a system came from."""
+    """Raise if the material's Burgers length differs from that of the system's file."""
     own = f"{frame.get('b', 1.0)} {frame.get('unit')}"
     if frame.get("is_guessed") or not own.endswith(("m", "Å")):
         return
@@ -231,7 +257,7 @@ def _given_with_units(system: System) -> list[str]:
 
 
 def medium_as_given(system: System) -> Any:
-    """The medium, for building another system; with its physical size, if it was given one."""
+    """Return the medium for building another system, in physical units if it was given so."""
     if "medium" in _given_with_units(system):
         return ConvertedPart(system.medium, system.material)
     return system.medium
@@ -257,7 +283,8 @@ def with_material(system: System, material: Any, *, keep_numbers: bool = False) 
     if keep_numbers and "medium" in _given_with_units(system):
         _warn_of_rescaling(["elastic constants"], "D", system.material, changed.material)
     origin = {**(system._origin or {}), **(changed._origin or {})}
-    return system._with(medium=system.medium if keep_numbers else changed.medium, _origin=origin)
+    medium = system.medium if keep_numbers else changed.medium
+    return system._with(medium=medium, _poisson_ratio=changed._poisson_ratio, _origin=origin)
 
 
 def count_members(tree: Frozen, members: int | None) -> int:
@@ -267,7 +294,7 @@ def count_members(tree: Frozen, members: int | None) -> int:
 
 
 def pick_members(tree: Any, members: int | None, index: Any) -> Any:
-    """Members of an ensemble, by number, slice, mask or list."""
+    """Pick members of an ensemble, by number, slice, mask or list."""
     everyone = np.arange(count_members(tree, members))
     # JAX would clamp an index that is out of range; NumPy raises.
     return take(tree, index if is_traced(index) else everyone[index])
@@ -286,7 +313,7 @@ def check_system(system: object) -> System:
 
 
 def check_elasticity(system: System) -> None:
-    """Raise if its energy cannot be computed."""
+    """Raise if the energy of the system cannot be computed."""
     system.cell.check(system)
     system.medium.check(system)
     if any(periodic_axes(system.cell)) and not overrides(system.medium, Medium, "row_energy"):
@@ -294,18 +321,36 @@ def check_elasticity(system: System) -> None:
 
 
 def is_present(system: System) -> Array:
-    """(N,) of bool, false for empty slots."""
+    """Return (N,) of bool, false for empty slots."""
     return (system.burgers != 0).any(axis=-1)
 
 
-def glide_directions(burgers: Array) -> Array:
-    """Unit vectors along the Burgers vectors; zero for empty slots."""
-    square = jnp.sum(burgers * burgers, axis=-1, keepdims=True)
-    return burgers / jnp.sqrt(jnp.where(square == 0, 1, square))
+def unit_vectors(vectors: Array) -> Array:
+    """Normalise vectors along their last axis. Zero vectors stay zero."""
+    square = jnp.sum(vectors * vectors, axis=-1, keepdims=True)
+    return vectors / jnp.sqrt(jnp.where(square == 0, 1, square))
+
+
+def burgers_lengths(system: System) -> Array:
+    """Return |b| of each slot, with a derivative that is finite for empty ones too."""
+    return jnp.sum(system.burgers * unit_vectors(system.burgers), axis=-1)
+
+
+def glide_directions(system: System) -> Array:
+    """Return the unit vector along which each dislocation glides; zero for empty slots.
+
+    It never points against the Burgers vector, so opposite dislocations have opposite directions.
+    """
+    burgers, glide = system.burgers, system.glide
+    if glide is None:
+        return unit_vectors(burgers)
+    is_given = (glide != 0).any(axis=-1, keepdims=True) & is_present(system)[..., None]
+    is_against = jnp.sum(glide * burgers, axis=-1, keepdims=True) < 0
+    return unit_vectors(jnp.where(is_given, jnp.where(is_against, -glide, glide), burgers))
 
 
 def orientations(burgers: Any) -> Any:
-    """±1, opposite for opposite Burgers vectors, and +1 along x and along y; 0 for empty slots."""
+    """Return the sign of each vector: +1 along x and along y, −1 against those, 0 for zero."""
     # The line between the two signs lies at an angle that no lattice is likely to have.
     xp = np if isinstance(burgers, np.ndarray) else jnp
     return xp.sign(burgers[..., 0] + 0.0123 * burgers[..., 1])
@@ -335,3 +380,48 @@ def _flags(pinned: Any, n: int) -> Any:
     if not is_traced(flags) and not np.isin(flags, (0, 1)).all():
         raise ValueError("pinned must hold True or False for each dislocation, not row numbers.")
     return jax.lax.stop_gradient(flags) if is_traced(flags) else flags
+
+
+def _directions(glide: Any) -> Any:
+    directions = real_array("glide", glide)
+    if not is_traced(directions) and not np.isfinite(directions).all():
+        raise ValueError("glide must be finite, but holds NaN or infinity.")
+    return directions
+
+
+def named_numbers(values: Any) -> dict[str, Any]:
+    """Check the names and the numbers of a system's `values`."""
+    if values is None:
+        return {}
+    if not isinstance(values, Mapping):
+        raise TypeError(f"values must be a dictionary of names and numbers, not {values!r:.60}.")
+    for name in values:
+        # The name becomes that of a variable in a file.
+        if not (isinstance(name, str) and name.isascii() and name.isidentifier()):
+            raise ValueError(f"A name in values must be a word such as 'age', but is {name!r:.60}.")
+    return {name: real_array(f"values[{name!r}]", values[name]) for name in sorted(values)}
+
+
+def _poisson_ratio(given: Any, material: Material | None) -> Any:
+    if given is None:
+        return _UNKNOWN_RATIO if material is None else material.poisson_ratio
+    ratio = real_array("poisson_ratio", given)
+    if is_traced(ratio):
+        return jnp.where(jnp.isnan(ratio), _UNKNOWN_RATIO, ratio)
+    if not np.all((ratio > -1) & (ratio <= 0.5)):
+        raise ValueError(f"poisson_ratio must lie between −1 and 0.5, but is {describe(ratio)}.")
+    if material is not None and not np.allclose(ratio, material.poisson_ratio, rtol=1e-6):
+        raise ValueError(
+            f"poisson_ratio is {describe(ratio)}, but the material has {material.poisson_ratio}; "
+            "give only one of them."
+        )
+    return ratio
+
+
+def _own_ratio(system: System, members: tuple[int, ...]) -> Any:
+    """Return the system's Poisson's ratio as an argument for a system with these members."""
+    ratio = system.poisson_ratio
+    if ratio is None or is_traced(ratio) or ratio.shape == members:
+        return ratio
+    distinct = np.unique(ratio)
+    return distinct[0] if len(distinct) == 1 else ratio

@@ -17,25 +17,39 @@ from jaxdd.base.quantities import plain
 from jaxdd.base.rounding import without_last_bits
 from jaxdd.base.types import Quantity
 from jaxdd.elasticity.cells.surface import depth_of, has_surface
+from jaxdd.mechanisms.mechanism import MechanismList
+from jaxdd.mechanisms.roles import Mechanisms, at_time
 from jaxdd.model.system import System
 from jaxdd.plot.states import MARGIN, draw_glyphs, frame, one_system, walls_of
 from jaxdd.plot.style import RISING, SIGNED, mark_lengths, new_axes, unit_of
+from jaxdd.results.evolution import Evolution
 from jaxdd.results.outcome import Outcome
+from jaxdd.results.relaxation import Relaxation
 
 _COMPONENTS = {"xx": (0, 0), "xy": (0, 1), "yy": (1, 1)}
 
 
 @beside_its_data
 def stress_map(
-    system: System | Outcome, ax: Axes | None = None, *, component: str = "xy", pixels: int = 256
+    system: System | Outcome,
+    ax: Axes | None = None,
+    *,
+    component: str = "xy",
+    pixels: int = 256,
+    total: bool = False,
+    mechanisms: MechanismList = None,
 ) -> Axes:
-    """One component of the internal stress, under the dislocations.
+    """One component of the stress, under the dislocations.
 
     Args:
         system: one system, or the result of one.
         ax: the Axes to draw on; by default those of a new figure.
         component: "xx", "xy" or "yy".
         pixels: their number along the longer side.
+        total: of a result, add its last load and the stress of its energy terms, as its sources
+            feel them. By default the map shows the stress of the dislocations alone.
+        mechanisms: stress fields and energy terms to add, in place of a result's. Pass your own
+            functions here, since a result keeps only their names.
 
     Returns:
         The Axes.
@@ -44,6 +58,8 @@ def stress_map(
         >>> ax = dd.plot.stress_map(dd.random_system(8), component="xx", pixels=64)
         >>> ax.figure.savefig("stress.png")
     """
+    applied, terms = _last_load(system) if total else (0.0, ())
+    terms = terms if mechanisms is None else mechanisms
     walls, system = walls_of(system), one_system(system)
     row, column = _COMPONENTS[one_of("component", component, _COMPONENTS)]
     region = Region.around(system, 3 * MARGIN)
@@ -54,7 +70,8 @@ def stress_map(
         for low, side, n in zip(region.low, region.sides, np.maximum(counts, 2), strict=True)
     )
     points, (factor, unit) = np.stack(np.meshgrid(x, y), -1), unit_of(system, "D")
-    stress = factor * np.asarray(stress_field(system, points))[..., row, column]
+    tensors = stress_field(system, points, stress=applied, mechanisms=terms)
+    stress = factor * np.asarray(tensors)[..., row, column]
     if has_surface(system.cell):
         stress[np.asarray(depth_of(system.cell, points)) < 0] = np.nan
     # The peaks at the cores would wash out all else.
@@ -93,7 +110,7 @@ def density(
     factor, unit = unit_of(system, "1/b^2")
     image = ax.imshow(factor * found.total, origin="lower", extent=extent, cmap=RISING, vmin=0)
     _add_bar(ax, image, f"density ({unit})")
-    for each in walls * (system.members is None):
+    for each in walls if system.members is None else ():
         each.draw(ax, region.wrapped)
     frame(ax, system, region)
     return ax
@@ -138,6 +155,17 @@ def correlation(
         mark_lengths(ax, system, "along the slip plane", "across it")
         ax.set(title=f"{title} sign", aspect="equal")
     return axes
+
+
+def _last_load(result: Any) -> tuple[Any, Mechanisms]:
+    """Return the uniform stress on a result at its end, and its mechanisms at that time."""
+    if isinstance(result, Evolution):
+        one_system(result)
+        stress = np.asarray(result.bias) + float(result.end_stress) * np.asarray(result.direction)
+        return stress, at_time(result.mechanisms, result.end_time)
+    if isinstance(result, Relaxation):
+        return result.stress, result.mechanisms
+    raise ValueError("total=True needs a result, which knows its load; or pass mechanisms.")
 
 
 def _show(ax: Axes, x: Any, y: Any, values: Any, label: str, extend: str, **colours: Any) -> None:

@@ -15,7 +15,7 @@ from jaxdd.base.host import beside_its_data
 from jaxdd.base.parts import overrides
 from jaxdd.elasticity.cells.cell import Cell
 from jaxdd.mechanisms.mechanism import Mechanism, has_sites
-from jaxdd.mechanisms.roles import having
+from jaxdd.mechanisms.roles import Roles
 from jaxdd.model.system import System, check_system
 from jaxdd.plot.style import COLOURS, mark_lengths, new_axes
 from jaxdd.results.outcome import Outcome
@@ -68,12 +68,12 @@ def mechanisms_of(content: Any) -> Any:
 
 
 def walls_of(content: Any) -> tuple[Mechanism, ...]:
-    return having(mechanisms_of(content), "_outline")
+    return Roles(mechanisms_of(content)).hard_stops
 
 
 def region_with(mechanisms: Any, system: System) -> Region:
     sites = [each.positions for each in mechanisms if has_sites(each)]
-    sites += [each._outline() for each in having(mechanisms, "_outline")]
+    sites += [each.outline() for each in Roles(mechanisms).hard_stops]
     points = np.concatenate([system.positions, *sites])
     marks = np.ones_like(points)
     marks[: len(system.positions)] = system.burgers

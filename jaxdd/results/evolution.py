@@ -18,6 +18,8 @@ from jaxdd.results.outcome import Outcome
 from jaxdd.results.report import Fact
 from jaxdd.results.status import FINISHED, Status
 
+_GENERAL_STRESS = ((0.83, 1.0), (1.0, 0.0))  # resolves onto slip at every usual angle
+
 
 class Evolution(Outcome):
     """The result of `evolve` and `deform`.
@@ -47,8 +49,9 @@ class Evolution(Outcome):
         sum_used: how the pairs were summed, "direct" or "ewald".
         method: its name, or the solver with its options.
         protocol: with its settings, as text.
-        direction: (2, 2); the applied tensor is bias + stress·direction.
-        bias: (2, 2), in D.
+        direction: (2, 2); the applied tensor is bias + stress·direction. Under a `StressField` it
+            is zero, and the last of the `mechanisms` is that field at the last τ.
+        bias: (2, 2), the constant prestress, in D.
         area: that the strain is averaged over, in b².
         mobility: in 1/B.
         max_steps: the most steps allowed.
@@ -92,9 +95,9 @@ class Evolution(Outcome):
         *("system", "start_positions", "time", "stress", "strain", "energy", "mean_speed"),
         *("positions", "end_time", "end_stress", "end_strain", "events", "_status", "steps"),
         *("force_evaluations", "direction", "bias", "area", "mobility", "max_steps", "mechanisms"),
-        *("reactions", "start_burgers", "burgers", "modulus", "_start_strain"),
+        *("reactions", "start_burgers", "burgers", "modulus", "_start_strain", "_used_fast_sum"),
     )
-    _static = ("method", "protocol", "sum_used")
+    _static = ("method", "protocol", "_expects_fast_sum")
 
     @property
     @beside_its_data
@@ -162,11 +165,14 @@ class Evolution(Outcome):
 
     def _last_load(self, xp: Any) -> Array:
         bias, stress, direction = map(xp.asarray, (self.bias, self.end_stress, self.direction))
+        # Under a stress field the tensor is zero. Whatever slips then feels some shear.
+        is_field = ~xp.any(direction != 0, axis=(-2, -1), keepdims=True)
+        direction = xp.where(is_field, xp.asarray(_GENERAL_STRESS, direction.dtype), direction)
         return bias + stress[..., None, None] * direction
 
     def _facts(self) -> list[Fact]:
         time = np.asarray(self.end_time)
-        facts = [Fact("end_time", "time", time, "B/D")] * bool(time.any())
+        facts = [Fact("end_time", "time", time, "B/D")] if time.any() else []
         if np.any(self.yielded) and not time.any():
             flow = np.where(self.yielded, self.end_stress, np.nan)
             facts.append(Fact("flow_stress", "flow stress", flow, "D"))
@@ -204,7 +210,7 @@ class Evolution(Outcome):
 
 
 def moments_of(result: Evolution) -> tuple[Any, Any]:
-    """When a run's reactions took place, and when its points were saved, on one rising scale.
+    """Return when a run's reactions took place and its points were saved, on one rising scale.
 
     That is the time; or in a run without time, the size of the stress, which then only rises.
     """
@@ -224,10 +230,10 @@ def _sum_until(times: Any, changes: Any, moments: Any) -> Any:
 
 
 def in_material(content: Any, material: Any) -> Any:
-    """A system or a result, with this material."""
+    """Give a system or a result this material."""
     if not isinstance(content, Outcome):
         return with_material(content, material)
     content = content._with(system=with_material(content.system, material, keep_numbers=True))
-    if isinstance(content, Evolution) and content.modulus is None:
+    if isinstance(content, Evolution) and content.modulus is None and np.any(content.direction):
         return content._with(modulus=elastic_modulus(material, content.direction))
     return content

@@ -13,7 +13,7 @@ from jaxdd.base.trees import Frozen, numpy_for
 
 
 class Log(Frozen):
-    """Rows in a fixed room, of which `count` are used."""
+    """Arrays of equal length, of which the first `count` rows are used."""
 
     count: Array
 
@@ -113,7 +113,7 @@ class Reactions(Log):
 
 
 def reactions_in(summary: dict[str, Any], found: dict[str, Any]) -> Reactions | None:
-    """From the summary and the tables of a run."""
+    """Build the log of events from the summary and the tables of a run; None if it has none."""
     if "reactions" not in found:
         return None
     xp, log = numpy_for(found), dict(found["reactions"])
@@ -123,16 +123,16 @@ def reactions_in(summary: dict[str, Any], found: dict[str, Any]) -> Reactions | 
 
 
 def padded(name: str, array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """A member's array, as long as that of another whose slots or logs grew more."""
+    """Pad a member's array to the shape of another member's, whose slots or logs grew more."""
     if array.shape == shape:
         return array
-    is_number = name.endswith(("source", "mechanism"))
+    is_number = name.endswith(("source", "mechanism")) and "value_" not in name
     widths = [(0, wanted - have) for have, wanted in zip(array.shape, shape, strict=True)]
     return np.pad(array, widths, constant_values=-1 if is_number else 0)
 
 
 def stacked(results: Sequence[Any]) -> Any:
-    """Those of members, along a new leading axis."""
+    """Stack the results of members along a new leading axis."""
 
     def joined(path: Any, *leaves: Any) -> np.ndarray:
         shapes, name = {np.shape(leaf) for leaf in leaves}, jax.tree_util.keystr(path)
@@ -145,7 +145,7 @@ def stacked(results: Sequence[Any]) -> Any:
 
 
 def trimmed(log: Any) -> Any:
-    """Cut to the longest that a member has."""
+    """Cut a log to the most rows that any member uses."""
     rows = (slice(None),) * np.ndim(log.count) + (slice(int(np.max(log.count))),)
     columns = {name: np.asarray(getattr(log, name))[rows] for name in log._leaves[1:]}
     return log._with(**jax.device_put(columns))

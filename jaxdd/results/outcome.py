@@ -33,8 +33,9 @@ class Outcome(Frozen):
     system: System
     mechanisms: tuple[Mechanism, ...]
     method: str
-    sum_used: str
     _status: Array
+    _used_fast_sum: Array
+    _expects_fast_sum: bool  # stands in for that flag while it is traced
     _is_loading: ClassVar[bool] = True  # so that endless motion is called yielding
 
     @property
@@ -45,6 +46,18 @@ class Outcome(Frozen):
                 "status is text, so read it after jit or vmap has returned the result."
             )
         return in_words(self._status)
+
+    @property
+    def sum_used(self) -> str:
+        """How the pairs were summed: "ewald" if any member took a fast sum, else "direct"."""
+        flags = self._used_fast_sum
+        is_known = isinstance(flags, Array | np.ndarray | np.bool_) and not is_traced(flags)
+        is_fast = (
+            np.any(np.asarray(flags))
+            if is_known and flags.dtype == bool
+            else self._expects_fast_sum
+        )
+        return "ewald" if is_fast else "direct"
 
     @property
     def yielded(self) -> Array:
@@ -70,9 +83,11 @@ class Outcome(Frozen):
         return jaxdd.open_dataset(self, physical=physical)
 
     def _last_load(self, xp: Any) -> Array:
+        """Return the last applied (2, 2) stress, computed with the array module `xp`."""
         raise NotImplementedError
 
     def _facts(self) -> list[Fact]:
+        """Return the figures that a summary shows."""
         raise NotImplementedError
 
     def _saved_states(self) -> list[tuple[dict[str, Any], System]]:
@@ -87,7 +102,7 @@ class Outcome(Frozen):
         return (self[member] for member in range(count_members(self, self.system.members)))
 
     def _report(self) -> tuple[np.ndarray, list[Fact]] | None:
-        """How each member ended, and the figures to show; None if the arrays cannot be read."""
+        """Return how each member ended and the figures to show; None if they cannot be read."""
         try:
             return verdicts_of(self), self._facts()
         except (TypeError, ValueError, IndexError):  # traced, or filled with something else by JAX
@@ -114,12 +129,12 @@ class Outcome(Frozen):
 
 
 def verdicts_of(result: Outcome) -> np.ndarray:
-    """How each member ended, in words for people."""
+    """Return how each member ended, in words for people."""
     return for_people(result.status, result.yielded, result._is_loading)
 
 
 def saved_states(result: Outcome) -> list[tuple[dict[str, Any], System]]:
-    """The states along one run, each once, with the step or the time and stress of each."""
+    """Return the distinct saved states of one run, each with its step, or its time and stress."""
     return result._saved_states()
 
 

@@ -94,9 +94,9 @@ class Relaxation(Outcome):
     _leaves = (
         *("system", "start_positions", "energy", "max_force", "_status", "steps"),
         *("force_evaluations", "history", "stress", "tol", "max_steps", "mechanisms"),
-        *("reactions", "start_burgers", "escaped"),
+        *("reactions", "start_burgers", "escaped", "_used_fast_sum"),
     )
-    _static = ("method", "sum_used")
+    _static = ("method", "_expects_fast_sum")
     _is_loading = False
 
     @property
@@ -111,13 +111,15 @@ class Relaxation(Outcome):
     def _facts(self) -> list[Fact]:
         escaped = np.asarray(self.escaped).sum(axis=-1)
         left = 0 if self.reactions is None else self.reactions.count
-        return [
+        facts = [
             Fact("energy", "energy", self.energy, "D b^2"),
             Fact("max_force", "largest force", self.max_force, "D b"),
-            *[Fact("escaped", "dislocations that escaped", escaped)] * bool(escaped.any()),
-            *[Fact("exits", "dislocations that left", left)] * bool(np.asarray(left).any()),
-            Fact("steps", "steps", self.steps),
         ]
+        if escaped.any():
+            facts.append(Fact("escaped", "dislocations that escaped", escaped))
+        if np.asarray(left).any():
+            facts.append(Fact("exits", "dislocations that left", left))
+        return [*facts, Fact("steps", "steps", self.steps)]
 
     def _saved_states(self) -> list[tuple[dict[str, Any], System]]:
         if self.history is None:

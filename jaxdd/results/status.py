@@ -10,7 +10,7 @@ from jaxdd.solvers.status import Stop
 
 
 class Status(IntEnum):
-    """The numbers are stored in result files; never reuse one."""
+    """Why a run ended. The numbers are stored in result files, so never reuse one."""
 
     RUNNING = Stop.RUNNING
     CONVERGED = Stop.CONVERGED
@@ -43,27 +43,27 @@ WORDS = {
 
 
 def in_words(codes: Any) -> Any:
-    """A string, or an array of them."""
+    """Return the words for a status code, or an array of those for an array of codes."""
     codes = np.asarray(codes)
     words = [WORDS[Status(code)] for code in codes.flat]
     return np.array(words).reshape(codes.shape) if codes.ndim else words[0]
 
 
 def has_yielded(codes: Any, load: Any, burgers: Any) -> Any:
-    """Whether the motion was endless under a load, a (2, 2) tensor, that drives some glide."""
-    pull = abs(work_of_load(burgers, burgers, load))
+    """Return whether the motion was endless under a (2, 2) stress that drives some glide."""
+    drive = abs(work_of_load(burgers, burgers, load))
     rounding = 1e-6 * abs(load).max(axis=(-2, -1))[..., None] * (burgers**2).sum(axis=-1)
-    return (codes == int(Status.UNBOUNDED)) & (pull > rounding).any(axis=-1)
+    return (codes == int(Status.UNBOUNDED)) & (drive > rounding).any(axis=-1)
 
 
 def for_people(status: Any, yielded: Any, is_loading: bool) -> np.ndarray:
-    """The words of `status`, but telling apart the two kinds of endless motion."""
+    """Reword statuses, telling apart the two kinds of endless motion."""
     flow = "yielded" if is_loading else "flows under the load"
     endless = np.where(yielded, flow, "spreads without bound")
     return np.where(np.asarray(status, str) == WORDS[Status.UNBOUNDED], endless, status)
 
 
-# For each of those that is no success.
+# What a user can do about each ending that is no success.
 ADVICE = {
     "out of steps": "Raise max_steps, or go on from the result.",
     "stalled at rounding": "The numbers cannot resolve a further step. Ask for less accuracy, or "

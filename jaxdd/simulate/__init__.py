@@ -1,1 +1,4 @@
-"""Joins the model to the solvers, for one system at a time."""
+"""Running one system: the loop of `loop.py`, and the parts that it is given.
+
+docs/developing.md follows one run through these files.
+"""

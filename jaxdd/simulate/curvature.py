@@ -11,20 +11,26 @@ from jax import Array, lax
 from jaxdd.model.scales import Scales
 from jaxdd.model.system import System
 from jaxdd.solvers.linear.sparse import Sparse
-from jaxdd.sums.direct import Interaction
-from jaxdd.sums.ewald.strips import sorted_with_order
-from jaxdd.sums.neighbours import candidate_pairs
+from jaxdd.sums.pair_terms import PairTerms
 from jaxdd.sums.slip import to_kernel_frame
+from jaxdd.sums.sorting import sorted_with_order
 from jaxdd.sums.stiffness import listed_stiffness
 
-# For each dislocation.
-_PAIRS_KEPT, _STIFF_PAIRS_KEPT = 3, 2
+ClosePairs = tuple[Array, Array, Array]  # the two slots of each, and a mask of the real ones
+
+_PAIRS_KEPT, _STIFF_PAIRS_KEPT = 3, 2  # for each dislocation
 _CLASSES = 64  # of closeness, four for each factor of two
 
 
-def sparse_metric(near: Interaction, system: System, along: Array, scales: Scales) -> Sparse:
-    """The stiffest close pairs, made positive. `along` are the directions in the kernel's frame."""
-    first, second, is_pair = candidate_pairs(system, scales.spacing)
+def sparse_metric(
+    near: PairTerms, close_pairs: ClosePairs, system: System, along: Array, scales: Scales
+) -> Sparse:
+    """Return the Hessian of the stiffest close pairs, made positive.
+
+    `near` is the pair energy of the nearest images, and `along` are the directions of the entries
+    of x in the kernel's frame.
+    """
+    first, second, is_pair = close_pairs
     positions, n = to_kernel_frame(system, system.positions), len(along)
     adjust = partial(positive_part, scales.stiffness)
     between = listed_stiffness(near, positions, (first, second), adjust)
@@ -41,9 +47,11 @@ def sparse_metric(near: Interaction, system: System, along: Array, scales: Scale
     return Sparse(diagonal, first, second, coupling[kept])
 
 
-def stiffest_pairs(near: Interaction, system: System, along: Array, scales: Scales) -> Sparse:
-    """The Hessian of those alone. Each dislocation has one direction, or two in a row."""
-    first, second, is_pair = candidate_pairs(system, scales.spacing)
+def stiffest_pairs(
+    near: PairTerms, close_pairs: ClosePairs, system: System, along: Array, scales: Scales
+) -> Sparse:
+    """Return the Hessian of the closest pairs alone, with the arguments of `sparse_metric`."""
+    first, second, is_pair = close_pairs
     positions, n = to_kernel_frame(system, system.positions), len(system.positions)
     x, y = system.cell.nearest(*(part[first] - part[second] for part in system.positions.T))
     closeness = jnp.where(is_pair, scales.spacing**2 / (x * x + y * y + system.core**2), 0)
@@ -64,7 +72,7 @@ def stiffest_pairs(near: Interaction, system: System, along: Array, scales: Scal
 
 
 def _about_the_largest(values: Array, most: int) -> tuple[Array, Array]:
-    """The places of up to `most` values above 1/16, and which are real. Sorting would be slow."""
+    """Return the indices of up to `most` large values, and a mask. It is quicker than a sort."""
     # Positive floats are in the order of their bits.
     bits = lax.bitcast_convert_type(jnp.nan_to_num(16 * values).astype(jnp.float32), jnp.int32)
     classes = jnp.clip((bits >> 21) - (127 << 2), 0, _CLASSES - 1)
@@ -80,14 +88,14 @@ def _about_the_largest(values: Array, most: int) -> tuple[Array, Array]:
 
 
 def positive_part(least: Array, pair: Sequence[Array]) -> list[Array]:
-    """A pair's stiffness made positive, or zero if it is below `least`."""
+    """Return a pair's stiffness made positive, or zero if it is below `least`."""
     absolute = _absolute(pair)
     size = absolute[0] if len(pair) == 1 else absolute[0] + absolute[2]
     return [jnp.where(size > least, part, 0) for part in absolute]
 
 
 def _absolute(stiffness: Sequence[Array]) -> list[Array]:
-    """The absolute value of a number, or of the symmetric matrix (xx, xy, yy)."""
+    """Return the absolute value of a number, or of the symmetric matrix (xx, xy, yy)."""
     if len(stiffness) == 1:
         return [jnp.abs(stiffness[0])]
     xx, xy, yy = stiffness

@@ -15,13 +15,14 @@ from jaxdd.base.derivatives import varied_leaves
 from jaxdd.base.fingerprint import fingerprint
 from jaxdd.base.parts import Part
 from jaxdd.base.types import Quantities
-from jaxdd.elasticity.cells.cell import has_boundaries
+from jaxdd.elasticity.cells.cell import has_boundaries, with_precomputed
+from jaxdd.elasticity.cells.shared import shared_arrays
 from jaxdd.loading.uniform import load_energy, stress_tensor
+from jaxdd.mechanisms.binding import bind_terms
 from jaxdd.mechanisms.mechanism import MechanismList
-from jaxdd.mechanisms.roles import Mechanisms, bind_terms, energy_of
+from jaxdd.mechanisms.roles import Mechanisms, energy_of
 from jaxdd.model.system import System, check_system, glide_directions
 from jaxdd.sums.choice import Summation, summation_for, with_known_slip
-from jaxdd.sums.direct import Interaction
 from jaxdd.sums.images import AXES, Boundaries
 from jaxdd.sums.pairs import outgrows_cache
 from jaxdd.sums.slip import to_kernel_frame
@@ -70,7 +71,7 @@ def forces(system: System, stress: Quantities = 0.0, *, mechanisms: MechanismLis
 def glide_forces(
     system: System, stress: Quantities = 0.0, *, mechanisms: MechanismList = ()
 ) -> Array:
-    """The force on each dislocation along its own Burgers vector, pinned ones included.
+    """The force on each dislocation along its glide direction, pinned ones included.
 
     Args:
         system: a system of N slots, or an ensemble.
@@ -90,10 +91,14 @@ def glide_forces(
 
 
 def for_each_member(quantity: Callable[..., Any], system: System, *arguments: Any) -> Any:
-    """`quantity(summation, system, *arguments)`, compiled. All have the member axis."""
+    """Compile and call `quantity(summation, system, *arguments)` for each member.
+
+    For an ensemble, all the arguments have the member axis.
+    """
     leaves = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Part))
     code = fingerprint(system.cell, system.medium, *(x for x in leaves if isinstance(x, Part)))
-    return _compiled(quantity, code, summation_for(system), system, *arguments)
+    precomputed = shared_arrays(system.cell, system.members)
+    return _compiled(quantity, code, summation_for(system), system, precomputed, *arguments)
 
 
 @partial(
@@ -103,18 +108,28 @@ def for_each_member(quantity: Callable[..., Any], system: System, *arguments: An
     is_large=lambda *given: outgrows_cache(given[3].positions),
 )
 def _compiled(
-    quantity: Callable[..., Any], code: str, summation: Summation, system: System, *arguments: Any
+    quantity: Callable[..., Any],
+    code: str,
+    summation: Summation,
+    system: System,
+    precomputed: Any,
+    *arguments: Any,
 ) -> Any:
-    if system.members is None:
+    def of_member(system: System, *arguments: Any) -> Any:
+        system = system._with(cell=with_precomputed(system.cell, precomputed))
         return quantity(summation, system, *arguments)
-    return map_members(partial(quantity, summation), system, *arguments)
+
+    if system.members is None:
+        return of_member(system, *arguments)
+    return map_members(of_member, system, *arguments)
 
 
 def _evaluate(
     quantity: Callable[..., Array], system: System, stress: Any, mechanisms: Any
 ) -> Array:
     tensor = stress_tensor(stress, check_system(system))
-    return for_each_member(quantity, system, tensor, bind_terms(mechanisms, system))
+    system, terms = bind_terms(mechanisms, system)
+    return for_each_member(quantity, system, tensor, terms)
 
 
 def _external_energy(positions: Array, system: System, stress: Array, terms: Mechanisms) -> Array:
@@ -138,16 +153,14 @@ def _forces(
 
 
 def _glide_forces(summation: Summation, system: System, stress: Array, terms: Mechanisms) -> Array:
-    along = _forces(summation, system, stress, terms, gliding=True) * glide_directions(
-        system.burgers
-    )
+    along = _forces(summation, system, stress, terms, gliding=True) * glide_directions(system)
     return along[:, 0] + along[:, 1]
 
 
 def _elastic(summation: Summation, system: System, *, gliding: bool = False) -> tuple[Array, Array]:
     def compute(summation: Summation) -> tuple[Array, Array]:
-        interaction = Interaction(system, summation, gliding=gliding)
-        return interaction.energy_and_gradient(interaction.positions)
+        pairs = summation.sum_for(system, gliding=gliding)
+        return pairs.energy_and_gradient(pairs.terms.positions)
 
     value, gradient = with_known_slip(summation, system, compute)
     return value, to_kernel_frame(system, gradient)
@@ -162,7 +175,7 @@ def _elastic_energy(summation: Summation, system: System) -> Array:
 def _elastic_energy_jvp(
     summation: Summation, primals: tuple[System], tangents: tuple[System]
 ) -> tuple[Array, Array]:
-    """Makes `jax.grad(energy)` take the same path as `forces`, in O(N) memory."""
+    """Let `jax.grad(energy)` take the same path as `forces`, in O(N) memory."""
     (system,), (change,) = primals, tangents
     value = _elastic_energy(summation, system)
     total = jnp.zeros_like(value)
@@ -170,7 +183,7 @@ def _elastic_energy_jvp(
         total += jnp.sum(_elastic(summation, system)[1] * change.positions)
     if not isinstance(change.burgers, SymbolicZero):
         gradient = to_kernel_frame(
-            system, Interaction(system, summation.for_any_slip()).burgers_gradient()
+            system, summation.for_any_slip().sum_for(system).burgers_gradient()
         )
         total += jnp.sum(gradient * change.burgers)
 
@@ -182,7 +195,7 @@ def _elastic_energy_jvp(
 
 
 def _slopes(summation: Summation, system: System, which: list[int]) -> dict[int, Array]:
-    """By some numbers of the cell, the core and the medium; in forward mode."""
+    """Differentiate the energy by some numbers of the cell, core and medium, in forward mode."""
     numbers, structure = jax.tree.flatten((system.cell, system.core, system.medium))
 
     def at(changed: dict[int, Array]) -> Array:

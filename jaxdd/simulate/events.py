@@ -1,193 +1,152 @@
-"""Carrying out a mechanism's event."""
+"""Finding events: which one each mechanism has next, and where in a step it falls."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxdd.base.fingerprint import is_built_in
-from jaxdd.base.trees import conformed_to, select
-from jaxdd.loading.uniform import swept_by
-from jaxdd.mechanisms.event import Event, Snapshot, first_empty_slots
+from jaxdd.mechanisms.event import Event
 from jaxdd.mechanisms.mechanism import Mechanism
-from jaxdd.mechanisms.roles import having, room_within
-from jaxdd.model.system import System, glide_directions, is_present
-from jaxdd.simulate.glide import Glide
-from jaxdd.simulate.job import with_size
-from jaxdd.simulate.loaded import Configuration
-from jaxdd.solvers.problem import count
+from jaxdd.mechanisms.roles import Roles, is_among, without
+from jaxdd.mechanisms.snapshot import Snapshot
+from jaxdd.model.system import System
+from jaxdd.simulate.landscape import Landscape
+from jaxdd.simulate.run import Run
+from jaxdd.simulate.state import State
+from jaxdd.solvers.integrate.flow import Moment
+from jaxdd.solvers.integrate.integrator import within
 
 
-class Reaction(NamedTuple):
-    """An event, with its effect worked out."""
+def next_events(roles: Roles, now: Snapshot, time_tolerance: float = 0.0) -> dict[int, Event]:
+    """Ask each mechanism for its most urgent event; return those by the mechanism's number.
 
-    after: Configuration
-    fits: Array  # whether there are empty slots for all that it adds
-    is_touched: Array  # of each slot
-    position: Array
-    source: Array
-    mechanism: Array  # its number among all
-
-
-def next_events(
-    mechanisms: Sequence[Any], now: Snapshot, time_tolerance: float = 0.0
-) -> dict[int, Event]:
-    """Each mechanism's most urgent event, by the mechanism's number.
-
-    Those that add nothing come first, as they free slots. An event whose time is within
-    `time_tolerance` of the present is due.
+    Each `is_due` also covers the event's condition, and its time to within `time_tolerance`. Events
+    that add no dislocation come first, since they free slots.
     """
     events = {
-        number: _checked(each, each.next_event(now), now, time_tolerance)
-        for number, each in enumerate(mechanisms)
-        if each is not None and having([each], "next_event")
+        number: _checked(each, now, time_tolerance)
+        for number, each in enumerate(roles.all)
+        if is_among(each, roles.with_events)
     }
     return dict(sorted(events.items(), key=lambda item: item[1].added is not None))
-
-
-def _checked(mechanism: Mechanism, event: Event, now: Snapshot, time_tolerance: float) -> Event:
-    name, vectors = type(mechanism).__name__, now.system.positions.shape
-    if not isinstance(event, Event):
-        raise TypeError(f"{name}.next_event must return an Event, but returns {event!r:.60}.")
-    wanted = {"position": (2,), "is_due": (), "time": (), "moves": vectors, "burgers": vectors}
-    for field, shape in wanted.items():
-        value = getattr(event, field)
-        if value is not None and (found := jnp.asarray(value).shape) != shape:
-            raise ValueError(f"An Event of {name} needs {field} of shape {shape}, not {found}.")
-    if event.added is not None:
-        first, second = (jnp.asarray(part).shape for part in event.added)
-        if first != second or first[1:] != (2,):
-            raise ValueError(f"In an Event of {name}, added must be two arrays of shape (K, 2).")
-    is_due = jnp.bool_(event.is_due)
-    if event.time is not Event._field_defaults["time"]:
-        is_due |= event.time <= now.time + time_tolerance
-    return event._replace(is_due=is_due)
 
 
 def any_due(events: dict[int, Event]) -> Array:
     return jnp.any(jnp.array([False, *(event.is_due for event in events.values())]))
 
 
-def confined(event: Event, mechanisms: Sequence[Mechanism], system: System) -> Event:
-    """Its new dislocations glide out no farther than a surface, and stay short of a boundary."""
-    if event.added is None or not having(mechanisms, "_room"):
-        return event
-    places, burgers = (jnp.asarray(part, system.core.dtype) for part in event.added)
-    along = glide_directions(burgers)
-    start = jnp.broadcast_to(jnp.asarray(event.position), places.shape)
-    moves = jnp.sum((places - start) * along, axis=1)
-    born = system._with(positions=start.astype(places.dtype), burgers=burgers, _pinned=0 * moves)
-    way = jnp.abs(moves)
-    if walls := having(mechanisms, "_contact"):
-        # At the boundary itself, it would lie on top of one that is held there.
-        room = room_within(walls, born, moves)
-        way = jnp.where(way + system.core > room, jnp.minimum(way, room / 2), way)
-    way = jnp.clip(room_within(mechanisms, born, moves), 0, way)
-    return event._replace(
-        added=(places + (jnp.sign(moves) * way - moves)[:, None] * along, burgers)
-    )
+def part_until_zero(
+    before: Array, after: Array, tolerance: Any, limits: tuple[float, float] = (1e-3, 0.9999)
+) -> Array:
+    """Locate where a signed condition falls through zero: return the part of a step to try.
+
+    That is 1 unless the step carries an entry from `before` ≥ 0 to more than `tolerance` below
+    zero. The secant then aims at the middle of the tolerance, within `limits`. The stepper repeats
+    this until it is 1.
+    """
+    too_far = (before >= 0) & (after < -tolerance)
+    part = jnp.clip((before + tolerance / 2) / (before - after), *limits)
+    return jnp.min(jnp.where(too_far, part, 1), initial=1)
 
 
-def blank_row(dtype: Any) -> dict[str, Array]:
-    """Of the log."""
-    zero, pair = jnp.zeros((), dtype), jnp.zeros(2, dtype)
-    row = dict.fromkeys(("time", "stress", "strain", "energy"), zero)
-    row |= dict.fromkeys(("source", "mechanism", "touched", "added"), count(0))
-    row |= {"position": pair, "slip_step": pair, "slots": count(pair)}
-    return row | {"_slot_positions": jnp.zeros((2, 2), dtype)}
+def allowed_part(run: Run, stress: Callable[[Moment], Array], now: Moment, end: Moment) -> Array:
+    """Return the part of a tried step that misses no event and no narrow feature; 1 for all of it.
+
+    `stress` gives τ at any moment of the step.
+    """
+    landscape, roles = run.landscape, run.roles
+
+    def along(part: Any) -> Snapshot:
+        if isinstance(part, int) and part in (0, 1):
+            moment = (now, end)[part]
+        else:
+            moment = jax.tree.map(lambda a, b: (1 - part) * a + part * b, now, end)
+        return run.snapshot(moment, stress(moment))
+
+    parts = [each.allowed_part(along) for each in roles.step_judges]
+    for each in without(roles.with_events, roles.step_judges):
+        first = each.next_event(along(0))
+        if isinstance(first, Event) and first.condition is not None and _is_located(first):
+            last = each.next_event(along(1))
+            part = part_until_zero(*_signs(first, last, now.x.dtype))
+            parts.append(jnp.where(_is_mere_rounding(landscape, now, end), 1, part))
+    # Error control cannot see a narrow well that a step jumps over.
+    if landscape.terms.may_hide_features or not run.stepper.has_time:
+        parts.append(within(landscape.max_move(now.x, retries=True))(now, end))
+    elif landscape.has_narrow_features:
+        parts.append(within(landscape.clearance(now.x, retries=True))(now, end))
+    return jnp.min(jnp.asarray([1, *parts], now.t.dtype))
 
 
-def carried_out(
-    events: dict[int, Event],
-    glide: Glide,
-    x: Array,
-    crystal: Configuration,
-    energy_of: Callable[[Configuration], Array],
-    direction: Array,
-    area: Array,
-) -> tuple[Reaction, dict[str, Array]]:
-    """The first event that is due at x, and its row in the log but for the time and the stress."""
-    swept = crystal.swept + swept_by(glide.moves(x), crystal.burgers)
-    before = crystal._replace(positions=glide.positions(x), swept=swept)
-    reaction = _first_reaction(events, glide.at(x), before)
-    after, is_touched = reaction.after, reaction.is_touched
-    energies = lax.map(energy_of, jax.tree.map(lambda *both: jnp.stack(both), before, after))
-    were, are = (each.burgers.any(axis=1).sum(dtype=jnp.int32) for each in (before, after))
-    slots = count(jnp.flatnonzero(is_touched, size=2, fill_value=-1))
-    return reaction, {
-        "strain": jnp.sum((after.swept - before.swept) * direction) / area,
-        "energy": energies[1] - energies[0],
-        "position": reaction.position,
-        "source": reaction.source,
-        "mechanism": reaction.mechanism,
-        "slots": slots,
-        "_slot_positions": jnp.where(slots[:, None] >= 0, after.positions[slots], 0),
-        "touched": is_touched.sum(dtype=jnp.int32),
-        "added": are - were,
-        "slip_step": jnp.sum(before.burgers - after.burgers, axis=0),
-    }
+def has_event_at(run: Run, x: Array, stress: Array) -> Array:
+    """Return whether an event would be due if the dislocations rested at x."""
+    now = run.snapshot(Moment(run.zero, x, jnp.zeros_like(x)), stress)
+    return any_due(next_events(run.roles, now))
 
 
-def _first_reaction(events: dict[int, Event], system: System, before: Configuration) -> Reaction:
-    """Of the first event that is due. `system` is as `before`."""
-    *earlier, last = (_reaction(number, event, system, before) for number, event in events.items())
-    for reaction, event in reversed(list(zip(earlier, events.values(), strict=False))):
-        last = select(event.is_due, reaction, last)
-    return last
+def has_nothing_to_strain(run: Run, state: State) -> Any:
+    """Return whether events have left no dislocation that the load drives, and will add none."""
+    if state.log is None or not run.roles.with_events:
+        return False
+    now = run.snapshot(state.now, run.stress(state))
+    added = jax.eval_shape(lambda: [e.added for e in next_events(run.roles, now).values()])
+    return not any(added) and jnp.isinf(state.log.next_time) & run.load.is_idle(state.now.x)
 
 
-def _reaction(number: int, event: Event, system: System, before: Configuration) -> Reaction:
-    def numbers(value: Any) -> Array:
-        return jnp.asarray(value, before.positions.dtype)
+def _is_located(event: Event) -> bool:
+    return not (isinstance(event.tolerance, float) and math.isinf(event.tolerance))
 
-    positions, burgers, swept, mechanisms = before
-    place, fits = numbers(event.position), jnp.bool_(True)
-    if event.burgers is not None:
-        burgers = numbers(event.burgers)
-    if event.moves is not None:
-        swept += swept_by(numbers(event.moves), before.burgers)
-        stays = is_present(system._with(burgers=burgers))
-        # The slot of one that leaves alone shows where; those of a pair show where it was.
-        is_alone = jnp.sum(is_present(system) & ~stays) == 1
-        positions += numbers(event.moves) * (stays | is_alone)[:, None]
+
+def _signs(first: Event, last: Event, dtype: Any) -> tuple[Array, ...]:
+    """Return an event's condition at both ends of a step, and its tolerance."""
+    tolerance = jnp.finfo(dtype).eps ** 0.4 if first.tolerance is None else first.tolerance
+    return tuple(jnp.asarray(each, dtype) for each in (first.condition, last.condition, tolerance))
+
+
+def _is_mere_rounding(landscape: Landscape, now: Moment, end: Moment) -> Array:
+    """Return whether a step is too short to shorten, as at a condition that jumps through zero."""
+    is_instant = end.t - now.t <= 8 * jnp.finfo(now.t.dtype).eps * now.t
+    moves = jnp.abs(end.x - now.x)
+    return is_instant | (jnp.all(moves <= landscape.resolution(now.x)) & moves.any())
+
+
+def _checked(mechanism: Mechanism, now: Snapshot, time_tolerance: float) -> Event:
+    name, vectors = type(mechanism).__name__, now.system.positions.shape
+    event = mechanism.next_event(now)
+    if not isinstance(event, Event):
+        raise TypeError(f"{name}.next_event must return an Event, but returns {event!r:.60}.")
+    wanted = {"position": (2,), "is_due": (), "time": (), "moves": vectors, "burgers": vectors}
+    for part, shape in wanted.items():
+        value = getattr(event, part)
+        if value is not None and (found := jnp.asarray(value).shape) != shape:
+            raise ValueError(f"An Event of {name} needs {part} of shape {shape}, not {found}.")
     if event.added is not None:
-        places, vectors = map(numbers, event.added)
-        is_real, none = vectors.any(axis=1), len(positions)
-        slots = first_empty_slots(system._with(burgers=burgers), len(vectors))
-        slots = jnp.where(is_real, slots[jnp.cumsum(is_real) - 1], none)
-        fits = jnp.all(~is_real | (slots < none))
-        positions = positions.at[slots].set(places, mode="drop")
-        burgers = burgers.at[slots].set(vectors, mode="drop")
-        swept += swept_by(places - place[None], vectors)
-    if event.mechanism is not None:
-        changed = in_same_form(mechanisms[number], event.mechanism, "Event")
-        mechanisms = (*mechanisms[:number], changed, *mechanisms[number + 1 :])
-    is_touched = jnp.any((positions != before.positions) | (burgers != before.burgers), axis=1)
-    after = Configuration(positions, burgers, swept, mechanisms)
-    return Reaction(after, fits, is_touched, place, count(event.source), count(number))
-
-
-def in_same_form(mechanism: Any, changed: Any, where: str) -> Any:
-    name = type(mechanism).__name__
-    return conformed_to(mechanism, changed, f"The {where} of {name} must give a {name} like itself")
-
-
-def refuse_state_for_each_slot(mechanism: Mechanism, now: Snapshot) -> None:
-    """Where slots come and go, nothing could say what belongs in a new one."""
-    if is_built_in(mechanism) or not mechanism.ignores_empty_slots:
-        return
-
-    def shapes(slots: int) -> list[tuple[int, ...]]:
-        system, time = with_size(now.system, slots), jnp.zeros_like(now.system.core)
-        moment = Snapshot(system, now.stress, time, lambda: 0 * system.positions, now.retries)
-        return [
-            leaf.shape for leaf in jax.tree.leaves(jax.eval_shape(lambda: mechanism.begin(moment)))
-        ]
-
-    if shapes(len(now.system.positions)) != shapes(len(now.system.positions) + 1):
-        raise TypeError(
-            f"{type(mechanism).__name__} keeps a state for each slot, so it cannot set "
-            "ignores_empty_slots."
+        first, second = (jnp.asarray(part).shape for part in event.added)
+        if first != second or first[1:] != (2,):
+            raise ValueError(f"In an Event of {name}, added must be two arrays of shape (K, 2).")
+    if event.values is not None:
+        event = event._replace(
+            values=checked_values(event.values, now.system, f"An Event of {name}")
         )
+    is_due = jnp.bool_(event.is_due)
+    if event.time is not Event._field_defaults["time"]:
+        is_due |= event.time <= now.time + time_tolerance
+    if event.condition is not None:
+        is_due |= jnp.min(jnp.asarray(event.condition, now.stress.dtype), initial=jnp.inf) < 0
+    return event._replace(is_due=is_due)
+
+
+def checked_values(values: Any, system: System, who: str) -> dict[str, Array]:
+    """Check the new values that a mechanism gives to the dislocations of a system."""
+    if not isinstance(values, Mapping):
+        raise TypeError(f"{who} must give a dictionary of values, but gives {values!r:.60}.")
+    found = {name: jnp.asarray(each, system.core.dtype) for name, each in values.items()}
+    for name, numbers in found.items():
+        if name not in system.values:
+            raise ValueError(f"{who} sets the value {name!r}; name that in `per_dislocation`.")
+        if numbers.shape != (shape := system.values[name].shape):
+            raise ValueError(f"{who} must give {name!r} the shape {shape}, not {numbers.shape}.")
+    return found

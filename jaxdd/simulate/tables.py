@@ -1,6 +1,6 @@
-"""What a run writes down as it goes: curves, logs and the tape for derivatives.
+"""What a run writes down as it goes: curves, logs, and the record for derivatives.
 
-A turn of a run offers one `Entry` to each table. Compiled code collects a chunk's entries in a
+An iteration of a run offers one `Entry` to each table. Compiled code collects a chunk's entries in a
 buffer of fixed size, so the length of a table is no part of a program. Only inside a user's
 transformation does it fill whole tables.
 """
@@ -23,12 +23,16 @@ LOGS = ("reactions", "avalanches")  # the tables that get longer if a run needs 
 
 
 class Entry(NamedTuple):
+    """A row that an iteration offers to a table. It is kept only if it is due."""
+
     is_due: Array
     place: Array  # in the whole table, where it replaces what is there
     columns: Columns
 
 
 class Buffer(NamedTuple):
+    """The entries of one chunk of iterations, in the order in which they were due."""
+
     used: Array
     places: Array
     columns: Columns
@@ -43,19 +47,22 @@ def empty_buffer(like: Entry, rows: int) -> Buffer:
 
 
 def appended(buffer: Buffer, entry: Entry) -> Buffer:
-    """An entry that is not due is written too, and then overwritten. A branch would copy all."""
+    """Add an entry to a buffer.
+
+    One that is not due is written too, and later overwritten; a branch would copy the buffer.
+    """
     places, columns = _put(buffer[1:], buffer.used, (entry.place, entry.columns))
     return Buffer(buffer.used + entry.is_due, places, columns)
 
 
 def latest(buffer: Buffer, *names: str) -> list[Any]:
-    """Of the last entry that was offered, due or not. The buffer is on the host."""
+    """Return columns of the last entry that was offered, due or not, from a buffer on the host."""
     rows = np.column_stack([buffer.columns[name][: buffer.used + 1] for name in names])
     return list(rows[np.flatnonzero(rows.any(axis=1)).max(initial=0)])
 
 
 def placed(table: Columns, entry: Entry) -> Columns:
-    """The table's last row takes what is not due, or has no place."""
+    """Write an entry into a whole table, whose spare last row takes what is not to be kept."""
     spare = len(jax.tree.leaves(table)[0]) - 1
     row = jnp.where(entry.is_due, jnp.minimum(entry.place, spare), spare)
     return _put(table, row, {name: entry.columns[name] for name in table})
@@ -69,7 +76,7 @@ def _put(columns: Any, row: Array, values: Any) -> Any:
 
 
 def fitted_to(system: System, columns: Columns, slots: int | None = None) -> Columns:
-    """With so many slots, by default the system's. Those that are missing are as it has them."""
+    """Cut or pad columns to so many slots, by default the system's. Padding is as in the system."""
     slots = len(system.positions) if slots is None else slots
 
     def fitted(name: str, rows: Any) -> Any:
@@ -82,7 +89,7 @@ def fitted_to(system: System, columns: Columns, slots: int | None = None) -> Col
 
 
 def history_entry(index: Array, places: Array, is_new: Array, is_last: Array) -> Entry:
-    """For a history of any length in so many places, and one more for its last point.
+    """Place a point of a history of any length in a table of `places` rows, plus one for the end.
 
     Every `stride`-th point is kept. When the places run out, the stride doubles, which frees half.
     """
@@ -92,7 +99,7 @@ def history_entry(index: Array, places: Array, is_new: Array, is_last: Array) ->
         return 1 << (32 - lax.clz(index // room))
 
     def predecessor(index: Array) -> Array:
-        """The point whose place this one takes."""
+        """Return the point whose place this one takes."""
         stride = stride_at(index)
         return (2 * (index // stride - (room + 1) // 2) + 1) * (stride // 2)
 
@@ -103,7 +110,7 @@ def history_entry(index: Array, places: Array, is_new: Array, is_last: Array) ->
 
 
 def history_in_order(table: Columns) -> Columns:
-    """The last point fills the places that are left."""
+    """Sort the table of `history_entry`. The last point fills the rows that are left."""
     xp, index, last = numpy_for(table), table["index"], table["index"][-1]
     is_kept = (table["stride"] > 0) & (index < last) & (index % table["stride"][-1] == 0)
     order = xp.argsort(xp.where(is_kept, index, last), stable=True)
@@ -111,6 +118,6 @@ def history_in_order(table: Columns) -> Columns:
 
 
 def times_in_order(table: Columns) -> Columns:
-    """The last point fills the places of the times that were not reached."""
+    """Return a row for each time to save at. The last point fills those that were not reached."""
     xp, count = numpy_for(table), len(table["index"]) - 1
     return take(table, xp.where(table["stride"][:count] > 0, xp.arange(count), count))

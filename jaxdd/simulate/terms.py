@@ -12,13 +12,13 @@ from jaxdd.base.derivatives import uneven
 from jaxdd.base.fingerprint import is_built_in
 from jaxdd.elasticity.cells.images import Images
 from jaxdd.mechanisms.mechanism import Mechanism
-from jaxdd.mechanisms.roles import energy_of, having
+from jaxdd.mechanisms.roles import Roles, energy_of, without
 from jaxdd.simulate.coordinates import Coordinates
 from jaxdd.sums.images import Boundaries, Direction
 
 
 class Terms:
-    """Those of the mechanisms, and that of the cell's `images`."""
+    """The energies of mechanisms, and that of the cell's boundaries if its `images` are given."""
 
     def __init__(
         self,
@@ -26,26 +26,29 @@ class Terms:
         mechanisms: Sequence[Mechanism],
         images: Images | None = None,
     ) -> None:
-        self._coordinates, self._of_surface = coordinates, images
-        self._mechanisms = having(mechanisms, "energy")
-        # They may vary over any length, and draw dislocations from any distance.
-        self.of_unknown_scale = [m for m in self._mechanisms if not having([m], "longest_move")]
+        self._coordinates, self._images = coordinates, images
+        self._mechanisms = Roles(mechanisms).energies
+        # These may vary over any length, and draw dislocations from any distance.
+        self.of_unknown_scale = without(self._mechanisms, Roles(mechanisms).narrow_features)
 
     @property
     def may_hide_features(self) -> bool:
-        """Whether any of them does not say how far a step may go."""
+        """Whether any term does not say how far a step may go."""
         return bool(self.of_unknown_scale) or self._has_unknown_images
 
     @property
     def _has_unknown_images(self) -> bool:
-        return bool(self._of_surface) and not is_built_in(self._coordinates.system.cell)
+        return bool(self._images) and not is_built_in(self._coordinates.system.cell)
 
     def that_hold(self) -> "Terms":
-        """Without the images of a free surface, which hold nothing, and are slow to compile."""
+        """Return the terms that can hold a dislocation in place.
+
+        The images of a built-in free surface hold nothing, and are slow to compile.
+        """
         return self if self._has_unknown_images else Terms(self._coordinates, self._mechanisms)
 
     def __bool__(self) -> bool:
-        return bool(self._mechanisms) or bool(self._of_surface)
+        return bool(self._mechanisms) or bool(self._images)
 
     def _directions(self) -> tuple[Direction, ...]:
         kinds, directions = self._coordinates.kinds, self._coordinates.directions
@@ -54,8 +57,8 @@ class Terms:
     def energy_and_gradient(self, x: Array) -> tuple[Array, Array]:
         at = self._coordinates.at
         energy, gradient = jax.value_and_grad(lambda x: energy_of(self._mechanisms, at(x)))(x)
-        if self._of_surface:
-            boundaries = Boundaries(at(x), self._of_surface)
+        if self._images:
+            boundaries = Boundaries(at(x), self._images)
             energy += boundaries.energy()
             gradient += boundaries.slopes(self._directions()).ravel()
         return energy, gradient
@@ -64,7 +67,7 @@ class Terms:
         return jax.jvp(lambda x: self.energy_and_gradient(x)[1], (x,), (vector,))[1]
 
     def anchoring(self, x: Array) -> Array:
-        """How stiffly they hold each dislocation when all shift together.
+        """Return how stiffly the terms hold each dislocation when all shift together.
 
         For sites that is the Hessian's diagonal; for forces between pairs it is zero.
         """
@@ -82,12 +85,12 @@ class Terms:
         if others := Terms(coordinates, [each for each in self._mechanisms if not each.is_local]):
             units = jnp.eye(len(x), dtype=x.dtype)
             matrix += map_rows(partial(others.hessian_times, x), units, len(x) ** 2)
-        if self._of_surface:
-            matrix += Boundaries(coordinates.at(x), self._of_surface).hessian(self._directions())
+        if self._images:
+            matrix += Boundaries(coordinates.at(x), self._images).hessian(self._directions())
         return matrix
 
     def stiffest(self, x: Array) -> Array:
-        """About the largest eigenvalue of those of unknown scale, by power iteration."""
+        """Estimate the largest stiffness of the terms of unknown scale, by power iteration."""
         terms = Terms(self._coordinates, self.of_unknown_scale)
 
         def multiply(_: Array, vector: Array) -> Array:

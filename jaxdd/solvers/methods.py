@@ -5,7 +5,6 @@ from jaxdd.base.parts import overrides
 from jaxdd.solvers.integrate.fixed_step import FixedStep
 from jaxdd.solvers.integrate.implicit import Implicit
 from jaxdd.solvers.integrate.integrator import Integrator
-from jaxdd.solvers.integrate.langevin import Langevin
 from jaxdd.solvers.integrate.rosenbrock import Rosenbrock
 from jaxdd.solvers.integrate.runge_kutta import RK4, RKF45
 from jaxdd.solvers.minimise.baselines import Jaxopt, OptaxLBFGS
@@ -42,6 +41,10 @@ def solver_for(method: str | Solver) -> Solver:
         return METHODS[one_of("method", method, METHODS)]
     if not overrides(method, Solver, "step"):
         raise TypeError(f"{type(method).__name__} is no solver, since it has no method step.")
+    if isinstance(method, Integrator) and not any(
+        overrides(method, Integrator, name) for name in ("increment", "_attempt", "_advance")
+    ):
+        raise TypeError(f"{type(method).__name__} is no integrator: it has no method increment.")
     return method
 
 
@@ -59,6 +62,5 @@ def integrator_for(method: str | Solver) -> Solver:
 
 
 def name_of(solver: Solver) -> str:
-    """Its name if it has the default options; otherwise all of them."""
-    named = METHODS | {"langevin": Langevin()}
-    return next((name for name, known in named.items() if known == solver), repr(solver))
+    """Return the name of a solver with default options, and otherwise its repr."""
+    return next((name for name, known in METHODS.items() if known == solver), repr(solver))

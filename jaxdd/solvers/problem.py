@@ -21,6 +21,11 @@ class Point(NamedTuple):
     gradient: Array
 
     @property
+    def velocity(self) -> Array:
+        """dx/dt of the gradient flow with a mobility of 1."""
+        return -self.gradient
+
+    @property
     def is_finite(self) -> Array:
         return jnp.isfinite(self.energy) & jnp.isfinite(self.gradient).all()
 
@@ -123,16 +128,16 @@ class Solver:
         options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
         return f"{type(self).__name__}({options})"
 
-    def _room_for_matrices(self) -> float:
-        """Up to what N they pay, as a multiple of the usual limit."""
+    def _matrix_limit_factor(self) -> float:
+        """Return the largest N at which dense matrices pay, as a multiple of the usual limit."""
         return 1
 
     def _prefers_matrices(self, n: int, cheap_gradients: bool) -> bool:
-        """Where they are affordable. With cheap gradients, one costs about n log n."""
+        """Return whether to use dense matrices where affordable. Cheap gradients cost n log n."""
         return True
 
     def _begins_cycle(self, memory: Any) -> Any:
-        """Whether its next step does the costly work that some steps after it will share."""
+        """Return whether its next step does costly work that the following steps will share."""
         return False
 
     def _set(self, **options: Any) -> None:
@@ -141,8 +146,8 @@ class Solver:
 
 
 def takes_matrices(solver: Solver, n: int, cheap_gradients: bool) -> bool:
-    """Whether it is to get its Hessians as n×n arrays."""
-    is_affordable = n <= solver._room_for_matrices() * MOST_WITH_MATRICES
+    """Return whether a solver is to get its Hessians as n×n arrays."""
+    is_affordable = n <= solver._matrix_limit_factor() * MOST_WITH_MATRICES
     return solver.needs_matrices or (is_affordable and solver._prefers_matrices(n, cheap_gradients))
 
 
@@ -160,7 +165,7 @@ def count(n: Any) -> Array:
 
 
 def lowered(problem: Problem, old: Point, new: Point, least: Array) -> Array:
-    """Whether the energy fell by at least `least`.
+    """Return whether the energy fell by at least `least`.
 
     Where rounding drowns the difference of the energies, the trapezoid rule on the gradients
     still knows it. This is the approximate Wolfe condition of Hager and Zhang (2005).

@@ -1,37 +1,41 @@
 """Which sum serves a system. That shapes the compiled code, so it is chosen beforehand."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 from jax import lax
 
 from jaxdd.base.fingerprint import is_built_in
-from jaxdd.base.trees import Tree, is_traced, take, values_of
+from jaxdd.base.trees import Tree, is_traced, values_of
 from jaxdd.elasticity.cells.cell import periodic_axes
-from jaxdd.elasticity.cells.periodic import Periodic
 from jaxdd.elasticity.media.ewald_split import MOST_IMAGES, Resolution, resolution_for
-from jaxdd.elasticity.media.isotropic import Isotropic
 from jaxdd.model.system import System, check_elasticity
+from jaxdd.sums.direct import DirectSum
+from jaxdd.sums.ewald.total import EwaldSum
+from jaxdd.sums.interface import Sum
 from jaxdd.sums.layers.cost import best_layering, cost_of_other_sums
 from jaxdd.sums.layers.stack import Layering, layering_for
+from jaxdd.sums.layers.total import LayerSum
+from jaxdd.sums.pair_terms import PairTerms, axes_of
 from jaxdd.sums.slip import Slip, has_slip_across_rows, slip_of
 
-_MOST_SUMMED_DIRECTLY = 300
-_MOST_SUMMED_IN_ROWS = 64  # in an anisotropic crystal, whose direct sum is slower
-_MOST_WITHOUT_LAYERS = 200
+_MOST_WITHOUT_LAYERS = 200  # dislocations in a doubly periodic cell
+_MOST_IN_A_ROW_WITHOUT_LAYERS = 600
 _MEMBERS_LOOKED_AT = 8
 _FINEST_IN_FLOAT32 = 1e-5
 
 
 class Summation(NamedTuple):
+    """The choice of a sum. It is hashable, since each choice is compiled separately."""
+
     slip: Slip
-    mesh: Resolution | None = None  # of the Ewald sum; None for the direct sum
+    mesh: Resolution | None = None  # of the Ewald sum
     checks_mesh: bool = False  # the sides are traced, so only the compiled code knows if it fits
-    layering: Layering | None = None  # of the sum in layers, which goes before the others
+    layering: Layering | None = None  # of the sum in layers, which is preferred to the others
 
     @property
     def is_fast(self) -> bool:
@@ -40,52 +44,72 @@ class Summation(NamedTuple):
     def for_any_slip(self) -> "Summation":
         return self._replace(slip=Slip.ANY)
 
-    def for_new_planes(self) -> "Summation":
-        """Sources and climb can crowd a few planes, which layers do not suit."""
-        return self._replace(layering=None) if self.layering and self.layering.has_rival else self
-
     def without_branches(self) -> "Summation":
+        """Settle a slip that is not yet known on the general case."""
         return self.for_any_slip() if self.slip is Slip.UNKNOWN else self
 
+    def sum_for(self, system: System, *, gliding: bool = False, like: Sum | None = None) -> Sum:
+        """Build the chosen sum for one system, inside compiled code.
 
-def summation_for(system: System, size: int | None = None) -> Summation:
-    """For all members at once. The compiled code may have another `size` than the system."""
-    known = vars(system).setdefault("_summations", {})  # this costs as much as its forces
+        With `gliding`, dislocations will only glide from where they are in `system`. `like` is a
+        sum for the same cell, whose kernel and mesh are reused.
+        """
+        layering = self.layering
+        if layering and layering.is_only_for_glide and axes_of(self.slip, gliding) != (0,):
+            layering = None
+        kernel = like.terms.kernel if like else system.cell._kernel(system.medium, system.core)
+        is_direct = not (layering or self.mesh)
+        terms = PairTerms(system, self.slip, kernel, gliding=gliding, visits_all_pairs=is_direct)
+        if layering:
+            return LayerSum(terms, system, layering)
+        if self.mesh:
+            return EwaldSum(terms, system, self.mesh, self.checks_mesh, cast(Any, like))
+        return DirectSum(terms)
+
+
+def summation_for(
+    system: System,
+    size: int | None = None,
+    *,
+    new_burgers: Sequence[Any] = (),
+    climbs: bool = False,
+) -> Summation:
+    """Choose the fastest sum that is accurate for a system, or for all members of an ensemble.
+
+    Args:
+        system: the start.
+        size: the number of slots that the compiled code has, if it pads the system.
+        new_burgers: for each mechanism that adds dislocations, the (..., K, 2) Burgers vectors that
+            it can bring in, or None for any.
+        climbs: whether dislocations can leave their slip planes.
+    """
+    known = vars(system).setdefault("_summations", {})  # choosing costs as much as a force sum
     if size not in known or not (is_built_in(system.cell) and is_built_in(system.medium)):
         check_elasticity(system)
         slip = slip_of(system, system.burgers)
-        known[size] = Summation(slip, *_mesh(system, size, np.max), _layering(system, size, slip))
-    return known[size]
-
-
-def sum_used(system: System, size: int | None = None, *, on_planes: bool = True) -> str:
-    """ "ewald" if any member takes a fast sum, on a mesh or in layers; else "direct".
-
-    `on_planes` says whether the run keeps to the slip planes that it begins with.
-    """
-    if _mesh(system, size, np.min)[0]:
-        return "ewald"
-    slots = system.positions.shape[-2]
-    if _choice(system) == "direct" or (_choice(system) == "auto" and slots <= _MOST_WITHOUT_LAYERS):
-        return "direct"
-    members: Any = [system]
-    if system.members is not None and not is_traced(system):
-        on_host = jax.device_get(system)
-        members = (take(on_host, k) for k in range(system.members))
-    layerings = (summation_for(member, size).layering for member in members)
-    is_fast = any(each and (on_planes or not each.has_rival) for each in layerings)
-    return "ewald" if is_fast else "direct"
+        known[size] = Summation(slip, *_mesh(system, size), _layering(system, size, slip))
+    found: Summation = known[size]
+    # Sources and climb can crowd a few planes, which layers do not suit.
+    if (climbs or new_burgers) and found.layering and found.layering.has_rival:
+        found = found._replace(layering=None)
+    if not new_burgers:
+        return found
+    if found.slip is Slip.UNKNOWN or any(new is None or is_traced(new) for new in new_burgers):
+        return found.for_any_slip()
+    members = system.burgers.shape[:-2]
+    added = [np.broadcast_to(new, members + np.shape(new)[-2:]) for new in new_burgers]
+    return found._replace(slip=slip_of(system, np.concatenate([system.burgers, *added], axis=-2)))
 
 
 def accuracy_of(system: System) -> float:
-    """Of the fast sums."""
-    cell = system.cell if isinstance(system.cell, Periodic) else Periodic
-    is_double = system.core.dtype == np.float64
-    return cell.accuracy if is_double else max(cell.accuracy, _FINEST_IN_FLOAT32)
+    """Return the relative accuracy that a fast sum must have for this system."""
+    accuracy = system.cell._sum_options()[1]
+    return accuracy if system.core.dtype == np.float64 else max(accuracy, _FINEST_IN_FLOAT32)
 
 
 def _choice(system: System) -> str:
-    choice = system.cell.summation if isinstance(system.cell, Periodic) else "auto"
+    """Return "auto", "direct" or "ewald": the user's choice, as far as the medium allows."""
+    choice = system.cell._sum_options()[0]
     if system.medium._ewald_stretch():
         return choice if any(periodic_axes(system.cell)) else "direct"
     if choice == "ewald":
@@ -96,17 +120,17 @@ def _choice(system: System) -> str:
 
 
 def _layering(system: System, size: int | None, slip: Slip) -> Layering | None:
-    """If that is the fastest sum, judging by the heights at the start."""
+    """Return the layers to sum in, if that is fastest for the heights at the start; else None."""
     slots, choice = system.positions.shape[-2], _choice(system)
     size, is_lattice = slots if size is None else size, all(periodic_axes(system.cell))
     on_planes, is_asked_for = slip is Slip.ALONG_ROWS, choice == "ewald" and not is_lattice
-    fewest = _MOST_WITHOUT_LAYERS if is_lattice else 2 * _MOST_SUMMED_DIRECTLY
+    fewest = _MOST_WITHOUT_LAYERS if is_lattice else _MOST_IN_A_ROW_WITHOUT_LAYERS
     is_allowed = choice == "auto" and min(slots, size) > fewest
-    if type(system.medium) is not Isotropic and is_asked_for:
+    if not system.medium._has_sum_in_layers and is_asked_for:
         raise ValueError(
             f'{type(system.medium).__name__} has an Ewald sum only in PeriodicXY; use "direct".'
         )
-    if type(system.medium) is not Isotropic or not (is_allowed or (is_asked_for and size)):
+    if not system.medium._has_sum_in_layers or not (is_allowed or (is_asked_for and size)):
         return None
     given = values_of((system.positions, system.burgers, system.core, system.cell.periods()))
     if is_traced(given):
@@ -121,14 +145,17 @@ def _layering(system: System, size: int | None, slip: Slip) -> Layering | None:
     return found._replace(has_rival=is_lattice) if is_taken else None
 
 
-def _mesh(system: System, size: int | None, worst: Any) -> tuple[Resolution | None, bool]:
-    """An ensemble gets the mesh of its squarest member, if that suits the `worst`."""
+def _mesh(system: System, size: int | None) -> tuple[Resolution | None, bool]:
+    """Return the mesh of the Ewald sum or None, and whether compiled code must check that it fits.
+
+    An ensemble gets the mesh of its squarest member, if that also suits its thinnest.
+    """
     slots = system.positions.shape[-2]
     size = slots if size is None else size
     n = min(slots, size)
     choice, is_possible = _choice(system), all(periodic_axes(system.cell))
-    fewest = _MOST_SUMMED_DIRECTLY if type(system.medium) is Isotropic else _MOST_SUMMED_IN_ROWS
-    if not is_possible or choice == "direct" or n <= fewest * (choice == "auto"):
+    fewest = system.medium._most_summed_directly if choice == "auto" else 0
+    if not is_possible or choice == "direct" or n <= fewest:
         return None, False
     sides = values_of(system.cell.periods())
     resolution = partial(
@@ -141,7 +168,7 @@ def _mesh(system: System, size: int | None, worst: Any) -> tuple[Resolution | No
     aspects = np.where(np.isfinite(aspects), aspects, 1)  # such a member fails by itself
     # In coarse steps, so that similar cells share their compiled code.
     shape = 2 ** (math.floor(2 * math.log2(aspects.min())) / 2)
-    mesh, aspect = resolution(shape), worst(aspects)
+    mesh, aspect = resolution(shape), aspects.max()
     is_too_thin = aspect * mesh.cutoff >= MOST_IMAGES
     is_narrower_than_a_spacing = aspect > n
     if choice == "auto" and (is_too_thin or is_narrower_than_a_spacing or mesh.is_unfit(aspect)):
@@ -157,6 +184,7 @@ def _mesh(system: System, size: int | None, worst: Any) -> tuple[Resolution | No
 def with_known_slip(
     summation: Summation, system: System, compute: Callable[[Summation], Tree]
 ) -> Tree:
+    """Call `compute` with a summation whose slip is known, branching on it if it is traced."""
     if summation.slip is not Slip.UNKNOWN:
         return compute(summation)
     return lax.cond(

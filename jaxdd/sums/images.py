@@ -21,8 +21,10 @@ _dot = partial(jnp.dot, precision="highest")
 
 
 class Boundaries:
+    """The energy of one system with its cell's boundaries, and the derivatives of that."""
+
     def __init__(self, system: System, images: Images | None = None) -> None:
-        """`images` are the cell's, if they are at hand."""
+        """Pass the cell's `images` if they are at hand, to spare building them again."""
         self._images, present = images or system.cell._images(system.core), is_present(system)
         # An empty slot may lie where the cell's formulas fail. It stands in as a real dislocation.
         stand_in = jnp.where(present, jnp.arange(len(present)), jnp.argmax(present))
@@ -35,14 +37,14 @@ class Boundaries:
         return self._masked(each + own(lines) if own else each).sum()
 
     def slopes(self, directions: tuple[Direction, ...]) -> Array:
-        """Of the energy, as each dislocation moves in one direction or in two: (N, 1) or (N, 2)."""
+        """Return the energy's slopes as each dislocation moves in K directions: (N, K), K ≤ 2."""
         slopes, own = self.slopes_at(self._lines, directions), self._images.own
         if own:
             slopes += jnp.stack([_slope(own, self._lines, each) for each in directions], axis=1)
         return self._masked(slopes.T).T
 
     def slopes_at(self, probes: Lines, directions: tuple[Direction, ...]) -> Array:
-        """The same for the energy of further dislocations with the system's."""
+        """Return the slopes of the energy that test dislocations have with the system's."""
 
         def derive(energy: Callable[[Lines], Array], p: Lines, given: Any) -> Array:
             along = given or directions
@@ -54,7 +56,7 @@ class Boundaries:
         return jnp.stack([found.real, found.imag][: len(directions)], axis=1)
 
     def _with_all(self, derive: Callable[..., Array], probes: Lines, columns: Any) -> Array:
-        """`derive(energy, probes, columns)` of each probe's energy with all dislocations."""
+        """Apply `derive(energy, probes, columns)` to each probe's energy with all dislocations."""
         (pair, _, separable), lines = self._images, self._lines
         total = jnp.zeros_like(probes.x)
 
@@ -77,7 +79,7 @@ class Boundaries:
         return jnp.where(jnp.broadcast_to(self._weights != 0, values.shape), values, 0)
 
     def hessian(self, directions: tuple[Direction, ...]) -> Array:
-        """The (N·K, N·K) matrix along K directions for each dislocation."""
+        """Return the (N·K, N·K) Hessian along K directions for each dislocation."""
         blocks = [jnp.stack([self._block(u, v) for v in directions], axis=-1) for u in directions]
         size = len(directions) * len(self._weights)
         return jnp.stack(blocks, axis=1).reshape(size, size)

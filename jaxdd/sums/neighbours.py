@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.model.system import System, is_present
-from jaxdd.sums.ewald.strips import sorted_with_order
+from jaxdd.sums.sorting import sorted_with_order
 
 _AHEAD = 6  # candidates along each strip
 _HEIGHT = 2.0  # of a strip, in mean spacings

@@ -38,6 +38,8 @@ def periods_in_kernel_frame(system: System) -> tuple[Any, Any]:
 
 def slip_of(system: System, burgers: Any) -> Slip:
     """Return the narrowest kind of slip that covers these Burgers vectors in all members."""
+    if system.glide is not None:  # the narrow loops take each glide to be along b
+        return Slip.ANY
     cell = system.cell if is_traced(system.cell) else jax.tree.map(np.asarray, system.cell)
     if is_traced(burgers, swaps_axes(cell)):
         return Slip.UNKNOWN

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.base.control import fenced
-from jaxdd.sums.direct import Interaction
 from jaxdd.sums.pair_energy import PairFunction, partial_derivative
+from jaxdd.sums.pair_terms import PairTerms
 from jaxdd.sums.pairs import Summand, Tile
 from jaxdd.sums.slip import Slip
 
@@ -17,11 +17,11 @@ Parts = list[tuple[tuple[int, int], Array]]
 
 
 def hessian_along(
-    interaction: Interaction, positions: Array, directions: Array, adjust: Adjust = tuple
+    terms: PairTerms, positions: Array, directions: Array, adjust: Adjust = tuple
 ) -> Array:
-    """The dense matrix. Each dislocation has one direction, or two in a row."""
-    components, term = _stiffness(interaction, adjust)
-    matrices = interaction.pairs.matrices(term, interaction.fields(positions))
+    """Return the dense Hessian. Each dislocation has one direction, or two in a row."""
+    components, term = _stiffness(terms, adjust)
+    matrices = terms.pairs.matrices(term, terms.fields(positions))
     parts = list(zip(components, matrices, strict=True))
     if len(directions) == len(positions):
         return _projected(parts, directions, directions)
@@ -31,25 +31,25 @@ def hessian_along(
 
 
 def listed_stiffness(
-    interaction: Interaction,
+    terms: PairTerms,
     positions: Array,
     pairs: tuple[Array, Array],
     adjust: Adjust,
 ) -> Callable[[Array, Array], Array]:
-    """From two directions for each listed pair to its energy's second derivative along them."""
-    (first, second), (components, term) = pairs, _stiffness(interaction, adjust)
-    tiles = [Tile(field[first], field[second]) for field in interaction.fields(positions)]
+    """Return the second derivative of each listed pair's energy, as a function of two directions."""
+    (first, second), (components, term) = pairs, _stiffness(terms, adjust)
+    tiles = [Tile(field[first], field[second]) for field in terms.fields(positions)]
     parts = list(zip(components, fenced(lambda tiles: term(*tiles), tiles), strict=True))
 
     def between(a: Array, b: Array) -> Array:
-        terms = (a[:, i] * b[:, j] * part for axes, part in parts for i, j in _orders(*axes))
-        return sum(terms, jnp.zeros((), positions.dtype))
+        products = (a[:, i] * b[:, j] * part for axes, part in parts for i, j in _orders(*axes))
+        return sum(products, jnp.zeros((), positions.dtype))
 
     return between
 
 
-def _stiffness(interaction: Interaction, adjust: Adjust) -> tuple[list[tuple[int, int]], Summand]:
-    slip, axes = interaction.slip, interaction.axes
+def _stiffness(terms: PairTerms, adjust: Adjust) -> tuple[list[tuple[int, int]], Summand]:
+    slip, axes = terms.slip, terms.axes
     components = [(p, q) for p in axes for q in axes if p <= q]
 
     def second_derivatives(w: PairFunction, x: Array, y: Array) -> tuple[Array, ...]:
@@ -57,7 +57,7 @@ def _stiffness(interaction: Interaction, adjust: Adjust) -> tuple[list[tuple[int
 
     def term(x: Tile, y: Tile, *burgers: Tile) -> tuple[Array, ...]:
         weight = 1 if slip is Slip.ANY else burgers[slip.value].product
-        parts = interaction.term(second_derivatives)(x, y, *burgers)
+        parts = terms.term(second_derivatives)(x, y, *burgers)
         return tuple(adjust([weight * part for part in parts]))
 
     return components, term
@@ -68,7 +68,7 @@ def _orders(p: int, q: int) -> list[tuple[int, int]]:
 
 
 def _projected(parts: Parts, rows: Array, columns: Array) -> Array:
-    """The Hessian along two sets of directions, from the components of each pair's stiffness."""
+    """Assemble the Hessian along two sets of directions, from each pair's stiffness."""
     coupling = diagonal = jnp.zeros((), rows.dtype)
     ones = jnp.ones(len(rows), rows.dtype)
     for (p, q), stiffness in parts:

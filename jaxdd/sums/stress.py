@@ -6,35 +6,44 @@ from jax import Array
 
 from jaxdd.base.control import fenced, map_blocks, map_rows
 from jaxdd.base.trees import take
-from jaxdd.elasticity.cells.cell import has_boundaries
+from jaxdd.elasticity.cells.cell import Infinite, has_boundaries
 from jaxdd.elasticity.cells.images import Images, Lines, slope
+from jaxdd.elasticity.cells.surface import has_surface
 from jaxdd.elasticity.media.kernels import Kernel
-from jaxdd.model.system import System
-from jaxdd.sums.direct import Interaction
+from jaxdd.model.system import System, unit_vectors
 from jaxdd.sums.images import AXES, Boundaries
+from jaxdd.sums.pair_terms import PairTerms
 from jaxdd.sums.pairs import Tile
 from jaxdd.sums.slip import Slip, to_kernel_frame
 
 
-def internal_stress(system: System, points: Array, kernel: Kernel | None = None) -> Array:
-    """The (P, 2, 2) stress of one system at (P, 2) points. `kernel` is the cell's, if at hand."""
-    stress = bulk_stress(system, points, kernel)
+def image_stress(system: System, points: Array, images: Images | None = None) -> Array:
+    """Return the (P, 2, 2) stress at (P, 2) points that the cell's boundaries add.
+
+    `images` are the cell's, if they are at hand.
+    """
     if not (has_boundaries(system.cell) and len(system.positions)):
-        return stress
-    boundaries, (x, y) = Boundaries(system), points.T
+        return jnp.zeros((len(points), 2, 2), points.dtype)
+    boundaries, (x, y) = Boundaries(system, images), points.T
     one, zero = jnp.ones_like(x), jnp.zeros_like(x)
     along_x = boundaries.slopes_at(Lines(x, y, one, zero), AXES)
     along_y = boundaries.slopes_at(Lines(x, y, zero, one), AXES[:1])
-    return stress + _tensors(jnp.hstack([along_x, along_y]))
+    return stress_from_slopes(jnp.hstack([along_x, along_y]))
+
+
+def resolved_image_stress(system: System, points: Array, units: Array, images: Images) -> Array:
+    """Return the (P,) shear stress along unit directions that the cell's boundaries add."""
+    probes, (ux, uy) = Lines(*points.T, *units.T), units.T
+    return -Boundaries(system, images).slopes_at(probes, ((ux, uy),))[:, 0]
 
 
 def bulk_stress(system: System, points: Array, kernel: Kernel | None = None) -> Array:
-    """The same without the images in the cell's boundaries."""
+    """Return the (P, 2, 2) stress of the dislocations at (P, 2) points, without the boundaries."""
     kernel = kernel or system.cell._kernel(system.medium, system.core)
     (xs, ys), (bx, by) = (to_kernel_frame(system, v).T for v in (system.positions, system.burgers))
 
     def test_energies(point: Array) -> Array:
-        """Of a unit Burgers vector along x, and of one along y."""
+        """Return the energies of test dislocations with unit Burgers vectors along x and y."""
         x, y = to_kernel_frame(system, point)
         w = kernel(y - ys)(x - xs)
         energies = jnp.stack([jnp.sum(w.xx * bx + w.xy * by), jnp.sum(w.xy * bx + w.yy * by)])
@@ -44,17 +53,21 @@ def bulk_stress(system: System, points: Array, kernel: Kernel | None = None) -> 
         slopes = jax.jacfwd(test_energies)(point)
         return jnp.append(slopes[0], slopes[1, 0])
 
-    return _tensors(map_rows(slopes, points, len(xs)))
+    return stress_from_slopes(map_rows(slopes, points, len(xs)))
 
 
-def _tensors(slopes: Array) -> Array:
-    """From the slopes of the energy: b along x feels (σxy, −σxx), and b along y first σyy."""
+def stress_from_slopes(slopes: Array) -> Array:
+    """Build (P, 2, 2) stresses from (P, 3) slopes of the energy of unit test dislocations.
+
+    The slopes are ∂/∂x and ∂/∂y for b along x, which feels the force (σxy, −σxx), and ∂/∂x for b
+    along y, which feels σyy.
+    """
     xy, xx, yy = -slopes[:, 0], slopes[:, 1], -slopes[:, 2]
     return jnp.stack([xx, xy, xy, yy], axis=1).reshape(-1, 2, 2)
 
 
-def resolved_stress_of_images(images: Images, probes: Lines, sources: Lines) -> Array:
-    """On (P,) probes with unit Burgers vectors, each from its own (P, K) dislocations."""
+def _resolved_stress_of_images(images: Images, probes: Lines, sources: Lines) -> Array:
+    """Return the image stress on (P,) unit probes, each from its own (P, K) dislocations."""
 
     def energy(p: Lines) -> Array:
         total = images.pair(take(p, (..., None)), sources).sum(axis=1) if images.pair else 0 * p.x
@@ -68,28 +81,23 @@ def resolved_stress_of_images(images: Images, probes: Lines, sources: Lines) -> 
 
 
 def resolved(stress: Array, burgers: Array) -> Array:
-    """The shear of (..., 2, 2) stresses on the planes of (P, 2) Burgers vectors, along those."""
+    """Resolve (..., 2, 2) stresses on the slip systems of (P, 2) Burgers vectors."""
     (bx, by), normal = burgers.T, stress[..., 1, 1] - stress[..., 0, 0]
     return ((bx * bx - by * by) * stress[..., 0, 1] + bx * by * normal) / (bx * bx + by * by)
 
 
-def resolved_internal_stress(
-    interaction: Interaction, images: Images | None, system: System, points: Array, burgers: Array
-) -> Array:
-    """As `resolved` of `internal_stress`, for Burgers vectors of the interaction's kind of slip."""
-    units = burgers / jnp.linalg.norm(burgers, axis=1, keepdims=True)
+def resolved_bulk_stress(terms: PairTerms, system: System, points: Array, units: Array) -> Array:
+    """Return `bulk_stress` resolved along (P, 2) unit directions, which the terms' slip covers."""
     along = to_kernel_frame(system, units)
-    probes = interaction.fields(to_kernel_frame(system, points), along)
-    others = interaction.fields(
-        *(to_kernel_frame(system, v) for v in (system.positions, system.burgers))
-    )
-    slip = interaction.slip
+    probes = terms.fields(to_kernel_frame(system, points), along)
+    others = terms.fields(*(to_kernel_frame(system, v) for v in (system.positions, system.burgers)))
+    slip = terms.slip
     weights = jnp.ones_like(others[0]) if slip is Slip.ANY else others[2 + slip.value]
 
     def slopes(tiles: list[Tile]) -> Array:
-        """Of the energy of each probe with each dislocation, as the probe glides."""
+        """Differentiate the energy of each probe with each dislocation by the probe's glide."""
         x, y, bx, by = tiles[:4]
-        energy = interaction.pair_energy(tiles)
+        energy = terms.pair_energy(tiles)
 
         def after_glide(distance: Array) -> Array:
             return energy(
@@ -104,10 +112,36 @@ def resolved_internal_stress(
         force = -jnp.dot(fenced(slopes, tiles), weights, precision="highest")
         return force if slip is Slip.ANY else force * probes[2 + slip.value]
 
-    stress = map_blocks(of_block, probes, len(weights))
-    if images:
-        ux, uy = units.T
-        stress -= Boundaries(system, images).slopes_at(Lines(*points.T, *units.T), ((ux, uy),))[
-            :, 0
-        ]
-    return stress
+    return map_blocks(of_block, probes, len(weights))
+
+
+def resolved_stress_of_some(
+    system: System,
+    points: Array,
+    burgers: Array,
+    slots: Array,
+    kernel: Kernel | None = None,
+    images: Images | None = None,
+) -> Array:
+    """Return the shear stress at each of P points from the dislocations in its (P, K) slots.
+
+    A negative slot counts for nothing. Only the nearest periodic image of each dislocation is
+    taken; but in a body all images are, since they cancel much of the stress.
+    """
+    images = (images or system.cell._images(system.core)) if has_surface(system.cell) else None
+    is_real = slots[..., None] >= 0
+    positions = jnp.where(is_real, system.positions[slots], points[:, None])
+    vectors = jnp.where(is_real, system.burgers[slots], 0)
+    cell, kernel = (system.cell, kernel) if images else (Infinite(), None)
+
+    def at_point(point: Array, positions: Array, vectors: Array) -> Array:
+        offsets = jnp.stack(system.cell.nearest(*(positions - point[None]).T), 1)
+        few = system._with(positions=offsets, burgers=vectors, cell=cell)
+        return bulk_stress(few, jnp.zeros_like(offsets[:1]), kernel)[0]
+
+    stress = resolved(jax.vmap(at_point)(points, positions, vectors), burgers)
+    if not images:
+        return stress
+    probes = Lines(*points.T, *unit_vectors(burgers).T)
+    lines = Lines(*jnp.unstack(positions, axis=2), *jnp.unstack(vectors, axis=2))
+    return stress + _resolved_stress_of_images(images, probes, lines)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from systems import dipole
 
 import jaxdd as dd
-from jaxdd.mechanisms.roles import bind
+from jaxdd.mechanisms.binding import bind
 from jaxdd.results.evolution import in_material
 from jaxdd.results.report import system_in_words
 
@@ -87,7 +87,7 @@ def test_plain_numbers_of_a_run(call, words):
 
 def test_a_temperature_with_a_length_of_line():
     def kT(*temperature, system=PAIR, **length):
-        return bind(dd.ThermalNoise(*temperature, **length), system)[0].kT
+        return bind(dd.ThermalNoise(*temperature, **length), system)[1][0].kT
 
     b = 0.2556e-9
     expected = 1.380649e-23 * 300 / 10e-9 / (D * b * b)

@@ -9,7 +9,7 @@ from systems import assert_same
 from validation import pile_ups
 
 import jaxdd as dd
-from jaxdd.mechanisms.roles import bind
+from jaxdd.mechanisms.binding import bind
 from jaxdd.plot.slip import paths_of
 
 slow = pytest.mark.slow
@@ -99,7 +99,7 @@ def test_looking_only_at_near_obstacles_changes_no_force(cell):
     )
     angles = random.uniform(0, 7, 128)
     system = dd.System(places, np.column_stack([np.cos(angles), np.sin(angles)]), cell)
-    (listed,) = bind(obstacles, system)
+    _, (listed,) = bind(obstacles, system)
     assert listed._sites.shape[-1] < 40
     (listed, system), everywhere = jax.device_put((listed, system)), jax.device_put(obstacles)
     forces = jax.jit(lambda m: jax.grad(lambda r: m.energy(system._with(positions=r)))(places))
@@ -112,7 +112,6 @@ def test_looking_only_at_near_obstacles_changes_no_force(cell):
 @pytest.mark.parametrize("degrees", [[0], [90], [0, 60]], ids=str)
 def test_the_resolved_stress_at_sources_is_that_of_the_field(degrees):
     from jaxdd.sums.choice import summation_for
-    from jaxdd.sums.direct import Interaction
 
     system = dd.random_system(40, dd.PeriodicXY(70.0, 50.0), slip_degrees=degrees)
     points, burgers = (
@@ -123,9 +122,7 @@ def test_the_resolved_stress_at_sources_is_that_of_the_field(degrees):
 
     @jax.jit
     def found():
-        now = dd.Snapshot(
-            system, applied, None, None, True, Interaction(system, summation_for(system))
-        )
+        now = dd.Snapshot(system, applied, None, None, True, summation_for(system).sum_for(system))
         return now.resolved_stress_at(points, burgers)
 
     stress = dd.stress_field(system, points) + applied

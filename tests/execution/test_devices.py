@@ -21,7 +21,7 @@ from jaxdd.api.relax import plan_relaxation
 from jaxdd.base import surroundings
 from jaxdd.cli.main import main
 from jaxdd.execution import devices
-from jaxdd.simulate.job import blank_state
+from jaxdd.simulate.chunks import blank_state
 from jaxdd.solvers.minimise.plbfgs import PLBFGS
 
 

@@ -98,6 +98,7 @@ def test_a_dataset_says_what_yielded_and_escaped(data, name):
         for run in stored_runs_0_2.RUNS
     ],
 )
+@pytest.mark.filterwarnings("ignore:A whole number of grains")
 def test_an_interrupted_run_of_release_0_2_resumes(run, data, tmp_path):
     folder = shutil.copytree(data / "release-0.2/interrupted" / run.__name__, tmp_path / "run")
     before = dd.open_dataset(folder)

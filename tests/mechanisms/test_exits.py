@@ -179,7 +179,7 @@ def test_a_source_that_ignores_its_dipole_ignores_the_images_too():
 def test_the_density_of_a_run_in_steps_is_the_same_under_jit():
     """The first dislocation leaves at once, and the second only when the stress has risen."""
     system = dd.System([[0.0, 45], [0, 0]], [[0, 1], [1, 0]], dd.Disk(50))
-    well = dd.Obstacles([[0.0, 0]], 0.05)
+    well = dd.Obstacles([[-3.0, 0], [3, 0]], 0.05)
 
     def run(system):
         return dd.deform(system, dd.Steps(0.02, until_stress=0.08), mechanisms=well, history=5)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdd as dd
-from jaxdd.mechanisms.roles import bind
+from jaxdd.mechanisms.binding import bind
 
 LONE = dd.System([[0.0, 0.0]], [[1.0, 0.0]])
 slow = pytest.mark.slow
@@ -36,7 +36,7 @@ def test_arrays_that_it_closes_over_compile_nothing_and_are_never_stale():
     settings["k"] = 2.0 + 1e-13
     assert dd.glide_forces(LONE, mechanisms=spring) == -settings["k"]
 
-    first, second = (bind(trap(2.0, np.array([x])), LONE) for x in (1.0, 3.0))
+    first, second = (bind(trap(2.0, np.array([x])), LONE)[1] for x in (1.0, 3.0))
     assert jax.tree.structure(first) == jax.tree.structure(second)
     assert [dd.glide_forces(LONE, mechanisms=terms) for terms in (first, second)] == [2, 6]
 

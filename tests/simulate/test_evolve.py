@@ -12,7 +12,8 @@ from scipy.integrate import simpson, solve_ivp
 from systems import SLOTS, assert_same, dipole, padded, random, separation, together
 
 import jaxdd as dd
-from jaxdd.solvers.integrate.integrator import Flow, Moment, advance
+from jaxdd.solvers.integrate.flow import Flow, Moment
+from jaxdd.solvers.integrate.integrator import advance
 from jaxdd.solvers.integrate.stiff import LinearlyImplicit, ShortSteps
 from jaxdd.solvers.integrate.tableaus import GRK4T, RODAS4
 
@@ -38,7 +39,7 @@ def test_default_settings_reach_the_reference_states(name, data):
 
 class WithWrongMatrix(ShortSteps):
     def _prepare(self, flow, now):
-        return super()._prepare(replace(flow, relaxation=lambda x: jnp.diag(1 + x * x)), now)
+        return super()._prepare(replace(flow, relaxation=lambda t, x: jnp.diag(1 + x * x)), now)
 
 
 @pytest.mark.parametrize(
@@ -65,8 +66,8 @@ def test_order_of_convergence(method, order):
     velocity = jax.jit(lambda t, x: jnp.sin(2 * t) * pull - jax.grad(energy)(x))
     flow = Flow(
         velocity,
-        jax.hessian(energy),
-        lambda t: 2 * jnp.cos(2 * t) * pull,
+        lambda t, x: jax.hessian(energy)(x),
+        lambda t, x: 2 * jnp.cos(2 * t) * pull,
         lambda x: 1e-16,
         1.0,
         1.0,

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdd as dd
-from jaxdd.simulate.glide import Glide
+from jaxdd.simulate.landscape import Landscape
 from jaxdd.sums.choice import summation_for
 
 
@@ -82,7 +82,7 @@ def test_second_derivatives_keep_their_digits_with_a_narrow_core():
 )
 def test_the_hessian_that_solvers_use(n, cell, degrees):
     system = dd.random_system(n, cell, slip_degrees=degrees, core=0.5)
-    hessian = jax.jit(lambda s: Glide(s, summation_for(system)).hessian(jnp.zeros(n)))(system)
+    hessian = jax.jit(lambda s: Landscape(s, summation_for(system)).hessian(jnp.zeros(n)))(system)
     assert_allclose(hessian, peach_koehler.hessian(system), atol=1e-8)
 
 

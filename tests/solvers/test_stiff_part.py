@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdd as dd
-from jaxdd.simulate import glide
-from jaxdd.solvers.integrate.integrator import Flow, Moment
+from jaxdd.simulate import landscape
+from jaxdd.solvers.integrate.flow import Flow, Moment
 from jaxdd.solvers.linear import algebra
 from jaxdd.solvers.linear.operator import Operator
 from jaxdd.solvers.linear.sparse import Sparse
@@ -21,7 +21,7 @@ N = 72  # no other test has this size, so none shares code that was compiled for
 
 @pytest.fixture(autouse=True)
 def at_any_size(monkeypatch):
-    monkeypatch.setattr(glide, "_MOST_WITHOUT_STIFF_PART", 0)
+    monkeypatch.setattr(landscape, "_MOST_WITHOUT_STIFF_PART", 0)
 
 
 def test_it_is_the_hessian_of_close_pairs_with_climb_and_pinning():
@@ -31,7 +31,7 @@ def test_it_is_the_hessian_of_close_pairs_with_climb_and_pinning():
 
     @jax.jit
     def both():
-        problem = glide.Glide(system, summation_for(system), climb=jnp.asarray(0.3))
+        problem = landscape.Landscape(system, summation_for(system), climb=jnp.asarray(0.3))
         return jax.vmap(problem.stiff_part(x).times)(jnp.eye(2 * N)), problem.hessian(x)
 
     part, whole = both()
@@ -40,7 +40,7 @@ def test_it_is_the_hessian_of_close_pairs_with_climb_and_pinning():
 
 
 def test_steady_motion_gets_long_steps():
-    def no_stiffness(x):
+    def no_stiffness(t, x):
         pair = np.zeros(1, np.int32)
         matrix = Sparse(0 * x, pair, pair + 1, jnp.zeros(1))
         return Operator(matrix.times, matrix, is_cheap=True)
@@ -48,8 +48,8 @@ def test_steady_motion_gets_long_steps():
     rate, solver = jnp.asarray(0.01), dd.Rosenbrock()
     flow = Flow(
         velocity=lambda t, x: jnp.full(4, 0.01),
-        relaxation=lambda x: jnp.zeros((4, 4)),
-        drift=jnp.zeros_like,
+        relaxation=lambda t, x: jnp.zeros((4, 4)),
+        drift=lambda t, x: 0.0,
         resolution=lambda x: 1e-16,
         length=10.0,
         rate=rate,
@@ -60,7 +60,7 @@ def test_steady_motion_gets_long_steps():
         found, pace = solver._advance(flow, *state, lambda *_: 1.0)
         return found.end, pace
 
-    start = Moment(0.0, jnp.zeros(4), jnp.full(4, 0.01)), solver._first_pace(rate)
+    start = Moment(0.0, jnp.zeros(4), jnp.full(4, 0.01)), solver._first_controller_state(rate)
     end, _ = jax.lax.fori_loop(0, 40, step, start)
     assert end.t > 1e7
     assert_allclose(end.x, 0.01 * end.t, rtol=1e-9)
@@ -94,7 +94,7 @@ def test_the_flow_ends_where_it_does_with_the_whole_hessian(factorisations):
     clump = start.replace(positions=start.positions * 0.03)
     found = dd.relax(clump, "rosenbrock")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(glide, "_MOST_WITHOUT_STIFF_PART", N)
+        patch.setattr(landscape, "_MOST_WITHOUT_STIFF_PART", N)
         exact, usual = (dd.relax(s, dd.Rosenbrock(0.99e-4)) for s in (unpadded, clump))
     assert_allclose(result.system.positions, exact.system.positions, atol=1e-3)
     assert found.converged
@@ -120,7 +120,7 @@ def test_quasi_static_loading_finds_the_same_avalanches():
     start, protocol = dd.random_system(N, seed=1), dd.QuasiStatic(until_stress=0.02)
     found = dd.deform(start, protocol).events
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(glide, "_MOST_WITHOUT_STIFF_PART", N)
+        patch.setattr(landscape, "_MOST_WITHOUT_STIFF_PART", N)
         expected = dd.deform(start, protocol, dd.Rosenbrock(1e-5)).events
     assert found.count == expected.count > 1
     assert_allclose(found.stress, expected.stress, rtol=1e-5)

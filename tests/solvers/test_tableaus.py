@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdd as dd
-from jaxdd.solvers.integrate.integrator import Flow, Moment
+from jaxdd.solvers.integrate.flow import Flow, Moment
 from jaxdd.solvers.integrate.stiff import LinearlyImplicit
 from jaxdd.solvers.integrate.tableaus import GRK4T, RODAS3, RODAS4, STABILISED_W
 
@@ -15,7 +15,12 @@ from jaxdd.solvers.integrate.tableaus import GRK4T, RODAS3, RODAS4, STABILISED_W
 def one_step(tableau, kept, left_out, dt=1.0):
     """Of dx/dt = −(kept + left_out)·x from 1, with only the first rate in the matrix."""
     flow = Flow(
-        lambda t, x: -(kept + left_out) * x, lambda x: jnp.diag(kept), jnp.zeros_like, None, 1, 1
+        lambda t, x: -(kept + left_out) * x,
+        lambda t, x: jnp.diag(kept),
+        lambda t, x: 0.0,
+        None,
+        1,
+        1,
     )
     solver, x = LinearlyImplicit(tableau=tableau), jnp.ones(len(kept))
     now = Moment(0.0, x, flow.velocity(0, x))
@@ -38,8 +43,8 @@ def test_the_w_method_damps_what_its_matrix_leaves_out():
 def test_no_long_step_jumps_back_across_a_saddle():
     flow = Flow(
         velocity=lambda t, x: x - x**3,
-        relaxation=lambda x: jnp.diag(3 * x * x - 1),
-        drift=jnp.zeros_like,
+        relaxation=lambda t, x: jnp.diag(3 * x * x - 1),
+        drift=lambda t, x: 0.0,
         resolution=lambda x: 1e-20,
         length=1.0,
         rate=jnp.asarray(1.0),
@@ -52,7 +57,7 @@ def test_no_long_step_jumps_back_across_a_saddle():
         return found.end, pace
 
     def end_from(dt):
-        start = Moment(0.0, x, x), solver._first_pace(flow.rate)._replace(dt=dt)
+        start = Moment(0.0, x, x), solver._first_controller_state(flow.rate)._replace(dt=dt)
         return jax.lax.fori_loop(0, 90, step, start)[0].x
 
     assert_allclose(jax.lax.map(end_from, jnp.linspace(0.5, 4.5, 17)), 1, atol=1e-6)

@@ -12,9 +12,8 @@ from systems import dipole, together
 
 import jaxdd as dd
 from jaxdd.api.relax import plan_relaxation
-from jaxdd.simulate import glide
-from jaxdd.simulate.equilibrium import Conditions, equilibrium
-from jaxdd.simulate.job import run_to_end
+from jaxdd.simulate.derivatives.equilibrium import Conditions, equilibrium
+from jaxdd.simulate.landscape import Landscape
 from jaxdd.solvers import problem
 from jaxdd.solvers.linear import algebra
 from jaxdd.solvers.linear.operator import Operator
@@ -188,7 +187,7 @@ def no_matrices(monkeypatch):
 def test_the_sparse_metric_has_the_close_pairs_of_the_dense_one(cell):
     system, x = dd.random_system(N, cell, slip_degrees=(0, 60)), jnp.zeros(N)
     dense, sparse = (
-        glide.Glide(system, summation_for(system), dense=d).metric(x) for d in (True, False)
+        Landscape(system, summation_for(system), dense=d).metric(x) for d in (True, False)
     )
     assert_allclose(jax.vmap(sparse.times)(np.eye(N)), dense, atol=6 * N / 99 / 70)
 
@@ -250,8 +249,6 @@ def test_rosenbrock_without_matrices_follows_the_flow(no_matrices):
 @slow
 def test_a_large_relaxation_holds_no_square_array():
     n = 8192
-    job, task, _ = plan_relaxation(dd.random_system(n))
-    compiled = (
-        jax.jit(run_to_end, static_argnums=(0, 1)).lower(job, job.summation(task), task).compile()
-    )
+    job, task, *_ = plan_relaxation(dd.random_system(n))
+    compiled = jax.jit(job.run_to_end, static_argnums=0).lower(job.summation(task), task).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 8 * n * n / 4

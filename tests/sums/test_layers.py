@@ -9,10 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxdd as dd
-from jaxdd.simulate.loading import LoadJob, LoadTask
-from jaxdd.simulate.timed import TimedRun
 from jaxdd.sums.choice import Summation, summation_for
-from jaxdd.sums.direct import Interaction
 from jaxdd.sums.layers import far
 from jaxdd.sums.layers.stack import layering_for
 from jaxdd.sums.slip import Slip, to_kernel_frame
@@ -23,8 +20,8 @@ N = 150
 
 @jax.jit(static_argnums=(0, 2))
 def total(summation, system, gliding=False):
-    interaction = Interaction(system, summation, gliding=gliding)
-    energy, gradient = interaction.energy_and_gradient(interaction.positions)
+    pairs = summation.sum_for(system, gliding=gliding)
+    energy, gradient = pairs.energy_and_gradient(pairs.terms.positions)
     return energy, -to_kernel_frame(system, gradient)
 
 
@@ -104,18 +101,29 @@ def test_what_is_stored_grows_only_as_n():
     assert 0 < layering.stored * layering.layer <= 512
 
 
-def test_a_result_names_the_sum_that_any_member_takes():
-    def used(system, *mechanisms):
-        task = LoadTask(system, *[None] * (LoadTask._fields.index("mechanisms") - 1), mechanisms)
-        return LoadJob.of(TimedRun, dd.Rosenbrock(), task, history=2).sum_used
+def test_climb_forgoes_layers_where_another_fast_sum_exists():
+    system = dd.random_system(256)
+    assert summation_for(system).layering
+    assert not summation_for(system, climbs=True).is_fast
 
-    ensemble, cores = dd.random_ensemble(12, 256), np.array([5.0] * 11 + [0.1])
-    assert (used(ensemble.replace(core=cores)), used(ensemble.replace(core=5.0))) == (
-        "ewald",
-        "direct",
-    )
-    assert used(ensemble, dd.Annihilation(1.0)) == "ewald"
-    assert used(ensemble, dd.Climb(0.1)) == "direct"
+
+@slow
+def test_a_result_names_the_sum_that_each_member_took(tmp_path):
+    # Wide cores overlap the layers, so that member is summed directly.
+    ensemble = dd.random_ensemble(2, 256).replace(core=[5.0, 0.1])
+    assert [summation_for(member).is_fast for member in ensemble] == [False, True]
+    for folder in None, tmp_path / "run":
+        result = dd.evolve(ensemble, 0.0, history=2, folder=folder)
+        assert [each.sum_used for each in (result, *result)] == ["ewald", "direct", "ewald"]
+    with dd.open_dataset(tmp_path / "run") as data:
+        assert (data.sum_used, data.used_fast_sum.values.tolist()) == ("ewald", [False, True])
+
+
+def test_a_crystal_with_many_slots_but_few_dislocations_is_summed_directly():
+    source = dd.Sources([[0, 0]], strength=0.05, time=10, extra_slots=400)
+    empty = dd.System(np.zeros((0, 2)), np.zeros((0, 2)), dd.PeriodicXY(1e4, 1e4))
+    result = dd.evolve(empty, 20, stress=0.1, mechanisms=[source])
+    assert (len(result.system.positions), result.sum_used) == (400, "direct")
 
 
 def test_the_options_of_a_row_are_stored_and_may_be_missing(tmp_path):

@@ -10,13 +10,16 @@ from jax import Array
 from jaxdd.base.parts import overrides
 from jaxdd.elasticity.cells.cell import Cell
 from jaxdd.elasticity.cells.images import Images, Lines, PairEnergy, Separable
-from jaxdd.elasticity.media.isotropic import Isotropic
+from jaxdd.elasticity.media.medium import Medium
 
 OUTLINE: dict[str, Any] = {"color": "black", "linewidth": 1.2, "zorder": 1.5}
 
 
 class Body(Cell):
-    """Each energy vanishes at the surface, so a dislocation can leave there without a jump."""
+    """A cell with a free surface, whose image forces are those of an isotropic crystal.
+
+    A dislocation's energy vanishes at the surface, so it can leave there without a jump.
+    """
 
     def _pair(self, core: Array) -> PairEnergy:
         raise NotImplementedError
@@ -42,8 +45,13 @@ class Body(Cell):
         pair = jax.jit(self._pair(core))
         return Images(pair, lambda p: _in_bulk(core, p), self._separable(core))
 
-    def _check_medium(self, medium: object) -> None:
-        if type(medium) is not Isotropic:
+    def _surface_points(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        heights = (y for y in self._bounds()[1] if y is not None and not self.depth_at(0 * y, y))
+        points = np.array([(each, float(y)) for y in heights for each in x])
+        return points, np.broadcast_to([0.0, 1.0], points.shape)
+
+    def _check_medium(self, medium: Medium) -> None:
+        if not medium._is_isotropic:
             raise ValueError(
                 f"A {type(self).__name__} cannot have the medium {type(medium).__name__}: its "
                 "image forces free the surface of an isotropic crystal alone. Use an infinite or a "
@@ -52,9 +60,10 @@ class Body(Cell):
 
 
 def _in_bulk(core: Array, p: Lines) -> Array:
-    """The self-energy that a cell without surfaces leaves out."""
+    """Return the self-energy that a cell without surfaces leaves out."""
     return -jnp.log(core) * (p.bx**2 + p.by**2) / 2
 
 
 def below_top(unit: Any, box: Any) -> Any:
+    """Map points of the unit square into a box that hangs from y = 0."""
     return unit * box * np.array([1, -1], unit.dtype).reshape((1,) * (unit.ndim - 1) + (2,))

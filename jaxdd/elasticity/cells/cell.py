@@ -10,7 +10,7 @@ import jaxdd
 from jaxdd.base.fingerprint import is_built_in
 from jaxdd.base.parts import Part, describe, overrides
 from jaxdd.base.trees import is_traced
-from jaxdd.base.types import Lengths
+from jaxdd.base.types import Lengths, PyTree
 from jaxdd.elasticity.cells.images import Images
 from jaxdd.elasticity.media.kernels import Kernel
 from jaxdd.elasticity.media.medium import Medium
@@ -37,7 +37,7 @@ class Cell(Part):
     """
 
     _filling: ClassVar[float] = 1.0  # the part of the rectangle of its sides that it takes up
-    _whereabouts: ClassVar[str] = ""  # for one who has placed something outside it
+    _whereabouts: ClassVar[str] = ""  # where it lies, for the error about a point outside it
 
     def periods(self) -> Lengths:
         """The lengths after which the energy repeats.
@@ -135,24 +135,66 @@ class Cell(Part):
             ax: matplotlib's Axes, with coordinates in b.
         """
 
-    def _check_medium(self, medium: object) -> None:
-        pass
+    def precompute(self) -> PyTree:
+        """Work out large arrays that follow from the cell's fields, such as a boundary's matrix.
+
+        Its other methods read them as `self.precomputed`. They are computed once, and shared by all
+        members that have the same cell. Under `jit` or a derivative, they are computed in each run.
+
+        Returns:
+            Any pytree of arrays, written with `jax.numpy`; by default None.
+        """
+        return None
+
+    @property
+    def precomputed(self) -> PyTree:
+        """The arrays that `precompute` returns."""
+        return vars(self)["_precomputed"] if "_precomputed" in vars(self) else self.precompute()
+
+    def _check_medium(self, medium: Medium) -> None:
+        """Raise a ValueError if the cell's formulas do not hold in this medium."""
+
+    def _sum_options(self) -> tuple[str, float]:
+        """Return the sum that the user asked for, and the accuracy of a fast one."""
+        return "auto", 1e-8
+
+    def _copies_across(self) -> int:
+        """Return over how many of its sides its dislocations and their copies extend."""
+        return 1
 
     def _bounds(self) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
-        """Its least and its greatest x, and y; None where it has no surface."""
+        """Return its least and greatest x, and likewise y; None where it has no surface."""
         return (None, None), (None, None)
 
     def _scattered(self, unit: Any, box: Any) -> Any:
-        """Uniform points of the unit square, as such points of a box in the cell."""
+        """Map uniform points of the unit square to uniform points of a box in the cell."""
         return unit * box
 
+    def _overlap(self, separations: np.ndarray) -> np.ndarray | None:
+        """Return the part of the cell that a shifted copy covers; None if it is a rectangle."""
+        return None
+
+    def _surface_points(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return points that are free of traction, and the normals there; None if there are none.
+
+        A flat face has one at each `x`.
+        """
+        return None
+
+    def _traction_left(self, core: Any) -> Any:
+        """Return the relative traction that a finite core may leave on the free surface."""
+        return 0.0
+
     def _images(self, core: Array) -> Images:
+        """Return the energy of the boundaries, in the form that sums over many pairs take."""
+        cell = with_precomputed(self)
+
         def image(*given: Array) -> Array:
             vectors = (jnp.stack(given[k : k + 2]) for k in range(0, 8, 2))
-            return jnp.asarray(self.image_energy(*vectors, core), core.dtype)  # type: ignore[call-arg]
+            return jnp.asarray(cell.image_energy(*vectors, core), core.dtype)  # type: ignore[call-arg]
 
         def beyond_image(*given: Array) -> Array:
-            own = self.self_energy(jnp.stack(given[:2]), jnp.stack(given[2:]), core)
+            own = cell.self_energy(jnp.stack(given[:2]), jnp.stack(given[2:]), core)
             return jnp.asarray(own, core.dtype) - image(*given, *given) / 2
 
         has_pairs, has_own = (overrides(self, Cell, n) for n in ("image_energy", "self_energy"))
@@ -164,6 +206,7 @@ class Cell(Part):
         )
 
     def _kernel(self, medium: Medium, core: Array) -> Kernel:
+        """Return the pair energy of the medium, summed over the cell's periodic images."""
         (lx, ly), swap = self.periods(), swaps_axes(self)
         if lx is None and ly is None:
             return medium._infinite(core, swap)
@@ -192,6 +235,16 @@ def check_cell(cell: object) -> Cell:
     return cell
 
 
+def with_precomputed(cell: Cell, arrays: PyTree = None) -> Cell:
+    """Attach the arrays of `precompute` to a cell, computing them unless they are given.
+
+    They are no part of its pytree, where each member would have a copy.
+    """
+    if not overrides(cell, Cell, "precompute"):
+        return cell
+    return cell._with(_precomputed=cell.precomputed if arrays is None else arrays)
+
+
 def has_boundaries(cell: Cell) -> bool:
     return overrides(cell, Cell, "image_energy") or overrides(cell, Cell, "self_energy")
 
@@ -201,12 +254,13 @@ def periodic_axes(cell: Cell) -> list[bool]:
 
 
 def swaps_axes(cell: Cell) -> Any:
-    """Whether the kernel wants x and y exchanged, so that its rows lie along x."""
+    """Return whether the kernel wants x and y exchanged, so that its rows lie along x."""
     lx, ly = cell.periods()
     return ly is not None if lx is None or ly is None else ly < lx
 
 
 def check_fits(cell: Cell, name: str, length: Any) -> None:
+    """Raise unless a length is less than half of each period of the cell."""
     for period in cell.periods():
         if period is not None and not is_traced(length, period):
             longest = np.max(np.asarray(length), axis=-1 if np.ndim(length) > 1 else None)

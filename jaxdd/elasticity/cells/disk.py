@@ -49,7 +49,7 @@ class Disk(Body):
 
     def _pair(self, core: Array) -> PairEnergy:
         def green(p: Lines, q: Lines) -> Array:
-            """Boggio's, less that of the infinite medium."""
+            """Boggio's Green function of the disk, less that of the infinite medium."""
             rho2 = (p.x - q.x) ** 2 + (p.y - q.y) ** 2 + core * core
             depths = self.depth_at(p.x, p.y) * self.depth_at(q.x, q.y)
             return depths - rho2 * (log(rho2 + 4 * depths) - 1) / 4
@@ -58,6 +58,15 @@ class Disk(Body):
 
     def _bounds(self) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
         return (-self.radius, self.radius), (-self.radius, self.radius)
+
+    def _surface_points(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        angles = np.linspace(0, 2 * np.pi, len(x))
+        normals = np.column_stack([np.cos(angles), np.sin(angles)])
+        return float(self.radius) * normals, normals
+
+    def _overlap(self, separations: np.ndarray) -> np.ndarray:
+        s = np.minimum(np.hypot(*separations.T) / (2 * float(self.radius)), 1)
+        return (np.arccos(s) - s * np.sqrt(1 - s * s)) / (np.pi / 2)
 
     def _scattered(self, unit: Any, box: Any) -> Any:
         xp, angle = numpy_for(unit, box), 2 * np.pi * unit[..., 1]

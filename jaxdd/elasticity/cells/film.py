@@ -118,6 +118,9 @@ class Film(Body):
     def _bounds(self) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
         return (None, None), (-self.thickness, 0.0)
 
+    def _traction_left(self, core: Any) -> Any:
+        return 10 * (core / self.thickness) ** 2
+
     def _scattered(self, unit: Any, box: Any) -> Any:
         return below_top(unit, box)
 
@@ -134,7 +137,7 @@ def _fading(t: Array) -> Array:
 
 
 def _coupling_of_waves(n: Any, length: Array, thickness: Array) -> Array:
-    """(4, 2, 2, modes): what clamps both faces, beyond what clamps each of them alone."""
+    """Return (4, 2, 2, modes): the correction for both faces, beyond the image in each alone."""
     dtype, precise = length.dtype, jnp.result_type(float)
     kappa = 2 * pi * n.astype(precise) / length.astype(precise)
     t = kappa * thickness.astype(precise)
@@ -151,7 +154,10 @@ def _coupling_of_waves(n: Any, length: Array, thickness: Array) -> Array:
 
 
 def _coupling_of_mean(film: Film, core: Array) -> Array:
-    """The mean σxx has no net force and no moment. Both images have undone the row's constant."""
+    """Return the coupling that leaves the mean σxx with no net force and no moment.
+
+    It also restores the row's constant, which each of the two mirror images has taken out.
+    """
     shift = kernels.row_shift(core, jnp.asarray(film.lx, core.dtype))
     bending = np.array([[-2, 1, 0, 0], [1, -2, 0, 0], [0, 0, -6, 0], [0, 0, 0, 0]], core.dtype)
     constant = jnp.diag(jnp.stack([shift.xx, 0 * core, 0 * core, shift.yy]))

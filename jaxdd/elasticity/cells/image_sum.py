@@ -45,5 +45,8 @@ class ImageSum(Cell):
     def check(self, system: "jaxdd.System") -> None:
         whole_number("images", self.images, least=0, most=_MOST_IMAGES)
 
+    def _copies_across(self) -> int:
+        return 2 * self.images + 1
+
     def _kernel(self, medium: Medium, core: Array) -> Kernel:
         return kernels.image_sum(medium._infinite(core, False), self.lx, self.ly, self.images)

@@ -16,6 +16,9 @@ class Periodic(Cell):
     accuracy: float = 1e-8
     options: ClassVar[tuple[str, ...]] = ("summation", "accuracy")
 
+    def _sum_options(self) -> tuple[str, float]:
+        return self.summation, self.accuracy
+
     def _choose(self, summation: str, accuracy: float) -> None:
         self.summation = one_of("summation", summation, ("auto", "direct", "ewald"))
         self.accuracy = between("accuracy", accuracy, 1e-11, 1e-2)

@@ -1,4 +1,4 @@
-"""Where a body ends: the way from a point to its surface."""
+"""Where a body ends: the depth of a point, and its distance to the surface."""
 
 from typing import Any
 
@@ -17,19 +17,19 @@ def has_surface(cell: Cell) -> bool:
 
 
 def depth_of(cell: Cell, positions: Any) -> Any:
-    """For (..., N, 2) positions, whose leading axis may be the cell's member axis."""
+    """Return the depth of (..., N, 2) positions, whose leading axis may be that of the members."""
     return cell.depth_at(positions[..., 0].T, positions[..., 1].T).T
 
 
 def is_outside(cell: Cell, positions: Any, core: Any) -> Any:
-    """By more than rounding."""
+    """Return which positions lie outside the body by more than rounding."""
     size = core[..., None] + abs(positions).sum(axis=-1)
     rounding = 64 * np.finfo(core.dtype).eps * size
     return depth_of(cell, positions) < -rounding
 
 
 def check_inside(cell: Cell, core: Any, what: str, positions: Any, counts: Any = True) -> None:
-    """Of the (..., N, 2) positions, only those that `counts` marks."""
+    """Raise if any of the (..., N, 2) positions that `counts` marks lies outside the body."""
     if not has_surface(cell) or is_traced(cell, core, positions, counts):
         return
     cell, core = jax.device_get((cell, core))
@@ -46,7 +46,7 @@ def check_inside(cell: Cell, core: Any, what: str, positions: Any, counts: Any =
 
 
 def depth_along(cell: Cell, positions: Array, directions: Array) -> tuple[Array, Array, Array]:
-    """The depth, and its first and second derivative along (N, 2) directions."""
+    """Return the depth, and its first and second derivative along (N, 2) directions."""
 
     def with_slope(positions: Array) -> tuple[Array, Array]:
         return jax.jvp(lambda r: depth_of(cell, r), (positions,), (directions,))
@@ -55,10 +55,11 @@ def depth_along(cell: Cell, positions: Array, directions: Array) -> tuple[Array,
     return depth, slope, bend
 
 
-def way_out(cell: Cell, positions: Array, directions: Array) -> Array:
-    """Straight on to the surface; infinite if that misses it, and negative from just outside.
+def distance_to_surface(cell: Cell, positions: Array, directions: Array) -> Array:
+    """Return the distance to the surface along each direction; infinite if that misses it.
 
-    It is exact where the depth is quadratic along a line, as it is in the built-in bodies.
+    From just outside it is negative. It is exact where the depth is quadratic along a line, as
+    it is in the built-in bodies.
     """
     depth, slope, bend = depth_along(cell, positions, directions)
     square = slope * slope - 2 * bend * depth

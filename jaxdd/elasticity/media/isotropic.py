@@ -13,6 +13,9 @@ from jaxdd.elasticity.media.medium import Medium
 class Isotropic(Medium):
     """The default medium. It has kernels tuned for speed, and a sum in layers."""
 
+    _is_isotropic = _has_sum_in_layers = _takes_phases = True
+    _most_summed_directly = 300
+
     def pair_energy(self, x: Array, y: Array, core: Array) -> tuple[Array, Array, Array]:
         return kernels.infinite(core)(y)(x)
 
@@ -33,3 +36,6 @@ class Isotropic(Medium):
 
     def _ewald_stretch(self) -> float:
         return 1.0
+
+
+DEFAULT_MEDIUM = Isotropic()

@@ -1,7 +1,7 @@
 """Media: the crystal's elasticity, as the energy of a pair of dislocations."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,12 @@ class Medium(Part):
         >>> print(dd.glide_forces(pair).round(3))
         [ 0.1 -0.1]
     """
+
+    # Whether it is the isotropic elasticity that bodies, analytic forces and text files assume.
+    _is_isotropic: ClassVar[bool] = False
+    _has_sum_in_layers: ClassVar[bool] = False
+    _takes_phases: ClassVar[bool] = False  # its periodic kernels accept precomputed sines
+    _most_summed_directly: ClassVar[int] = 64  # dislocations; beyond that, its Ewald sum is faster
 
     def pair_energy(self, x: Array, y: Array, core: Array) -> tuple[Array, Array, Array]:
         """W in the infinite crystal.
@@ -89,24 +95,24 @@ class Medium(Part):
         return kernels.shifted(kernel, self._infinite(core, swap), core)
 
     def _ewald_stretch(self) -> float | None:
-        """How much finer its mesh is than the isotropic one; None if it has no Ewald sum."""
+        """Return how much finer its Ewald mesh is than the isotropic one; None if it has none."""
         return None
 
     def _ewald_split(self, core: Array, swap: Any) -> Any:
-        """A pytree with the methods of `IsotropicSplit`; None for that."""
+        """Return its kernel split into short and long range; None for the isotropic split."""
         return None
 
     def _energy_factor(self) -> Any:
-        """Its energies over those of the default medium, roughly. The defaults follow that."""
+        """Return the rough ratio of its energies to isotropic ones, which scales the defaults."""
         return 1
 
     def _modulus(self, direction: Any) -> Any:
-        """As `elastic_modulus`, if it knows that without a material; else None."""
+        """Return stress over elastic strain for this load, or None if that needs a material."""
         return None
 
 
 def _sum_of_rows(row: Kernel, long: Array, rows: int) -> Kernel:
-    """Of so many to each side, with no mean stress; up to a constant."""
+    """Sum so many `rows` to each side into a lattice with no mean stress, up to a constant."""
     # Far from a row, W falls in proportion to the height. A parabola cancels that mean stress.
     far = row(long * jnp.array([rows, rows + 1], long.dtype))(jnp.zeros_like(long))
 

@@ -92,7 +92,7 @@ def _dataset(source: Any) -> "xarray.Dataset":
 
 
 def _with_verdicts(data: "xarray.Dataset") -> "xarray.Dataset":
-    """Which members yielded, and what escaped: a file of release 0.1 does not say."""
+    """Add which members yielded and what escaped, which a file of release 0.1 does not say."""
     if data.attrs["kind"] == "system" or "yielded" in data:
         return data
     members = data["status_code"].dims
@@ -175,14 +175,14 @@ def _physical_columns(arrays: dict[str, np.ndarray], attributes: Any) -> dict[st
 
 
 def _files(attributes: Any) -> list[Any]:
-    """Those that the members were read from."""
+    """Return the names of the files that the members were read from."""
     files = (json_attribute("origin", attributes.get("origin"), dict) or {}).get("files")
     return files if isinstance(files, list) else []
 
 
 @beside_its_data
 def _in_memory(source: Any, names: set[str] | None) -> tuple[Stored | Path, np.ndarray | None]:
-    """The arrays and the numbers of their members; or the file, if there is one."""
+    """Return the arrays with the numbers of their members; or the path, if a file has them."""
     if isinstance(source, Outcome):
         members = source.system.members
         return to_stored(source), None if members is None else np.arange(members)
@@ -215,4 +215,7 @@ def _finished_part(folder: Path, names: set[str] | None) -> tuple[Stored, np.nda
         for batch in run_folder.member_batches(folder, members)
     ]
     arrays = run_folder.joined(batches)
-    return run_folder.read_layout(folder)._replace(arrays=arrays), np.array(members)
+    layout = run_folder.read_layout(folder)
+    if "used_fast_sum" in arrays:  # the layout knows of one member only
+        layout.attributes["sum_used"] = "ewald" if arrays["used_fast_sum"].any() else "direct"
+    return layout._replace(arrays=arrays), np.array(members)

@@ -21,8 +21,10 @@ _TOO_LARGE = " open_dataset loads only the parts that you use."
 
 
 class _Patient(io.FileIO):
-    """After a failed write, it goes on in memory: HDF5 crashes on a full disk, and also if it
-    does not read back what it wrote."""
+    """A file that goes on in memory after a failed write, and keeps the error for later.
+
+    HDF5 crashes on a full disk, and also if it does not read back what it wrote.
+    """
 
     def __init__(self, path: Path) -> None:
         super().__init__(path, "w+")
@@ -69,7 +71,7 @@ def write_netcdf(path: Path, content: System | Outcome) -> None:
 def write_batches(
     path: Path, layout: Stored, members: int | None, batches: Iterable[Mapping[str, np.ndarray]]
 ) -> None:
-    """Members in batches, so that they need not all be in memory."""
+    """Write members in batches, so that they need not all be in memory."""
     with _Patient(path) as target:
         try:
             _write(target, layout, members, takewhile(lambda _: target.error is None, batches))
@@ -90,7 +92,7 @@ def _write(target: Any, layout: Stored, members: int | None, batches: Iterable[A
             ["x", "y"], object
         )
         file["axis"].attrs.update(labels_of("axis", layout.attributes))
-        variables, done = {}, 0
+        variables, done, any_used_fast_sum = {}, 0, False
         for batch in batches:
             place = ... if members is None else slice(done, done := done + len(batch["core"]))
             for name, array in with_status(batch).items():
@@ -98,14 +100,18 @@ def _write(target: Any, layout: Stored, members: int | None, batches: Iterable[A
                     dimensions = layout.dimensions.get(name, ())
                     variables[name] = _create(file, name, leading + dimensions, array)
                     variables[name].attrs.update(labels_of(name, layout.attributes))
+                if name == "used_fast_sum":
+                    any_used_fast_sum |= bool(array.any())
                 if array.size:
                     variables[name][place] = array.astype(
                         variables[name].dtype if array.dtype != object else object
                     )
+        if "used_fast_sum" in variables:  # the layout may know of one member only
+            file.attrs["sum_used"] = "ewald" if any_used_fast_sum else "direct"
 
 
 def with_status(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """With the status in words, for people."""
+    """Add the status in words, for people who open the file."""
     if "status_code" not in arrays:
         return dict(arrays)
     return {**arrays, "status": np.asarray(in_words(arrays["status_code"]), object)}
@@ -126,7 +132,7 @@ def _create(file: Any, name: str, dimensions: tuple[str, ...], like: np.ndarray)
 
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
-    """A file of ours. Whatever is wrong with it becomes a ValueError that names it."""
+    """Open a file of ours. Whatever is wrong with it becomes a ValueError that names it."""
     import h5netcdf
 
     with path.open("rb") as source:
@@ -153,7 +159,7 @@ def check_version(found: Any) -> None:
 
 
 def read_netcdf(path: Path, *, system_only: bool = False, most: int | None = None) -> Any:
-    """A system or a result; of an ensemble, at `most` the first so many members."""
+    """Read a system or a result; of an ensemble, at `most` the first so many members."""
     with opened(path) as file:
         members = file.dimensions["member"].size if "member" in file.dimensions else 1
         wanted = ["positions", "burgers"] if system_only else file.variables

@@ -22,6 +22,9 @@ _LABELS = {
     "axis": ("component", _WORDS),
     "positions": ("position", _LENGTH),
     "burgers": ("Burgers vector", _LENGTH),
+    "glide": ("glide direction; zero for along the Burgers vector", _NUMBER),
+    "poisson_ratio": ("Poisson's ratio", _NUMBER),
+    "used_fast_sum": ("whether the pairs were summed by a fast sum", _NUMBER),
     "pinned": ("whether the dislocation is pinned", _NUMBER),
     "escaped": ("whether the dislocation escaped", _NUMBER),
     "escaped_count": ("number of dislocations that escaped", _NUMBER),
@@ -83,7 +86,7 @@ _LABELS = {
 
 
 def labels_of(name: str, attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """Nothing for a variable that is not ours. `attributes` are those of the file."""
+    """Return the labels of a variable, given the file's attributes; none if it is not ours."""
     if parts := re.fullmatch(r"(?:mechanism(\d+)|(cell|medium))_(\w+)", name):
         number, owner, field = parts.groups()
         try:
@@ -97,7 +100,10 @@ def labels_of(name: str, attributes: Mapping[str, Any]) -> dict[str, Any]:
         long_name = f"{field} of {kind}"
     else:
         long_name, units = _LABELS.get(name.removeprefix("history_"), ("", ""))
-        long_name += " along the relaxation" * (name.startswith("history_") and bool(long_name))
+        if long_name and name.startswith("history_"):
+            long_name += " along the relaxation"
+        if name.startswith("value_"):
+            long_name = f"{name.removeprefix('value_')} of the dislocation"
     labels: dict[str, Any] = {"long_name": long_name, "units": units}
     if units in SHOWN and units != _NUMBER and (material := material_in(attributes)):
         factor, unit = physical(units, material)
@@ -106,7 +112,7 @@ def labels_of(name: str, attributes: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def for_udunits(unit: str) -> str:
-    """A physical unit that we show to people, spelled so that UDUNITS parses it."""
+    """Respell a physical unit that we show to people, so that UDUNITS parses it."""
     return _FOR_UDUNITS.get(unit, unit)
 
 

@@ -11,12 +11,13 @@ import jaxlib
 import numpy as np
 
 import jaxdd
+from jaxdd.base.capacity import DefaultCapacity
 from jaxdd.base.parts import Part
-from jaxdd.base.room import Room
 from jaxdd.base.trees import Frozen
 from jaxdd.elasticity.cells.names import CELLS, lengths_of, may_lack, name_of_cell, options_of
 from jaxdd.elasticity.cells.surface import has_surface
-from jaxdd.elasticity.media.anisotropic.medium import Anisotropic
+from jaxdd.elasticity.material import stored_material
+from jaxdd.elasticity.media.names import MEDIA
 from jaxdd.io import custom
 from jaxdd.io.frame import frame_of
 from jaxdd.io.nesting import json_attribute
@@ -32,8 +33,10 @@ from jaxdd.results.relaxation import History, Relaxation
 from jaxdd.results.status import WORDS, Status
 
 FORMAT_VERSION = 1
-# After the name of the cell, so that a reader that knows no media refuses the file.
-_IN_CUSTOM_MEDIUM, _IN_ANISOTROPIC_MEDIUM = " in a custom medium", " in an anisotropic medium"
+# These follow the name of the cell, so that a reader that knows no media refuses the file.
+_IN_CUSTOM_MEDIUM, _IN_MEDIUM = " in a custom medium", " in an {} medium"
+_WITH_GLIDE = " with glide directions"  # last, for the same reason
+_VALUE = "value_"  # before the name of each of a system's values
 
 _KINDS: dict[str, type[Outcome]] = {"relaxation": Relaxation, "evolution": Evolution}
 # Optional parts of a result, whose fields are stored with the part's name in front.
@@ -43,6 +46,7 @@ _RENAMED = {
     "positions": "saved_positions",
     "burgers": "saved_burgers",
     "_start_strain": "start_strain",
+    "_used_fast_sum": "used_fast_sum",
 }
 _OPTIONAL = ("positions", "burgers", "start_burgers", "modulus", "_start_strain")
 # The dimensions of logs, which are only as long as the largest of these counts.
@@ -51,9 +55,11 @@ LOGS = {"event": "events_count", "reaction": "reactions_count"}
 _VECTORS, _TENSOR = ("dislocation", "axis"), ("row", "column")
 # The dimensions after `member`, for the variables that have any.
 _DIMENSIONS: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(("positions", "burgers", "start_positions", "start_burgers"), _VECTORS),
+    **dict.fromkeys(
+        ("positions", "burgers", "glide", "start_positions", "start_burgers"), _VECTORS
+    ),
     **dict.fromkeys(("pinned", "escaped"), ("dislocation",)),
-    **Anisotropic.axes,
+    **{name: axes for kind in MEDIA.values() for name, axes in kind.axes.items()},
     **dict.fromkeys(("stress", "direction", "bias"), _TENSOR),
     **{f"history_{name}": ("record",) for name in History._leaves},
     **{f"events_{name}": ("event",) for name in Events._leaves if name != "count"},
@@ -69,6 +75,8 @@ _CURVES = ("time", "stress", "strain", "energy", "mean_speed", "total_strain", "
 
 
 class Stored(NamedTuple):
+    """The content of a NetCDF file, in memory."""
+
     attributes: dict[str, Any]
     dimensions: dict[str, tuple[str, ...]]  # of each array, after `member`
     arrays: dict[str, np.ndarray]
@@ -86,13 +94,15 @@ def to_stored(content: System | Outcome) -> Stored:
     own_dimensions = {}
 
     def described(prefix: str, part: Part) -> dict[str, Any]:
-        """Its numbers become variables."""
+        """Return the description of a part, and add its numbers to the arrays."""
         if is_custom := custom.is_custom(part):
             description, numbers = custom.taken_apart(part, system)
         else:
             options = {name: getattr(part, name) for name in part._static}
             description = {"kind": _name_of(part, STORED_KINDS), **options}
-            if growing := [name for name, value in options.items() if isinstance(value, Room)]:
+            if growing := [
+                name for name, value in options.items() if isinstance(value, DefaultCapacity)
+            ]:
                 description["growing"] = growing
             numbers = {n: v for n in part._leaves if (v := getattr(part, n)) is not None}
         for field, value in numbers.items():
@@ -111,17 +121,27 @@ def to_stored(content: System | Outcome) -> Stored:
         attributes["cell"] = name_of_cell(cell)
         if lacking := [name for name in cell._leaves if name not in lengths]:
             attributes["cell_lacks"] = " ".join(lacking)
-    if type(system.medium) is Anisotropic:
-        arrays["stiffness"] = system.medium.stiffness
-        attributes["cell"] += _IN_ANISOTROPIC_MEDIUM
-    attributes["cell"] += _IN_CUSTOM_MEDIUM * custom.is_custom(system.medium)
+    if medium := _name_of(system.medium, MEDIA):
+        arrays |= {name: getattr(system.medium, name) for name in system.medium._leaves}
+        attributes["cell"] += _IN_MEDIUM.format(medium)
+    elif custom.is_custom(system.medium):
+        attributes["cell"] += _IN_CUSTOM_MEDIUM
+    if system.glide is not None:
+        arrays["glide"] = system.glide
+        attributes["cell"] += _WITH_GLIDE
+    if system.values:
+        arrays |= {_VALUE + name: values for name, values in system.values.items()}
+        attributes["values"] = " ".join(system.values)
+    if system.material is None and system.poisson_ratio is not None:
+        arrays["poisson_ratio"], attributes["has_poisson_ratio"] = system.poisson_ratio, 1
     attributes |= {
         **_origin_attributes(system),
         **{f"{module.__name__}_version": module.__version__ for module in (jaxdd, jax, jaxlib, np)},
         "python_version": platform.python_version(),
     }
     if isinstance(content, Outcome):
-        attributes |= {name: getattr(content, name) for name in content._static}
+        attributes |= {name: getattr(content, name) for name in content._static if name[0] != "_"}
+        attributes["sum_used"] = content.sum_used
         arrays |= _result_arrays(content) | _derived(content)
         numbered = enumerate(content.mechanisms)
         attributes["mechanisms"] = json.dumps([described(f"mechanism{k}_", m) for k, m in numbered])
@@ -136,28 +156,42 @@ Fetch = Callable[[str, tuple[str, ...]], np.ndarray]
 
 def system_from(attributes: Mapping[str, Any], fetch: Fetch) -> System:
     def array(name: str) -> np.ndarray:
-        return fetch(name, _DIMENSIONS.get(name, ()))
+        return fetch(name, _dimensions(name, {"kind": "system"}))
 
     parts = {
         name: _custom(f"{name}_", kind, json_attribute(key, attributes[key], dict), fetch)
         for name, kind in (("cell", custom.StoredCell), ("medium", custom.StoredMedium))
         if (key := f"{name}_class") in attributes
     }
-    cell = str(attributes["cell"])
+    cell, has_glide = str(attributes["cell"]), str(attributes["cell"]).endswith(_WITH_GLIDE)
+    cell = cell.removesuffix(_WITH_GLIDE).removesuffix(_IN_CUSTOM_MEDIUM)
+    for name, medium in MEDIA.items():
+        if cell.endswith(suffix := _IN_MEDIUM.format(name)):
+            cell, parts["medium"] = cell.removesuffix(suffix), medium(*map(array, medium._leaves))
     if "cell" not in parts:
-        kind = CELLS[cell.removesuffix(_IN_CUSTOM_MEDIUM).removesuffix(_IN_ANISOTROPIC_MEDIUM)]
+        kind = CELLS[cell]
         options: Any = {n: (migration.CELL_OPTIONS | dict(attributes))[n] for n in options_of(kind)}
         lacking = [n for n in str(attributes.get("cell_lacks")).split() if may_lack(kind, n)]
         parts["cell"] = kind(**{n: array(n) for n in kind._leaves if n not in lacking}, **options)
-    if cell.endswith(_IN_ANISOTROPIC_MEDIUM):
-        parts["medium"] = Anisotropic(array("stiffness"))
-    build = partial(System, array("positions"), core=array("core"), pinned=array("pinned"))
+    origin = json_attribute("origin", attributes.get("origin"), dict)
+    ratio = array("poisson_ratio") if attributes.get("has_poisson_ratio") else None
+    if (constants := (origin or {}).get("material")) is not None:
+        ratio = np.asarray(stored_material(constants).poisson_ratio)
+    build = partial(
+        System,
+        array("positions"),
+        core=array("core"),
+        pinned=array("pinned"),
+        glide=array("glide") if has_glide else None,
+        values={name: array(_VALUE + name) for name in str(attributes.get("values", "")).split()},
+        poisson_ratio=ratio,
+    )
     if attributes.get("kind") != "system" and has_surface(parts["cell"]):
         # A member that failed may have ended outside its body.
         system = build(0 * array("burgers"), **parts)._with(burgers=build(array("burgers")).burgers)
     else:
         system = build(array("burgers"), **parts)
-    system = system._with(_origin=json_attribute("origin", attributes.get("origin"), dict))
+    system = system._with(_origin=origin)
     _ = frame_of(system), system.material  # for their checks
     return system
 
@@ -186,23 +220,26 @@ def content_from(attributes: Mapping[str, Any], names: Any, fetch: Fetch) -> Sys
             fields[name] = (
                 part._of(**{n: array(v) for n, v in variables.items()}) if is_stored else None
             )
-        elif name == "escaped":
-            fields[name] = array(name) != 0
+        elif name in ("escaped", "_used_fast_sum"):
+            fields[name] = array(_RENAMED.get(name, name)) != 0
         elif name in _OPTIONAL and _RENAMED.get(name, name) not in (*names, *added):
             fields[name] = None
         else:
             fields[name] = array(_RENAMED.get(name, name))
-    settings = {name: attributes[name] for name in kind._static}
+    settings = {name: attributes[name] for name in kind._static if name[0] != "_"}
+    settings["_expects_fast_sum"] = bool(np.any(fields["_used_fast_sum"]))
     return kind._of(system=system, **jax.device_put(fields), **settings)
 
 
 def _dimensions(name: str, attributes: Mapping[str, Any]) -> tuple[str, ...]:
+    if name.startswith(_VALUE):
+        return ("dislocation",)
     is_curve = attributes["kind"] == "evolution" and name in _CURVES
     return ("record",) if is_curve else _DIMENSIONS.get(name, ())
 
 
 def _variables_of(name: str, part: type[Frozen]) -> dict[str, str]:
-    """The variable that holds each field of a part of a result, such as its history."""
+    """Return the variable that holds each field of a part of a result, such as its history."""
     return {field: f"{name}_{field.lstrip('_')}" for field in part._leaves}
 
 
@@ -218,14 +255,15 @@ def _result_arrays(result: Outcome) -> dict[str, Any]:
 
 
 def _derived(result: Outcome) -> dict[str, Any]:
-    """What follows from the other variables, for those who read them without jaxdd."""
+    """Return what follows from the other variables, for those who read them without jaxdd."""
     found: dict[str, Any] = {"yielded": result.yielded}
     if isinstance(result, Relaxation):
         found["escaped_count"] = np.sum(np.asarray(result.escaped), axis=-1, dtype=np.int32)
     if not isinstance(result, Evolution) or result.system.material is None:
         return found
     run: Evolution = jax.device_get(result)
-    curves = {"total_strain": run.total_strain, "density": run.density}
+    curves = {} if run.modulus is None else {"total_strain": run.total_strain}
+    curves["density"] = run.density
     return (
         found
         | curves
@@ -234,7 +272,7 @@ def _derived(result: Outcome) -> dict[str, Any]:
 
 
 def _variable(prefix: str, field: str, axes: Any, is_custom: bool) -> tuple[str, tuple[str, ...]]:
-    """The name and the dimensions for a number of a mechanism, a cell or a medium."""
+    """Return the name and the dimensions for a number of a mechanism, a cell or a medium."""
     if is_custom:  # whose axes of one name need not have one length
         return prefix + field, tuple(f"{prefix}{field}_{k}_{axis}" for k, axis in enumerate(axes))
     return prefix + field.lstrip("_"), tuple(a if a == "axis" else prefix + a for a in axes)
@@ -255,12 +293,12 @@ def _mechanism(number: int, options: dict[str, Any], names: Any, fetch: Fetch) -
     def number_of(field: str) -> np.ndarray | None:
         name, dimensions = _variable(prefix, field, kind.axes.get(field, ()), False)
         # What starts as None is state, which not every file has.
-        is_left_out = getattr(kind, field, True) is None and (field[0] == "_" or name not in names)
+        is_left_out = getattr(kind, field, True) is None and name not in names
         return None if is_left_out else fetch(name, dimensions)
 
     chosen = {name: (migration.MECHANISM_OPTIONS | options)[name] for name in kind._static}
     numbers = {field: number_of(field) for field in kind._leaves}
-    chosen |= {name: Room(chosen[name]) for name in migration.growing(options, numbers)}
+    chosen |= {name: DefaultCapacity(chosen[name]) for name in migration.growing(options, numbers)}
     return kind._of(**numbers, **chosen)
 
 

@@ -17,7 +17,7 @@ Read = Callable[[str], np.ndarray]
 
 
 def missing(attributes: Mapping[str, Any], names: Collection[str], read: Read) -> dict[str, Any]:
-    """The variables that a result with those `names` lacks."""
+    """Work out the variables that a result with these `names` lacks."""
     found = {}
     if attributes["kind"] == "relaxation" and "escaped" not in names:
         found = nobody_escaped(read("burgers"))
@@ -25,6 +25,10 @@ def missing(attributes: Mapping[str, Any], names: Collection[str], read: Read) -
         found = _modulus(attributes, read)
     if attributes["kind"] != "system" and "yielded" not in names:
         found["yielded"] = yielded(attributes, read)
+    if attributes["kind"] != "system" and "used_fast_sum" not in names:
+        found["used_fast_sum"] = np.full(
+            read("status_code").shape, attributes["sum_used"] == "ewald"
+        )
     if "reactions_source" in names and "reactions_added" not in names:
         found |= _reactions(attributes, read)
     if "reactions_source" in names and "reactions_slip_step" not in names:
@@ -36,7 +40,7 @@ def missing(attributes: Mapping[str, Any], names: Collection[str], read: Read) -
 
 
 def completed(arrays: Mapping[str, Any], attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """Members of an earlier release, with all that later members of the same run have."""
+    """Add to members of an earlier release all that later members of the same run have."""
     found = dict(arrays) | missing(attributes, arrays, arrays.__getitem__)
     for number, kind in enumerate(_kinds(attributes)):
         if kind == "sources" and f"mechanism{number}_since" not in found:
@@ -48,8 +52,8 @@ def completed(arrays: Mapping[str, Any], attributes: Mapping[str, Any]) -> dict[
 
 
 def dimensions_of_added(dimensions: Mapping[str, Any], attributes: Mapping[str, Any]) -> Any:
-    """Of all that `completed` can add."""
-    found: dict[str, tuple[str, ...]] = {"yielded": ()}
+    """Return the dimensions of all variables that `completed` can add."""
+    found: dict[str, tuple[str, ...]] = {"yielded": (), "used_fast_sum": ()}
     if "reactions_source" in dimensions:
         found |= {f"reactions_{name}": ("reaction",) for name in ("mechanism", "touched", "added")}
         found["reactions_slip_step"] = ("reaction", "axis")
@@ -68,7 +72,7 @@ def dimensions_of_added(dimensions: Mapping[str, Any], attributes: Mapping[str, 
 
 
 def growing(options: Mapping[str, Any], numbers: Mapping[str, Any]) -> list[str]:
-    """The options of a mechanism that are no limits. Release 0.1 does not tell its defaults."""
+    """Return the capacities of a mechanism that may grow. In release 0.1, those are defaults."""
     if options["kind"] != "sources" or "own_dipole" in options:
         return options.get("growing", [])
     defaults = {"extra_slots": 8 * numbers["time"].shape[-1], "max_nucleations": 1000}
@@ -99,13 +103,13 @@ def _stiffness(attributes: Mapping[str, Any]) -> float | None:
 
 
 def _modulus(attributes: Mapping[str, Any], read: Read) -> dict[str, Any]:
-    """Release 0.1 has it only in the protocol's description."""
+    """Return a spring's modulus, which release 0.1 has only in the protocol's description."""
     stiffness = _stiffness(attributes)
     return {} if stiffness is None else {"modulus": np.full_like(read("area"), stiffness)}
 
 
 def _reactions(attributes: Mapping[str, Any], read: Read) -> dict[str, Any]:
-    """In release 0.1 each reaction was an annihilation or a nucleation, and touched two slots."""
+    """Complete a log of release 0.1, where each reaction annihilated or nucleated a pair."""
     kinds, count, source = _kinds(attributes), read("reactions_count"), read("reactions_source")
     numbers = (kinds.index(kind) if kind in kinds else -1 for kind in ("sources", "annihilation"))
     is_used = np.arange(source.shape[-1]) < count[..., None]

@@ -72,7 +72,7 @@ def read_layout(folder: Path) -> Stored:
 
 
 def write_member(folder: Path, member: int, stored: Stored) -> None:
-    """As one NumPy record, which takes a hundredth of the time of a NetCDF file."""
+    """Store a member as one NumPy record, which is a hundred times quicker than NetCDF."""
     fields = [(name, array.dtype, array.shape) for name, array in stored.arrays.items()]
     record = np.array(tuple(stored.arrays.values()), fields)
     with replacing(_member_file(folder, member)) as draft, draft.open("wb") as file:
@@ -87,7 +87,7 @@ def read_member(folder: Path, member: int) -> np.ndarray:
 
 
 def member_batches(folder: Path, members: Sequence[int]) -> Iterator[dict[str, np.ndarray]]:
-    """The arrays of these members, a few megabytes at a time, with logs and slots of one size."""
+    """Yield the arrays of members, a few megabytes at a time, with logs and slots of one size."""
     (attributes, dimensions, _), first = read_layout(folder), read_member(folder, members[0])
     logs = {log: count for log, count in LOGS.items() if count in dimensions}
     lengths = dict.fromkeys([*logs, "dislocation"] if logs else [], 0)
@@ -122,7 +122,7 @@ def join_members(folder: Path, members: int | None) -> None:
 
 
 def first_members(folder: Path, most: int) -> Any:
-    """The result of so many, once all have ended; whether they are joined yet or not."""
+    """Return the result of the first members, once all have ended, joined or not."""
     if (folder / RESULT).exists():
         return read_netcdf(folder / RESULT, most=most)
     members = read_json(folder / MANIFEST)["members"]

@@ -1,6 +1,7 @@
-"""Following a minimum of E(x) − load·(pull·x) as the load rises.
+"""Following a minimum of E(x) − load·W(x) as the load rises.
 
-One factor of the Hessian shows that a point is stable, gives its tangent, and finds the next point.
+`load_gradient` is ∇W. One factor of the Hessian shows that a point is stable, gives its tangent,
+and finds the next point.
 """
 
 from typing import Any, NamedTuple
@@ -47,21 +48,23 @@ def factorise_at(problem: Problem, x: Array) -> Any:
 
 
 def _precision(problem: Problem, x: Array, reach: Array) -> Array:
-    """Before the last step of Newton's method, which squares it."""
+    """Return the precision needed before the last step of Newton's method, which squares it."""
     rounding = jnp.finfo(x.dtype).eps ** 0.6 * problem.length + problem.resolution(x)
     return jnp.maximum(rounding, _PRECISION_IN_REACH * reach)
 
 
-def check(problem: Problem, factor: Any, pull: Array, x: Array, reach: Array) -> Checked:
-    """Of what `settle` found, with the factor there. One step of Newton's method polishes it."""
+def check(problem: Problem, factor: Any, load_gradient: Array, x: Array, reach: Array) -> Checked:
+    """Polish a point of rest by one Newton step, test its stability, and find its tangent."""
     point = problem.evaluate(x)
-    correction, tangent = algebra.solve(factor, jnp.stack([-point.gradient, pull], axis=1)).T
+    correction, tangent = algebra.solve(
+        factor, jnp.stack([-point.gradient, load_gradient], axis=1)
+    ).T
     is_close = jnp.all(jnp.abs(correction) <= _precision(problem, x, _CHECK_SLACK * reach))
     return Checked(x + correction, point.energy, tangent, is_close & algebra.is_definite(factor))
 
 
 def settle(problem: Problem, factor: Any, x: Array, reach: Array) -> Settled:
-    """The state of rest that Broyden's method contracts to from `x`, if there is one in `reach`.
+    """Look for a state of rest within `reach` of `x`, by Broyden's method.
 
     It is judged by the size of the correction, not by the force. Just past the end of a branch
     the force is tiny but there is no minimum; at a narrow dipole it is the other way round.
@@ -89,7 +92,7 @@ def settle(problem: Problem, factor: Any, x: Array, reach: Array) -> Settled:
 
 
 def next_increment(increment: Array, old_tangent: Array, tangent: Array) -> Array:
-    """The load step to try after one of `increment` succeeded.
+    """Return the load step to try after one of `increment` succeeded.
 
     Where a branch ends, the tangent grows as (load left)^(−½), which tells how much is left.
     """

@@ -1,4 +1,4 @@
-"""Where a branch of minima of E(x) − load·(pull·x) ends, to the last digits."""
+"""Where a branch of minima of E(x) − load·W(x) ends, to the last digits."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -30,26 +30,26 @@ class _Search(NamedTuple):
 
 def locate_fold(
     gradient: Callable[[Array, Array], Array],
-    hessian: Callable[[Array], Any],
-    pull: Array,
+    hessian: Callable[[Array, Array], Any],
+    load_gradient: Callable[[Array], Array],
     start: Fold,
     load_left: Array,
 ) -> Fold:
-    """From a minimum about `load_left` before the end, whose `mode` is dx/d(load).
+    """Find the fold from a minimum about `load_left` before it, whose `mode` is dx/d(load).
 
     As a function of the distance s along that tangent, the load has a smooth maximum there.
     """
     speed = jnp.linalg.norm(start.mode)
     along, scale = start.mode / speed, load_left * speed
     length = speed * jnp.sqrt(load_left * start.load)  # over which the branch bends
-    spring = jnp.abs(dot(along, pull)) * start.load / length
+    spring = jnp.abs(dot(along, load_gradient(start.x))) * start.load / length
     precision = jnp.finfo(speed.dtype).eps ** 0.5 * length
 
     def improve(last: _Search) -> _Search:
         x, load = last.fold.x, last.fold.load
         # The spring along s keeps the matrix definite at the end, and past it.
-        factor = algebra.factorise(algebra.plus_outer(hessian(x), spring, along))
-        right = jnp.stack([-gradient(x, load), pull, spring * along], axis=1)
+        factor = algebra.factorise(algebra.plus_outer(hessian(x, load), spring, along))
+        right = jnp.stack([-gradient(x, load), load_gradient(x), spring * along], axis=1)
         to_branch, by_load, by_distance = algebra.solve(factor, right).T
         slope = (1 - dot(along, by_distance)) / dot(along, by_load)
         # The secant is renewed only over steps that are long against rounding.

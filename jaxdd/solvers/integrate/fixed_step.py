@@ -1,4 +1,4 @@
-"""The settings of the field's usual scheme. `simulate/usual_scheme.py` takes its steps."""
+"""The settings of the field's usual scheme. `simulate/steppers/fixed_step.py` takes its steps."""
 
 from dataclasses import dataclass
 

@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxdd.base.checks import between
 from jaxdd.base.control import while_loop
-from jaxdd.solvers.integrate.integrator import Attempt, Flow, Integrator, Linearised, Moment
+from jaxdd.solvers.integrate.flow import Flow, Linearised, Moment
+from jaxdd.solvers.integrate.integrator import Attempt, Integrator
 from jaxdd.solvers.integrate.stiff import LinearlyImplicit
 from jaxdd.solvers.problem import count
 
@@ -33,6 +34,7 @@ class Implicit(Integrator):
 
     step_error: float = 1e-5
     d: float = 0.1
+    _is_explicit = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -52,7 +54,7 @@ class Implicit(Integrator):
         return LinearlyImplicit(step_error=1e-4)._replayed(flow, now, dt, was_short)
 
     def _solve(self, flow: Flow, local: Linearised, now: Moment, dt: Array) -> tuple[Array, Array]:
-        """Newton's method with a fixed matrix; NaN if it does not converge."""
+        """Solve for the move by Newton's method with a fixed matrix; NaN if that fails."""
         weight = (1 + self.d) / 2
         solve = local.inverse(1 / (weight * dt)) if weight else None
         # With error control, a shorter step is cheaper than many iterations.

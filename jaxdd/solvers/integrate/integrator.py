@@ -1,73 +1,35 @@
-"""What time integrators share: the flow they follow, and step-size control."""
+"""The base class of time integrators, and the control of their step size."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdd.base.checks import positive
 from jaxdd.base.control import while_loop
 from jaxdd.base.quantities import TakesQuantities
-from jaxdd.base.trees import select
-from jaxdd.solvers.linear import algebra
+from jaxdd.base.trees import conformed_to, select
+from jaxdd.base.types import Numbers
+from jaxdd.solvers.integrate.flow import Flow, Linearised, Moment, flow_of
 from jaxdd.solvers.problem import Point, Problem, Solver, Step, count, dot, largest
 
 _MAX_ATTEMPTS = 60
 
 
-@dataclass(frozen=True)
-class Flow:
-    """dx/dt = velocity(t, x): a gradient flow, or one in which each entry has a law of its own."""
-
-    velocity: Callable[[Array, Array], Array]
-    relaxation: Callable[[Array], Any]  # −∂velocity/∂x, a symmetric matrix
-    drift: Callable[[Array], Array]  # ∂velocity/∂t, as a function of t
-    resolution: Callable[[Array], Array]
-    length: Array
-    rate: Array  # of relaxation, between entries a typical length apart
-    # By how much its law multiplies each row of the two derivatives above; None for 1.
-    slopes: Callable[[Array, Array], Array] | None = None
-    stiff_part: Callable[[Array], Any] | None = None  # of `relaxation`, where that saves time
-    # For each entry, the largest error that any step may have, over the step error.
-    finest: Callable[[Array], Array] | None = None
-    seeks_rest: bool = False  # so the path matters, but not the speeds along it
-    is_differentiated: bool = False  # so the steps must suit any small change of the path too
-
-
-class Linearised:
-    """A flow close to one moment."""
-
-    def __init__(self, flow: Flow, t: Array, x: Array) -> None:
-        self._matrix = flow.relaxation(x)
-        self.rates = algebra.diagonal(self._matrix)
-        self.slopes = jnp.ones_like(x)
-        if flow.slopes is not None:
-            # Split between rows and columns, the slopes leave the matrix symmetric.
-            self.slopes = jnp.maximum(flow.slopes(t, x), jnp.finfo(x.dtype).eps ** 0.75)
-            self._matrix = algebra.rescaled(self._matrix, jnp.sqrt(self.slopes))
-
-    def inverse(self, shift: Array, precision: float = 1e-5) -> Callable[[Array], Array]:
-        """Of shift − ∂velocity/∂x. It gives NaN if an unstable mode grows faster than `shift`."""
-        factor = algebra.factorise(algebra.shifted(self._matrix, shift), precision)
-        root = jnp.sqrt(self.slopes)
-        return lambda right: root * algebra.solve(factor, right / root)
-
-
-class Moment(NamedTuple):
-    t: Array
-    x: Array
-    velocity: Array
-
-
 class Attempt(NamedTuple):
+    """A step that was tried, with the estimate of its error."""
+
     move: Array
     error: Array
     evaluations: Array
 
 
 class Advance(NamedTuple):
+    """The outcome of all attempts at one step."""
+
     end: Moment
     next_dt: Array
     accepted: Array
@@ -76,28 +38,50 @@ class Advance(NamedTuple):
     ideal_dt: Array  # that would have had just the error allowed; 0 if that is not known
 
 
-class Pace(NamedTuple):
-    """What the choice of a step remembers."""
+class ControllerState(NamedTuple):
+    """What the step-size controller remembers from one step to the next."""
 
     dt: Array  # to try next
     ideal_dt: Array  # of the last step
-    own: Any = ()  # of the method
+    own: Any = ()  # whatever else the method remembers
 
 
 # For a step from one moment to another: 1 or more to allow it, else the fraction to try instead.
 StepLimit = Callable[[Moment, Moment], Array]
 # From a moment and a time step to the move and its force evaluations.
-PlainStep = Callable[[Moment, Array], tuple[Array, Array]]
+PlainStep = Callable[[Moment, Array], tuple[Array, ...]]
 
 
 @dataclass(frozen=True)
 class Integrator(Solver, TakesQuantities):
-    """A method that follows the flow, with error control unless `dt` fixes its step."""
+    """The base class of methods that follow the dynamics in time. Subclass it for your own.
+
+    Write `increment`, and set `order`. jaxdd chooses the steps, locates events and keeps the
+    curves. The method then works in `evolve`, `deform` and `relax`, and under a derivative.
+
+    Args:
+        step_error: the error allowed in one step, in mean spacings.
+        dt: a fixed step in B/D, in place of error control.
+
+    Attributes:
+        order: of the method: the error of one step goes as dt to the power order + 1.
+
+    Examples:
+        >>> class Midpoint(dd.Integrator):
+        ...     order = 2
+        ...
+        ...     def increment(self, flow, now, dt):
+        ...         return dt * flow.velocity(now.t + dt / 2, now.x + dt / 2 * now.velocity), 1
+        >>> dipole = dd.System([[5, 3], [0, 0]], [[1, 0], [-1, 0]])
+        >>> dd.evolve(dipole, 100, Midpoint(step_error=1e-5)).status
+        'reached the time'
+    """
 
     step_error: float = 1e-6
     dt: float | None = None
     _estimates_energy = True
-    _is_explicit: ClassVar[bool] = False
+    order: ClassVar[int] = 1
+    _is_explicit: ClassVar[bool] = True  # so stiff modes limit its step
 
     # Near rest, an error that is small against the spacing is still large against the motion,
     # and keeps stiff pairs rattling. So it must also be this small against the step's own move.
@@ -113,38 +97,67 @@ class Integrator(Solver, TakesQuantities):
     def _label_of(cls, name: str) -> str | None:
         return {"dt": "B/D", "max_speed": "D b/B"}.get(name)
 
-    def _error_order(self) -> int:
-        """The error estimate goes as the step to this power."""
+    def increment(self, flow: Flow, now: Moment, dt: Array) -> tuple[Numbers, ...]:
+        """Take one step.
+
+        Args:
+            flow: the equation of motion. `flow.velocity(t, x)` is dx/dt, and
+                `flow.implicit_solver(t, x, dt)` gives a function that solves
+                (1 − dt ∂velocity/∂x) y = r for y.
+            now: the start of the step, with the time `t`, the flat vector `x` of the distances
+                moved, and its `velocity`.
+            dt: the length of the step, in B/D.
+
+        Returns:
+            The change of x, and how many times it called `flow.velocity`. It may add an estimate of
+            the change's error; otherwise that is found by repeating the step in two halves.
+        """
         raise NotImplementedError
 
+    def _error_order(self) -> int:
+        """Return the power of the step by which the error estimate grows."""
+        return self.order + 1
+
     def _predicts(self) -> bool:
-        """Whether steps that have been getting shorter will go on so (Gustafsson, 1994)."""
+        """Return whether to extrapolate steps that have been shrinking (Gustafsson, 1994)."""
         return False
 
     def _safety(self) -> float:
-        """The part of the ideal step that is tried."""
+        """Return the part of the ideal step that is tried."""
         return 0.9
 
     def _prepare(self, flow: Flow, now: Moment) -> Any:
-        """What all attempts from one moment share."""
+        """Return what all attempts at a step from one moment share."""
         return None
 
     def _attempt(self, flow: Flow, now: Moment, prepared: Any, dt: Array) -> Attempt:
-        raise NotImplementedError
+        """Try one step, and estimate its error."""
+
+        @jax.jit  # so that step doubling does not trace it again
+        def step(start: Moment, dt: Array) -> tuple[Array, ...]:
+            found = self.increment(flow, start, dt)
+            parts = len(found) if isinstance(found, tuple) and len(found) == 3 else 2
+            complaint = f"{type(self).__name__}.increment must return a change of x and a count"
+            return conformed_to((now.x, count(0), now.x)[:parts], found, complaint)
+
+        if len(step.eval_shape(now, dt)) == 2:
+            return self._with_error(step, flow, now, dt)
+        move, evaluations, error = step(now, dt)
+        return Attempt(move, error, evaluations)
 
     def _attempt_until(
         self, flow: Flow, now: Moment, prepared: Any, dt: Array, t_end: Array
     ) -> tuple[Attempt, Array]:
-        """With the velocity at its end."""
+        """Try one step, and also return the velocity at its end."""
         attempt = self._attempt(flow, now, prepared, dt)
         return attempt, flow.velocity(t_end, now.x + attempt.move)
 
     def _replayed(self, flow: Flow, now: Moment, dt: Array, was_short: Any) -> Array:
-        """The move of an accepted step, computed so that reverse mode can differentiate it."""
+        """Take an accepted step again, in a way that reverse mode can differentiate."""
         return self._attempt(flow, now, self._prepare(flow, now), dt).move
 
     def _with_error(self, step: PlainStep, flow: Flow, now: Moment, dt: Array) -> Attempt:
-        """The attempt of a method that has no error estimate of its own."""
+        """Try a step of a method that has no error estimate of its own."""
         if self.dt is None:
             return _by_doubling(step, self._error_order() - 1, flow, now, dt)
         move, evaluations = step(now, dt)
@@ -153,35 +166,38 @@ class Integrator(Solver, TakesQuantities):
     def _allowed_error(self, flow: Flow, prepared: Any, move: Array) -> Array:
         return jnp.minimum(self.step_error * flow.length, self._error_per_move * largest(move))
 
-    def _first_pace(self, rate: Array) -> Pace:
-        return Pace(first_dt(self, rate), jnp.zeros_like(rate))
+    def _first_controller_state(self, rate: Array) -> ControllerState:
+        return ControllerState(first_dt(self, rate), jnp.zeros_like(rate))
 
     def _advance(
         self,
         flow: Flow,
         now: Moment,
-        pace: Pace,
+        controller: ControllerState,
         limit: StepLimit,
         until: Any = jnp.inf,
         longest: Any = jnp.inf,
-    ) -> tuple[Advance, Pace]:
-        found = advance(self, flow, now, jnp.minimum(pace.dt, longest), until, limit)
+    ) -> tuple[Advance, ControllerState]:
+        """Take one accepted step, no farther than `until` and no longer than `longest`."""
+        found = advance(self, flow, now, jnp.minimum(controller.dt, longest), until, limit)
         dt = found.next_dt
         if self._predicts() and self.dt is None:
             predicted = (
-                self._safety() * found.ideal_dt * jnp.maximum(found.ideal_dt / pace.ideal_dt, 0.25)
+                self._safety()
+                * found.ideal_dt
+                * jnp.maximum(found.ideal_dt / controller.ideal_dt, 0.25)
             )
             dt = jnp.where(predicted > 0, jnp.minimum(dt, predicted), dt)
-        return found, pace._replace(dt=dt, ideal_dt=found.ideal_dt)
+        return found, controller._replace(dt=dt, ideal_dt=found.ideal_dt)
 
-    def _took_short_step(self, pace: Pace) -> Array:
-        """One that cost far less than the whole Hessian."""
+    def _took_short_step(self, controller: ControllerState) -> Array:
+        """Return whether the last step used only the stiff part of the Hessian."""
         return jnp.bool_(False)
 
-    def init(self, problem: Problem, point: Point) -> Pace:
-        return self._first_pace(problem.stiffness)
+    def init(self, problem: Problem, point: Point) -> ControllerState:
+        return self._first_controller_state(problem.stiffness)
 
-    def step(self, problem: Problem, point: Point, pace: Pace) -> Step:
+    def step(self, problem: Problem, point: Point, pace: ControllerState) -> Step:
         now = Moment(jnp.zeros_like(pace.dt), point.x, -point.gradient)
         limit = within(problem.max_move(now.x))
         found, pace = self._advance(flow_of(problem), now, pace, limit)
@@ -199,7 +215,7 @@ def first_dt(solver: Integrator, rate: Array) -> Array:
 
 
 def longest_for_derivatives(solver: Integrator, flow: Flow, now: Moment) -> Array:
-    """A step that resolves whatever began to decay at t = 0, and keeps stiff modes damped.
+    """Return the longest step that resolves the transients since t = 0, and damps stiff modes.
 
     A derivative has such transients even if the system rests, where error control sees none.
     """
@@ -215,7 +231,7 @@ def longest_for_derivatives(solver: Integrator, flow: Flow, now: Moment) -> Arra
 def advance(
     solver: Integrator, flow: Flow, now: Moment, dt: Array, until: Any, limit: StepLimit
 ) -> Advance:
-    """One step, no farther than `until`, shortened until its error and `limit` allow it.
+    """Take one step, no farther than `until`, shortened until its error and `limit` allow it.
 
     If nothing is accepted, the flow ends where it is.
     """
@@ -262,22 +278,8 @@ def no_advance(now: Moment, dt: Array) -> Advance:
     return Advance(now, dt, jnp.bool_(False), count(0), count(0), jnp.zeros_like(dt))
 
 
-def flow_of(problem: Problem) -> Flow:
-    """The problem's gradient flow, with a mobility of 1."""
-    return Flow(
-        velocity=lambda t, x: -problem.evaluate(x).gradient,
-        relaxation=problem.hessian,
-        drift=jnp.zeros_like,
-        resolution=problem.resolution,
-        length=problem.length,
-        rate=problem.stiffness,
-        stiff_part=problem.stiff_part,
-        seeks_rest=True,
-    )
-
-
 def within(distance: Array) -> StepLimit:
-    """Forbids a step in which any entry moves farther than `distance`."""
+    """Return the limit that forbids a step in which an entry moves more than `distance`."""
 
     def limit(now: Moment, end: Moment) -> Array:
         excess = largest((end.x - now.x) / distance)
@@ -287,7 +289,7 @@ def within(distance: Array) -> StepLimit:
 
 
 def _by_doubling(step: PlainStep, order: int, flow: Flow, now: Moment, dt: Array) -> Attempt:
-    """Two half steps, with the error that one whole step reveals."""
+    """Take two half steps, and estimate their error from one whole step."""
 
     def part(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         # The whole step, the first half and the second half, in a loop to compile them once.

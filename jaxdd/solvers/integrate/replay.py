@@ -1,59 +1,56 @@
 """Taking a recorded run's steps again, in a form that can be differentiated in reverse mode.
 
-With room for S steps, about 2√S states are kept; all else is computed again when needed.
+For a record of S rows, about 2√S states are kept; all else is computed again when needed.
 """
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdd.base.control import in_any_member
-from jaxdd.solvers.integrate.integrator import Flow, Integrator, Moment, first_dt
+from jaxdd.base.trees import Tree
 
 
 def replay(
-    solver: Integrator,
-    flow_at: Callable[[Array], Flow],
-    ended: Callable[[Array, Array, Array], Array],
-    x: Array,
-    times: Array,
-    were_short: Array,
-    steps: Array,
+    advance: Callable[[Tree, Array], tuple[Tree, Any]],
+    first: Tree,
+    observed_like: Any,
+    capacity: int,
+    last: Array,
     wanted: Array,
-) -> tuple[Array, Array]:
-    """x and the velocity after each `wanted` number of steps. `times[: steps + 1]` are theirs.
+) -> Any:
+    """Go through the rows 0 to `last` of a record, and return what was observed at `wanted` rows.
 
-    `were_short` says which steps took only the stiff part of the Hessian. A step from x follows
-    `flow_at(x)`, and `ended(t, x, move)` is x after it, at the time t.
+    Args:
+        advance: from the state at row k, and k, to the state at row k + 1 and the observation at k.
+        first: the state at row 0.
+        observed_like: any observation, which gives their shapes.
+        capacity: the length of the record.
+        last: the last row that is in use.
+        wanted: (W,) rows; each leaf of the result gets this leading axis.
     """
-    length = math.isqrt(len(times) - 1) + 1
+    length, blank = math.isqrt(capacity - 1) + 1, jax.tree.map(jnp.zeros_like, observed_like)
 
-    def step(x: Array, k: Array) -> tuple[Array, Array]:
-        # The last moment needs only its velocity. Its move, dropped here, must still be finite.
-        t, flow = times[jnp.minimum(k, steps)], flow_at(x)
-        moves = (k < steps) & (times[k + 1] > t)
-        dt = jnp.where(moves, times[k + 1] - t, first_dt(solver, flow.rate) * 1e-9)
-        now = Moment(t, x, flow.velocity(t, x))
-        move = solver._replayed(flow, now, dt, were_short[k + 1])
-        return ended(t + dt, x, jnp.where(moves, move, 0)), jnp.stack(now[1:])
-
-    # A checkpoint inside the branch would store all that the flow closes over, for every step.
+    # A checkpoint inside the branch would store all that the step closes over, for every step.
     @jax.checkpoint
-    def step_if_due(x: Array, k: Array) -> tuple[Array, Array]:
-        return lax.cond(in_any_member(k <= steps), step, lambda x, k: (x, jnp.stack([x, x])), x, k)
+    def advance_if_due(state: Tree, k: Array) -> tuple[Tree, Any]:
+        return lax.cond(in_any_member(k <= last), advance, lambda s, _: (s, blank), state, k)
 
     @jax.checkpoint
-    def visit(carry: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], None]:
-        def due() -> tuple[Array, Array]:
-            x, moments = lax.scan(step_if_due, carry[0], first + jnp.arange(length))
-            moments = moments[jnp.clip(wanted - first, 0, length - 1)]
-            return x, jnp.where((wanted >= first)[:, None, None], moments, carry[1])
+    def visit_block(carry: tuple[Tree, Any], start: Array) -> tuple[tuple[Tree, Any], None]:
+        def newer(in_block: Array, earlier: Array) -> Array:
+            is_reached = (wanted >= start).reshape(-1, *[1] * (earlier.ndim - 1))
+            return jnp.where(is_reached, in_block[jnp.clip(wanted - start, 0, length - 1)], earlier)
 
-        return lax.cond(in_any_member(first <= steps), due, lambda: carry), None
+        def due() -> tuple[Tree, Any]:
+            state, observed = lax.scan(advance_if_due, carry[0], start + jnp.arange(length))
+            return state, jax.tree.map(newer, observed, carry[1])
 
-    blank = jnp.zeros((len(wanted), 2, len(x)), x.dtype)
-    (_, moments), _ = lax.scan(visit, (x, blank), jnp.arange(0, len(times), length))
-    return moments[:, 0], moments[:, 1]
+        return lax.cond(in_any_member(start <= last), due, lambda: carry), None
+
+    nothing = jax.tree.map(lambda leaf: jnp.zeros((len(wanted), *leaf.shape), leaf.dtype), blank)
+    return lax.scan(visit_block, (first, nothing), jnp.arange(0, capacity, length))[0][1]

@@ -11,12 +11,11 @@ from jax import Array, lax
 from jaxdd.base.control import in_any_member, when
 from jaxdd.base.memory import available_memory
 from jaxdd.base.surroundings import on_cpu
+from jaxdd.solvers.integrate.flow import Flow, Moment
 from jaxdd.solvers.integrate.integrator import (
     Advance,
-    Flow,
+    ControllerState,
     Integrator,
-    Moment,
-    Pace,
     StepLimit,
     no_advance,
 )
@@ -31,14 +30,14 @@ _LEAST_PATIENCE, _MOST_DOUBLINGS = 10, 5
 
 
 class _Choice(NamedTuple):
-    """Between short steps, with the stiff part of the Hessian, and long ones with all of it."""
+    """What decides between short steps, with the Hessian's stiff part, and long ones with all."""
 
-    is_short: Array  # the last step
-    short_dt: Array  # what such steps achieve
+    is_short: Array  # whether the last step was short
+    short_dt: Array  # the length that short steps achieve
     wait: Array  # short steps with small moves or errors, in a row, until a long one is tried
     failures: Array  # of such tries, in a row
     left_out: Array  # under a derivative, the fastest rate that the stiff part lately lacked
-    probes: Array  # of that, so far
+    probes: Array  # random probes of that rate so far
 
 
 @dataclass(frozen=True)
@@ -58,8 +57,9 @@ class Rosenbrock(Integrator):
     """
 
     step_error: float = 1e-4
+    _is_explicit = False
 
-    def _room_for_matrices(self) -> float:
+    def _matrix_limit_factor(self) -> float:
         # The iterative solves of one long step take hundreds of force sums.
         return 2.25 if on_cpu() and _has_ample_memory() else 1
 
@@ -93,55 +93,65 @@ class Rosenbrock(Integrator):
         moves = move(short, _in_part(flow), was_short), move(long, flow, ~was_short)
         return jnp.where(was_short, *moves)
 
-    def _first_pace(self, rate: Array) -> Pace:
+    def _first_controller_state(self, rate: Array) -> ControllerState:
         first = jnp.bool_(False), _LONGEST_SHORT_STEP / rate, count(_LEAST_PATIENCE), count(0)
-        return super()._first_pace(rate)._replace(own=_Choice(*first, 0 * rate, count(0)))
+        return (
+            super()._first_controller_state(rate)._replace(own=_Choice(*first, 0 * rate, count(0)))
+        )
 
-    def _took_short_step(self, pace: Pace) -> Array:
-        return pace.own.is_short
+    def _took_short_step(self, controller: ControllerState) -> Array:
+        return controller.own.is_short
 
     def _advance(
         self,
         flow: Flow,
         now: Moment,
-        pace: Pace,
+        controller: ControllerState,
         limit: StepLimit,
         until: Any = jnp.inf,
         longest: Any = jnp.inf,
-    ) -> tuple[Advance, Pace]:
+    ) -> tuple[Advance, ControllerState]:
         long, short = self._with_whole_hessian(flow), ShortSteps(self.step_error)
         if not self._has_short_steps(flow):
-            return long._advance(flow, now, pace, limit, until, longest)
-        last, usual = pace.own, _LONGEST_SHORT_STEP / flow.rate
+            return long._advance(flow, now, controller, limit, until, longest)
+        last, usual = controller.own, _LONGEST_SHORT_STEP / flow.rate
         if flow.is_differentiated:
             left_out = jnp.maximum(0.9 * last.left_out, _rate_left_out(flow, now, last.probes))
             last = last._replace(left_out=left_out, probes=last.probes + 1)
             usual = jnp.minimum(usual, _SAFE_SHORT_STEP / left_out)
         cost = _cost_of_long_step(len(now.x))
         worthwhile, tries = cost * last.short_dt, last.is_short & (last.wait <= 0)
-        long_dt = jnp.where(last.is_short, tries * 2 * worthwhile, pace.dt)
+        long_dt = jnp.where(last.is_short, tries * 2 * worthwhile, controller.dt)
         is_long = jnp.minimum(long_dt, jnp.minimum(until - now.t, longest)) >= worthwhile
-        pace = pace._replace(
-            dt=jnp.where(is_long, long_dt, jnp.minimum(pace.dt, usual)),
-            ideal_dt=jnp.where(is_long == last.is_short, 0, pace.ideal_dt),
+        controller = controller._replace(
+            dt=jnp.where(is_long, long_dt, jnp.minimum(controller.dt, usual)),
+            ideal_dt=jnp.where(is_long == last.is_short, 0, controller.ideal_dt),
         )
 
-        given, in_part = (now, pace, limit, until, longest), _in_part(flow)
-        taken = when(is_long, lambda: long._advance(flow, *given), (no_advance(now, pace.dt), pace))
-        found, pace = when(~is_long, lambda: short._advance(in_part, *given), taken)
+        given, in_part = (now, controller, limit, until, longest), _in_part(flow)
+        taken = when(
+            is_long,
+            lambda: long._advance(flow, *given),
+            (no_advance(now, controller.dt), controller),
+        )
+        found, controller = when(~is_long, lambda: short._advance(in_part, *given), taken)
 
         is_hopeful = 2 * cost * largest(found.end.x - now.x) < _HOPEFUL_MOVE * flow.length
-        is_hopeful |= (found.ideal_dt == 0) & (pace.dt > 2 * usual)  # steady motion, however fast
+        is_hopeful |= (found.ideal_dt == 0) & (
+            controller.dt > 2 * usual
+        )  # steady motion, however fast
         failures = jnp.where(
-            is_long & (pace.dt >= worthwhile), 0, last.failures + (tries & is_long)
+            is_long & (controller.dt >= worthwhile), 0, last.failures + (tries & is_long)
         )
         patience = count(max(cost, _LEAST_PATIENCE)) << jnp.minimum(failures, _MOST_DOUBLINGS)
         wait = jnp.where(is_long | ~is_hopeful, patience, jnp.maximum(last.wait - 1, 0))
         # During long steps it creeps up, so that short ones get another chance.
-        short_dt = jnp.where(is_long, 1.3 * last.short_dt, 0.8 * last.short_dt + 0.2 * pace.dt)
+        short_dt = jnp.where(
+            is_long, 1.3 * last.short_dt, 0.8 * last.short_dt + 0.2 * controller.dt
+        )
         short_dt = jnp.minimum(short_dt, usual)
         choice = last._replace(is_short=~is_long, short_dt=short_dt, wait=wait, failures=failures)
-        return found, pace._replace(own=choice)
+        return found, controller._replace(own=choice)
 
 
 @cache
@@ -155,7 +165,7 @@ def _in_part(flow: Flow) -> Flow:
 
 
 def _rate_left_out(flow: Flow, now: Moment, seed: Array) -> Array:
-    """An estimate, from random signs. Each stiff pair that is missing shows in half of them.
+    """Estimate the fastest rate that the stiff part lacks, by probing with random signs.
 
     Error control finds an unstable mode only once it has grown out of the rounding. A derivative
     would by then have grown by as much.
@@ -163,9 +173,9 @@ def _rate_left_out(flow: Flow, now: Moment, seed: Array) -> Array:
     signs = jax.random.rademacher(jax.random.key(seed), now.x.shape, now.x.dtype)
     whole = -jax.jvp(lambda x: flow.velocity(now.t, x), (now.x,), (signs,))[1]
     slopes = 1 if flow.slopes is None else flow.slopes(now.t, now.x)
-    return largest(whole - slopes * _in_part(flow).relaxation(now.x).times(signs))
+    return largest(whole - slopes * _in_part(flow).relaxation(now.t, now.x).times(signs))
 
 
 def _cost_of_long_step(n: int) -> float:
-    """In short ones, as measured."""
+    """Return the measured cost of a long step, in units of a short one."""
     return min(max(n / 100, 2.5), 30)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdd.solvers.integrate.integrator import Attempt, Flow, Integrator, Moment
-from jaxdd.solvers.problem import count, dot
+from jaxdd.solvers.integrate.flow import Flow, Moment
+from jaxdd.solvers.integrate.integrator import Integrator
+from jaxdd.solvers.problem import dot
 
 _FEHLBERG = (
     (1 / 4,),
@@ -24,7 +25,7 @@ _SIMPSON = np.array([1, 2, 2, 1]) / 6
 
 
 def _stages(tableau: Sequence[Sequence[float]], flow: Flow, now: Moment, dt: Array) -> Array:
-    """The velocity at each stage. A loop, so that the forces are compiled once."""
+    """Return the velocity at each stage. The stages form a loop, to compile the forces once."""
     (t, x, velocity), size = now, len(tableau) + 1
     rows = jnp.asarray([[*row] + [0] * (size - len(row)) for row in tableau], x.dtype)
 
@@ -49,15 +50,12 @@ class RKF45(Integrator):
         'reached the time'
     """
 
-    _is_explicit = True
+    order = 4  # of the solution whose error is estimated
 
-    def _error_order(self) -> int:
-        return 5
-
-    def _attempt(self, flow: Flow, now: Moment, prepared: None, dt: Array) -> Attempt:
+    def increment(self, flow: Flow, now: Moment, dt: Array) -> tuple[Array, int, Array]:
         weights = jnp.asarray([_FIFTH_ORDER, _FIFTH_ORDER - _FOURTH_ORDER], dt.dtype)
         move, error = dt * dot(weights, _stages(_FEHLBERG, flow, now, dt))
-        return Attempt(move, error, count(len(_FEHLBERG)))
+        return move, len(_FEHLBERG), error
 
 
 @dataclass(frozen=True)
@@ -74,14 +72,8 @@ class RK4(Integrator):
         50
     """
 
-    _is_explicit = True
+    order = 4
 
-    def _error_order(self) -> int:
-        return 5
-
-    def _attempt(self, flow: Flow, now: Moment, prepared: None, dt: Array) -> Attempt:
-        def step(start: Moment, dt: Array) -> tuple[Array, Array]:
-            stages = _stages(_CLASSICAL, flow, start, dt)
-            return dt * dot(jnp.asarray(_SIMPSON, dt.dtype), stages), count(len(_CLASSICAL))
-
-        return self._with_error(step, flow, now, dt)
+    def increment(self, flow: Flow, now: Moment, dt: Array) -> tuple[Array, int]:
+        stages = _stages(_CLASSICAL, flow, now, dt)
+        return dt * dot(jnp.asarray(_SIMPSON, dt.dtype), stages), len(_CLASSICAL)

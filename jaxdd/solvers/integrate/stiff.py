@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdd.solvers.integrate.integrator import Attempt, Flow, Integrator, Linearised, Moment
+from jaxdd.solvers.integrate.flow import Flow, Linearised, Moment
+from jaxdd.solvers.integrate.integrator import Attempt, Integrator
 from jaxdd.solvers.integrate.tableaus import RODAS3, STABILISED_W, Tableau
 from jaxdd.solvers.problem import count, dot, largest
 
@@ -23,7 +24,10 @@ class _Stages(NamedTuple):
 
 @dataclass(frozen=True)
 class LinearlyImplicit(Integrator):
+    """A Rosenbrock method with the given coefficients."""
+
     tableau: Tableau = RODAS3
+    _is_explicit = False
 
     def _predicts(self) -> bool:
         return self.tableau.predicts
@@ -44,7 +48,7 @@ class LinearlyImplicit(Integrator):
         return flow.length * jnp.minimum(self.tableau.slack * self.step_error, _ERROR_PER_GAP * gap)
 
     def _solve_precision(self, flow: Flow) -> float:
-        """Of an iterative solve: well below the ratio of a step's error to its move."""
+        """Return the precision of iterative solves: well below a step's error over its move."""
         return min(0.005 * self.step_error ** (2 / 3), 1e-3)
 
     def _attempt(self, flow: Flow, now: Moment, local: Linearised, dt: Array) -> Attempt:
@@ -58,7 +62,7 @@ class LinearlyImplicit(Integrator):
     def _stages(
         self, flow: Flow, now: Moment, local: Linearised, dt: Array, t_end: Array | None
     ) -> tuple[Attempt, Array]:
-        """With the velocity at the end, if that time is given."""
+        """Try one step. If `t_end` is given, also return the velocity at its end."""
         method, gammas = self.tableau, self.tableau.gammas
         is_new_place = [row.any() for row in np.diff(method.places, axis=0)]
         evaluations = count(sum(is_new_place[:-1]))
@@ -70,7 +74,7 @@ class LinearlyImplicit(Integrator):
         errors, n = jnp.asarray(method.errors, dt.dtype), len(method.errors)
         # A step too long for an unstable mode has no Cholesky factor, and so is rejected.
         solve = local.inverse(1 / (method.gamma * dt), self._solve_precision(flow))
-        drift = dt * local.slopes * flow.drift(now.t)
+        drift = dt * local.slopes * flow.drift(now.t, now.x)
 
         # A loop, to compile the forces and the solve once.
         def add_stage(last: _Stages, row: Array) -> tuple[_Stages, None]:
@@ -96,7 +100,10 @@ class LinearlyImplicit(Integrator):
 
 @dataclass(frozen=True)
 class ShortSteps(LinearlyImplicit):
-    """For a matrix that leaves out modes, which would rattle within the error allowed."""
+    """A method that needs only the stiff part of the Hessian.
+
+    Its error is also held small against its move, or the modes that it leaves out would rattle.
+    """
 
     tableau: Tableau = STABILISED_W
 

@@ -1,4 +1,4 @@
-"""What drives every minimiser, turn by turn, and decides when and why it stops."""
+"""The driver of all minimisers: it calls their steps, and decides when and why they stop."""
 
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ _FORCE_FREE = -2  # converged, unless it turns out to be a saddle
 _UNEVALUATED = -3  # only x is known
 _MAX_FAILURES = 3  # steps in a row that go nowhere
 _PATIENCE = 8  # steps without progress between two looks at the rounding floor
-_TURNS_BETWEEN_SADDLES = 25  # under vmap, while other members step
+_ITERATIONS_BETWEEN_SADDLES = 25  # under vmap, while other members step
 
 
 class Limits(NamedTuple):
@@ -45,32 +45,34 @@ def begin(solver: Solver, problem: Problem, x: Array) -> State:
 
 
 def restarted(state: State, condition: Array) -> State:
-    """If the condition holds, ready to begin on another problem from where it is."""
+    """If the condition holds, prepare to start afresh on another problem from the same point."""
     counts = ("steps", "evaluations", "idle", "failures")
     zeroed: Any = {name: jnp.where(condition, 0, getattr(state, name)) for name in counts}
     return state._replace(status=jnp.where(condition, _UNEVALUATED, state.status), **zeroed)
 
 
 def unevaluated(state: State) -> State:
-    """Ready to go on with another problem, and with the same counts."""
+    """Prepare to go on with another problem, keeping the counts of steps and evaluations."""
     return state._replace(status=count(_UNEVALUATED), idle=count(0), failures=count(0))
 
 
 def has_new_point(before: State, after: State) -> Array:
+    """Return whether an iteration has evaluated a point that belongs in the history."""
     is_new = (before.status == _UNEVALUATED) | (after.steps != before.steps)
     return is_new & (after.status != _UNEVALUATED)
 
 
 def exact_energy(solver: Solver, problem: Problem, point: Point, is_wanted: Array) -> Array:
+    """Return the point's energy, evaluating it if it is wanted and the solver only estimates it."""
     if not solver._estimates_energy:
         return point.energy
     return when(is_wanted, lambda: problem.evaluate(point.x).energy, point.energy)
 
 
-def turn(solver: Solver, problem: Problem, limits: Limits, state: State, number: Array) -> State:
-    """The first evaluation, a step, or the check for a saddle; and then the verdict.
+def iterate(solver: Solver, problem: Problem, limits: Limits, state: State, number: Array) -> State:
+    """Evaluate the start, take a step, or check for a saddle; then set the status.
 
-    Under `vmap`, costly work waits for a turn in which other members will share it.
+    Under `vmap`, costly work waits for an iteration in which other members will share it.
     """
     starts, is_running = state.status == _UNEVALUATED, state.status == Stop.RUNNING
     begins_cycle = is_running & solver._begins_cycle(state.memory)
@@ -78,7 +80,7 @@ def turn(solver: Solver, problem: Problem, limits: Limits, state: State, number:
         begins_cycle & in_any_needed_member(starts | (is_running & ~begins_cycle))
     )
     checks = (state.status == _FORCE_FREE) & (
-        (number % _TURNS_BETWEEN_SADDLES == 0) | ~in_any_needed_member(starts | is_running)
+        (number % _ITERATIONS_BETWEEN_SADDLES == 0) | ~in_any_needed_member(starts | is_running)
     )
     no, checks_saddles = jnp.bool_(False), solver.leaves_saddles and len(state.point.x) > 0
 
@@ -116,7 +118,7 @@ def turn(solver: Solver, problem: Problem, limits: Limits, state: State, number:
 
 
 def _step(solver: Solver, problem: Problem, limits: Limits, state: State) -> tuple[State, Array]:
-    """With whether it has stalled."""
+    """Take one step of the solver, and also return whether it has stalled."""
     old, name = state.point, type(solver).__name__
     point, memory, evaluations = conformed_to(
         (old, state.memory, state.evaluations),
@@ -145,6 +147,6 @@ def _step(solver: Solver, problem: Problem, limits: Limits, state: State) -> tup
 
 
 def _at_rounding_floor(problem: Problem, point: Point, tol: Array) -> Array:
-    """Whether every force above `tol` is one that the least possible move would overturn."""
+    """Return whether each force above `tol` would be overturned by the least possible move."""
     floor = algebra.diagonal(problem.metric(point.x)) * problem.resolution(point.x)
     return jnp.all(jnp.abs(point.gradient) <= jnp.maximum(tol, floor))

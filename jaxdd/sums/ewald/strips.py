@@ -9,7 +9,9 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxdd.sums.sorting import sorted_with_order
 
 BLOCK = 8
 _PLACES = 2**20  # integer positions along x, for sorting
@@ -90,17 +92,6 @@ def sort_into_strips(fractions: Array, present: Array, reach: Array, most_strips
     ]
     wraps = jnp.stack([jnp.zeros_like(strip), strip + 1 == count], axis=1).ravel()
     return Strips(members, filled, places, ends, jnp.stack(runs, axis=1), wraps)
-
-
-def sorted_with_order(keys: Array) -> tuple[Array, Array]:
-    """Return the sorted keys and the order that sorts them, for non-negative int32 keys."""
-    places = jnp.arange(len(keys), dtype=jnp.int32)
-    if jnp.result_type(int) != jnp.int64:
-        keys, order = lax.sort((keys, places), num_keys=1)
-        return keys, order
-    # On CPUs, one array sorts several times faster than two.
-    packed = lax.sort(keys.astype(jnp.int64) << 32 | places, is_stable=False)
-    return (packed >> 32).astype(jnp.int32), packed.astype(jnp.int32)
 
 
 def block_pairs(strips: Strips, numbers: Array) -> BlockPairs:

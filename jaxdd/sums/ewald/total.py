@@ -1,4 +1,4 @@
-"""Both parts together, with the constant that the direct sum has."""
+"""The Ewald sum: close pairs directly, and the smooth remainder on a mesh."""
 
 import math
 from collections.abc import Callable
@@ -9,17 +9,69 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdd.base.control import in_any_member
+from jaxdd.base.trees import Tree
 from jaxdd.elasticity.cells.cell import swaps_axes
-from jaxdd.elasticity.media.ewald_split import MOST_IMAGES, IsotropicSplit
+from jaxdd.elasticity.media.ewald_split import MOST_IMAGES, IsotropicSplit, Resolution
 from jaxdd.model.system import System
+from jaxdd.sums.direct import DirectSum
 from jaxdd.sums.ewald.mesh import Mesh
 from jaxdd.sums.ewald.near import Blocks, Form, near_sum
 from jaxdd.sums.ewald.strips import Strips, sort_into_strips
+from jaxdd.sums.interface import Sum
+from jaxdd.sums.pair_terms import PairTerms
 from jaxdd.sums.slip import Slip, to_kernel_frame
 
 
-class EwaldSum:
-    """In the kernel's frame, whose x runs along the shorter side. It is for one system's size."""
+class EwaldSum(Sum):
+    """The Ewald sum of a doubly periodic cell.
+
+    With `checks_mesh`, the sides of the cell are traced, and a cell that turns out too thin for the
+    mesh is summed directly. `like` is a sum for the same cell, whose mesh is reused.
+    """
+
+    def __init__(
+        self,
+        terms: PairTerms,
+        system: System,
+        resolution: Resolution,
+        checks_mesh: bool,
+        like: "EwaldSum | None" = None,
+    ) -> None:
+        super().__init__(terms)
+        form = Form(resolution, terms.slip, terms.axes)
+        self._parts: _NearAndFar = like._parts if like else _NearAndFar(system, form, checks_mesh)
+        self.is_fast = True if self._parts.is_unfit is None else ~self._parts.is_unfit
+
+    def energy_and_gradient(self, positions: Array) -> tuple[Array, Array]:
+        return self._if_mesh_fits(
+            lambda: self._parts.energy_and_gradient(positions, self.terms.burgers),
+            lambda direct: direct.energy_and_gradient(positions),
+        )
+
+    def hessian_at(self, positions: Array) -> Callable[[Array], Array]:
+        times = self._parts.hessian_at(positions, self.terms.burgers)
+        return lambda moves: self._if_mesh_fits(
+            lambda: times(moves), lambda direct: direct.hessian_at(positions)(moves)
+        )
+
+    def burgers_gradient(self) -> Array:
+        def energy(burgers: Array) -> Array:
+            return self._parts.energy_and_gradient(self.terms.positions, burgers)[0]
+
+        return self._if_mesh_fits(
+            lambda: jax.grad(energy)(self.terms.burgers), DirectSum.burgers_gradient
+        )
+
+    def _if_mesh_fits(
+        self, on_mesh: Callable[[], Tree], directly: Callable[[DirectSum], Tree]
+    ) -> Tree:
+        if self._parts.is_unfit is None:
+            return on_mesh()
+        return lax.cond(self._parts.is_unfit, lambda: directly(DirectSum(self.terms)), on_mesh)
+
+
+class _NearAndFar:
+    """The two parts of the sum for one cell, in the kernel's frame: x along the shorter side."""
 
     def __init__(self, system: System, form: Form, checks_mesh: bool) -> None:
         self._core, self._form, (resolution, slip, _) = system.core, form, form
@@ -40,7 +92,7 @@ class EwaldSum:
         return energy + self._constant(burgers), gradient
 
     def hessian_at(self, positions: Array, burgers: Array) -> Callable[[Array], Array]:
-        """The product with (N, 2) moves. All products share one cell list."""
+        """Return the Hessian's product with (N, 2) moves. All products share one cell list."""
         strips = self._strips(positions, burgers)
 
         def gradient(positions: Array) -> Array:
@@ -83,7 +135,7 @@ class EwaldSum:
         return close + far, jnp.stack([parts.get(0, zero), parts.get(1, zero)], axis=1)
 
     def _constant(self, burgers: Array) -> Array:
-        """Takes out the self energies, and shifts the pair energy as the direct sum does."""
+        """Return the constant that takes out the self-energies, and matches the direct sum."""
         zero = jnp.zeros_like(self._core)
         short = self._split.short_range(self._form.resolution, self._core, self._cutoff)(zero)
         along_row = short(self._sides[0] * np.arange(MOST_IMAGES, dtype=zero.dtype))

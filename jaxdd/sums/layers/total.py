@@ -1,4 +1,4 @@
-"""Both parts together, with the mean over x and the constant that the direct sum has."""
+"""The sum in layers: nearby layers directly, and distant ones by Fourier series along x."""
 
 from collections.abc import Callable
 from math import pi
@@ -9,40 +9,46 @@ from jax import Array, lax
 
 from jaxdd.elasticity.media import kernels
 from jaxdd.model.system import System
+from jaxdd.sums.interface import Sum
 from jaxdd.sums.layers.far import FarSum, own_images
 from jaxdd.sums.layers.near import NearSum
 from jaxdd.sums.layers.stack import Layering, Layers, Stack, stacked
-from jaxdd.sums.slip import Slip, periods_in_kernel_frame, to_kernel_frame
+from jaxdd.sums.pair_terms import PairTerms
+from jaxdd.sums.slip import periods_in_kernel_frame
 
-Sum = Callable[[Array], tuple[Array, Array]]  # from x to the energy and its (N, 2) gradient
+_SumOverX = Callable[[Array], tuple[Array, Array]]  # from x to the energy and its (N, 2) gradient
 
 
-class LayerSum:
-    """In the kernel's frame. With x as the only one of the `axes`, heights are the system's."""
+class LayerSum(Sum):
+    """A fast sum for cells that are periodic along x in the kernel's frame.
 
-    is_unfit = None
+    If x is the only one of the terms' `axes`, the heights stay those of the system.
+    """
 
-    def __init__(
-        self, system: System, layering: Layering, slip: Slip, axes: tuple[int, ...]
-    ) -> None:
-        self._layering, self._slip, self._axes, self._core = layering, slip, axes, system.core
+    def __init__(self, terms: PairTerms, system: System, layering: Layering) -> None:
+        super().__init__(terms)
+        self._layering, self._core = layering, system.core
+        self._slip, self._axes = terms.slip, terms.axes
         self._length, height = periods_in_kernel_frame(system)
         self._period = None if height is None else height / self._length
-        self._on_planes: Sum | None = None
-        if axes == (0,):
-            y = to_kernel_frame(system, system.positions)[:, 1]
-            burgers = to_kernel_frame(system, system.burgers)
+        self._on_planes: _SumOverX | None = None
+        if terms.axes == (0,):
+            y, burgers = terms.positions[:, 1], terms.burgers
             self._on_planes = self._at(self._stack(y, burgers), y, burgers, layering.stored)
 
-    def energy_and_gradient(self, positions: Array, burgers: Array) -> tuple[Array, Array]:
-        return self._in_order_of(positions, burgers)(positions)
+    def energy_and_gradient(self, positions: Array) -> tuple[Array, Array]:
+        return self._in_order_of(positions, self.terms.burgers)(positions)
 
-    def hessian_at(self, positions: Array, burgers: Array) -> Callable[[Array], Array]:
-        """The product with (N, 2) moves. All products share one order."""
-        total = self._in_order_of(positions, burgers)
+    def hessian_at(self, positions: Array) -> Callable[[Array], Array]:
+        # All products share one sorting into layers.
+        total = self._in_order_of(positions, self.terms.burgers)
         return lambda moves: jax.jvp(total, (positions,), (moves,))[1][1]
 
-    def _in_order_of(self, positions: Array, burgers: Array) -> Sum:
+    def burgers_gradient(self) -> Array:
+        positions = self.terms.positions
+        return jax.grad(lambda b: self._in_order_of(positions, b)(positions)[0])(self.terms.burgers)
+
+    def _in_order_of(self, positions: Array, burgers: Array) -> _SumOverX:
         if on_planes := self._on_planes:
             return lambda positions: on_planes(positions[:, 0])
         stack = self._stack(positions[:, 1], burgers)
@@ -57,7 +63,7 @@ class LayerSum:
         given = self._heights(y), burgers.any(axis=1), self._period, gap
         return stacked(*lax.stop_gradient(given), self._layering.layer)
 
-    def _at(self, stack: Stack, y: Array, burgers: Array, stored: int) -> Sum:
+    def _at(self, stack: Stack, y: Array, burgers: Array, stored: int) -> _SumOverX:
         bx, by = (jnp.where(stack.filled, b[stack.members], 0) for b in burgers.T)
         core, modes = self._core / self._length, self._layering.modes
         reach = jnp.maximum(stack.reach, stored - 1)
@@ -82,7 +88,7 @@ class LayerSum:
         return total
 
     def _mean_energy(self, y: Array, bx: Array) -> Array:
-        """Of Wxx = −2π|y| + 2πy²/period, for heights in rising order."""
+        """Sum the mean over x, Wxx = −2π|y| + 2πy²/period, for heights in rising order."""
         y, net = y - lax.stop_gradient(y[len(y) // 2]), bx.sum()
         energy = -2 * pi * jnp.sum(bx * y * (2 * jnp.cumsum(bx) - bx - net))
         if self._period is None:
@@ -90,7 +96,7 @@ class LayerSum:
         return energy + 2 * pi * (net * jnp.sum(bx * y * y) - jnp.sum(bx * y) ** 2) / self._period
 
     def _constant(self, burgers: Array) -> Array:
-        """Takes out each one's own images, and shifts the pair energy as the direct sum does."""
+        """Return the constant that takes out the self-images, and matches the direct sum."""
         core, zero = self._core / self._length, jnp.zeros_like(self._core)
         single, row = kernels.infinite(self._core)(zero)(zero), kernels.unit_row(core)(zero)(zero)
         shift = jnp.stack([single.xx - row.xx, single.yy - row.yy])

@@ -1,0 +1,157 @@
+"""What a mechanism sees of a run."""
+
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+import jaxdd
+from jaxdd.base.control import while_loop
+from jaxdd.base.errors import MissingValueError
+from jaxdd.elasticity.cells.images import Images
+from jaxdd.mechanisms.probes import resolved_stress_of_terms, stress_of_terms
+from jaxdd.model.system import System
+from jaxdd.sums.interface import Sum
+from jaxdd.sums.stress import (
+    bulk_stress,
+    image_stress,
+    resolved,
+    resolved_image_stress,
+    resolved_stress_of_some,
+)
+
+
+class Snapshot:
+    """A run at one instant. Runs make these, and pass them to the methods of a `Mechanism`.
+
+    Attributes:
+        system: one member, with unwrapped positions. Empty slots have a zero Burgers vector.
+        stress: the uniform part of the applied stress, a (2, 2) tensor in D.
+        retries: whether a step can be taken again shorter, which with noise or under `FixedStep` it
+            cannot.
+
+    Examples:
+        >>> class Gauge(dd.Mechanism):
+        ...     peak: float = 0.0
+        ...
+        ...     def update(self, before, now):
+        ...         return self.updated(peak=jnp.maximum(self.peak, now.velocities[0, 0]))
+        >>> single = dd.System([[0, 0]], [[1, 0]])
+        >>> print(dd.evolve(single, 10, stress=0.25, mechanisms=[Gauge()]).mechanisms[0].peak)
+        0.25
+    """
+
+    system: System
+    stress: Array
+    retries: bool
+
+    def __init__(
+        self,
+        system: System,
+        stress: Array,
+        time: Array | None,
+        velocities: Callable[[], Array],
+        retries: bool,
+        interaction: Sum | None = None,
+        images: Images | None = None,
+        walls: Sequence["jaxdd.HardStop"] = (),
+        *,
+        terms: Sequence["jaxdd.Mechanism"] = (),
+    ) -> None:
+        self.system, self.stress, self.retries = system, stress, retries
+        self._time, self._velocities, self._sum = time, velocities, interaction
+        self._images, self._hard_stops, self._terms = images, walls, terms
+
+    @property
+    def time(self) -> Array:
+        """The time, in B/D. `QuasiStatic` has none, and says so."""
+        if self._time is None:
+            raise MissingValueError(
+                "A mechanism reads the time, but QuasiStatic has none; use evolve, or deform with "
+                "a protocol in time such as Ramp."
+            )
+        return self._time
+
+    @property
+    def velocities(self) -> Array:
+        """The (N, 2) velocities, in Db/B."""
+        return self._velocities()
+
+    def stress_at(self, points: Array) -> Array:
+        """The whole stress: that of the load, the dislocations and the energy terms.
+
+        Args:
+            points: (P, 2), in b.
+
+        Returns:
+            (P, 2, 2), in D.
+        """
+        system = self.system
+        stress = self._sum.stress_at(system, points) if self._sum else bulk_stress(system, points)
+        stress += image_stress(system, points, self._images) + self.stress[None]
+        return stress + stress_of_terms(self._terms, system, points) if self._terms else stress
+
+    def resolved_stress_at(self, points: Array, burgers: Array) -> Array:
+        """The shear stress along Burgers vectors, which is quicker than `stress_at`.
+
+        Args:
+            points: (P, 2), in b.
+            burgers: (P, 2). They must be parallel to those of the system, or to those that
+                `new_burgers` gives.
+
+        Returns:
+            (P,), in D.
+        """
+        system = self.system
+        if self._sum is None:
+            return resolved(self.stress_at(points), burgers)
+        units = burgers / jnp.linalg.norm(burgers, axis=1, keepdims=True)
+        stress = self._sum.resolved_stress_at(system, points, units)
+        if self._images:
+            stress += resolved_image_stress(system, points, units, self._images)
+        if self._terms:
+            stress += resolved_stress_of_terms(self._terms, system, points, burgers)
+        return stress + resolved(self.stress[None], burgers)
+
+    def resolved_stress_from(self, slots: Array, points: Array, burgers: Array) -> Array:
+        """The shear stress at each point from a few dislocations, such as a source's own dipole.
+
+        Args:
+            slots: (P, K), those dislocations for each point; −1 for none. Of their periodic images
+                only the nearest counts, except in a body.
+            points: (P, 2), in b.
+            burgers: (P, 2), along which the stress is resolved.
+
+        Returns:
+            (P,), in D.
+        """
+        kernel = self._sum.terms.kernel if self._sum else None
+        return resolved_stress_of_some(self.system, points, burgers, slots, kernel, self._images)
+
+    def can_meet(
+        self, candidates: Array, place: tuple[Array, Array], separation: tuple[Array, Array]
+    ) -> Array:
+        """Pick the pairs that no hard stop, such as a grain boundary, keeps apart.
+
+        Args:
+            candidates: an array of bool that marks the pairs to test. They are tested one by one,
+                so mark only those that are close enough to react.
+            place: x and y of one end of each pair, which broadcast against `candidates`.
+            separation: x and y from there to the other end.
+
+        Returns:
+            `candidates`, without the pairs that are kept apart.
+        """
+        if not self._hard_stops:
+            return candidates
+        coordinates = [jnp.broadcast_to(each, candidates.shape) for each in (*place, *separation)]
+
+        def test_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            untested, passed = state
+            pair = jnp.unravel_index(jnp.argmax(untested), untested.shape)
+            line = jnp.stack([each[pair] for each in coordinates]).reshape(2, 2)
+            is_cut = jnp.array([each.separates(self.system, *line) for each in self._hard_stops])
+            return untested.at[pair].set(False), passed.at[pair].set(~is_cut.any())
+
+        first = candidates, jnp.zeros_like(candidates)
+        return while_loop(lambda state: state[0].any(), test_next, first)[1]

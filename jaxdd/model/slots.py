@@ -1,0 +1,59 @@
+"""Changing the number of slots of a system, with all that each dislocation carries."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdd.base.trees import numpy_for, resized
+from jaxdd.model.system import System, is_present
+
+_PADDING_APART = 1000  # cores; if all lay at one point, empty slots could overflow float32
+
+
+def with_empty_slots(system: System, extra: int) -> System:
+    """Append empty slots, which events may fill, to a system or to each member of an ensemble."""
+    if extra == 0:
+        return system
+    xp, axis = numpy_for(system), system.positions.ndim - 2
+
+    def padded(array: Any) -> Any:
+        return xp.pad(array, [(0, extra if k == axis else 0) for k in range(array.ndim)])
+
+    return system._with(**jax.tree.map(padded, _per_slot(system)), _origin=system._origin)
+
+
+def with_size(system: System, size: int, *, pinned: bool = True) -> System:
+    """Drop the last slots of one system, or pad it with empty ones, to have `size` slots.
+
+    Padding that is `pinned` is never filled by an event.
+    """
+    if size == len(system.positions):
+        return system
+    fields = jax.tree.map(lambda array: resized(array, size), _per_slot(system))
+    apart = np.arange(size)[:, None] * _PADDING_APART * system.core
+    fields["positions"] = resized(system.positions, size, apart)
+    fields["_pinned"] = resized(system._pinned, size, np.full(size, pinned))
+    return system._with(**fields)
+
+
+def with_dislocations(system: System, positions: Array, burgers: Array) -> System:
+    """Return a system with the same cell and medium, but only these new, free dislocations."""
+    zero = jnp.zeros_like(positions[:, 0])
+    values = dict.fromkeys(system.values, zero)
+    return system._with(
+        positions=positions, burgers=burgers, _pinned=zero, glide=None, values=values
+    )
+
+
+def first_empty_slots(system: System, count: int) -> Array:
+    """Return the slots that new dislocations take. If there are too few, the rest are N."""
+    is_empty = ~is_present(system) & ~system.pinned
+    return jnp.flatnonzero(is_empty, size=count, fill_value=len(is_empty)).astype(jnp.int32)
+
+
+def _per_slot(system: System) -> dict[str, Any]:
+    names = "positions", "burgers", "_pinned", "glide", "values"
+    return {name: getattr(system, name) for name in names}

@@ -1,0 +1,120 @@
+"""Repeating the loop's iteration: in chunks, between which a run can pause, or to its end.
+
+Pauses let cores and devices share out many members, save them, and move them to more slots.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdd.base.control import needed_if, when, while_loop
+from jaxdd.simulate import tables
+from jaxdd.simulate.loop import entries_of, first_state, iterate, summary_of_run
+from jaxdd.simulate.run import Inputs, Program, Run
+from jaxdd.simulate.state import State
+from jaxdd.simulate.tables import Buffer, Tables
+
+
+class Report(NamedTuple):
+    """What a chunk of iterations hands to the host."""
+
+    summary: dict[str, Any]
+    buffers: dict[str, Buffer]
+    iterations: Array
+
+
+def buffer_rows(size: int) -> int:
+    """Return how many entries a chunk of a run with so many slots can hold for each table."""
+    return min(max(2**14 // max(size, 1), 16), 256)
+
+
+def run_chunk(
+    program: Program,
+    inputs: Inputs,
+    state: State,
+    is_fresh: Array,
+    budget: Array,
+    precomputed: Any = None,
+) -> tuple[State, Report]:
+    """Make up to `budget` iterations. Where the pauses fall has no effect on the result.
+
+    A fresh run ignores the values in `state`, so one compiled function serves a whole run.
+    `precomputed` are the cell's arrays, if the caller has them.
+    """
+    run, rows = Run.of(program, inputs, precomputed), buffer_rows(len(inputs.system.positions))
+    state = when(is_fresh, partial(first_state, run), state)
+    like = jax.eval_shape(partial(entries_of, run), state, state)
+
+    def goes_on(carry: tuple[State, dict[str, Buffer], Array]) -> Array:
+        state, buffers, done = carry
+        has_space = jnp.all(jnp.stack([buffer.used < rows for buffer in buffers.values()]))
+        wants_other_size = state.log is not None and state.log.resize != 0
+        pauses = (done >= budget) | ((done > 0) & wants_other_size)
+        return (state.status < 0) & has_space & ~pauses
+
+    def once(carry: tuple[State, dict[str, Buffer], Array]) -> tuple[State, Any, Array]:
+        before, buffers, done = carry
+        after = iterate(run, before, done)
+        entries = entries_of(run, before, after)
+        return after, {k: tables.appended(buffers[k], entries[k]) for k in buffers}, done + 1
+
+    empty = {name: tables.empty_buffer(entry, rows) for name, entry in like.items()}
+    state, buffers, done = while_loop(goes_on, once, (state, empty, jnp.int32(0)))
+    return state, Report(summary_of_run(run, state), buffers, done)
+
+
+def run_lane(
+    program: Program,
+    inputs: Inputs,
+    state: State,
+    is_fresh: Array,
+    budget: Array,
+    precomputed: Any = None,
+) -> tuple[State, Report]:
+    """Run a chunk under `vmap`. A lane with no budget is idle, and causes no work."""
+    chunk = partial(run_chunk, program, inputs, state, is_fresh, budget, precomputed)
+    return needed_if(budget > 0, chunk)
+
+
+def run_to_end(
+    run: Run, lengths: dict[str, int], keeps: Callable[[str], bool]
+) -> tuple[dict[str, Any], Tables]:
+    """Run without a pause, as inside a user's `jit`; return the summary and the whole tables.
+
+    `lengths` are those of the tables, and `keeps` says which columns they have.
+    """
+    state = first_state(run)
+    like = jax.eval_shape(partial(entries_of, run), state, state)
+
+    def once(carry: tuple[State, Tables, Array]) -> tuple[State, Tables, Array]:
+        before, filled, done = carry
+        after = iterate(run, before, done)
+        entries = entries_of(run, before, after)
+        return after, {k: tables.placed(filled[k], entries[k]) for k in filled}, done + 1
+
+    def blank(name: str, length: int) -> tables.Columns:
+        kept = {k: column for k, column in like[name].columns.items() if keeps(k)}
+        return tables.blank_columns(kept, length + 1)
+
+    first = state, {name: blank(name, length) for name, length in lengths.items()}, jnp.int32(0)
+    state, filled, _ = while_loop(lambda carry: carry[0].status < 0, once, first)
+    return summary_of_run(run, state), jax.tree.map(lambda column: column[:-1], filled)
+
+
+def blank_state(program: Program, inputs: Inputs) -> State:
+    """Return a state of zeros with the right shapes. It is shared, and must not be changed."""
+    leaves, structure = jax.tree.flatten(inputs)
+    kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    return _blank_state(program, structure, kinds, jax.enable_x64.value)
+
+
+@lru_cache(maxsize=64)
+def _blank_state(program: Program, structure: Any, kinds: tuple[Any, ...], x64: bool) -> State:
+    inputs = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*kind) for kind in kinds])
+    shapes = jax.eval_shape(lambda inputs: first_state(Run.of(program, inputs)), inputs)
+    return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)

@@ -1,0 +1,310 @@
+"""The job of `evolve` and `deform`: its inputs, its sizes and its result."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxdd.base.capacity import grows
+from jaxdd.base.ladder import growing_size
+from jaxdd.base.trees import is_traced, resized
+from jaxdd.loading.legs import Legs, legs_of
+from jaxdd.loading.protocols import (
+    Protocol,
+    QuasiStatic,
+    Spring,
+    TimedProtocol,
+    schedule_of,
+    settings_of,
+)
+from jaxdd.loading.segments import LoadSegment, Start, load_path_of
+from jaxdd.mechanisms.bookkeeping import (
+    event_limits,
+    growing_logs,
+    may_add_slots,
+    recorded,
+    without_capacities,
+)
+from jaxdd.mechanisms.roles import Mechanisms, Roles, without
+from jaxdd.mechanisms.stress_field import StressField, scaled_by
+from jaxdd.model.slots import with_empty_slots, with_size
+from jaxdd.model.system import System
+from jaxdd.results.evolution import Evolution
+from jaxdd.results.logs import Events, reactions_in
+from jaxdd.results.report import Fact, Position
+from jaxdd.simulate.chunks import Report, buffer_rows
+from jaxdd.simulate.derivatives.folds import with_differentiable_folds
+from jaxdd.simulate.derivatives.in_time import replayed_in_time
+from jaxdd.simulate.jobs.job import Job, last_system
+from jaxdd.simulate.load import Load
+from jaxdd.simulate.protocols.in_time import LegsInTime
+from jaxdd.simulate.protocols.slow_ramp import SlowRamp
+from jaxdd.simulate.protocols.stress_levels import StressLevels
+from jaxdd.simulate.record import record_in
+from jaxdd.simulate.run import Capacity, Inputs, LoadControl, Saving
+from jaxdd.simulate.state import GROW
+from jaxdd.simulate.steppers.branch import Rest
+from jaxdd.simulate.tables import Tables, fitted_to, history_in_order, latest, times_in_order
+from jaxdd.sums.choice import Summation
+
+_DEFAULT_RECORD, _LONGEST_RECORD = 100_000, 10**7  # steps
+_NO_LIMIT = np.iinfo(np.int32).max
+_MOST_OF_ONE_SIZE = 64  # slots; smaller programs would not repay their compilation
+
+
+class LoadTask(NamedTuple):
+    """The applied stress is prestress + τ·(direction + field), with τ from the protocol."""
+
+    system: System
+    protocol: Protocol
+    direction: Array
+    prestress: Array
+    area: Array
+    mobility: Array
+    times: Array
+    max_steps: Array
+    mechanisms: Mechanisms = ()
+    modulus: Array | None = None  # τ over the elastic strain, unless it is the protocol's stiffness
+    field: StressField | None = None
+    # These two are given for a list of legs, which may go on from a result.
+    start: Start | None = None
+    resumes: Array | None = None  # for each mechanism, whether it goes on from its state
+    path: LoadSegment | None = None  # the legs as compiled code takes them, once worked out
+
+
+@dataclass(frozen=True)
+class LoadJob(Job):
+    """The job of a run under a protocol. Its `history` is 0 if the task has times instead."""
+
+    keep_positions: bool = False
+
+    def mechanisms(self, task: LoadTask) -> Mechanisms:
+        return task.mechanisms if task.field is None else (*task.mechanisms, task.field)
+
+    def _follows_slots(self, task: LoadTask) -> bool:
+        """Return whether the size of the program is to follow the slots that are in use."""
+        roles, is_large = Roles(task.mechanisms), len(task.system.positions) > _MOST_OF_ONE_SIZE
+        return is_large and roles.ignore_empty_slots and bool(roles.adding)
+
+    def next_size(self, task: LoadTask, size: int | None, summary: dict[str, Any] | None) -> int:
+        if size is not None and not (summary and summary.get("resize")):
+            return size
+        may_add = may_add_slots(task.mechanisms)
+        if not self._follows_slots(task) and (size is None or not may_add):
+            return self.full_size(task)
+        # The slots of the start stay, since the load's energy counts from those.
+        needed = _slots_in_use(task.system.burgers)
+        if summary is not None:
+            burgers, is_full = summary["burgers"], summary["resize"] == GROW
+            needed = len(burgers) + 1 if is_full else max(2 * _slots_in_use(burgers), needed)
+        return min(growing_size(needed), _NO_LIMIT if may_add else self.full_size(task))
+
+    def for_chunks(self, task: LoadTask) -> LoadTask:
+        return task._replace(path=load_path_of(task.protocol)) if self.stepper.has_time else task
+
+    def inputs(self, task: LoadTask, size: int, rows: dict[str, int] | None = None) -> Inputs:
+        may_add = rows is not None and may_add_slots(task.mechanisms)
+        has_no_limits = rows is not None and not self.record_length  # logs can grow on the host
+        capacity = None
+        if Roles(task.mechanisms).reacting:
+            may_shrink = rows is not None and self._follows_slots(task)
+            may_shrink = may_shrink and size > growing_size(_slots_in_use(task.system.burgers))
+            capacity = Capacity(
+                event_limits=_event_limits(task, has_no_limits),
+                can_grow=np.bool_(size < len(task.system.positions) or may_add),
+                shrinks_at=np.int32(size // 4 if may_shrink else 0),
+            )
+        first_strain = None if task.start is None else task.start.strain
+        return Inputs(
+            system=with_size(task.system, size, pinned=not may_add),
+            mechanisms=tuple(map(without_capacities, task.mechanisms)),
+            load=Load(task.direction, task.prestress, task.area, task.field, first_strain),
+            protocol=_load_control(task, has_no_limits),
+            saving=self._saving(task, size, rows),
+            capacity=capacity,
+            max_steps=task.max_steps,
+            mobility=task.mobility,
+            resumes=task.resumes,
+        )
+
+    def _saving(self, task: LoadTask, size: int, rows: dict[str, int] | None) -> Saving:
+        times, saved = task.times, 0
+        if rows is not None:  # a chunk gets a fixed number of times, so that any list fits
+            saved = rows.get("curves", 0) if len(times) else 0
+            times = resized(times[saved:], buffer_rows(size), np.full(buffer_rows(size), np.inf))
+        places, last_place = max(self.history - 1, 0), self._curve_rows(task) - 1
+        return Saving(np.int32(places), np.int32(last_place), times, np.int32(saved))
+
+    def _curve_rows(self, task: LoadTask) -> int:
+        return self.history or task.times.shape[-1] + 1
+
+    def table_lengths(self, task: LoadTask) -> dict[str, int]:
+        events = sum(event_limits(task.mechanisms, task.system.positions.shape[-2]))
+        lengths = {"curves": self._curve_rows(task), "reactions": events}
+        if isinstance(task.protocol, QuasiStatic):
+            lengths |= {"avalanches": task.protocol.max_events, "onsets": self.record_length}
+        else:
+            lengths |= {"steps": self.record_length, "events": self.record_length if events else 0}
+        return {name: length for name, length in lengths.items() if length}
+
+    def keeps(self, column: str) -> bool:
+        return self.keep_positions or column not in ("positions", "burgers")
+
+    def result(self, task: LoadTask, summary: dict[str, Any], found: Tables) -> Any:
+        system, table = task.system, found["curves"]
+        if not is_traced(summary):
+            slots = max(len(system.positions), int(summary.get("slots_used", 0)))
+            system = with_empty_slots(system, slots - len(system.positions))
+            task, table = task._replace(system=system), fitted_to(system, table)
+        curves = (history_in_order if self.history else times_in_order)(table)
+        ends = {f"end_{name}": table[name][-1, ...] for name in ("time", "stress", "strain")}
+        avalanches, reactions = None, reactions_in(summary, found)
+        if "avalanches" in found:
+            avalanches = Events._of(count=summary["avalanches"], **found["avalanches"])
+        result = Evolution._of(
+            system=last_system(system, summary, summary["positions"]),
+            **{name: curves[name] for name in ("time", "stress", "strain", "energy", "mean_speed")},
+            **ends,
+            positions=curves.get("positions"),
+            burgers=curves.get("burgers"),
+            start_burgers=None if reactions is None else system.burgers,
+            reactions=reactions,
+            events=avalanches,
+            _status=summary["status"],
+            steps=summary["steps"],
+            force_evaluations=summary["evaluations"],
+            protocol=type(task.protocol).__name__,
+            **self._about_method(summary),
+            **_settings(task, summary["area"], ends["end_stress"], summary.get("mechanisms")),
+        )
+        if not self.record_length:
+            return result
+        if "onsets" in found:
+            return result, Rest(**found["onsets"])
+        return result, record_in(summary, found, curves["row"])
+
+    def position(self, task: LoadTask, report: Report) -> Position:
+        time, stress, strain = latest(report.buffers["curves"], "time", "stress", "strain")
+        facts = [Fact("stress", "stress", stress, "D"), Fact("strain", "plastic strain", strain)]
+        if time:
+            facts.insert(0, Fact("time", "time", time, "B/D"))
+        protocol = task.protocol
+        ends = [protocol.until_time, protocol.until_stress, protocol.until_strain]
+        share = np.abs(np.divide([time, stress, strain], ends)).max()
+        share = report.summary.get("share", share if np.isfinite(ends).any() else None)
+        return Position(share, int(report.summary["steps"]), facts)
+
+    def numbers_kept(self, task: LoadTask) -> int:
+        n, lengths = task.system.positions.shape[-2], self.table_lengths(task)
+        logs = 4 * lengths.get("avalanches", 0) + 12 * lengths.get("reactions", 0)
+        sites = sum(5 * each.positions.shape[-2] for each in Roles(task.mechanisms).sites)
+        return 12 * n + lengths["curves"] * (5 + 4 * n * self.keep_positions) + logs + sites
+
+    def arguments(self, task: LoadTask) -> dict[str, Any]:
+        found = {
+            "history": self.history,
+            "keep_positions": self.keep_positions,
+            "direction": task.direction,
+            "bias": task.prestress,
+            "area": task.area,
+            "mobility": task.mobility,
+            "times": task.times,
+            "max_steps": task.max_steps,
+            "modulus": task.modulus,
+            "resumed mechanisms": task.resumes,
+        }
+        if (start := task.start) is not None:
+            found |= {"start.time": start.time, "start.stress": start.stress}
+            found["start.strain"] = start.strain
+        legs = legs_of(task.protocol)
+        # A long test repeats a few objects.
+        settings = {key: settings_of(leg) for key, leg in {id(leg): leg for leg in legs}.items()}
+        for k, leg in enumerate(legs):
+            found[f"protocol[{k}]"] = type(leg).__name__
+            found |= {f"protocol[{k}].{name}": value for name, value in settings[id(leg)].items()}
+        return {name: value for name, value in found.items() if value is not None}
+
+    def for_derivative(self, task: Any) -> Job | str:
+        if self.record_length:
+            return "evolve and deform have first derivatives only."
+        roles, protocol = Roles(task.mechanisms), task.protocol
+        for each in without(roles.reacting + roles.noises, roles.outlets):
+            return f"A run with {type(each).__name__} has no derivative."
+        if isinstance(protocol, QuasiStatic):
+            return replace(self, record_length=protocol.max_events + 1)  # one for the flow stress
+        if isinstance(protocol, Legs):
+            return (
+                "A run through legs, from a result or by FixedStep has no derivative; load a "
+                "system with one protocol, such as Spring, by a method with error control."
+            )
+        if not self.stepper.has_time:
+            return (
+                f"A run under {type(protocol).__name__} has no derivative; differentiate "
+                "relax at the stress that you want, or load with QuasiStatic."
+            )
+        if not is_traced(protocol.pause_above) and np.isfinite(protocol.pause_above).any():
+            return "A ramp that pauses has no derivative."
+        max_steps = task.max_steps
+        steps = _DEFAULT_RECORD if is_traced(max_steps) else int(np.max(np.asarray(max_steps)))
+        events = sum(event_limits(task.mechanisms, task.system.positions.shape[-2]))
+        return replace(self, record_length=1 + min(steps, _LONGEST_RECORD) + events)
+
+    def differentiable_result(
+        self, summation: Summation, task: LoadTask, found: Any
+    ) -> tuple[Evolution, Array]:
+        run = self.whole_run(summation, task)
+        if self.stepper.has_time:
+            result, valid = replayed_in_time(run, *found)
+        else:
+            result, valid = with_differentiable_folds(run, task, *found)
+        return result._with(**_settings(task, run.load.area, result.end_stress)), valid
+
+
+def _slots_in_use(burgers: Any) -> int:
+    return int(np.flatnonzero(np.any(burgers, axis=1)).max(initial=0)) + 1
+
+
+def _event_limits(task: LoadTask, has_no_limits: bool) -> np.ndarray:
+    """Return each mechanism's limit; with `has_no_limits`, only those that the user has set."""
+    limits = np.array(event_limits(task.mechanisms, len(task.system.positions)), np.int32)
+    return np.where(
+        np.array(growing_logs(task.mechanisms), bool) & has_no_limits, _NO_LIMIT, limits
+    )
+
+
+def _load_control(task: LoadTask, has_no_limits: bool) -> LoadControl:
+    """Return a user's protocol as the loop takes it."""
+    protocol = task.protocol
+    if isinstance(protocol, TimedProtocol):
+        is_list = isinstance(protocol, Legs)
+        return LegsInTime._of(
+            path=load_path_of(protocol) if task.path is None else task.path,
+            legs=np.int32(len(legs_of(protocol))) if is_list else None,
+            modulus=task.modulus if is_list else None,
+            beginning=task.start,
+        )
+    schedule = schedule_of(protocol)
+    if not isinstance(protocol, QuasiStatic):
+        return StressLevels._of(schedule=schedule)
+    if has_no_limits and grows(protocol.max_events):
+        schedule = schedule._with(max_events=np.int32(_NO_LIMIT))
+    return SlowRamp._of(schedule=schedule)
+
+
+def _settings(task: LoadTask, area: Array, end_stress: Array, last: Any = None) -> dict[str, Any]:
+    """Return the fields of a result that repeat the task. `last` are the mechanisms' states."""
+    mechanisms = tuple(map(recorded, task.mechanisms, last or [None] * len(task.mechanisms)))
+    if task.field is not None:
+        mechanisms += (recorded(scaled_by(task.field, end_stress)),)
+    return {
+        "start_positions": task.system.positions,
+        "direction": task.direction,
+        "bias": task.prestress,
+        "area": area,
+        "mobility": task.mobility,
+        "max_steps": task.max_steps,
+        "_start_strain": None if task.start is None else task.start.strain,
+        "modulus": task.protocol.stiffness if isinstance(task.protocol, Spring) else task.modulus,
+        "mechanisms": mechanisms,
+    }

@@ -1,0 +1,132 @@
+"""The jump that an event makes in the configuration. A derivative goes through this code too."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdd.base.trees import conformed_to, select
+from jaxdd.mechanisms.event import Event
+from jaxdd.mechanisms.roles import Roles
+from jaxdd.mechanisms.walls import distance_to_walls
+from jaxdd.model.slots import first_empty_slots, with_dislocations
+from jaxdd.model.system import System, unit_vectors
+from jaxdd.simulate.run import Run
+from jaxdd.simulate.state import Configuration
+from jaxdd.solvers.problem import count
+
+
+class Jump(NamedTuple):
+    """An event, with its effect worked out."""
+
+    after: Configuration
+    fits: Array  # whether there are empty slots for all that it adds
+    is_touched: Array  # for each slot
+    position: Array
+    source: Array
+    mechanism: Array  # the number of its mechanism among all
+
+
+def moved_to(run: Run, configuration: Configuration, x: Array) -> Configuration:
+    """Return the same state as a configuration from which x counts anew."""
+    moves = run.landscape.moves(x)
+    slipped = run.load.given.after_moves(
+        configuration.slipped, configuration.positions, moves, configuration.burgers
+    )
+    return configuration._replace(positions=run.landscape.positions(x), slipped=slipped)
+
+
+def first_jump(run: Run, events: dict[int, Event], before: Configuration) -> Jump:
+    """Work out the jump of the first event that is due, or of the last if none is."""
+    *earlier, chosen = (jump_of(run, number, event, before) for number, event in events.items())
+    for jump, event in reversed(list(zip(earlier, events.values(), strict=False))):
+        chosen = select(event.is_due, jump, chosen)
+    return chosen
+
+
+def jump_of(run: Run, number: int, event: Event, before: Configuration) -> Jump:
+    """Work out the jump of an event of the mechanism with this number."""
+
+    def numbers(value: Any) -> Array:
+        return jnp.asarray(value, before.positions.dtype)
+
+    load, after, fits = run.load.given, before, jnp.bool_(True)
+    place, were_present = numbers(event.position), before.burgers.any(axis=1)
+    if event.values is not None:
+        after = after._replace(values={**after.values, **event.values})
+    if event.burgers is not None:
+        after = after._replace(burgers=numbers(event.burgers))
+    stay = after.burgers.any(axis=1)
+    if event.moves is not None:
+        moves = numbers(event.moves)
+        slipped = load.after_moves(after.slipped, before.positions, moves, before.burgers)
+        # The slot of one that leaves alone shows where; those of a pair show where it was.
+        is_alone = jnp.sum(were_present & ~stay) == 1
+        positions = before.positions + moves * (stay | is_alone)[:, None]
+        after = after._replace(positions=positions, slipped=slipped)
+    if event.added is not None:
+        places, vectors = map(numbers, event.added)
+        after, fits = _with_added(run, after, place, places, vectors)
+    if event.mechanism is not None:
+        states = list(after.mechanisms)
+        states[number] = in_same_form(states[number], event.mechanism, "Event")
+        after = after._replace(mechanisms=tuple(states))
+    after = _with_newborn(run, after, after.burgers.any(axis=1) & ~(were_present & stay))
+    changes = (after.positions != before.positions) | (after.burgers != before.burgers)
+    return Jump(after, fits, changes.any(axis=1), place, count(event.source), count(number))
+
+
+def _with_added(
+    run: Run, configuration: Configuration, origin: Array, places: Array, burgers: Array
+) -> tuple[Configuration, Array]:
+    """Add dislocations that have glided out from an origin; also return whether they all fit."""
+    system = configuration.applied_to(run.inputs.system)
+    origins = jnp.broadcast_to(origin[None], places.shape)
+    places = _short_of_walls(run.roles, system, origins, places, burgers)
+    is_real, none = burgers.any(axis=1), len(system.positions)
+    slots = jnp.where(
+        is_real, first_empty_slots(system, len(burgers))[jnp.cumsum(is_real) - 1], none
+    )
+    return configuration._replace(
+        positions=system.positions.at[slots].set(places, mode="drop"),
+        burgers=system.burgers.at[slots].set(burgers, mode="drop"),
+        slipped=run.load.given.after_moves(
+            configuration.slipped, origins, places - origins, burgers
+        ),
+    ), jnp.all(~is_real | (slots < none))
+
+
+def _short_of_walls(
+    roles: Roles, system: System, origins: Array, places: Array, burgers: Array
+) -> Array:
+    """Let new dislocations glide out no farther than a surface, and stay short of a hard stop."""
+    if not roles.walls:
+        return places
+    born, along = with_dislocations(system, origins, burgers), unit_vectors(burgers)
+    firsts = {name: jnp.full_like(born._pinned, v) for name, v in roles.values_at_birth.items()}
+    born = born._with(values=born.values | firsts)
+    moves = jnp.sum((places - origins) * along, axis=1)
+    distance = jnp.abs(moves)
+    if roles.hard_stops:
+        # At the stop itself, it would lie on top of one that is held there.
+        free = distance_to_walls(roles.hard_stops, born, moves)
+        distance = jnp.where(
+            distance + system.core > free, jnp.minimum(distance, free / 2), distance
+        )
+    distance = jnp.clip(distance_to_walls(roles.walls, born, moves), 0, distance)
+    return places + (jnp.sign(moves) * distance - moves)[:, None] * along
+
+
+def _with_newborn(run: Run, configuration: Configuration, is_new: Array) -> Configuration:
+    """Give new dislocations their first values, and let them glide along their Burgers vectors."""
+    firsts, glide = run.roles.values_at_birth, configuration.glide
+    return configuration._replace(
+        glide=None if glide is None else jnp.where(is_new[:, None], 0, glide),
+        values={k: jnp.where(is_new, firsts.get(k, 0), v) for k, v in configuration.values.items()},
+    )
+
+
+def in_same_form(mechanism: Any, changed: Any, where: str) -> Any:
+    """Check that a mechanism's new state has the shapes of its old one, as a loop needs."""
+    name = type(mechanism).__name__
+    return conformed_to(mechanism, changed, f"The {where} of {name} must give a {name} like itself")

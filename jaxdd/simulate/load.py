@@ -1,0 +1,140 @@
+"""The load as an energy with the parameter τ, and the strain as its derivative by τ.
+
+The load's energy is that of the prestress, plus τ times that of its direction. A uniform stress is
+the fast case: its energy is linear in x, so its force is one constant vector.
+"""
+
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdd.loading.uniform import load_energy, slipped_area
+from jaxdd.mechanisms.stress_field import StressField, energy_in
+from jaxdd.simulate.landscape import Landscape, LoadLevel
+from jaxdd.solvers.problem import dot, largest
+
+DEFAULT_AREA = 0.0  # stands for the system's own, so that giving an area compiles nothing again
+
+
+class Slipped(NamedTuple):
+    """What the dislocations have slipped since the start of a run."""
+
+    area: Array  # the plastic strain tensor, times the area
+    field_work: Array | None  # that the load's stress field has done at τ = 1
+
+
+class Load(NamedTuple):
+    """The applied stress is prestress + τ·(direction + field), with τ from the protocol."""
+
+    direction: Array
+    prestress: Array
+    area: Array | None  # that the strain is averaged over; None or DEFAULT_AREA for the default
+    field: StressField | None = None
+    first_strain: Array | None = None  # of the result that the run goes on from
+
+    def nothing_slipped(self) -> Slipped:
+        zero = jnp.zeros((), self.direction.dtype)
+        return Slipped(jnp.zeros_like(self.direction), None if self.field is None else zero)
+
+    def after_moves(
+        self, slipped: Slipped, origins: Array, moves: Array, burgers: Array
+    ) -> Slipped:
+        """Add the slip of dislocations that make (N, 2) moves from these origins."""
+        area = slipped.area + slipped_area(moves, burgers)
+        if self.field is None:
+            return Slipped(area, None)
+        before, after = (energy_in(self.field, at, burgers) for at in (origins, origins + moves))
+        return Slipped(area, slipped.field_work + before - after)
+
+    def work_between(self, before: Slipped, after: Slipped) -> Array:
+        """Return the work of the direction at τ = 1, which is the plastic strain times the area."""
+        work = jnp.sum((after.area - before.area) * self.direction)
+        return work if self.field is None else work + cast(Array, after[1]) - cast(Array, before[1])
+
+
+class AppliedLoad:
+    """A load on one landscape.
+
+    After an event, x counts from a new landscape. That one's load is given the `first` of the run,
+    and what has `slipped` since.
+    """
+
+    def __init__(
+        self,
+        load: Load,
+        landscape: Landscape,
+        first: "AppliedLoad | None" = None,
+        slipped: Slipped | None = None,
+    ) -> None:
+        self.given, self._landscape, self._slipped = load, landscape, slipped
+        system, self._field = landscape.system, load.field
+        self._prestress_force = landscape.force_of(load.prestress)
+        self._uniform_gradient = landscape.force_of(load.direction)
+        self._field_energy = 0 if load.field is None else load.field.energy(system)
+        if first is None:
+            self.area: Array = landscape.default_area()
+            if load.area is not None:
+                self.area = jnp.where(load.area == DEFAULT_AREA, self.area, load.area)
+            prestress, direction = (
+                load_energy(system.positions, system.burgers, stress)
+                for stress in (load.prestress, load.direction)
+            )
+            self._first_energies: tuple[Array, Array] = prestress, direction + self._field_energy
+        else:
+            self.area, self._first_energies = first.area, first._first_energies
+
+    @property
+    def is_uniform(self) -> bool:
+        return self._field is None
+
+    @property
+    def magnitude(self) -> Any:
+        """The largest component of the stress at τ = 1. A field is taken to be of that order."""
+        return largest(self.given.direction) if self.is_uniform else 1.0
+
+    def level(self, stress: Array, time: Array | None = None) -> LoadLevel:
+        """Return the load at τ = `stress`. Give the time only if a stress field depends on it."""
+        force = self._prestress_force + stress * self._uniform_gradient
+        return LoadLevel(force, None if self.is_uniform else stress, time)
+
+    def tensor(self, stress: Array) -> Array:
+        """Return the uniform part of the applied stress, (2, 2)."""
+        return self.given.prestress + stress * self.given.direction
+
+    def work(self, x: Array) -> Array:
+        """Return −∂(energy)/∂τ, counted from x = 0."""
+        work = dot(self._uniform_gradient, x)
+        if self._field is None:
+            return work
+        return work + self._field_energy - self._field.energy(self._landscape.at(x))
+
+    def gradient(self, x: Array) -> Array:
+        """Return the load gradient: the force on each entry of x per unit of τ."""
+        return self._uniform_gradient if self.is_uniform else jax.grad(self.work)(x)
+
+    def strain(self, x: Array) -> Array:
+        """Return the plastic strain that is conjugate to τ: direction : ε, for a uniform load."""
+        strain = (self.work(x) + self._earlier_work()) / self.area
+        return strain if self.given.first_strain is None else self.given.first_strain + strain
+
+    def _earlier_work(self) -> Any:
+        if self._slipped is None:
+            return 0
+        return self.given.work_between(self.given.nothing_slipped(), self._slipped)
+
+    def energy_offset(self, stress: Array) -> Array:
+        """Return what to add to the landscape's energy, to count the load from the run's start.
+
+        So the energy is that of `dd.energy`, and includes the work on dislocations that have left.
+        """
+        prestress, direction = self._first_energies
+        if self._slipped is not None:
+            prestress -= jnp.sum(self.given.prestress * self._slipped.area)
+        return prestress + stress * (direction - self._earlier_work() - self._field_energy)
+
+    def is_idle(self, x: Array) -> Array:
+        """Return whether τ pushes on no free dislocation."""
+        usual = jnp.sqrt(self._landscape.scales.energy) * self.magnitude
+        return largest(self.gradient(x)) <= 1e-6 * usual

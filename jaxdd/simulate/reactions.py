@@ -1,0 +1,209 @@
+"""The mechanisms' part of an iteration: their states are updated, and one event is carried out."""
+
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdd.base.control import when
+from jaxdd.base.fingerprint import is_built_in
+from jaxdd.base.trees import select
+from jaxdd.mechanisms.bookkeeping import kept_fields
+from jaxdd.mechanisms.event import Event
+from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.mechanisms.roles import Roles, is_among
+from jaxdd.mechanisms.snapshot import Snapshot
+from jaxdd.model.slots import with_size
+from jaxdd.model.system import is_present
+from jaxdd.results.status import Status
+from jaxdd.simulate.events import any_due, checked_values, next_events
+from jaxdd.simulate.jumps import Jump, first_jump, in_same_form, moved_to
+from jaxdd.simulate.run import Capacity, Run
+from jaxdd.simulate.state import GROW, SHRINK, Configuration, EventLog, State
+from jaxdd.solvers.problem import count
+from jaxdd.solvers.status import first_that_holds
+
+_EVENTS_WITHOUT_STEPS = 100_000
+
+
+def with_mechanisms_begun(run: Run, state: State) -> State:
+    """Add the configuration, with each mechanism's first state, and an empty log of events."""
+    now = run.snapshot(run.stepper.refreshed(run, state).now, run.stress(state))
+    mechanisms = tuple(
+        _begun(run, number, now) if is_among(each, run.roles.with_state) else None
+        for number, each in enumerate(run.roles.all)
+    )
+    counts = jnp.zeros(len(run.roles.with_events), jnp.int32)
+    return state._replace(
+        configuration=run.first_configuration()._replace(mechanisms=mechanisms),
+        log=EventLog(run.zero + jnp.inf, counts, _blank_row(run.zero), count(0), count(0)),
+    )
+
+
+def react(run: Run, before: State, state: State) -> State:
+    """Update the mechanisms across the step from `before`, and carry out the first event due."""
+    roles, stress = run.roles, run.stress(state)
+    now = run.snapshot(state.now, stress)
+    if roles.updating or roles.updating_values:
+        state = state._replace(configuration=_updated(run, before, state, now))
+        # The new states and values may change the forces.
+        changing = Roles(roles.updating)
+        if roles.updating_values or changing.energies or changing.glide_laws or changing.hard_stops:
+            run = run.with_configuration(state.configuration)
+            state = run.stepper.refreshed(run, state)
+            now = run.snapshot(state.now, stress) if roles.updating_values else now
+    roles = run.roles_in(cast(Configuration, state.configuration))
+    events = next_events(roles, now, run.stepper.time_tolerance)
+    times = jnp.asarray([jnp.inf, *(event.time for event in events.values())], run.zero.dtype)
+    log = cast(EventLog, state.log)._replace(next_time=times.min(), resize=count(0))
+    state = state._replace(log=log)
+    if not events:
+        return state
+    is_due = any_due(events) & run.stepper.may_react(state)
+    return when(is_due, lambda: _carry_out(run, events, state), state)
+
+
+def after_jump(run: Run, state: State, after: Configuration, is_touched: Any, energy: Any) -> State:
+    """Go on from a new configuration: x counts from there, and the forces are to be found anew."""
+    return state._replace(
+        now=state.now._replace(x=run.origin),
+        memory=run.stepper.after_jump(state, is_touched, energy),
+        progress=run.protocol.after_jump(state.progress),
+        has_jumped=jnp.bool_(True),
+        configuration=after,
+    )
+
+
+def _carry_out(run: Run, events: dict[int, Event], state: State) -> State:
+    """Carry out the first event that is due, and log it; or stop, if there is no space for it."""
+    log, capacity = cast(EventLog, state.log), cast(Capacity, run.inputs.capacity)
+    before = moved_to(run, cast(Configuration, state.configuration), state.now.x)
+    jump = first_jump(run, events, before)
+    row = _row(run, state, before, jump)
+    counts = log.counts + (jump.mechanism == np.array(sorted(events)))
+    are_present = jump.after.burgers.any(axis=1)
+    needed = jnp.max(are_present * jnp.arange(1, len(are_present) + 1, dtype=jnp.int32))
+    shrinks = (needed <= capacity.shrinks_at) & (capacity.shrinks_at > 0)
+    resize, used = count(SHRINK) * shrinks, jnp.maximum(needed, log.slots_used)
+    done = after_jump(run, state, jump.after, jump.is_touched, row["energy"])._replace(
+        evaluations=state.evaluations + 2, log=EventLog(log.next_time, counts, row, resize, used)
+    )
+    grows = ~jump.fits & capacity.can_grow
+    status = first_that_holds(
+        (grows, Status.RUNNING),
+        (~jump.fits, Status.OUT_OF_SLOTS),
+        (jnp.any(counts > capacity.event_limits), Status.OUT_OF_EVENTS),
+        # Events that never let the time go on would otherwise fill the memory.
+        (counts.sum() - _EVENTS_WITHOUT_STEPS > run.inputs.max_steps, Status.OUT_OF_STEPS),
+    )
+    waiting = log._replace(resize=count(GROW) * grows)
+    blocked = state._replace(status=status, has_jumped=grows, log=waiting)
+    return select(grows | (status != Status.RUNNING), blocked, done)
+
+
+def _row(run: Run, state: State, before: Configuration, jump: Jump) -> dict[str, Array]:
+    """Return an event's row in `Reactions`."""
+    after, stress, time = jump.after, run.stress(state), run.time_of(state.now)
+
+    def energy_of_configuration(configuration: Configuration) -> Array:
+        return run.with_configuration(configuration).point_at(run.origin, stress, time).energy
+
+    # As a loop over the two, the force sum is compiled once.
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), before, after)
+    energies = lax.map(energy_of_configuration, both)
+    were, are = (each.burgers.any(axis=1).sum(dtype=jnp.int32) for each in (before, after))
+    slots = count(jnp.flatnonzero(jump.is_touched, size=2, fill_value=-1))
+    return {
+        "time": run.zero if time is None else time,
+        "stress": stress,
+        "strain": run.load.given.work_between(before.slipped, after.slipped) / run.load.area,
+        "energy": energies[1] - energies[0],
+        "position": jump.position,
+        "source": jump.source,
+        "mechanism": jump.mechanism,
+        "slots": slots,
+        "_slot_positions": jnp.where(slots[:, None] >= 0, after.positions[slots], 0),
+        "touched": jump.is_touched.sum(dtype=jnp.int32),
+        "added": are - were,
+        "slip_step": jnp.sum(before.burgers - after.burgers, axis=0),
+    }
+
+
+def _blank_row(zero: Array) -> dict[str, Array]:
+    pair = jnp.zeros(2, zero.dtype)
+    row = dict.fromkeys(("time", "stress", "strain", "energy"), zero)
+    row |= dict.fromkeys(("source", "mechanism", "touched", "added"), count(0))
+    row |= {"position": pair, "slip_step": pair, "slots": count(pair)}
+    return row | {"_slot_positions": jnp.zeros((2, 2), zero.dtype)}
+
+
+def _updated(run: Run, before: State, state: State, now: Snapshot) -> Configuration:
+    """Return the configuration with the mechanisms' states and values carried across a step."""
+    configuration = cast(Configuration, state.configuration)
+    # An iteration that only found the forces after a jump has taken no time.
+    starts = ((each.now, run.stress(each)) for each in (state, before))
+    earlier = run.snapshot(*select(before.has_jumped, *starts))
+
+    def updated() -> tuple[Any, dict[str, Array]]:
+        values, is_real = dict(configuration.values), is_present(now.system)
+        for each in run.roles.updating_values:
+            who = f"{type(each).__name__}.update_values"
+            for name, new in checked_values(
+                each.update_values(earlier, now), now.system, who
+            ).items():
+                values[name] = jnp.where(is_real, new, values[name])
+        return tuple(
+            None if each is None else in_same_form(each, each.update(earlier, now), "update")
+            for each in configuration.mechanisms
+        ), values
+
+    if run.stepper.updates_after_events:
+        mechanisms, values = updated()
+    else:
+        unchanged = configuration.mechanisms, configuration.values
+        mechanisms, values = when(~before.has_jumped, updated, unchanged)
+    return configuration._replace(mechanisms=mechanisms, values=values)
+
+
+def _begun(run: Run, number: int, now: Snapshot) -> Mechanism:
+    """Return a mechanism with its first state, or with that of the result that it goes on from."""
+    mechanism, resumes = run.roles.all[number], run.inputs.resumes
+    _refuse_state_for_each_slot(mechanism, now)
+
+    def strongly_typed(value: Any) -> Array:
+        kind = jnp.result_type(value)
+        return jnp.asarray(value, run.zero.dtype if jnp.issubdtype(kind, jnp.floating) else kind)
+
+    fresh = jax.tree.map(strongly_typed, mechanism.begin(now))
+    if resumes is None:
+        return fresh
+    kept = {
+        name: select(resumes[number], old, getattr(fresh, name))
+        for name in kept_fields(mechanism)
+        if _shapes(old := getattr(mechanism, name)) == _shapes(getattr(fresh, name))
+    }
+    return fresh._with(**kept)
+
+
+def _refuse_state_for_each_slot(mechanism: Mechanism, now: Snapshot) -> None:
+    """Raise for a state with a row for each slot, which could not follow slots that come and go."""
+    if is_built_in(mechanism) or not mechanism.ignores_empty_slots:
+        return
+
+    def shapes(slots: int) -> list[tuple[int, ...]]:
+        system, time = with_size(now.system, slots), jnp.zeros_like(now.system.core)
+        moment = Snapshot(system, now.stress, time, lambda: 0 * system.positions, now.retries)
+        begun = jax.eval_shape(lambda: mechanism.begin(moment))
+        return [leaf.shape for leaf in jax.tree.leaves(begun)]
+
+    if shapes(len(now.system.positions)) != shapes(len(now.system.positions) + 1):
+        raise TypeError(
+            f"{type(mechanism).__name__} keeps a state for each slot, so it cannot set "
+            "ignores_empty_slots. Name such numbers in `per_dislocation` instead."
+        )
+
+
+def _shapes(value: Any) -> Any:
+    return jax.tree.map(jnp.shape, value)

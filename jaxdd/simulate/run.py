@@ -1,0 +1,280 @@
+"""A run and its parts: the interfaces of steppers and protocols, and what compiled code is given.
+
+A run is a landscape with a load on it, a stepper, a protocol and the mechanisms. None of them ever
+changes; all that does is in a `State`. `loop.py` has the loop that calls them.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdd.base.trees import Frozen
+from jaxdd.elasticity.cells.cell import with_precomputed
+from jaxdd.mechanisms.roles import Mechanisms, Roles
+from jaxdd.mechanisms.snapshot import Snapshot
+from jaxdd.model.system import System
+from jaxdd.simulate.landscape import Landscape, LoadLevel
+from jaxdd.simulate.load import AppliedLoad, Load
+from jaxdd.simulate.state import Configuration, State
+from jaxdd.simulate.tables import Entry
+from jaxdd.solvers.methods import name_of
+from jaxdd.solvers.problem import Point, Problem
+from jaxdd.sums.choice import Summation
+
+
+@dataclass(frozen=True)
+class Stepper(ABC):
+    """A way to move the dislocations. It has options but no arrays, and is compiled in.
+
+    Attributes:
+        method: the user's choice of solver, if the stepper takes one.
+        has_time: its steps take time, which mechanisms may read.
+        retries: it can take a step again, shorter.
+        updates_after_events: mechanisms update their state after an event too, not only a step.
+    """
+
+    method: Any = None
+    has_time: ClassVar[bool] = False
+    retries: ClassVar[bool] = False
+    updates_after_events: ClassVar[bool] = True
+
+    @property
+    def name(self) -> str:
+        """The `method` that a result reports."""
+        return name_of(self.method)
+
+    @property
+    def time_tolerance(self) -> float:
+        """How near an event's time a step must end to count as reaching it."""
+        return 0.0
+
+    def in_landscape(self, roles: Roles) -> Mechanisms:
+        """Return the mechanisms that shape the landscape; the stepper applies the others itself."""
+        return roles.all
+
+    @abstractmethod
+    def start(self, run: "Run") -> tuple[Any, Any]:
+        """Return the `now` and the `memory` of the first state."""
+
+    def refreshed(self, run: "Run", state: State) -> State:
+        """Return the state with the velocity that the present forces give."""
+        return state
+
+    @abstractmethod
+    def advance(self, run: "Run", state: State, iteration: Array) -> State:
+        """Take at most one step. `iteration` counts the iterations since the run last paused."""
+
+    @abstractmethod
+    def may_react(self, state: State) -> Array:
+        """Return whether an event that is due may take place in this state."""
+
+    def after_jump(self, state: State, is_touched: Array, energy: Array) -> Any:
+        """Return the memory after an event at `state.now.x`, from where x will then count.
+
+        The event has changed the slots that `is_touched` marks, and added `energy`.
+        """
+        return state.memory
+
+
+class LoadControl(Frozen, ABC):
+    """A protocol as the loop takes it: it sets τ, decides when the run ends, and fills the tables.
+
+    It is a pytree, so new numbers compile nothing again.
+    """
+
+    schedule: Any = None  # the ends and the settings of a protocol without time
+    removes_dislocations = False  # by itself, without an event of a mechanism
+
+    def prepared(self, run: "Run") -> Self:
+        """Return a copy with what it can work out once for a landscape, outside the loop."""
+        return self
+
+    def first_time(self, run: "Run") -> Array:
+        return run.zero
+
+    def start(self, run: "Run") -> Any:
+        """Return the `progress` of the first state."""
+        return None
+
+    def before_step(self, run: "Run", state: State) -> State:
+        """Go on to the next leg or the next level of stress, if the last one has ended."""
+        return state
+
+    @abstractmethod
+    def stress(self, run: "Run", state: State) -> Array:
+        """Return τ."""
+
+    def minimisation(self, run: "Run", state: State) -> tuple[Problem, Array]:
+        """Return the problem that a minimiser is to solve now, and the tolerance of its forces."""
+        raise NotImplementedError(f"{type(self).__name__} does not go with a minimiser.")
+
+    def after_jump(self, progress: Any) -> Any:
+        """Return the progress after an event, from where x will then count."""
+        return progress
+
+    @abstractmethod
+    def judged(self, run: "Run", state: State) -> State:
+        """Return the state with its status set: running, or why the run has ended."""
+
+    @abstractmethod
+    def entries(self, run: "Run", before: State, after: State) -> dict[str, Entry]:
+        """Return the row that an iteration offers to each of the protocol's tables."""
+
+    @abstractmethod
+    def summary(self, run: "Run", state: State) -> dict[str, Any]:
+        """Return what a result needs of the last state, beside the tables."""
+
+
+@dataclass(frozen=True)
+class Program:
+    """All that shapes a run's compiled code, beside the shapes and classes of its `Inputs`."""
+
+    stepper: Stepper = field(compare=False)  # a user's solver need not be hashable
+    code: str  # tells steppers apart, and the versions of a user's classes
+    summation: Summation
+    is_dense: bool  # Hessians are arrays
+    is_recorded: bool  # the run keeps the record that a derivative needs
+
+
+class Saving(NamedTuple):
+    """Which points of its curves a run keeps."""
+
+    places: Any  # rows for a history, less the one for its end; 0 if there are times instead
+    last_place: Any = None  # the row for the end
+    times: Any = None  # the next times at which to save
+    earlier_times: Any = None  # how many times came before those
+
+
+class Capacity(NamedTuple):
+    """The limits on a run's events and slots."""
+
+    event_limits: Any  # for each mechanism that has events
+    can_grow: Any  # whether the run can go on in a program with more slots
+    shrinks_at: Any  # it asks for a smaller program once it uses no more slots than these
+
+
+class Inputs(NamedTuple):
+    """The numbers of one member, as compiled code takes them."""
+
+    system: System
+    mechanisms: Mechanisms
+    load: Load
+    protocol: LoadControl
+    saving: Saving
+    capacity: Capacity | None  # None if no mechanism has a state or events
+    max_steps: Array
+    mobility: Any = None  # None in a relaxation
+    resumes: Any = None  # for each mechanism, whether its fields hold the state to go on from
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The parts of a run inside compiled code, for one configuration of its dislocations."""
+
+    program: Program
+    inputs: Inputs
+    roles: Roles  # of the mechanisms, in their present state
+    landscape: Landscape
+    load: AppliedLoad
+    protocol: LoadControl
+
+    @classmethod
+    def of(cls, program: Program, inputs: Inputs, precomputed: Any = None) -> "Run":
+        """Build the run at its start. `precomputed` are the cell's arrays, if they are at hand."""
+        cell = with_precomputed(inputs.system.cell, precomputed)
+        inputs = inputs._replace(system=inputs.system._with(cell=cell))
+        roles = Roles(inputs.mechanisms)
+        landscape = _landscape(program, inputs, inputs.system, roles, None)
+        load = AppliedLoad(inputs.load, landscape)
+        return cls(program, inputs, roles, landscape, load, inputs.protocol)._prepared()
+
+    def with_configuration(self, configuration: Configuration | None) -> "Run":
+        """Return the run as events have changed it."""
+        if configuration is None:
+            return self
+        system, roles = configuration.applied_to(self.inputs.system), self.roles_in(configuration)
+        landscape = _landscape(self.program, self.inputs, system, roles, self.landscape)
+        load = AppliedLoad(self.inputs.load, landscape, self.load, configuration.slipped)
+        return replace(self, roles=roles, landscape=landscape, load=load)._prepared()
+
+    def _prepared(self) -> "Run":
+        return replace(self, protocol=self.protocol.prepared(self))
+
+    def roles_in(self, configuration: Configuration) -> Roles:
+        """Return the mechanisms, each with the state that it has in a configuration."""
+        pairs = zip(configuration.mechanisms, self.inputs.mechanisms, strict=True)
+        return Roles(first if now is None else now for now, first in pairs)
+
+    def first_configuration(self) -> Configuration:
+        """Return the configuration at the start, with no mechanism's state in it yet."""
+        system, slipped = self.inputs.system, self.inputs.load.nothing_slipped()
+        stateless = (None,) * len(self.inputs.mechanisms)
+        return Configuration(
+            system.positions, system.burgers, system.glide, system.values, slipped, stateless
+        )
+
+    @property
+    def stepper(self) -> Stepper:
+        return self.program.stepper
+
+    @property
+    def zero(self) -> Array:
+        """0 in the run's precision."""
+        return jnp.zeros((), self.inputs.system.core.dtype)
+
+    @property
+    def origin(self) -> Array:
+        """The vector x = 0."""
+        return jnp.zeros_like(self.landscape.unit)
+
+    def stress(self, state: State) -> Array:
+        """Return τ in a state."""
+        return self.protocol.stress(self, state)
+
+    def time_of(self, now: Any) -> Array | None:
+        return now.t if self.stepper.has_time else None
+
+    def level(self, stress: Array, time: Array | None = None) -> LoadLevel:
+        """Return the load at τ = `stress` and at this time."""
+        return self.load.level(stress, time if self.roles.fields_in_time else None)
+
+    def point_at(self, x: Array, stress: Array, time: Array | None = None) -> Point:
+        """Evaluate the landscape, with the energy that results report."""
+        point = self.landscape.evaluate(x, self.level(stress, time))
+        return point._replace(energy=point.energy + self.load.energy_offset(stress))
+
+    def snapshot(self, now: Any, stress: Array) -> Snapshot:
+        """Return what mechanisms see of the run at a Moment or a Point."""
+        landscape, time = self.landscape, self.time_of(now)
+        has_stresses = Roles(landscape.mechanisms_at(None)).stresses
+        level = self.level(stress, time) if has_stresses else None
+        return Snapshot(
+            landscape.at(now.x),
+            self.load.tensor(stress),
+            time,
+            lambda: landscape.moves(now.velocity),
+            self.stepper.retries,
+            landscape.elastic,
+            landscape.images,
+            self.roles.hard_stops,
+            terms=Roles(landscape.mechanisms_at(level)).stresses,
+        )
+
+
+def _landscape(
+    program: Program, inputs: Inputs, system: System, roles: Roles, like: Landscape | None
+) -> Landscape:
+    climbing = [each.climb_mobility() for each in Roles(inputs.mechanisms).climb_laws]
+    return Landscape(
+        system,
+        program.summation,
+        program.stepper.in_landscape(roles),
+        climb=sum(climbing) / inputs.mobility if climbing else None,
+        like=like,
+        dense=program.is_dense,
+        walls=roles.walls,
+        load_field=inputs.load.field,
+    )

@@ -1,0 +1,63 @@
+"""What the loop carries from one iteration to the next."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.model.system import System
+from jaxdd.simulate.load import Slipped
+
+GROW, SHRINK = 1, -1  # what a run may ask of its number of slots
+
+
+class Configuration(NamedTuple):
+    """All that events change, as the last one left it. The vector x counts from these positions."""
+
+    positions: Array
+    burgers: Array
+    glide: Array | None
+    values: dict[str, Array]
+    slipped: Slipped
+    mechanisms: tuple[Mechanism | None, ...]  # each with its state; None for one that has none
+
+    def applied_to(self, system: System) -> System:
+        """Return a system with these dislocations in the cell of `system`."""
+        return system._with(
+            positions=self.positions, burgers=self.burgers, glide=self.glide, values=self.values
+        )
+
+
+class EventLog(NamedTuple):
+    """What a run remembers of its events."""
+
+    next_time: Array  # of the next event that is known to come
+    counts: Array  # for each mechanism that has events
+    last: dict[str, Array]  # the latest one's row in `Reactions`
+    resize: Array  # GROW, SHRINK or 0
+    slots_used: Array  # up to the highest that was ever filled
+
+    @property
+    def total(self) -> Array:
+        return self.counts.sum(dtype=jnp.int32)
+
+
+class State(NamedTuple):
+    """A run between two iterations. Parts that it has no use for are None."""
+
+    now: Any  # a Moment, or for a minimiser a Point; each has an `x` and a `velocity`
+    memory: Any  # the stepper's own
+    progress: Any  # the protocol's own
+    has_jumped: Array  # the forces have changed abruptly, so `now.velocity` is out of date
+    is_stuck: Array  # the last step was refused at every length
+    status: Array  # below zero while the run goes on
+    steps: Array
+    evaluations: Array
+    configuration: Configuration | None = None
+    log: EventLog | None = None
+
+    @property
+    def events(self) -> Any:
+        """The number of events so far."""
+        return 0 if self.log is None else self.log.total

@@ -1,0 +1,1 @@
+"""The steppers: each way of moving the dislocations by one step."""

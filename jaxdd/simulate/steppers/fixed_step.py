@@ -1,0 +1,94 @@
+"""The steps of `FixedStep`: one force sum each, and rules in place of error control."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdd.base.control import map_rows
+from jaxdd.mechanisms.roles import Mechanisms, Roles, without
+from jaxdd.model.system import System, glide_directions
+from jaxdd.simulate.dynamics import Dynamics
+from jaxdd.simulate.leg import active_leg, after_step_to, next_stop
+from jaxdd.simulate.run import Run
+from jaxdd.simulate.state import State
+from jaxdd.simulate.steppers.moving import TimeStepper
+from jaxdd.solvers.integrate.flow import Moment
+
+# In cores.
+_SAME_PLANE = 1e-2
+_LEAST_GAP = 1e-2  # between opposite dislocations, so that it stays known which is ahead
+
+
+@dataclass(frozen=True)
+class FixedSteps(TimeStepper):
+    """Its `method` is a `FixedStep`. A state's velocity is that of the step which led to it."""
+
+    updates_after_events = False
+
+    @property
+    def time_tolerance(self) -> float:
+        # A nucleation time is often a whole number of steps. Rounding must not add one to it.
+        return 1e-6 * self.method.dt
+
+    def in_landscape(self, roles: Roles) -> Mechanisms:
+        return without(roles.all, roles.fixed_step_rules)
+
+    def refreshed(self, run: Run, state: State) -> State:
+        # Each step finds the forces itself, so it is enough to stop those that have gone.
+        velocity = state.now.velocity * run.landscape.free
+        return state._replace(now=state.now._replace(velocity=velocity))
+
+    def knows_speed(self, run: Run, state: State) -> Array:
+        # With events, the first step of a run does not move.
+        return state.steps > jnp.maximum(
+            active_leg(run, state).first_step, int(state.log is not None)
+        )
+
+    def step(self, run: Run, state: State) -> State:
+        now, landscape, leg = state.now, run.landscape, active_leg(run, state)
+        is_paused, dynamics = leg.is_paused(run, now), Dynamics(run, leg)
+        until, whole = next_stop(run, state, is_paused), now.t + self.method.dt
+        t = jnp.where(whole + 1e-6 * (whole - now.t) >= until, until, whole)
+
+        force = dynamics.force(now.t, now.t - state.progress.clock_offset, now.x)
+        cap = (self.method.max_speed or jnp.inf) / landscape.unit
+        moves = jnp.clip(dynamics.velocity_under(force), -cap, cap) * (t - now.t)
+        moves, system = moves.reshape(-1, landscape.kinds), landscape.at(now.x)
+        lengths = jnp.linalg.norm(system.burgers, axis=1)
+        resolved = force[:: landscape.kinds] / jnp.where(lengths == 0, 1, lengths)
+        # The rules see only the nearest image of what is ahead.
+        periods = [period for period in system.cell.periods() if period is not None]
+        farthest = jnp.min(jnp.asarray([jnp.inf, *periods], t.dtype)) / 4
+        gliding = jnp.clip(moves[:, 0], -farthest, farthest)
+        for each in run.roles.fixed_step_rules:
+            gliding = jnp.asarray(each.allowed_moves(system, gliding, resolved), t.dtype)
+        moves = moves.at[:, 0].set(without_overtaking(system, gliding)).ravel()
+        end = Moment(t, now.x + moves, moves / (t - now.t))
+        return after_step_to(state, end, is_paused)._replace(
+            is_stuck=~(t > now.t), evaluations=state.evaluations + 1
+        )
+
+
+def without_overtaking(system: System, moves: Array) -> Array:
+    """Shorten glide moves, so that no dislocation passes another on its plane.
+
+    Two close at most half their gap, or all of it if they attract. If both move in, each gets a
+    share of that in proportion to its move.
+    """
+    (xs, ys), (us, vs) = system.positions.T, glide_directions(system).T
+
+    def shortened(row: tuple[Array, ...]) -> Array:
+        x, y, u, v, move = row
+        dx, dy = system.cell.nearest(xs - x, ys - y)
+        heading, alike, length = jnp.sign(move), u * us + v * vs, jnp.abs(move)
+        gap = heading * (u * dx + v * dy)
+        blocks = (jnp.abs(alike) > 1 - 1e-6) & (gap > 0)
+        blocks &= jnp.abs(u * dy - v * dx) < _SAME_PLANE * system.core
+        oncoming = jnp.maximum(-heading * jnp.sign(alike) * moves, 0)
+        allowed = jnp.where(alike > 0, gap / 2, jnp.maximum(gap - _LEAST_GAP * system.core, 0))
+        return heading * jnp.minimum(
+            length, jnp.where(blocks, allowed * length / (length + oncoming), length).min()
+        )
+
+    return map_rows(shortened, (xs, ys, us, vs, moves), len(moves))

@@ -1,0 +1,135 @@
+"""What the steppers share that follow the true motion, and so need the velocity before a step."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdd.base.control import when
+from jaxdd.mechanisms.contact import Contact
+from jaxdd.simulate.dynamics import Dynamics, relaxation_rate
+from jaxdd.simulate.events import allowed_part
+from jaxdd.simulate.leg import active_leg, after_step_to, next_stop
+from jaxdd.simulate.run import Run, Stepper
+from jaxdd.simulate.state import State
+from jaxdd.solvers.integrate.flow import Moment
+from jaxdd.solvers.integrate.integrator import ControllerState, Integrator
+
+
+def refresh_or_step(run: Run, before: State, step: Callable[[State], State]) -> State:
+    """Find the velocity anew if the state has jumped, and otherwise take a step.
+
+    With events, a run's first step does not move, so that those due at the start come first.
+    """
+    moves = ~before.has_jumped & ((before.steps > 0) | (before.log is None))
+    state = when(before.has_jumped, lambda: run.stepper.refreshed(run, before), before)
+    state = when(moves, lambda: step(state), state)
+    return state._replace(
+        steps=state.steps + ~before.has_jumped, has_jumped=state.has_jumped & moves
+    )
+
+
+@dataclass(frozen=True)
+class TimeStepper(Stepper):
+    """The base of steppers in time. Its memory is the state of the step-size controller."""
+
+    has_time = True
+
+    @property
+    def fixed_dt(self) -> float | None:
+        """The length of its steps, if the user has fixed that."""
+        return self.method.dt
+
+    @abstractmethod
+    def step(self, run: Run, state: State) -> State:
+        """Take one step in time."""
+
+    def start(self, run: Run) -> tuple[Moment, ControllerState]:
+        controller = (self.method or Integrator())._first_controller_state(relaxation_rate(run))
+        return Moment(run.protocol.first_time(run), run.origin, run.origin), controller
+
+    def advance(self, run: Run, state: State, iteration: Array) -> State:
+        return refresh_or_step(run, state, partial(self.step, run))
+
+    def refreshed(self, run: Run, state: State) -> State:
+        now, dynamics = state.now, Dynamics(run, active_leg(run, state)).touching(state.now.x)
+        force = dynamics.force(now.t, now.t - state.progress.clock_offset, now.x)
+        now = now._replace(velocity=dynamics.velocity_under(force))
+        return state._replace(now=now, evaluations=state.evaluations + 1)
+
+    def may_react(self, state: State) -> Array:
+        return state.steps > 0
+
+    def knows_speed(self, run: Run, state: State) -> Any:
+        """Return whether the state's velocity is that of the present leg, and so can show rest."""
+        return True
+
+
+class NextStep:
+    """What bounds the next step of a stepper that holds dislocations at hard stops by contact.
+
+    Attributes:
+        dynamics: with the contact at the start of the step.
+        flow: the same, as integrators take it.
+        until: the time that the step may not pass: of an end, a saved point, an event or a contact.
+        longest: the longest step that the load and the mechanisms allow.
+    """
+
+    def __init__(self, run: Run, state: State) -> None:
+        now, leg = state.now, active_leg(run, state)
+        self._run, self._state, self._is_paused = run, state, leg.is_paused(run, now)
+        self.dynamics = Dynamics(run, leg).touching(now.x)
+        self.flow, contact = self.dynamics.flow(self.clock), self.dynamics.contact
+        self.until = self._least(
+            next_stop(run, state, self._is_paused),
+            jnp.inf if state.log is None else state.log.next_time,
+            contact.next_arrival(now.t, now.velocity) if contact else jnp.inf,
+        )
+        self.longest = self._least(
+            leg.longest_step,
+            *(
+                m.longest_step(run.snapshot(now, run.stress(state)))
+                for m in run.roles.time_step_limits
+            ),
+        )
+
+    def _least(self, *values: Any) -> Array:
+        return jnp.min(jnp.asarray(values, self._run.zero.dtype))
+
+    def clock(self, t: Array) -> Array:
+        """Return the leg's clock at a time during the step."""
+        state = self._state
+        return jnp.where(self._is_paused, state.now.t, t) - state.progress.clock_offset
+
+    def allowed_part(self, now: Moment, end: Moment) -> Array:
+        """Return the part of a tried step that passes no event, no hard stop and no end."""
+        run, leg, contact = self._run, self.dynamics.leg, self.dynamics.contact
+
+        def stress(at: Moment) -> Array:
+            return leg.stress(run, self.clock(at.t), at.x)
+
+        part = allowed_part(run, stress, now, end)
+        if contact:
+            part = jnp.minimum(part, contact.allowed_part(end.x - now.x))
+        return jnp.minimum(part, leg.allowed_part(run, now, end, (stress(now), stress(end))))
+
+    def taken_to(self, end: Moment, is_pushed: Callable[[Array], Array]) -> State:
+        """Return the state after the step, with those that have reached a hard stop held there.
+
+        `is_pushed(moves)` marks those whose force drove their move. Only they can pass a stop:
+        neither noise nor the integrator's error carries anything through.
+        """
+        now, contact = self._state.now, self.dynamics.contact
+        state = after_step_to(self._state, end, self._is_paused)
+        if contact is None:
+            return state
+        moves = end.x - now.x
+        stopped = contact.stopped(moves, is_pushed(moves))
+        x = jnp.where(stopped == moves, end.x, now.x + stopped)
+        touches = cast(Contact, self.dynamics.touching(x).contact).touches
+        has_jumped = jnp.any(stopped != moves) | jnp.any(touches != contact.touches)
+        return state._replace(now=end._replace(x=x), has_jumped=has_jumped)
