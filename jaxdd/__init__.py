@@ -1,7 +1,8 @@
 """Differentiable two-dimensional discrete dislocation dynamics.
 
-Build a `System`, a `random_ensemble` or a `Crystal`. Then `relax` it, `evolve` it in time, or
-`deform` it, and draw the result with `jaxdd.plot`. `jax.grad` works through all three.
+Build a `System` or a `random_ensemble`, and `relax` it, `evolve` it in time, or `deform` it. The
+last two also take a `Crystal`. Draw the result with `jaxdd.plot`. `jax.grad` works through all
+three, except with sources, annihilation, noise, or legs such as `Shear`.
 
 Plain numbers are in the model's units: lengths in the Burgers length b, stresses in
 D = μ/(2π(1−ν)), and times in B/D, with the drag B. Forces and energies are per length of line.

@@ -173,7 +173,7 @@ def _gap(system: System, row: int) -> float:
 
 
 def _slopes(system: System, stress: Any, mechanisms: Any, row: int) -> list[np.ndarray]:
-    """Return the force on one dislocation by fourth-order central differences, for several steps."""
+    """Return one dislocation's force by fourth-order central differences, for several steps."""
 
     def energy_at(axis: int, move: float) -> float:
         positions = np.array(system.positions)

@@ -25,7 +25,7 @@ _MAX_ITERATIONS = 5000
 def softest_by_iteration(
     system: System, terms: Mechanisms, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of one system: eigenvalues, and eigenvectors as columns."""
+    """Return the least eigenvalues of one system's Hessian, and their eigenvectors as columns."""
     from scipy.sparse.linalg import lobpcg
 
     factor, free, shift, stiffness = for_each_member(_prepare, system, terms)

@@ -61,7 +61,7 @@ def cell_stress(x: Any, y: Any, core: float, source: Any, cell: Cell) -> Any:
 
 
 def forces(system: System, stress: Any = 0.0, rows: Any = None) -> np.ndarray:
-    """The force on the dislocations in `rows`; by default on all."""
+    """Return the force on the dislocations in `rows`; by default on all."""
     positions, burgers = np.asarray(system.positions, float), np.asarray(system.burgers, float)
     rows = np.arange(len(positions)) if rows is None else np.asarray(rows)
     x, y = np.moveaxis(positions[rows, None] - positions, -1, 0)

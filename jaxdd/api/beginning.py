@@ -31,7 +31,7 @@ def system_of(start: Any) -> System:
 
 
 def is_field(direction: Any) -> bool:
-    """Return whether a user's `direction` is a stress field, perhaps with units still to convert."""
+    """Return whether a `direction` is a stress field, perhaps with units still to convert."""
     kind = direction.kind if isinstance(direction, WithUnits) else type(direction)
     return issubclass(kind, StressField)
 

@@ -48,7 +48,7 @@ def describe_devices() -> str:
 
 
 def compare_with_cpu(n: int, members: int) -> Iterator[Finding]:
-    """The findings as they are made, for a batch of so many members of n dislocations."""
+    """Run a batch of systems on the device and on the CPU, and yield each finding."""
     yield from _forces(n)
     start = random_ensemble(members, n)
     relaxed = yield from _relaxation(start)
@@ -61,7 +61,7 @@ def _on_cpu(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any, float]:
-    """The results of two calls, and the seconds of the second, which compiles nothing."""
+    """Call twice; return both results, and the seconds of the second, which compiles nothing."""
     first, began = jax.block_until_ready(function(*arguments)), time.perf_counter()
     return first, jax.block_until_ready(function(*arguments)), time.perf_counter() - began
 

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 from jax import Array
 
-from jaxdd.api.crystal.builder import Crystal
+from jaxdd.api.crystal.builder import Crystal, as_begun_in
 from jaxdd.api.load_defaults import HISTORY, MAX_STEPS
-from jaxdd.api.load_path import NO_STRESS, USUAL
 from jaxdd.api.load_plan import constant_load, plan_loading
+from jaxdd.api.load_protocol import NO_STRESS, USUAL
 from jaxdd.base.types import FilePath, Quantities, Quantity
 from jaxdd.execution.run import run
 from jaxdd.loading.protocols import Protocol
@@ -78,6 +78,7 @@ def evolve(
         >>> print(run.status, run.system.positions.round(6))
         reached the time [[2. 0.]]
     """
+    system = as_begun_in(system, folder)
     protocol, direction, prestress = constant_load(system, stress, t_end, until_speed, until_strain)
     plan = plan_loading(
         system,
@@ -122,7 +123,8 @@ def deform(
             strain and mechanisms.
         protocol: `Shear`, `Tension`, `Hold`, `RampTo`, `Creep`, `Ramp`, `Cyclic` or `Spring`, or a
             list of those; or `StressFunction`, `Steps` or `QuasiStatic`. Of mechanisms, `Steps`
-            takes energy terms only, and `QuasiStatic` also `Annihilation`.
+            takes energy terms and hard stops; `QuasiStatic` also takes states and events that do
+            not use the time, such as `Annihilation`.
         method: an integrator, "rosenbrock" by default, or `FixedStep`; for `Steps`, any method of
             `relax`, "plbfgs" by default.
         direction: the applied stress is the protocol's τ times this (2, 2) tensor; by default σxy.
@@ -157,7 +159,7 @@ def deform(
         True 0.083
     """
     plan = plan_loading(
-        system,
+        as_begun_in(system, folder),
         protocol,
         method,
         direction,

@@ -22,14 +22,14 @@ _MOST_UNASKED = 10**8  # steps of one leg; more would take hours, and likely com
 
 
 def history_for(legs: int) -> int:
-    """The default history of a test with so many legs. It has room for the end of each."""
+    """Return the default history of a test with so many legs. It holds the end of each."""
     return int(HISTORY) if legs < HISTORY else _POINTS_OF_A_LEG * legs + 1
 
 
 def max_steps_for(
     legs: Sequence[Protocol], dt: float | None, saved_times: int, start: tuple[Any, Any]
 ) -> int:
-    """The default limit: 100,000 steps for each leg, or twice those that it is known to need.
+    """Return the default limit: for each leg 100,000 steps, or twice those it is known to need.
 
     Args:
         legs: the protocols of the test.
@@ -56,7 +56,7 @@ def max_steps_for(
 
 
 def _steps_needed(leg: Any, duration: float, dt: float | None) -> float:
-    """The fewest steps that reach a leg's end; 0 if it may end at any moment."""
+    """Return the fewest steps that reach a leg's end; 0 if it may end at any moment."""
     if math.isfinite(leg.until_strain) or math.isfinite(leg.until_speed):
         return 0
     if isinstance(leg, Steps):
@@ -66,7 +66,7 @@ def _steps_needed(leg: Any, duration: float, dt: float | None) -> float:
 
 
 def _duration(leg: Any, stress: np.ndarray, strain: np.ndarray) -> float:
-    """The time that a leg takes from this state; infinite if only the run can tell."""
+    """Return the time that a leg takes from this state; infinite if only the run can tell."""
     if isinstance(leg, RampTo):
         return np.abs(leg.stress - stress).max() / leg.rate
     if isinstance(leg, Ramp):

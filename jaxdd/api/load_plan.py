@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxdd.api.beginning import Beginning, beginning_of, system_of
 from jaxdd.api.load_defaults import Default, history_for, max_steps_for
-from jaxdd.api.load_path import USUAL, Usual, checked_protocol, direction_of, modulus_of
+from jaxdd.api.load_protocol import USUAL, Usual, checked_protocol, direction_of, modulus_of
 from jaxdd.api.load_stepper import stepper_for
 from jaxdd.base.checks import per_member, positive, real_array, step_limit, whole_number
 from jaxdd.base.compiling import is_tracing
@@ -80,12 +80,12 @@ def plan_loading(
     beginning = beginning_of(start, mechanisms, direction)
     system, result, material = beginning.system, beginning.result, beginning.system.material
     method = built(method, material)
-    reason = ""  # why even a single protocol has to be a list of legs
-    if result is not None:
-        reason = "go on from a result; pass its .system"
-    elif isinstance(method, FixedStep):
-        reason = "go with FixedStep"
-    protocol = checked_protocol(protocol, material, reason)
+    protocol = checked_protocol(
+        protocol,
+        material,
+        continues=result is not None,
+        by_fixed_step=isinstance(method, FixedStep),
+    )
     if times is not None and not isinstance(protocol, TimedProtocol):
         name = type(protocol).__name__
         raise ValueError(f"{name} has no time, so give history instead of times.")

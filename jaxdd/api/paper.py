@@ -53,7 +53,7 @@ def random_starts(case: int, members: int, seed: int) -> System:
 
 
 def settled(random: System, **where: Any) -> Evolution:
-    """The flow to the states from which every method loads."""
+    """Follow the flow to the states of rest from which every method is loaded."""
     return evolve(random, until_speed=_SETTLED, keep_positions=False, **where)
 
 
@@ -70,7 +70,7 @@ def timed(random: System, solver: Solver, tol: float, max_steps: int) -> Timed:
 
 
 def loaded(start: System, solver: Solver, max_steps: int, **where: Any) -> Evolution:
-    """A minimiser has no time to ramp in; it takes the stress of one time unit as a step."""
+    """Load by the paper's ramp. A minimiser takes the stress of one time unit as its step."""
     protocol = (
         Ramp(RATE, pause_above=THRESHOLD, until_strain=STRAIN)
         if isinstance(solver, Integrator)
@@ -86,7 +86,10 @@ def stress_at_the_strain(loading: Evolution) -> np.ndarray:
 
 
 def whole_energy(result: Relaxation, positions: Any = None) -> np.ndarray:
-    """At the end, or of one member at (R, N, 2) positions. What escaped counts, where it left."""
+    """Return the energy at the end, or of one member at (R, N, 2) positions.
+
+    Dislocations that escaped count too, at the places where they left.
+    """
     system = result.system
     positions = system.positions if positions is None else positions
     return np.asarray(energy(System(positions, result.start_burgers, system.cell, system.core)))

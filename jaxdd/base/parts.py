@@ -14,7 +14,9 @@ Kind = TypeVar("Kind", bound="Part")
 
 
 class Part(Frozen):
-    """Each annotated field is a number or an array, unless `options` names it.
+    """The base of mechanisms, cells and media: pytrees whose fields are declared by annotation.
+
+    Each annotated field is a number or an array, unless `options` names it.
 
     Numbers may be traced and may be given for each member, and new ones compile nothing again.
     Without an `__init__` of its own, a class takes its fields as arguments.
@@ -103,7 +105,7 @@ def _same(one: Any, other: Any) -> bool:
 
 
 def refuse_misspelt_methods(kind: type) -> None:
-    """Such a method would never be called."""
+    """Raise for a method whose name is nearly that of a hook, since it would never be called."""
     inherited = {name for base in kind.__bases__ for name in dir(base)}
     hooks = sorted(inherited - vars(kind).keys())
     for name, value in vars(kind).items():
@@ -117,7 +119,7 @@ def overrides(instance: object, base: type, method: str) -> bool:
 
 
 def bound(part: Kind, members: tuple[int, ...], dtype: Any) -> Kind:
-    """With this precision and member axis in every number."""
+    """Check a part's numbers, and return a copy with this precision and member axis in each."""
     owner, changes = type(part).__name__, {}
     for name in part._leaves + part._static:
         if not hasattr(part, name):
@@ -151,9 +153,9 @@ def _wrong_shape(
 
 
 def describe(values: Any, digits: int = 6) -> str:
-    """A number, or the range of an ensemble's numbers, in a few characters."""
+    """Write a number, or the range of an ensemble's numbers, in a few characters."""
     try:
         low, high = np.min(np.asarray(values)), np.max(np.asarray(values))
-        return f"{low:.{digits}g}" + f" to {high:.{digits}g}" * bool(low < high)
+        return f"{low:.{digits}g} to {high:.{digits}g}" if low < high else f"{low:.{digits}g}"
     except (TypeError, ValueError):
         return "…"

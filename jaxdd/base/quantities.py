@@ -259,8 +259,8 @@ class TakesQuantities:
     """
 
     @classmethod
-    def _label_of(cls, name: str) -> str | None:
-        """Return the label of an argument's unit, or None if it has no unit."""
+    def _unit_of(cls, name: str) -> str | None:
+        """Return an argument's unit in the model, such as "D b", or None if it has no unit."""
         return None
 
     @classmethod
@@ -270,7 +270,7 @@ class TakesQuantities:
         """Return the constructor's arguments with their quantities converted to plain numbers."""
 
         def number(name: str, value: Any) -> Any:
-            label = cls._label_of(name)
+            label = cls._unit_of(name)
             owned = f"The {name} of {cls.__name__}"
             return value if label is None else plain(owned, value, label, material)
 
@@ -289,7 +289,7 @@ class TakesQuantities:
             given = dict(zip(cls._argument_names(), values, strict=False))
             is_sound = len(given) == len(values) and not given.keys() & named.keys()
             given |= named
-            if is_sound and any(cls._label_of(k) and is_quantity(v) for k, v in given.items()):
+            if is_sound and any(cls._unit_of(k) and is_quantity(v) for k, v in given.items()):
                 return WithUnits(cls, given)
         return super().__new__(cls)
 
@@ -301,6 +301,6 @@ def built(thing: Any, material: HasUnits | None) -> Any:
         numbers = thing.arguments if isinstance(thing, WithUnits) else thing._given_numbers()
         for name, value in numbers.items():
             # A stiffness has the unit of a stress, but no strength limits it.
-            if name != "stiffness" and (label := kind._label_of(name)):
+            if name != "stiffness" and (label := kind._unit_of(name)):
                 check_plain_number(f"The {name} of {kind.__name__}", value, label, material)
     return thing.built(material) if isinstance(thing, WithUnits) else thing

@@ -1,8 +1,23 @@
 """Rounding that does not depend on the unit in which its input was written."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
+
+_keeps_last_bits = ContextVar("keeps_last_bits", default=False)
+
+
+@contextmanager
+def ties_as_in_release_0_2() -> Iterator[None]:
+    """Let the last bits decide ties, to build the very crystal that a run of that release began."""
+    token = _keeps_last_bits.set(True)
+    try:
+        yield
+    finally:
+        _keeps_last_bits.reset(token)
 
 
 def without_last_bits(value: Any) -> Any:
@@ -10,6 +25,8 @@ def without_last_bits(value: Any) -> Any:
 
     "1 µm" over "0.4 µm" may come out just above or just below 2.5. This makes it 2.5 exactly.
     """
+    if _keeps_last_bits.get():
+        return value
     fraction, exponent = np.frexp(value)
     return np.ldexp(np.round(np.ldexp(fraction, 34)), exponent - 34)
 

@@ -23,7 +23,8 @@ def check(
     """Check the forces against analytic ones and finite differences, or a GPU against the CPU."""
     if device:
         if others := sorted(given.chosen - {"device", "random", "members"}):
-            raise ValueError(f"--device takes only --random and --members, but got {others[0]}.")
+            option = "--" + others[0].replace("_", "-")
+            raise ValueError(f"--device takes only --random and --members, but got {option}.")
         return _check_device(start.random, start.members)
     from jaxdd.analysis.check import check_forces
     from jaxdd.base.trees import take

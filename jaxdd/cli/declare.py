@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, fields, is_dataclass
 from functools import wraps
 from pathlib import Path
@@ -82,7 +83,8 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
         if "given" in own:
             chosen = {name for name in sources if sources[name] != "DEFAULT"}
             arguments["given"] = Given(function.__name__, values, chosen)
-        function(**arguments)
+        with _ties_for(values):
+            function(**arguments)
 
     text = "A TOML file of options. Those given here override it."
     option = typer.Option(help=text, callback=load_settings, is_eager=True, show_default=False)
@@ -96,6 +98,16 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
     vars(with_options)["__signature__"] = inspect.Signature(parameters)
     with_options.__annotations__ = {each.name: each.annotation for each in parameters}
     return with_options
+
+
+def _ties_for(values: dict[str, Any]) -> AbstractContextManager[None]:
+    """Build a crystal as release 0.2 did, if the command goes on with a run that this began."""
+    if not (values.get("crystal") and values.get("out")) or values.get("overwrite"):
+        return nullcontext()
+    from jaxdd.base.rounding import ties_as_in_release_0_2
+    from jaxdd.io.netcdf.run_folder import is_of_release_0_2
+
+    return ties_as_in_release_0_2() if is_of_release_0_2(values["out"]) else nullcontext()
 
 
 def _prefer_typed(values: dict[str, Any], typed: set[str]) -> None:

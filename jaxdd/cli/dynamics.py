@@ -28,8 +28,8 @@ class Motion:
 
     def plan(self, given: Given, start: Start, protocol: Any, method: Any, **load: Any) -> Any:
         from jaxdd.api.load_defaults import HISTORY, MAX_STEPS
-        from jaxdd.api.load_path import USUAL
         from jaxdd.api.load_plan import plan_loading
+        from jaxdd.api.load_protocol import USUAL
         from jaxdd.cli.parsing import parse_times
         from jaxdd.solvers.integrate.fixed_step import FixedStep
 
@@ -71,8 +71,8 @@ def evolve(
     """Follow the dynamics under a constant stress."""
     if until_time is None and until_speed is None and until_strain is None:
         raise ValueError("This run can never stop; give --t-end, --until-speed or --until-strain.")
-    from jaxdd.api.load_path import NO_STRESS
     from jaxdd.api.load_plan import constant_load
+    from jaxdd.api.load_protocol import NO_STRESS
     from jaxdd.cli.execute import Execution
     from jaxdd.cli.parsing import parse_stress
 
@@ -111,17 +111,20 @@ def deform(
             show_default=False,
         ),
     ] = None,
-    direction: Annotated[str, typer.Option(help="Stress direction: xy, or xx,xy,yy.")] = "1",
+    direction: Annotated[
+        str, typer.Option(help="Stress direction: xy; xx,xy,yy; or bending.")
+    ] = "1",
     relax_first: Annotated[bool, typer.Option(help="Begin at rest under zero stress.")] = True,
     keep_positions: options.KeepPositions = False,
     mechanism: options.Mechanisms = None,
 ) -> None:
     """Load a system or an ensemble, for its stress-strain curves."""
-    from jaxdd.api.load_path import USUAL
+    from jaxdd.api.load_protocol import USUAL
     from jaxdd.api.relax import plan_relaxation
     from jaxdd.cli.execute import Execution
     from jaxdd.cli.parsing import parse_stress
     from jaxdd.loading.protocols import TimedProtocol
+    from jaxdd.mechanisms.bending import Bending
     from jaxdd.mechanisms.binding import timeless
 
     system, ramp = start.system, {"rate": loading.rate, "pause_above": loading.pause_above}
@@ -131,7 +134,7 @@ def deform(
     )
     protocol = replace(loading, **dict(zip(ramp, from_script, strict=True))).build()
     given.values |= {"leg": None, "legs": loading.legs or None}
-    tensor = parse_stress(direction, None, "--direction")
+    tensor = Bending() if direction == "bending" else parse_stress(direction, None, "--direction")
     if "direction" not in given.chosen:
         tensor, given.values["direction"] = USUAL, None
     plan = replace(motion, mobility=mobility, area=area).plan(

@@ -20,7 +20,7 @@ _PLACINGS = ("positions", "file", "count")
 
 
 def table_of(text: str, system: System) -> dict[str, Any]:
-    """With a file's points in place of its name, so that stored settings stand alone."""
+    """Parse a --mechanism. A file's points replace its name, so stored settings stand alone."""
     table = table_in("--mechanism", text, "annihilation:distance=2")
     if "kind" not in table:
         raise ValueError(f"Each mechanism needs a kind, one of {', '.join(MECHANISMS)}.")
@@ -28,7 +28,9 @@ def table_of(text: str, system: System) -> dict[str, Any]:
     wanted = inspect.signature(MECHANISMS[kind]).parameters
     has_sites = "positions" in wanted
     for key in table.keys() - {"kind"}:
-        one_of(f"setting of {kind}", key, [*wanted, *("file", "count", "seed") * has_sites])
+        one_of(
+            f"setting of {kind}", key, [*wanted, *(("file", "count", "seed") if has_sites else ())]
+        )
     if has_sites and sum(key in table for key in _PLACINGS) != 1:
         raise ValueError(f"{kind} needs one of positions, file and count.")
     if has_sites and "seed" in table and "count" not in table:
@@ -54,7 +56,7 @@ def mechanism_of(table: dict[str, Any], number: int, system: System) -> Mechanis
 
 
 def _at_random(count: int, seed: tuple[int, int], system: System) -> np.ndarray:
-    """Anew for each member: over the cell, or where that is open, over its dislocations."""
+    """Scatter sites for each member: over the cell, or if that is open, over its dislocations."""
     members = system.members or 1
     require_memory(64 * count * members, "Placing these sites", count, "sites")
     unit = np.array([np.random.default_rng([*seed, k]).random((count, 2)) for k in range(members)])

@@ -90,8 +90,8 @@ Continues = Annotated[
 ]
 
 MECHANISMS = (
-    "annihilation, bending, climb, glide-threshold, grain-boundaries, obstacles, point-defects, power-law, "
-    "sources, thermal-noise"
+    "annihilation, bending, climb, glide-threshold, grain-boundaries, obstacles, point-defects, "
+    "power-law, sources, thermal-noise"
 )
 Mechanisms = Annotated[
     list[str] | None,

@@ -14,6 +14,7 @@ EXIT_UNFINISHED = 3
 _MOST_LISTED = 10
 _IF_ANY = ("end_time", "flow_stress", "yield_stress", "escaped_count")
 _AT_THE_END = ("end_stress", "end_strain", "end_total_strain")
+_COUNTS = ("end_density", "escaped_count", "events_count", "reactions_count", "steps")
 _HEADINGS = {
     "energy": "energy",
     "max_force": "largest force",
@@ -48,11 +49,26 @@ def print_summary(summary: Mapping[str, np.ndarray], seconds: float) -> None:
         for name in _HEADINGS
         if name in summary and (name not in _IF_ANY or np.nan_to_num(summary[name]).any())
     }
-    headings = (_HEADINGS[n] + key.removeprefix(n).replace(" ", "\n") for n, key in columns.items())
     caption = f"{'Medians. ' if len(status) > 1 else ''}{seconds:.1f} s, compilation included."
-    table = Table(box=box.SIMPLE_HEAD, caption=caption, caption_justify="left", pad_edge=False)
-    digits = 6
-    if "end_density" in columns:  # so many columns would crowd out the status at 80 characters
+    console, table = Console(), _table(summary, status, columns)
+    if console.measure(table, options=console.options.update_width(10**4)).minimum > console.width:
+        # One table would cut the status short.
+        counts = {name: key for name, key in columns.items() if name in _COUNTS}
+        console.print(
+            _table(summary, status, {n: k for n, k in columns.items() if n not in counts})
+        )
+        table = _table(summary, status, counts)
+    table.caption = caption
+    console.print(table)
+    if escapes := escapes_in(summary):
+        print(f"{escapes}. The figures are those of the rest.")
+
+
+def _table(summary: Mapping[str, np.ndarray], status: np.ndarray, columns: dict[str, str]) -> Table:
+    """Build the table of medians. `columns` gives the summary's key for each quantity."""
+    headings = (_HEADINGS[n] + key.removeprefix(n).replace(" ", "\n") for n, key in columns.items())
+    table, digits = Table(box=box.SIMPLE_HEAD, caption_justify="left", pad_edge=False), 6
+    if "end_density" in summary:  # a crystal has many columns
         digits, table.padding, table.show_edge = 4, (0, 0, 0, 1), False
     table.add_column("status")
     for heading in ("members", *headings):
@@ -61,9 +77,7 @@ def print_summary(summary: Mapping[str, np.ndarray], seconds: float) -> None:
         chosen = status == words
         cells = (_median(summary[key][chosen], name, digits) for name, key in columns.items())
         table.add_row(words, str(chosen.sum()), *cells)
-    Console().print(table)
-    if escapes := escapes_in(summary):
-        print(f"{escapes}. The figures are those of the rest.")
+    return table
 
 
 def escapes_in(summary: Mapping[str, np.ndarray]) -> str:

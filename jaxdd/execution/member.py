@@ -52,7 +52,7 @@ class Member:
         used, table, system = int(buffer.used), self._tables[name], self._task.system
         if table and not used:
             return
-        places = buffer.places[:used]
+        places = buffer.rows[:used]
         if name in LOGS and places.max(initial=0) >= self._lengths[name]:
             self._lengths[name] = 2 * int(places.max()) + 1
         # Of several entries for one place the last counts, as in NumPy's assignment.

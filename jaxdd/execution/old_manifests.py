@@ -96,7 +96,7 @@ def _mechanism(prefix: str, text: str) -> Settings:
     if _IS_FUNCTION(text):
         return {prefix: text}
     name = text.partition("(")[0]
-    found = {prefix: name}
+    found: Settings = {prefix: name}
     for option, default in _MECHANISM_OPTIONS.get(name, {}).items():
         given = re.search(rf"\b{option}=(\w+)", text)
         word = given[1] if given else None

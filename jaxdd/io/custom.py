@@ -16,7 +16,7 @@ _LENGTHS = ("_period_x", "_period_y", "_side_x", "_side_y")
 
 
 class Stored(Part):
-    """What was stored of it, with the same attributes. It can be drawn, but not computed with."""
+    """A user's part as read from a file. It has its attributes, but cannot be computed with."""
 
     _numbers: dict[str, Any]
     _description: str  # as JSON
@@ -82,7 +82,7 @@ def is_custom(part: Part) -> bool:
 
 
 def taken_apart(part: Part, system: System) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Its description, which gives the axes of each number; and those numbers."""
+    """Return the description of a user's part, with the axes of each number, and the numbers."""
     if isinstance(part, Stored):
         return json.loads(part._description), part._numbers
     numbers = {name: value for name in part._leaves if (value := getattr(part, name)) is not None}
@@ -111,7 +111,7 @@ def _in_words(option: Any) -> Any:
 def put_together(
     kind: type[Stored], description: dict[str, Any], fetch: Callable[[str, Any], Any]
 ) -> Any:
-    """`fetch` gives a number by its name and axes."""
+    """Rebuild a stored part from its description. `fetch` reads a number by name and axes."""
     tables = (description[key] for key in ("options", "axes"))
     if not isinstance(description["class"], str) or not all(isinstance(t, dict) for t in tables):
         raise ValueError("the description of a class of your own is damaged")
@@ -124,14 +124,14 @@ def class_name_of(part: Any) -> str:
 
 
 def revived(part: Any, like: Any) -> Any:
-    """A stored part, as one of the user's class."""
+    """Turn a stored part back into one of the user's class, of which `like` is an object."""
     if not isinstance(part, Stored):
         return part
     return like._with(**{name: part._numbers.get(name) for name in like._leaves})
 
 
 def with_classes(result: Any, system: System, mechanisms: Sequence[Mechanism]) -> Any:
-    """A stored result, with the user's classes that its run had."""
+    """Give a result that was read from a file the user's classes that its run had."""
     found = result.system
     parts = {
         name: revived(getattr(found, name), getattr(system, name)) for name in ("cell", "medium")

@@ -68,7 +68,10 @@ def read(
 def read_noting(
     source: Any, cell: Cell | None, core: Any, format: str | None, *, converts: bool = True
 ) -> tuple[System, list[Note]]:
-    """As `read`, with notes for warnings. The origin has them too, and a script's settings.
+    """Read as `read` does, but return the notes in place of warning of them.
+
+    The system's origin keeps the notes too, and the settings of a script.
+
 
     Unless it `converts`, the cell stays in the unit that `cell` would be taken in.
     """
@@ -118,7 +121,7 @@ def read_result(path: FilePath) -> Outcome:
 
 @on_host
 def read_content(path: Path) -> System | Outcome:
-    """A result where there is one."""
+    """Read the result in a file or a run folder if it has one, and otherwise its system."""
     return read_netcdf(netcdf_in(path)) if is_netcdf(path) else read(path)
 
 

@@ -99,7 +99,7 @@ class Reading:
         if core is None and self.core is None:
             b, text = usual_length(self.burgers), f"names no core; taking {DEFAULT_CORE}"
             if 0.5 <= b <= 2:
-                notes.append(convention(text + " b" * bool(self.frame.unit)))
+                notes.append(convention(text + (" b" if self.frame.unit else "")))
             else:
                 notes.append(
                     Note(
@@ -126,7 +126,7 @@ class Reading:
 
 
 def usual_length(burgers: np.ndarray) -> float:
-    """The median of the Burgers lengths, or the lower of the two in the middle."""
+    """Return the median Burgers length, or the lower of the two in the middle."""
     lengths = np.hypot(burgers[..., 0], burgers[..., 1])
     lengths = np.sort(lengths[lengths > 0])
     return float(f"{lengths[(len(lengths) - 1) // 2]:.14g}") if len(lengths) else 1.0

@@ -15,10 +15,6 @@ class Leg(TimedProtocol):
     direction: ClassVar[Any] = None  # of the stress, if it has one of its own
     is_strain_controlled: bool = False
 
-    def _set_numbers(self, **numbers: Any) -> None:
-        self._set({"until_time": 1.0}, **numbers)
-        vars(self)["until_time"] = math.inf
-
 
 class _AtStrainRate(Leg):
     rate: Any
@@ -26,7 +22,7 @@ class _AtStrainRate(Leg):
     to_stress: Any
     is_strain_controlled = True
     _numbers = ("rate", "to_strain", "to_stress")
-    _own_labels: ClassVar = {"rate": "D/B"}
+    _own_units: ClassVar = {"rate": "D/B"}
 
     def __init__(
         self,
@@ -37,7 +33,7 @@ class _AtStrainRate(Leg):
     ) -> None:
         if (to_strain is None) == (to_stress is None):
             raise ValueError(f"{type(self).__name__} needs either to_strain or to_stress.")
-        self._set_numbers(
+        self._set_without_ends(
             rate=positive("rate", rate),
             to_strain=math.inf if to_strain is None else finite("to_strain", to_strain),
             to_stress=math.inf if to_stress is None else finite("to_stress", to_stress),
@@ -53,7 +49,7 @@ class Shear(_AtStrainRate):
     Args:
         rate: of the total strain, elastic and plastic, in D/B. It is positive; the target sets the
             heading.
-        to_strain: end at this total strain, of either sign.
+        to_strain: end at this total shear strain γ = 2εxy, of either sign.
         to_stress: or end at this stress, in D; 0 unloads.
 
     Examples:
@@ -107,7 +103,7 @@ class RampTo(Leg):
     _numbers = ("stress", "rate")
 
     def __init__(self, stress: Quantity, rate: Quantity) -> None:
-        self._set_numbers(stress=finite("stress", stress), rate=positive("rate", rate))
+        self._set_without_ends(stress=finite("stress", stress), rate=positive("rate", rate))
 
     def _scheduled(self) -> dict[str, Any]:
         return {"rate": self.rate}
@@ -150,8 +146,7 @@ class Legs(TimedProtocol):
     _arrays = ("legs",)
 
     def __init__(self, legs: Sequence[Protocol]) -> None:
-        self._set({"until_time": 1.0}, legs=tuple(legs))
-        vars(self)["until_time"] = math.inf
+        self._set_without_ends(legs=tuple(legs))
 
     def _bound_to(self, members: tuple[int, ...], dtype: Any) -> Self:
         distinct = {id(leg): leg for leg in self.legs}

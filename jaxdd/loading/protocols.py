@@ -21,7 +21,7 @@ from jaxdd.base.trees import Frozen, is_traced
 from jaxdd.base.types import Number, Quantity
 from jaxdd.loading.schedule import ENDS, Schedule, schedule_from
 
-_LABELS = {
+_UNITS = {
     **dict.fromkeys(("stress", "amplitude", "mean", "step", "stiffness"), "D"),
     **dict.fromkeys(("until_stress", "to_stress"), "D"),
     **dict.fromkeys(("time", "until_time", "period", "longest_step"), "B/D"),
@@ -40,7 +40,7 @@ class Protocol(Frozen, TakesQuantities):
     until_speed: Any
     _numbers: ClassVar[tuple[str, ...]] = ()
     _arrays: ClassVar[tuple[str, ...]] = ()
-    _own_labels: ClassVar[dict[str, str]] = {"rate": "D^2/B"}
+    _own_units: ClassVar[dict[str, str]] = {"rate": "D^2/B"}
 
     _is_users = True  # else its numbers were checked under the names of other arguments
 
@@ -49,8 +49,8 @@ class Protocol(Frozen, TakesQuantities):
         super().__init_subclass__()
 
     @classmethod
-    def _label_of(cls, name: str) -> str | None:
-        return (_LABELS | cls._own_labels).get(name)
+    def _unit_of(cls, name: str) -> str | None:
+        return (_UNITS | cls._own_units).get(name)
 
     def _given_numbers(self) -> dict[str, Any]:
         return vars(self) if self._is_users else {}
@@ -60,11 +60,15 @@ class Protocol(Frozen, TakesQuantities):
         if all(value is None for value in ends.values()):
             name, choices = type(self).__name__, " or ".join(ends)
             raise ValueError(f"This {name} can never stop; give it {choices}.")
-        vars(self).update(dict.fromkeys(ENDS, math.inf), until_speed=-math.inf, **settings)
+        self._set_without_ends(**settings)
         for name, value in ends.items():
             if value is not None:
                 check = nonzero if name == "until_stress" else positive
                 vars(self)[name] = check(name, value)
+
+    def _set_without_ends(self, **settings: Any) -> None:
+        """Store the settings, and put every end infinitely far off."""
+        vars(self).update(dict.fromkeys(ENDS, math.inf), until_speed=-math.inf, **settings)
 
     def _bound_to(self, members: tuple[int, ...], dtype: Any) -> Self:
         """Return a copy with this precision and member axis in every leaf."""
@@ -235,7 +239,7 @@ class Spring(TimedProtocol):
     stiffness: Any
     rate: Any
     _numbers = ("stiffness", "rate")
-    _own_labels: ClassVar = {"rate": "D/B"}
+    _own_units: ClassVar = {"rate": "D/B"}
 
     def __init__(
         self,
@@ -333,7 +337,7 @@ class Steps(Protocol):
     step: Any
     tol: Any
     _numbers: ClassVar[tuple[str, ...]] = ("step", "tol")
-    _own_labels: ClassVar = {"tol": "D b"}
+    _own_units: ClassVar = {"tol": "D b"}
 
     def __init__(
         self,

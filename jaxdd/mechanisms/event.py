@@ -26,10 +26,12 @@ class Event(NamedTuple):
         mechanism: the mechanism with its state after the event.
         source: for the log, the number of the source that nucleated.
         condition: a number, or an array, that is positive until the event. The event happens when
-            an entry falls below zero, and the step is shortened to end just then.
+            an entry falls below zero, and the step is shortened to end just then. The jump must
+            make that entry positive again, or the event repeats.
         tolerance: how far below zero a step may carry the condition; by default 5e-7, or 2e-3 in
             float32. With infinity, the event waits for the end of the step.
-        values: new (N,) numbers for some of the system's `values`, by name.
+        values: new (N,) numbers for some of the system's `values`, by name. New dislocations
+            get their first values instead, and the log counts no slot as touched by these.
 
     Examples:
         >>> class Anneal(dd.Mechanism):

@@ -13,6 +13,7 @@ from jaxdd.base.types import Numbers
 from jaxdd.mechanisms.barrier import STEEPEST, barrier, distance_to_steepest
 from jaxdd.mechanisms.contact import UNBREAKABLE, Contact, NextStops
 from jaxdd.mechanisms.event import Event
+from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.snapshot import Snapshot
 from jaxdd.mechanisms.walls import Wall
 from jaxdd.model.system import System, burgers_lengths, glide_directions, is_present
@@ -58,7 +59,7 @@ class HardStop(Wall):
         ...     x: float
         ...
         ...     def stops(self, system, directions):
-        ...         return dd.Stops((self.x - system.positions[:, 0]) * directions[:, 0])
+        ...         return dd.Stops((self.x - system.positions[:, 0]) / directions[:, 0])
         >>> single = dd.System([[0, 0]], [[1, 0]])
         >>> run = dd.evolve(single, 1000, stress=0.1, mechanisms=[Fence(20.0)])
         >>> print(f"{run.system.positions[0, 0]:.1f}")
@@ -82,6 +83,15 @@ class HardStop(Wall):
             The offsets of the stops, and their strengths.
         """
         raise NotImplementedError
+
+    @property
+    def max_events(self) -> int | None:
+        """No limit on absorptions; the usual one for events of a subclass's own."""
+        return None if type(self).next_event is HardStop.next_event else Mechanism.max_events
+
+    def new_burgers(self) -> Numbers | None:
+        is_usual = type(self).next_event is HardStop.next_event
+        return super().new_burgers() if is_usual else None
 
     def separates(self, system: System, point: Array, separation: Array) -> Array | bool:
         """Say whether it keeps two close dislocations from reacting. By default it does not.

@@ -89,7 +89,7 @@ class Mechanism(Part, TakesQuantities):
             KINDS[kind] = cls
 
     @classmethod
-    def _label_of(cls, name: str) -> str | None:
+    def _unit_of(cls, name: str) -> str | None:
         label = cls.units.get(name)
         return label if isinstance(label, str) and powers_of(label) else None
 
@@ -249,7 +249,9 @@ class Mechanism(Part, TakesQuantities):
         """Say what its events can bring in, which keeps single slip on its faster path.
 
         Returns:
-            (..., K, 2) Burgers vectors, up to sign; None for any.
+            (..., K, 2) Burgers vectors, up to sign. Return `np.zeros((0, 2))` if its events only
+            move or remove dislocations, or set values. The default, None, allows any, and so takes
+            the slower sums of multiple slip.
         """
         return None
 

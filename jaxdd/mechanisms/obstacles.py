@@ -1,4 +1,4 @@
-"""Obstacles that hold a dislocation up to a given stress."""
+"""Obstacles, as smooth energy barriers that the integrator resolves. They are no `HardStop`."""
 
 from collections.abc import Callable, Sequence
 from math import sqrt

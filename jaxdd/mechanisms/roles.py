@@ -77,12 +77,12 @@ class Roles:
 
     @property
     def narrow_features(self) -> Mechanisms:
-        """Those that say how far a dislocation may move in a step without missing them."""
+        """The mechanisms that limit how far a dislocation may move in a step."""
         return self._overriding(Mechanism.longest_move)
 
     @property
     def fixed_step_rules(self) -> Mechanisms:
-        """Those that shorten the moves of a fixed step, in place of having an energy."""
+        """The mechanisms that shorten the moves of a fixed step, in place of having an energy."""
         return self._overriding(Mechanism.allowed_moves)
 
     @property
@@ -91,19 +91,19 @@ class Roles:
 
     @property
     def step_judges(self) -> Mechanisms:
-        """Those that may refuse a step after it was tried."""
+        """The mechanisms that may refuse a step after it was tried."""
         return self._overriding(Mechanism.allowed_part)
 
     # State and events.
 
     @property
     def updating(self) -> Mechanisms:
-        """Those whose own state changes with each step."""
+        """The mechanisms whose own state changes with each step."""
         return self._overriding(Mechanism.update)
 
     @property
     def updating_values(self) -> Mechanisms:
-        """Those whose values for each dislocation change with each step."""
+        """The mechanisms whose values for each dislocation change with each step."""
         return tuple(m for m in self._overriding(Mechanism.update_values) if m.per_dislocation)
 
     @property
@@ -112,7 +112,7 @@ class Roles:
 
     @property
     def with_state(self) -> Mechanisms:
-        """Those whose fields a step or an event may change."""
+        """The mechanisms whose fields a step or an event may change."""
         changing = self._overriding(Mechanism.begin, Mechanism.update)
         return tuple(
             each
@@ -122,13 +122,13 @@ class Roles:
 
     @property
     def reacting(self) -> Mechanisms:
-        """Those that a run has to consult after each step: with a state, values or events."""
+        """The mechanisms that a run consults after each step: with a state, values or events."""
         found = self.with_state + self.updating_values + self.with_events
         return tuple(each for each in self.all if is_among(each, found))
 
     @property
     def adding(self) -> Mechanisms:
-        """Those whose events can add dislocations, or change their Burgers vectors."""
+        """The mechanisms whose events can add dislocations, or change their Burgers vectors."""
         return tuple(
             each
             for each in self.with_events
@@ -139,12 +139,12 @@ class Roles:
 
     @property
     def needing_path(self) -> Mechanisms:
-        """Those that depend on the way that the dislocations take, and not only on where they end."""
-        return tuple(m for m in self.reacting + self.step_judges if not isinstance(m, Wall))
+        """The mechanisms that depend on the dislocations' path, and not only on where they end."""
+        return self.with_state + self.updating_values + self.step_judges
 
     @property
     def needing_time(self) -> list[tuple[Mechanism, str]]:
-        """Those that a run without time cannot have, each with the reason."""
+        """The mechanisms that a run without time cannot have, each with the reason."""
         reasons = (
             (self.noises, "a minimiser has no temperature"),
             (self.glide_laws + self.climb_laws, "it is a mobility"),
@@ -155,17 +155,17 @@ class Roles:
 
     @property
     def ignore_empty_slots(self) -> bool:
-        """Whether the number of empty slots is of no account to any of them."""
+        """Whether all the mechanisms give the same results with any number of empty slots."""
         return all(each.ignores_empty_slots for each in self.all)
 
     @property
     def values_at_birth(self) -> dict[str, float]:
-        """The numbers that they keep for each dislocation, as a new one has them."""
+        """The numbers that the mechanisms keep for each dislocation, as a new one has them."""
         return {name: first for each in self.all for name, first in each.per_dislocation.items()}
 
     @property
     def sites(self) -> list[Sites]:
-        """Their fixed places, which count towards the size of a system in an open cell."""
+        """The mechanisms' fixed places, which count towards the size of an open cell."""
         return [
             Sites(
                 vars(each)["positions"],
@@ -190,7 +190,7 @@ def without(mechanisms: Iterable[Mechanism], left_out: Sequence[Mechanism]) -> M
 
 
 def at_time(mechanisms: Iterable[Mechanism], time: Any) -> Mechanisms:
-    """Freeze the stress fields that change with time, and leave the other mechanisms as they are."""
+    """Freeze the stress fields that change with time, and pass the other mechanisms on."""
     return tuple(
         each.at(time) if isinstance(each, StressField) and changes_with_time(each) else each
         for each in mechanisms

@@ -125,7 +125,7 @@ class Snapshot:
         Returns:
             (P,), in D.
         """
-        kernel = self._sum.terms.kernel if self._sum else None
+        kernel = self._sum.pair_terms.kernel if self._sum else None
         return resolved_stress_of_some(self.system, points, burgers, slots, kernel, self._images)
 
     def can_meet(

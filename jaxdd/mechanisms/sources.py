@@ -184,7 +184,8 @@ class Sources(Mechanism, kind="sources"):
         )
 
     def longest_move(self, system: System, retries: bool) -> Array:
-        # Three points show the stress of a passing dislocation only if it passes slowly.
+        # `allowed_part` samples the stress only at the start, the middle and the end of a step, so
+        # a dislocation must pass a source in several steps.
         return clearance(system, self.positions, self.width / 2)
 
     def longest_step(self, now: Snapshot) -> Array:

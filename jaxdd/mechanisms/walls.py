@@ -1,6 +1,7 @@
 """The private roles of mechanisms at which slip planes end."""
 
 from collections.abc import Sequence
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,12 +17,12 @@ from jaxdd.model.system import System
 class Wall(Mechanism):
     """The end of a slip plane: a hard stop, or a surface.
 
-    Each of its events takes out one dislocation, and follows from the positions alone. So its
-    events also suit a minimiser, whose path has no meaning.
+    Each of its built-in events takes out one dislocation, and follows from the positions alone. So
+    those also suit a minimiser, whose path has no meaning.
     """
 
     ignores_empty_slots = True
-    max_events = None
+    max_events = cast(Any, None)
 
     def _distances(self, system: System) -> Array:
         """Return (2, N): how far each dislocation can glide to the wall, forward and backward."""
@@ -39,7 +40,7 @@ class Outlet(Wall):
         raise NotImplementedError
 
     def moves_out(self, system: System) -> Array:
-        """Return the (N, 2) moves that take dislocations from the outlet's edge to where they end."""
+        """Return the (N, 2) last moves of dislocations that leave, to where they end."""
         raise NotImplementedError
 
     def next_event(self, now: Snapshot) -> Event:

@@ -33,9 +33,10 @@ class Sites(NamedTuple):
 
 
 def scales_of(system: System, sites: Sequence[Sites] = ()) -> Scales:
-    """An open side is as long as all that is in it reaches, and no shorter than the other.
+    """Return the mean spacing, the size, the unit of energy and the area of a system.
 
-    That counts a surface and the sites. A source counts as one dipole.
+    Along an open axis, the side is the extent of the dislocations, the sites and any surface, and
+    no shorter than the other side. Each source counts as two dislocations.
     """
     points, present, burgers = [system.positions], [is_present(system)], [system.burgers]
     least = system.core

@@ -233,7 +233,7 @@ class System(Frozen):
 
 
 def with_units_of(source: System, system: Any) -> Any:
-    """Give `system` the units of `source`, but not its seed or file, which no longer describe it."""
+    """Give `system` the units of `source`, but not its seed or file, which no longer fit."""
     origin = source._origin or {}
     units = {key: origin[key] for key in ("frame", "material", WITH_UNITS) if key in origin}
     return system._with(_origin=units) if units else system

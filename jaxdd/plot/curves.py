@@ -10,6 +10,7 @@ from jaxdd.analysis.avalanches import avalanches as find_avalanches
 from jaxdd.base.checks import one_of
 from jaxdd.base.host import beside_its_data
 from jaxdd.base.types import Quantity
+from jaxdd.base.warning import warn_user
 from jaxdd.plot.style import COLOURS, draw_lines, new_axes, titled, unit_of
 from jaxdd.results.evolution import Evolution
 from jaxdd.results.relaxation import Relaxation
@@ -189,6 +190,8 @@ def avalanches(
         >>> dd.plot.avalanches(run).get_xlabel()
         'avalanche size (b²)'
     """
+    if threshold is not None and isinstance(found, Avalanches):
+        warn_user("threshold is ignored, since these avalanches were found already; pass the run.")
     system = found.system if isinstance(found, Evolution) else None
     found = found if isinstance(found, Avalanches) else find_avalanches(found, threshold)
     centres, density, error = found.distribution(quantity)

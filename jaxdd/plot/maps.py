@@ -59,7 +59,7 @@ def stress_map(
         >>> ax.figure.savefig("stress.png")
     """
     applied, terms = _last_load(system) if total else (0.0, ())
-    terms = terms if mechanisms is None else mechanisms
+    mechanisms = terms if mechanisms is None else mechanisms
     walls, system = walls_of(system), one_system(system)
     row, column = _COMPONENTS[one_of("component", component, _COMPONENTS)]
     region = Region.around(system, 3 * MARGIN)
@@ -70,7 +70,7 @@ def stress_map(
         for low, side, n in zip(region.low, region.sides, np.maximum(counts, 2), strict=True)
     )
     points, (factor, unit) = np.stack(np.meshgrid(x, y), -1), unit_of(system, "D")
-    tensors = stress_field(system, points, stress=applied, mechanisms=terms)
+    tensors = stress_field(system, points, stress=applied, mechanisms=mechanisms)
     stress = factor * np.asarray(tensors)[..., row, column]
     if has_surface(system.cell):
         stress[np.asarray(depth_of(system.cell, points)) < 0] = np.nan

@@ -130,14 +130,14 @@ def add_legend(ax: Axes) -> None:
 
 
 def angles_of(burgers: Any) -> np.ndarray:
-    """In whole degrees; NaN for empty slots."""
+    """Return the angle of each Burgers vector in whole degrees; NaN for empty slots."""
     burgers = np.asarray(burgers)
     degrees = np.degrees(np.arctan2(burgers[..., 1], burgers[..., 0])).round() % 360
     return np.where(burgers.any(axis=-1), degrees, np.nan)
 
 
 def empty_glyphs(ax: Axes, angles: np.ndarray, colour: str | None = None) -> dict[float, Line2D]:
-    """A set of markers for each angle that occurs."""
+    """Create an empty set of markers for each angle that occurs."""
     size = np.clip(110 / np.sqrt(np.isfinite(angles).sum(axis=-1).max(initial=1)), 2, 12)
     # Opposite signs of one slip system get neighbouring colours.
     kinds = sorted(np.unique(angles[np.isfinite(angles)]), key=lambda angle: (angle % 180, angle))
@@ -153,7 +153,7 @@ def empty_glyphs(ax: Axes, angles: np.ndarray, colour: str | None = None) -> dic
             markeredgewidth=size / 9,
             color=colour or COLOURS[k % len(COLOURS)],
             clip_on=False,
-            label=f"b at {angle:.0f}°" * (len(kinds) <= _MOST_IN_LEGEND),
+            label=f"b at {angle:.0f}°" if len(kinds) <= _MOST_IN_LEGEND else "",
         )[0]
         for k, angle in enumerate(kinds)
     }

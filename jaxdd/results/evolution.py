@@ -40,8 +40,10 @@ class Evolution(Outcome):
         end_time: at the final state, in B/D.
         end_stress: τ at the final state, in D.
         end_strain: the plastic strain at the final state.
-        events: the avalanches of a quasi-static run, as `Events`; else None.
-        reactions: if mechanisms have events, their `Reactions`; else None.
+        events: the avalanches of a quasi-static run, as `Events`; else None. For the `Event`s of
+            mechanisms, see `reactions`.
+        reactions: the log of nucleations, annihilations, exits and other mechanisms' events, as
+            `Reactions`; None if no mechanism has events.
         start_burgers: with reactions, the (N, 2) Burgers vectors at the start.
         burgers: with reactions, those along the kept positions, (R, N, 2).
         steps: the steps taken.

@@ -22,7 +22,7 @@ class Fact(NamedTuple):
     units: str = "1"
 
     def shown(self, material: Material | None) -> tuple[np.ndarray, str]:
-        """Its values and their unit."""
+        """Return its values and their unit, in physical units if there is a material."""
         values = np.ravel(np.asarray(self.values))
         if material is None or self.units == "1":
             return values, self.units.replace(" ", "").replace("^2", "²") * (self.units != "1")
@@ -31,7 +31,7 @@ class Fact(NamedTuple):
 
 
 class Position(NamedTuple):
-    """Of a member under way, for people who wait."""
+    """How far a running member has got, for the progress display."""
 
     share: float | None  # of the way, if its end is known
     steps: int
@@ -40,7 +40,7 @@ class Position(NamedTuple):
     def worded(self, material: Material | None) -> str:
         shown = ((fact.heading, *fact.shown(material)) for fact in self.facts)
         numbers = (
-            f"{heading} {values[0]:.3g}" + f" {unit}" * bool(unit and material)
+            f"{heading} {values[0]:.3g}" + (f" {unit}" if unit and material else "")
             for heading, values, unit in shown
         )
         return ", ".join([*numbers, f"step {self.steps}"])
@@ -79,7 +79,7 @@ def as_line(facts: Sequence[Fact], material: Material | None) -> str:
         values, unit = fact.shown(material)
         known = values[~np.isnan(values)]
         text = describe(known if len(known) else values, 6 if material is None else 4)
-        return f"{fact.name}={text}" + f" {unit}" * bool(unit and material)
+        return f"{fact.name}={text}" + (f" {unit}" if unit and material else "")
 
     return ", ".join(map(worded, facts))
 
@@ -102,10 +102,12 @@ def as_html(
         with np.errstate(invalid="ignore"):  # between infinite values
             chosen = np.quantile(known, shares) if len(known) else [np.nan] * len(shares)
         cells = (f"{value:.0f}" if 1e4 <= value < 1e9 else f"{value:.4g}" for value in chosen)
-        heading = fact.heading + f" ({unit})" * bool(unit)
-        return row("td", heading + f", of {len(known)}" * (0 < len(known) < len(values)), *cells)
+        heading = fact.heading + (f" ({unit})" if unit else "")
+        return row(
+            "td", heading + (f", of {len(known)}" if 0 < len(known) < len(values) else ""), *cells
+        )
 
-    head = f"<thead>{row('th', '', 'median', 'least', 'greatest')}</thead>" * bool(verdicts.ndim)
+    head = f"<thead>{row('th', '', 'median', 'least', 'greatest')}</thead>" if verdicts.ndim else ""
     notes = [f"{words.capitalize()}: {ADVICE[words]}" for words in ADVICE if words in verdicts]
     setup = ". ".join(f"{name}: {value}" for name, value in settings.items() if value)
     return (

@@ -10,14 +10,14 @@ from jax import Array
 from jaxdd.mechanisms.contact import Contact
 from jaxdd.mechanisms.hard_stop import contact_with
 from jaxdd.mechanisms.roles import at_time
+from jaxdd.simulate.extra_energies import ExtraEnergies
 from jaxdd.simulate.landscape import LoadLevel
 from jaxdd.simulate.leg import ActiveLeg
 from jaxdd.simulate.run import Run
-from jaxdd.simulate.terms import Terms
 from jaxdd.solvers.integrate.flow import Flow
 from jaxdd.solvers.linear import algebra
 
-# Where dislocations are far apart, an error that is small against that would hide a barrier's top.
+# The error's scale of length is capped, so that sparse systems still resolve narrow barriers.
 _MOST_CLEARANCES = 100
 
 
@@ -72,7 +72,7 @@ class Dynamics:
             matrix = algebra.plus_outer(hessian, spring, run.load.gradient(x))
             return algebra.rescaled(matrix, jnp.sqrt(mobility))
 
-        def relaxation(t: Array, x: Array) -> algebra.Matrix:
+        def minus_jacobian(t: Array, x: Array) -> algebra.Matrix:
             return with_spring(landscape.hessian(x, self.level(t, clock(t), x)), x)
 
         def drift(t: Array, x: Array) -> Array:
@@ -81,7 +81,7 @@ class Dynamics:
             if fields := run.roles.fields_in_time:
 
                 def gradient(t: Array) -> Array:
-                    return Terms(landscape, at_time(fields, t)).energy_and_gradient(x)[1]
+                    return ExtraEnergies(landscape, at_time(fields, t)).energy_and_gradient(x)[1]
 
                 found -= mobility * jax.jvp(gradient, (t,), (jnp.ones_like(t),))[1]
             return found
@@ -95,13 +95,13 @@ class Dynamics:
 
         return Flow(
             velocity=lambda t, x: self.velocity_under(self.force(t, clock(t), x)),
-            relaxation=relaxation,
+            minus_jacobian=minus_jacobian,
             drift=drift,
             resolution=landscape.resolution,
             length=landscape.scales.spacing,
             rate=relaxation_rate(run),
             stiff_part=None if stiff_part is None else lambda t, x: with_spring(stiff_part(x), x),
-            finest=finest if landscape.terms and landscape.has_narrow_features else None,
+            finest=finest if landscape.extra_energies and landscape.has_narrow_features else None,
             is_differentiated=run.program.is_recorded,
             slopes=slopes if self.contact or run.roles.glide_laws else None,
         )

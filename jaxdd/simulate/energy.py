@@ -160,7 +160,7 @@ def _glide_forces(summation: Summation, system: System, stress: Array, terms: Me
 def _elastic(summation: Summation, system: System, *, gliding: bool = False) -> tuple[Array, Array]:
     def compute(summation: Summation) -> tuple[Array, Array]:
         pairs = summation.sum_for(system, gliding=gliding)
-        return pairs.energy_and_gradient(pairs.terms.positions)
+        return pairs.energy_and_gradient(pairs.pair_terms.positions)
 
     value, gradient = with_known_slip(summation, system, compute)
     return value, to_kernel_frame(system, gradient)

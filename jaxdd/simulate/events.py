@@ -74,7 +74,7 @@ def allowed_part(run: Run, stress: Callable[[Moment], Array], now: Moment, end: 
             part = part_until_zero(*_signs(first, last, now.x.dtype))
             parts.append(jnp.where(_is_mere_rounding(landscape, now, end), 1, part))
     # Error control cannot see a narrow well that a step jumps over.
-    if landscape.terms.may_hide_features or not run.stepper.has_time:
+    if landscape.extra_energies.may_hide_features or not run.stepper.has_time:
         parts.append(within(landscape.max_move(now.x, retries=True))(now, end))
     elif landscape.has_narrow_features:
         parts.append(within(landscape.clearance(now.x, retries=True))(now, end))
@@ -100,10 +100,11 @@ def _is_located(event: Event) -> bool:
     return not (isinstance(event.tolerance, float) and math.isinf(event.tolerance))
 
 
-def _signs(first: Event, last: Event, dtype: Any) -> tuple[Array, ...]:
+def _signs(first: Event, last: Event, dtype: Any) -> tuple[Array, Array, Array]:
     """Return an event's condition at both ends of a step, and its tolerance."""
     tolerance = jnp.finfo(dtype).eps ** 0.4 if first.tolerance is None else first.tolerance
-    return tuple(jnp.asarray(each, dtype) for each in (first.condition, last.condition, tolerance))
+    before, after = (jnp.asarray(each.condition, dtype) for each in (first, last))
+    return before, after, jnp.asarray(tolerance, dtype)
 
 
 def _is_mere_rounding(landscape: Landscape, now: Moment, end: Moment) -> Array:

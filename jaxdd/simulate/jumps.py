@@ -13,7 +13,7 @@ from jaxdd.model.slots import first_empty_slots, with_dislocations
 from jaxdd.model.system import System, unit_vectors
 from jaxdd.simulate.run import Run
 from jaxdd.simulate.state import Configuration
-from jaxdd.solvers.problem import count
+from jaxdd.solvers.problem import as_int32
 
 
 class Jump(NamedTuple):
@@ -53,7 +53,9 @@ def jump_of(run: Run, number: int, event: Event, before: Configuration) -> Jump:
     load, after, fits = run.load.given, before, jnp.bool_(True)
     place, were_present = numbers(event.position), before.burgers.any(axis=1)
     if event.values is not None:
-        after = after._replace(values={**after.values, **event.values})
+        after = after._replace(
+            values=after.values | {k: numbers(v) for k, v in event.values.items()}
+        )
     if event.burgers is not None:
         after = after._replace(burgers=numbers(event.burgers))
     stay = after.burgers.any(axis=1)
@@ -73,7 +75,7 @@ def jump_of(run: Run, number: int, event: Event, before: Configuration) -> Jump:
         after = after._replace(mechanisms=tuple(states))
     after = _with_newborn(run, after, after.burgers.any(axis=1) & ~(were_present & stay))
     changes = (after.positions != before.positions) | (after.burgers != before.burgers)
-    return Jump(after, fits, changes.any(axis=1), place, count(event.source), count(number))
+    return Jump(after, fits, changes.any(axis=1), place, as_int32(event.source), as_int32(number))
 
 
 def _with_added(

@@ -22,7 +22,7 @@ from jaxdd.model.scales import Scales, scales_of
 from jaxdd.model.system import System, is_present
 from jaxdd.simulate.coordinates import Coordinates
 from jaxdd.simulate.curvature import positive_part, sparse_metric, stiffest_pairs
-from jaxdd.simulate.terms import Terms
+from jaxdd.simulate.extra_energies import ExtraEnergies
 from jaxdd.solvers.linear.algebra import Matrix, shifted
 from jaxdd.solvers.linear.operator import Operator
 from jaxdd.solvers.problem import (
@@ -66,7 +66,7 @@ class Landscape(Coordinates):
     """The energy of one system, its derivatives, and the scales that solvers need.
 
     The energy has three parts: the sum over pairs (`elastic`), the mechanisms and the cell's
-    boundaries (`terms`), and the load, whose level each call passes in.
+    boundaries (`extra_energies`), and the load, whose level each call passes in.
 
     Args:
         system: the dislocations at x = 0.
@@ -100,10 +100,10 @@ class Landscape(Coordinates):
         if not like and has_boundaries(system.cell):
             self.images = system.cell._images(system.core)
         # Preconditioners and scales take the stress fields as they are at time 0 and τ = 0.
-        self.terms = self.terms_at(None)
-        self._holding = self.terms.that_hold()
+        self.extra_energies = self.extra_energies_at(None)
+        self._holding = self.extra_energies.that_hold()
         self._walls = walls or self._roles.walls
-        self.is_tied_to_a_place = bool(self.terms or self._walls)
+        self.is_tied_to_a_place = bool(self.extra_energies or self._walls)
         self.has_narrow_features = bool(self._roles.narrow_features)
         self.scales: Scales = like.scales if like else scales_of(system, self._roles.sites)
         self._along = to_kernel_frame(system, self.directions)
@@ -117,7 +117,7 @@ class Landscape(Coordinates):
         self.evaluate = jax.jit(self._evaluate)
         self._hessian_of: Any = jax.jit(self._hessian) if self.is_dense else self._hessian_operator
         self.metric = jax.jit(self._metric)
-        share = 1 if self.elastic.terms.axes == (0,) else _SHARE_IN_MULTIPLE_SLIP
+        share = 1 if self.elastic.pair_terms.axes == (0,) else _SHARE_IN_MULTIPLE_SLIP
         is_large = n > (share * _MOST_WITHOUT_STIFF_PART if on_cpu() else MOST_WITH_MATRICES)
         self.stiff_part = self._stiff_part if is_large else None
         self._eps = jnp.finfo(system.core.dtype).eps
@@ -131,8 +131,8 @@ class Landscape(Coordinates):
             return found
         return (*found, scaled_by(self._load_field, zero if factor is None else factor))
 
-    def terms_at(self, level: LoadLevel | None) -> Terms:
-        return Terms(self, self.mechanisms_at(level), self.images)
+    def extra_energies_at(self, level: LoadLevel | None) -> ExtraEnergies:
+        return ExtraEnergies(self, self.mechanisms_at(level), self.images)
 
     def _near_terms(self, *, visits_all_pairs: bool = False) -> PairTerms:
         """Return the pair energy of the nearest images alone, which is cheap."""
@@ -146,7 +146,7 @@ class Landscape(Coordinates):
         )
 
     def _frame_positions(self, x: Array) -> Array:
-        return self.elastic.terms.positions + self.moves(x, self._along)
+        return self.elastic.pair_terms.positions + self.moves(x, self._along)
 
     def force_of(self, stress: Array) -> Array:
         """Return the force of a uniform (2, 2) stress on each entry of x."""
@@ -160,7 +160,7 @@ class Landscape(Coordinates):
         """
         energy, gradient = self.elastic.energy_and_gradient(self._frame_positions(x))
         gradient = self.project(gradient, self._along)
-        if terms := self.terms_at(level):
+        if terms := self.extra_energies_at(level):
             extra, slope = terms.energy_and_gradient(x)
             energy, gradient = energy + extra, gradient + slope
         return Point(x, energy - dot(level.force, x), gradient - level.force)
@@ -173,10 +173,13 @@ class Landscape(Coordinates):
 
     def _hessian(self, x: Array, level: LoadLevel | None) -> Array:
         matrix = self.elastic.hessian_matrix(self._frame_positions(x), self._along)
-        return matrix + terms.hessian(x) if (terms := self.terms_at(level)) else matrix
+        return matrix + terms.hessian(x) if (terms := self.extra_energies_at(level)) else matrix
 
     def _hessian_operator(self, x: Array, level: LoadLevel | None) -> Operator:
-        elastic, terms = self.elastic.hessian_at(self._frame_positions(x)), self.terms_at(level)
+        elastic, terms = (
+            self.elastic.hessian_at(self._frame_positions(x)),
+            self.extra_energies_at(level),
+        )
 
         @jax.jit
         def times(vector: Array) -> Array:
@@ -186,7 +189,7 @@ class Landscape(Coordinates):
         return Operator(times, lax.stop_gradient(self.metric(lax.stop_gradient(x))))
 
     def _stiff_part(self, x: Array) -> Operator:
-        """Return the Hessian of the stiffest close pairs, plus what holds each dislocation alone."""
+        """Return the Hessian of the stiffest close pairs, plus what holds each dislocation."""
         system, scales = self.at(x), self._scales_at(x)
         close_pairs = self.elastic.close_pairs(system, scales.spacing)
         matrix = stiffest_pairs(self._near_terms(), close_pairs, system, self._along, scales)
@@ -220,12 +223,16 @@ class Landscape(Coordinates):
         first = oriented[jnp.argmax(self.free)]
         is_free = jnp.all(~present[:, None] | (jnp.abs(oriented - first[None]) <= self._eps**0.75))
         is_free &= self.free.any() & (self._load_field is None)
-        if self.terms:
+        if self.extra_energies:
             # Where the cell says that this shift is free, its rounding is not to count.
             is_tied = ~jnp.asarray(self.system.cell.free_shifts())
-            by_mechanisms = Terms(self, self.mechanisms_at(None)).anchoring(x)
+            by_mechanisms = ExtraEnergies(self, self.mechanisms_at(None)).anchoring(x)
             resists = jnp.any(is_tied & (jnp.abs(first) > self._eps**0.75))
-            by_all = self.terms.anchoring(x) if self._holding is self.terms else jnp.inf
+            by_all = (
+                self.extra_energies.anchoring(x)
+                if self._holding is self.extra_energies
+                else jnp.inf
+            )
             anchoring = jnp.where(resists, by_all, by_mechanisms)
             is_free &= largest(anchoring) <= self._eps**0.6 * self.scales.stiffness
         norm = jnp.sqrt(jnp.maximum(present.sum(dtype=x.dtype), 1))
@@ -240,7 +247,7 @@ class Landscape(Coordinates):
         """Return how far each entry may move in a step, which `retries` if it has error control."""
         sides = [side for side in self.system.cell.sides() if side is not None]
         spacing = self._scales_at(x).spacing
-        if (self.terms.of_unknown_scale or self._walls) and not sides:
+        if (self.extra_energies.of_unknown_scale or self._walls) and not sides:
             # The dislocations may have much farther to go than they are apart.
             spacing = jnp.maximum(spacing, jnp.abs(x).mean())
         most = MAX_MOVE * jnp.min(jnp.asarray([spacing, *sides], spacing.dtype))
@@ -276,10 +283,12 @@ class Landscape(Coordinates):
             to_wall = distance_to_walls(self._walls, self.system, glide)
             is_unconfined = self.spread(jnp.isinf(to_wall) | (jnp.abs(glide) > to_wall + reach))
             far &= is_unconfined
-        if self.terms.of_unknown_scale:
+        if self.extra_energies.of_unknown_scale:
             # A user's term may be what drives them, or what will bring them to rest.
             def unheld() -> Array:
-                return jnp.any(far & (self.terms.anchoring(x) * reach < 1e-6 * self.scales.force))
+                return jnp.any(
+                    far & (self.extra_energies.anchoring(x) * reach < 1e-6 * self.scales.force)
+                )
 
             return when(far.any(), unheld, jnp.bool_(False))
         is_open = jnp.asarray([not periodic for periodic in periodic_axes(cell)], x.dtype)
@@ -296,7 +305,7 @@ class Landscape(Coordinates):
         dislocations = present.sum(dtype=force.dtype)
         size = dislocations * scales.energy * (logarithm + farthest / scales.spacing)
         size *= 3 if self.images else 1
-        if holding := self.terms_at(level).that_hold():
+        if holding := self.extra_energies_at(level).that_hold():
             extra, slope = holding.energy_and_gradient(jnp.zeros_like(force))
             size += jnp.abs(extra) + jnp.abs(slope).sum() * (scales.size + farthest)
         return 8 * self._eps * (size + jnp.abs(force).sum() * scales.size)

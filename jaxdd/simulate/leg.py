@@ -33,7 +33,7 @@ class ActiveLeg(NamedTuple):
     longest_step: Array  # that misses no feature of the load, and no point of the history
 
     def stress(self, run: Run, clock: Array, x: Array) -> Array:
-        """Return τ. Under strain control it falls as the crystal yields."""
+        """Return τ. Under strain control, that is modulus × (total strain − plastic strain)."""
         return self.schedule.stress(clock) - self.schedule.stiffness * run.load.strain(x)
 
     def strain_gained(self, run: Run, x: Array) -> Array:
@@ -49,7 +49,7 @@ class ActiveLeg(NamedTuple):
         return run.landscape.mean_speed(now.velocity) > self.schedule.pause_above
 
     def allowed_part(self, run: Run, now: Moment, end: Moment, stresses: Sequence[Array]) -> Array:
-        """Return the part of a step that ends just past the first of the leg's ends that it crosses.
+        """Return the part of a step that ends just past the first end of the leg that it meets.
 
         `stresses` are τ at both ends of the step. The speed at which a ramp pauses counts too.
         """
@@ -69,11 +69,14 @@ class ActiveLeg(NamedTuple):
 
 
 class LegProgress(NamedTuple):
-    """The `progress` of a run in time. A run of a single leg needs only the first two."""
+    """The `progress` of a run in time.
+
+    A path that holds one leg needs no `leg`, nor the fields after it.
+    """
 
     clock_offset: Array  # the time less the leg's clock
     saved: Array  # how many of the times to save at have passed
-    place: Array | None = None  # the last row of the history that is filled
+    history_row: Array | None = None  # the last row of the history that is filled
     leg: ActiveLeg | None = None
     has_ended: Array | None = None  # this leg has, and another follows
     first_x: Array | None = None  # x when the leg began, or 0 after an event

@@ -46,12 +46,14 @@ class Load(NamedTuple):
         if self.field is None:
             return Slipped(area, None)
         before, after = (energy_in(self.field, at, burgers) for at in (origins, origins + moves))
-        return Slipped(area, slipped.field_work + before - after)
+        return Slipped(area, cast(Array, slipped.field_work) + before - after)
 
     def work_between(self, before: Slipped, after: Slipped) -> Array:
         """Return the work of the direction at τ = 1, which is the plastic strain times the area."""
         work = jnp.sum((after.area - before.area) * self.direction)
-        return work if self.field is None else work + cast(Array, after[1]) - cast(Array, before[1])
+        if after.field_work is None or before.field_work is None:
+            return work
+        return work + (after.field_work - before.field_work)
 
 
 class AppliedLoad:

@@ -13,7 +13,7 @@ from jaxdd.simulate.reactions import react, with_mechanisms_begun
 from jaxdd.simulate.run import Run
 from jaxdd.simulate.state import State
 from jaxdd.simulate.tables import Entry
-from jaxdd.solvers.problem import count
+from jaxdd.solvers.problem import as_int32
 
 
 def first_state(run: Run) -> State:
@@ -25,9 +25,9 @@ def first_state(run: Run) -> State:
         progress=run.protocol.start(run),
         has_jumped=jnp.bool_(True),
         is_stuck=jnp.bool_(False),
-        status=count(Status.RUNNING),
-        steps=count(0),
-        evaluations=count(0),
+        status=as_int32(Status.RUNNING),
+        steps=as_int32(0),
+        evaluations=as_int32(0),
     )
     if run.roles.reacting:
         return with_mechanisms_begun(run, state)

@@ -22,7 +22,7 @@ from jaxdd.simulate.events import any_due, checked_values, next_events
 from jaxdd.simulate.jumps import Jump, first_jump, in_same_form, moved_to
 from jaxdd.simulate.run import Capacity, Run
 from jaxdd.simulate.state import GROW, SHRINK, Configuration, EventLog, State
-from jaxdd.solvers.problem import count
+from jaxdd.solvers.problem import as_int32
 from jaxdd.solvers.status import first_that_holds
 
 _EVENTS_WITHOUT_STEPS = 100_000
@@ -38,7 +38,7 @@ def with_mechanisms_begun(run: Run, state: State) -> State:
     counts = jnp.zeros(len(run.roles.with_events), jnp.int32)
     return state._replace(
         configuration=run.first_configuration()._replace(mechanisms=mechanisms),
-        log=EventLog(run.zero + jnp.inf, counts, _blank_row(run.zero), count(0), count(0)),
+        log=EventLog(run.zero + jnp.inf, counts, _blank_row(run.zero), as_int32(0), as_int32(0)),
     )
 
 
@@ -57,7 +57,7 @@ def react(run: Run, before: State, state: State) -> State:
     roles = run.roles_in(cast(Configuration, state.configuration))
     events = next_events(roles, now, run.stepper.time_tolerance)
     times = jnp.asarray([jnp.inf, *(event.time for event in events.values())], run.zero.dtype)
-    log = cast(EventLog, state.log)._replace(next_time=times.min(), resize=count(0))
+    log = cast(EventLog, state.log)._replace(next_time=times.min(), resize=as_int32(0))
     state = state._replace(log=log)
     if not events:
         return state
@@ -86,7 +86,7 @@ def _carry_out(run: Run, events: dict[int, Event], state: State) -> State:
     are_present = jump.after.burgers.any(axis=1)
     needed = jnp.max(are_present * jnp.arange(1, len(are_present) + 1, dtype=jnp.int32))
     shrinks = (needed <= capacity.shrinks_at) & (capacity.shrinks_at > 0)
-    resize, used = count(SHRINK) * shrinks, jnp.maximum(needed, log.slots_used)
+    resize, used = as_int32(SHRINK) * shrinks, jnp.maximum(needed, log.slots_used)
     done = after_jump(run, state, jump.after, jump.is_touched, row["energy"])._replace(
         evaluations=state.evaluations + 2, log=EventLog(log.next_time, counts, row, resize, used)
     )
@@ -98,7 +98,7 @@ def _carry_out(run: Run, events: dict[int, Event], state: State) -> State:
         # Events that never let the time go on would otherwise fill the memory.
         (counts.sum() - _EVENTS_WITHOUT_STEPS > run.inputs.max_steps, Status.OUT_OF_STEPS),
     )
-    waiting = log._replace(resize=count(GROW) * grows)
+    waiting = log._replace(resize=as_int32(GROW) * grows)
     blocked = state._replace(status=status, has_jumped=grows, log=waiting)
     return select(grows | (status != Status.RUNNING), blocked, done)
 
@@ -114,7 +114,7 @@ def _row(run: Run, state: State, before: Configuration, jump: Jump) -> dict[str,
     both = jax.tree.map(lambda *pair: jnp.stack(pair), before, after)
     energies = lax.map(energy_of_configuration, both)
     were, are = (each.burgers.any(axis=1).sum(dtype=jnp.int32) for each in (before, after))
-    slots = count(jnp.flatnonzero(jump.is_touched, size=2, fill_value=-1))
+    slots = as_int32(jnp.flatnonzero(jump.is_touched, size=2, fill_value=-1))
     return {
         "time": run.zero if time is None else time,
         "stress": stress,
@@ -134,8 +134,8 @@ def _row(run: Run, state: State, before: Configuration, jump: Jump) -> dict[str,
 def _blank_row(zero: Array) -> dict[str, Array]:
     pair = jnp.zeros(2, zero.dtype)
     row = dict.fromkeys(("time", "stress", "strain", "energy"), zero)
-    row |= dict.fromkeys(("source", "mechanism", "touched", "added"), count(0))
-    row |= {"position": pair, "slip_step": pair, "slots": count(pair)}
+    row |= dict.fromkeys(("source", "mechanism", "touched", "added"), as_int32(0))
+    row |= {"position": pair, "slip_step": pair, "slots": as_int32(pair)}
     return row | {"_slot_positions": jnp.zeros((2, 2), zero.dtype)}
 
 

@@ -142,8 +142,8 @@ class Program:
 class Saving(NamedTuple):
     """Which points of its curves a run keeps."""
 
-    places: Any  # rows for a history, less the one for its end; 0 if there are times instead
-    last_place: Any = None  # the row for the end
+    history_rows: Any  # less the one for the end; 0 if there are times instead
+    end_row: Any = None
     times: Any = None  # the next times at which to save
     earlier_times: Any = None  # how many times came before those
 

@@ -1,6 +1,6 @@
 """What a run writes down as it goes: curves, logs, and the record for derivatives.
 
-An iteration of a run offers one `Entry` to each table. Compiled code collects a chunk's entries in a
+An iteration offers one `Entry` to each table. Compiled code collects a chunk's entries in a
 buffer of fixed size, so the length of a table is no part of a program. Only inside a user's
 transformation does it fill whole tables.
 """
@@ -26,7 +26,7 @@ class Entry(NamedTuple):
     """A row that an iteration offers to a table. It is kept only if it is due."""
 
     is_due: Array
-    place: Array  # in the whole table, where it replaces what is there
+    row: Array  # in the whole table, where it replaces what is there
     columns: Columns
 
 
@@ -34,7 +34,7 @@ class Buffer(NamedTuple):
     """The entries of one chunk of iterations, in the order in which they were due."""
 
     used: Array
-    places: Array
+    rows: Array  # of the whole table, that the entries are meant for
     columns: Columns
 
 
@@ -51,8 +51,8 @@ def appended(buffer: Buffer, entry: Entry) -> Buffer:
 
     One that is not due is written too, and later overwritten; a branch would copy the buffer.
     """
-    places, columns = _put(buffer[1:], buffer.used, (entry.place, entry.columns))
-    return Buffer(buffer.used + entry.is_due, places, columns)
+    rows, columns = _put(buffer[1:], buffer.used, (entry.row, entry.columns))
+    return Buffer(buffer.used + entry.is_due, rows, columns)
 
 
 def latest(buffer: Buffer, *names: str) -> list[Any]:
@@ -64,7 +64,7 @@ def latest(buffer: Buffer, *names: str) -> list[Any]:
 def placed(table: Columns, entry: Entry) -> Columns:
     """Write an entry into a whole table, whose spare last row takes what is not to be kept."""
     spare = len(jax.tree.leaves(table)[0]) - 1
-    row = jnp.where(entry.is_due, jnp.minimum(entry.place, spare), spare)
+    row = jnp.where(entry.is_due, jnp.minimum(entry.row, spare), spare)
     return _put(table, row, {name: entry.columns[name] for name in table})
 
 
@@ -88,25 +88,25 @@ def fitted_to(system: System, columns: Columns, slots: int | None = None) -> Col
     }
 
 
-def history_entry(index: Array, places: Array, is_new: Array, is_last: Array) -> Entry:
-    """Place a point of a history of any length in a table of `places` rows, plus one for the end.
+def history_entry(index: Array, rows: Array, is_new: Array, is_last: Array) -> Entry:
+    """Place a point of a history of any length in a table of `rows` rows, plus one for the end.
 
-    Every `stride`-th point is kept. When the places run out, the stride doubles, which frees half.
+    Every `stride`-th point is kept. When the rows run out, the stride doubles, which frees half.
     """
-    room = jnp.maximum(places, 1)
+    length = jnp.maximum(rows, 1)
 
     def stride_at(index: Array) -> Array:
-        return 1 << (32 - lax.clz(index // room))
+        return 1 << (32 - lax.clz(index // length))
 
     def predecessor(index: Array) -> Array:
-        """Return the point whose place this one takes."""
+        """Return the point whose row this one takes."""
         stride = stride_at(index)
-        return (2 * (index // stride - (room + 1) // 2) + 1) * (stride // 2)
+        return (2 * (index // stride - (length + 1) // 2) + 1) * (stride // 2)
 
-    is_kept = is_new & (places > 0) & (index % stride_at(index) == 0)
-    place = lax.while_loop(lambda index: index >= room, predecessor, jnp.where(is_kept, index, 0))
+    is_kept = is_new & (rows > 0) & (index % stride_at(index) == 0)
+    row = lax.while_loop(lambda index: index >= length, predecessor, jnp.where(is_kept, index, 0))
     columns = {"index": index, "stride": stride_at(index)}
-    return Entry(is_kept | is_last, jnp.where(is_last, places, place), columns)
+    return Entry(is_kept | is_last, jnp.where(is_last, rows, row), columns)
 
 
 def history_in_order(table: Columns) -> Columns:

@@ -160,7 +160,7 @@ def largest(vector: Array) -> Array:
     return jnp.max(jnp.abs(vector), initial=0)
 
 
-def count(n: Any) -> Array:
+def as_int32(n: Any) -> Array:
     return jnp.asarray(n, jnp.int32)
 
 

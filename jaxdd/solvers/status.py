@@ -19,7 +19,7 @@ class Stop(IntEnum):
 
 
 def first_that_holds(*verdicts: tuple[Any, Any]) -> Array:
-    """The status of the first (condition, status) whose condition is true; else RUNNING."""
+    """Return the status of the first (condition, status) that is true; else RUNNING."""
     status = jnp.int32(Stop.RUNNING)
     for holds, verdict in reversed(verdicts):
         status = jnp.where(holds, jnp.int32(verdict), status)

@@ -1,1 +1,1 @@
-"""Sums over all pairs of dislocations: directly, by Ewald's method, or in layers."""
+"""PairTotals over all pairs of dislocations: directly, by Ewald's method, or in layers."""

@@ -57,7 +57,7 @@ class Summation(NamedTuple):
         layering = self.layering
         if layering and layering.is_only_for_glide and axes_of(self.slip, gliding) != (0,):
             layering = None
-        kernel = like.terms.kernel if like else system.cell._kernel(system.medium, system.core)
+        kernel = like.pair_terms.kernel if like else system.cell._kernel(system.medium, system.core)
         is_direct = not (layering or self.mesh)
         terms = PairTerms(system, self.slip, kernel, gliding=gliding, visits_all_pairs=is_direct)
         if layering:

@@ -18,11 +18,12 @@ class DirectSum(Sum):
         self._weights = None if terms.slip is Slip.ANY else terms.burgers[:, terms.slip.value]
 
     def energy_and_gradient(self, positions: Array) -> tuple[Array, Array]:
-        terms, axes, weights = self.terms, self.terms.axes, self._weights
+        terms, axes, weights = self.pair_terms, self.pair_terms.axes, self._weights
 
         def derive(w: PairFunction, x: Array, y: Array) -> tuple[Array, ...]:
             slope = slope_along(w, axes)(x, y)
-            # A real energy would overwrite an input of its long loop, which then is not vectorised.
+            # Two slopes are packed as one complex number. Unless the energy has that dtype too, XLA
+            # writes it over an input of the loop, which then is not vectorised.
             return w(x, y).astype(slope.dtype), slope
 
         energies, slopes = terms.pairs.sums(terms.term(derive), terms.fields(positions), weights)

@@ -1,4 +1,4 @@
-"""Sums of what a cell's boundaries add to the energy, and of its automatic derivatives."""
+"""PairTotals of what a cell's boundaries add to the energy, and of its automatic derivatives."""
 
 from collections.abc import Callable
 from functools import partial

@@ -19,11 +19,12 @@ from jaxdd.sums.stress import bulk_stress, resolved_bulk_stress
 class Sum(ABC):
     """The elastic energy of one system in its medium and its periodic cell, without surfaces.
 
-    A new sum has to write `energy_and_gradient`. The other methods have defaults, which visit every
-    pair; `sums/choice.py` decides when the sum is used.
+    A new sum has to write `energy_and_gradient`. The other methods have defaults; those of
+    `hessian_matrix`, `burgers_gradient` and the two stresses visit every pair. `sums/choice.py`
+    decides when the sum is used.
 
     Attributes:
-        terms: the pair energy. Its `positions` and `burgers` are the system's in the kernel's
+        pair_terms: the pair energy. Its `positions` and `burgers` are in the kernel's
             frame, which is the frame of all positions and gradients that are not in a `System`.
         is_fast: whether it avoids visiting every pair. It is traced if only the run can tell.
     """
@@ -31,7 +32,7 @@ class Sum(ABC):
     is_fast: Any = True
 
     def __init__(self, terms: PairTerms) -> None:
-        self.terms = terms
+        self.pair_terms = terms
 
     @abstractmethod
     def energy_and_gradient(self, positions: Array) -> tuple[Array, Array]:
@@ -43,11 +44,11 @@ class Sum(ABC):
 
     def hessian_matrix(self, positions: Array, directions: Array) -> Array:
         """Return the dense Hessian along one direction for each dislocation, or two in a row."""
-        return hessian_along(self.terms, positions, directions)
+        return hessian_along(self.pair_terms, positions, directions)
 
     def burgers_gradient(self) -> Array:
         """Return ∂E/∂b, (N, 2). The energy b·W·c is linear in each Burgers vector."""
-        terms = self.terms
+        terms = self.pair_terms
 
         def term(x: Tile, y: Tile, bx: Tile, by: Tile, *phases: Tile) -> tuple[Array, ...]:
             w = with_phases(terms.kernel(y.difference), phases)(x.difference)
@@ -59,11 +60,11 @@ class Sum(ABC):
 
     def stress_at(self, system: System, points: Array) -> Array:
         """Return the (P, 2, 2) stress at (P, 2) points, with the dislocations as in `system`."""
-        return bulk_stress(system, points, self.terms.kernel)
+        return bulk_stress(system, points, self.pair_terms.kernel)
 
     def resolved_stress_at(self, system: System, points: Array, directions: Array) -> Array:
         """Return the (P,) shear stress along unit directions that the sum's slip covers."""
-        return resolved_bulk_stress(self.terms, system, points, directions)
+        return resolved_bulk_stress(self.pair_terms, system, points, directions)
 
     def close_pairs(self, system: System, spacing: Array) -> tuple[Array, Array, Array]:
         """Return the two slots of pairs within about `spacing`, and a mask of the real pairs.

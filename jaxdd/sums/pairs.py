@@ -50,7 +50,7 @@ def phase_between(sines: Tile, cosines: Tile) -> Phase:
     return Phase(sine, cosines.product + sines.product)
 
 
-class Sums(NamedTuple):
+class PairTotals(NamedTuple):
     """For each dislocation, a term summed over the pairs in which it is first, and second."""
 
     first: Array
@@ -73,13 +73,13 @@ class Pairs:
 
     def sums(
         self, term: Summand, fields: Sequence[Array], weights: Array | None = None
-    ) -> list[Sums]:
+    ) -> list[PairTotals]:
         """Sum each per-pair array for each dislocation, times the `weights` of both in the pair."""
         if self.one_tile:
             totals = [self._gather(*_margins(v)) for v in self._whole_values(term, fields, weights)]
         else:
             totals = self._scan_sums(term, fields, weights)
-        return [Sums(first[: self.n], second[: self.n]) for first, second in totals]
+        return [PairTotals(first[: self.n], second[: self.n]) for first, second in totals]
 
     def matrices(self, term: Summand, fields: Sequence[Array]) -> list[Array]:
         """Return each per-pair array as a symmetric (n, n) matrix with a zero diagonal."""

@@ -36,7 +36,7 @@ def listed_stiffness(
     pairs: tuple[Array, Array],
     adjust: Adjust,
 ) -> Callable[[Array, Array], Array]:
-    """Return the second derivative of each listed pair's energy, as a function of two directions."""
+    """Return each listed pair's second derivative, as a function of two directions."""
     (first, second), (components, term) = pairs, _stiffness(terms, adjust)
     tiles = [Tile(field[first], field[second]) for field in terms.fields(positions)]
     parts = list(zip(components, fenced(lambda tiles: term(*tiles), tiles), strict=True))

@@ -7,14 +7,14 @@ from systems import LONE, RELAXATION_TIME, SHEAR_MODULUS
 
 import jaxdd as dd
 from jaxdd.api.load_defaults import max_steps_for
-from jaxdd.loading import legs
+from jaxdd.loading import segments
 
 CYCLE = [dd.Shear(1e-4, to_strain=0.01), dd.Shear(1e-4, to_strain=-0.01)]
 
 
 def test_a_thousand_legs_need_no_settings_and_are_prepared_once(monkeypatch):
-    prepared, course = [], legs._course
-    monkeypatch.setattr(legs, "_course", lambda leg: prepared.append(1) or course(leg))
+    prepared, segment = [], segments._segment
+    monkeypatch.setattr(segments, "_segment", lambda leg: prepared.append(1) or segment(leg))
     result = dd.deform(LONE, CYCLE * 500, area=100)
     assert (result.status, len(prepared)) == ("reached the strain", 1000)
     assert_allclose(result.total_strain[8::8], [0.01, -0.01] * 500, rtol=1e-9)

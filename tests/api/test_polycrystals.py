@@ -48,16 +48,16 @@ def polycrystal(body, members, spelling=USUAL, *, has_time=True, seed=1):
         body=body,
         grain_shape="voronoi",
         slip_degrees=(0, 60),
-        nucleation_time="0.1 ns",
+        nucleation_time="0.02 ns",
         obstacle_density=0,
         members=members,
         seed=seed,
     )
 
 
-def in_time(method, *more):
+def in_time(method, *more, rate="2e7 /s"):
     def run(crystal):
-        test = dd.Tension("2e7 /s", to_strain=0.008)
+        test = dd.Tension(rate, to_strain=0.008)
         return dd.deform(crystal, test, method, mechanisms=more, history=8)
 
     return run
@@ -74,11 +74,12 @@ def by_minimiser(crystal):
 
 STEPPERS = {
     "rosenbrock": in_time("rosenbrock"),
-    "rkf45": in_time("rkf45"),
-    "rk4": in_time("rk4"),
+    "rkf45": in_time("rkf45", rate="1e8 /s"),
+    "rk4": in_time("rk4", rate="1e8 /s"),
     "implicit": in_time("implicit"),
-    "fixed step": in_time(dd.FixedStep("1 ps")),
-    "noise": in_time(None, dd.ThermalNoise(0.002, seed=3)),
+    # A longer step is unstable for a pile-up, and so would magnify the last bits of the units.
+    "fixed step": in_time(dd.FixedStep("0.05 ps"), rate="1e8 /s"),
+    "noise": in_time(None, dd.ThermalNoise(0.002, seed=3), rate="1e8 /s"),
     "quasi-static": quasi_static,
     "minimiser": by_minimiser,
 }

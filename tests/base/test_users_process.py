@@ -55,9 +55,10 @@ def test_a_folder_of_release_0_2_resumes_beside_such_a_global(monkeypatch, tmp_p
     monkeypatch.setitem(globals(), "factor", 1.0)
     first = dd.relax(dipole(3, 2), mechanisms=Spring(1.0), folder=tmp_path)
     manifest = json.loads((tmp_path / "run.json").read_text())
-    earlier = fingerprint(Spring(1.0), as_in_release_0_2=True)
-    assert manifest["settings"]["the code of Spring"] != earlier
-    manifest["settings"]["the code of Spring"] = earlier
+    settings, earlier = manifest["settings"], fingerprint(Spring(1.0), as_in_release_0_2=True)
+    assert settings["the code of Spring"] != earlier
+    del manifest["manifest_version"], settings["mechanisms[0]"]
+    settings |= {"the code of Spring": earlier, "mechanisms": ["Spring(factor=1)"]}
     (tmp_path / "run.json").write_text(json.dumps(manifest))
     assert dd.relax(dipole(3, 2), mechanisms=Spring(1.0), folder=tmp_path).energy == first.energy
     with pytest.raises(ValueError, match="other settings"):

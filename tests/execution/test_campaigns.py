@@ -70,8 +70,8 @@ def test_an_unfinished_run_opens_and_resumes(tmp_path, monkeypatch):
 def test_a_long_member_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
     expected, real, starts = dd.relax(random()), cores._run_chunk, []
 
-    def short_chunk(program, inputs, state, is_fresh, budget):
-        starts.append(int(state.relaxation.steps))
+    def short_chunk(program, inputs, state, is_fresh, budget, precomputed):
+        starts.append(int(state.steps))
         return real(program, inputs, state, is_fresh, np.int32(4))
 
     monkeypatch.setattr(cores, "_run_chunk", short_chunk)

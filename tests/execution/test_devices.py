@@ -122,7 +122,7 @@ def test_lanes_are_sized_to_memory():
 
 @pytest.mark.parametrize(("members", "lanes"), [(1, 1), (5, 6), (16, 16), (17, 24), (900, 775)])
 def test_lanes_are_sized_to_the_work(members, lanes, monkeypatch):
-    def refuse(program, inputs, states, is_fresh, budgets):
+    def refuse(program, inputs, states, is_fresh, budgets, precomputed):
         raise LookupError(len(budgets), np.count_nonzero(budgets))
 
     monkeypatch.setattr(devices, "run_lanes", refuse)

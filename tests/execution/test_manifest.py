@@ -79,6 +79,17 @@ def test_a_manifest_of_release_0_2_matches_its_own_call_and_no_other(plan_of, da
         assert [not differences(stored, *plan) for plan in plans] == [call is own for call in calls]
 
 
+def test_a_crystal_with_a_tied_count_goes_on_as_release_0_2_built_it(plan_of, data):
+    folder = data / "release-0.2/interrupted/command"
+    crystal = dd.Crystal("aluminium", "0.3 µm", members=2)  # which has room for 4.5 sources
+    legs, method = [dd.Shear("2e4/s", to_strain=0.002), dd.Hold("5ns")], dd.FixedStep("0.05ns")
+    with pytest.warns(UserWarning, match="rounded a count in this crystal the other way"):
+        plan, _ = plan_of(lambda _: dd.deform(crystal, legs, method, folder=folder))
+    stored = json.loads((folder / "run.json").read_text(encoding="utf-8"))
+    assert crystal.mechanisms[0].time.shape == (2, 4)
+    assert differences(stored, plan, {"relax_first": False}) == []
+
+
 def test_a_manifest_of_a_later_release_is_refused(tmp_path, data):
     folder = shutil.copytree(data / "release-0.2/interrupted/continued", tmp_path / "run")
     stored = json.loads((folder / "run.json").read_text(encoding="utf-8"))

@@ -19,6 +19,7 @@ PUBLIC = {
 }
 # Runs make these; no user does.
 MADE_BY_RUNS = dd.Relaxation, dd.Evolution, dd.History, dd.Events, dd.Reactions, dd.Snapshot
+ROLES = dd.HardStop, dd.StressField, dd.MobilityLaw, dd.Noise
 BASES = dd.Cell, dd.Medium, dd.Mechanism, dd.Solver
 
 
@@ -41,11 +42,13 @@ def section(text, title):
 def test_each_argument_and_result_is_explained(name):
     assert ">>>" in section(inspect.getdoc(PUBLIC[name]), "Examples")
     for each in with_methods(PUBLIC[name]):
-        if each in MADE_BY_RUNS + BASES or each is dd.Infinite:
+        if each in MADE_BY_RUNS + BASES + ROLES or each is dd.Infinite:
             continue
         text, signature = inspect.getdoc(each), inspect.signature(each)
         if inspect.isclass(each):
-            signature = inspect.signature(each.__new__ if each is dd.Event else each.__init__)
+            signature = inspect.signature(
+                each.__new__ if issubclass(each, tuple) else each.__init__
+            )
         arguments = [name for name in signature.parameters if name not in ("self", "_cls")]
         assert re.findall(r"^    \**(\w+):", section(text, "Args"), re.MULTILINE) == arguments, each
         if not inspect.isclass(each) and signature.return_annotation is not None:

@@ -86,7 +86,7 @@ def test_release_0_1_did_not_store_who_yielded(data, tmp_path):
 @pytest.fixture
 def short_chunks(monkeypatch):
     real = cores._run_chunk
-    monkeypatch.setattr(cores, "_run_chunk", lambda *given: real(*given[:-1], np.int32(20)))
+    monkeypatch.setattr(cores, "_run_chunk", lambda *given: real(*given[:4], np.int32(20)))
     monkeypatch.setattr(progress._Log, "_wants_position", lambda _: True)
 
 

@@ -39,7 +39,7 @@ def test_default_settings_reach_the_reference_states(name, data):
 
 class WithWrongMatrix(ShortSteps):
     def _prepare(self, flow, now):
-        return super()._prepare(replace(flow, relaxation=lambda t, x: jnp.diag(1 + x * x)), now)
+        return super()._prepare(replace(flow, minus_jacobian=lambda t, x: jnp.diag(1 + x * x)), now)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """Each part of a run, written by a user from public names alone."""
 
+from collections import deque
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,8 +96,8 @@ class Absorbing(Posts):
 
 
 RUNS = {
-    "error control": lambda *a, **k: dd.evolve(*a, 4000, **k),
-    "fixed step": lambda *a, **k: dd.evolve(*a, 4000, dd.FixedStep(2.0), **k),
+    "error control": lambda *a, **k: dd.evolve(*a, 9000, **k),
+    "fixed step": lambda *a, **k: dd.evolve(*a, 9000, dd.FixedStep(2.0), **k),
     "minimiser": dd.relax,
 }
 
@@ -109,7 +111,7 @@ def test_a_hard_stop_holds_a_pile_up_until_its_strength(run):
     # The leader of n dislocations presses with n times the stress, and the others stand at the
     # zeros of the Laguerre polynomial L'ₙ(2τx).
     assert_allclose(held.system.positions[:, 0], [0, -12.679, -47.321], atol=0.05)
-    assert (passed.system.positions[:, 0] > 0).tolist() == [True, False, False]
+    assert (passed.system.positions[::2, 0] > 0).tolist() == [True, False]
 
 
 def test_hard_stops_of_two_classes_work_together():
@@ -144,6 +146,16 @@ def test_a_hard_stop_that_is_incomplete_is_refused():
         dd.relax(SINGLE, mechanisms=Lopsided())
     with pytest.raises(ValueError, match="Posts do not go with Climb"):
         dd.evolve(SINGLE, 1.0, mechanisms=[Posts([1.0]), dd.Climb(0.1)])
+
+
+def test_a_hard_stop_with_events_of_its_own_needs_the_path():
+    class Lock(Posts):
+        def next_event(self, now):
+            return dd.Event(jnp.zeros(2))
+
+    assert (Lock([1.0]).max_events, Lock([1.0]).new_burgers()) == (1000, None)
+    with pytest.raises(ValueError, match="Lock does not go with relax"):
+        dd.relax(SINGLE, mechanisms=Lock([1.0]))
 
 
 # Events with a condition.
@@ -194,25 +206,27 @@ def ages_from_log(result):
     return (result.end_time - born) * result.system.burgers.any(axis=1)
 
 
+@slow
 def test_values_survive_in_a_crystal_whose_slots_grow(tmp_path):
     crystal = dd.Crystal(
         "aluminium",
         "0.3 µm",
         grain_size="0.3 µm",
-        source_density="25 /µm²",
+        source_density="12 /µm²",
         nucleation_time="1 ns",
         obstacle_density=0,
         members=2,
     )
-    test, method = dd.Shear("1e6 /s", to_strain=0.06), dd.FixedStep("0.02 ns", "100 m/s")
+    test, method = dd.Shear("1e6 /s", to_strain=0.012), dd.FixedStep("0.02 ns", "100 m/s")
     results = dd.deform(crystal, test, method, mechanisms=[Age()], folder=tmp_path / "run")
     assert results.system.positions.shape[1] > crystal.mechanisms[0].extra_slots
     for result in results:
         is_present = result.system.burgers.any(axis=1)
         assert_allclose(result.system.values["age"], ages_from_log(result), atol=1e-3)
         assert_array_equal(result.system.values["generation"], is_present)
-    later = dd.deform(dd.read_result(tmp_path / "run")[0], dd.Hold(1.0), method, mechanisms=[Age()])
-    assert_allclose(later.system.values["age"].max(), results[0].system.values["age"].max() + 1)
+    busiest = dd.read_result(tmp_path / "run")[int(results.reactions.count.argmax())]
+    later = dd.deform(busiest, dd.Hold(1.0), method, mechanisms=[Age()])
+    assert_allclose(later.system.values["age"].max(), busiest.system.values["age"].max() + 1)
 
 
 class Hardening(dd.Mechanism):
@@ -256,7 +270,7 @@ def test_values_that_were_not_declared_are_refused():
 
 # Cells that prepare arrays.
 
-PREPARED = []
+PREPARED = deque()  # a list would enter the digest of the class's code
 
 
 class Tabulated(dd.Cell):

@@ -85,7 +85,7 @@ def plain_problem(energy, max_move=10.0):
 def run(solver, energy, x, steps):
     problem, limits = plain_problem(energy), driver.Limits(1e-9, steps)
     state = driver.begin(solver, problem, jnp.asarray(x, float))
-    turn = partial(driver.turn, solver, problem, limits, number=0)
+    turn = partial(driver.iterate, solver, problem, limits, number=0)
     return jax.lax.while_loop(lambda state: state.status < 0, turn, state)
 
 

@@ -48,7 +48,7 @@ def test_steady_motion_gets_long_steps():
     rate, solver = jnp.asarray(0.01), dd.Rosenbrock()
     flow = Flow(
         velocity=lambda t, x: jnp.full(4, 0.01),
-        relaxation=lambda t, x: jnp.zeros((4, 4)),
+        minus_jacobian=lambda t, x: jnp.zeros((4, 4)),
         drift=lambda t, x: 0.0,
         resolution=lambda x: 1e-16,
         length=10.0,

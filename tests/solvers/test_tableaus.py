@@ -43,7 +43,7 @@ def test_the_w_method_damps_what_its_matrix_leaves_out():
 def test_no_long_step_jumps_back_across_a_saddle():
     flow = Flow(
         velocity=lambda t, x: x - x**3,
-        relaxation=lambda t, x: jnp.diag(3 * x * x - 1),
+        minus_jacobian=lambda t, x: jnp.diag(3 * x * x - 1),
         drift=lambda t, x: 0.0,
         resolution=lambda x: 1e-20,
         length=1.0,

@@ -21,7 +21,7 @@ N = 150
 @jax.jit(static_argnums=(0, 2))
 def total(summation, system, gliding=False):
     pairs = summation.sum_for(system, gliding=gliding)
-    energy, gradient = pairs.energy_and_gradient(pairs.terms.positions)
+    energy, gradient = pairs.energy_and_gradient(pairs.pair_terms.positions)
     return energy, -to_kernel_frame(system, gradient)
 
 

@@ -16,7 +16,7 @@ from jaxdd.model.system import System
 def boundaries_of(
     specimen: Specimen, segments: np.ndarray, strength: Any, absorbs: bool
 ) -> GrainBoundaries | None:
-    """The mechanism for these grain boundaries and a coating's interface; None without either."""
+    """Build the mechanism for grain boundaries and a coating's interface; None without either."""
     if np.ndim(strength) or not real_array("boundary_strength", strength) > 0:
         raise ValueError(f"boundary_strength must be one positive stress, but is {strength!r:.60}.")
     strengths = np.full(segments.shape[-3], strength, float)
@@ -31,7 +31,7 @@ def boundaries_of(
 
 
 def in_place_of(own: Any, given: Any, system: System) -> Any:
-    """The mechanism that a run takes, if the user gives one of the same class as a crystal's own.
+    """Return the mechanism to use when the user gives one of the same class as a crystal's own.
 
     That is the given one. But the interface belongs to a coating, and not to its grains, so it
     stays unless the given boundaries have a segment along it.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -17,12 +18,13 @@ from jaxdd.base.memory import require_memory
 from jaxdd.base.parts import bound
 from jaxdd.base.plausibility import NUCLEATION_TIME
 from jaxdd.base.quantities import check_plain_number, physical, plain
-from jaxdd.base.rounding import nearest_whole, without_last_bits
+from jaxdd.base.rounding import nearest_whole, ties_as_in_release_0_2, without_last_bits
 from jaxdd.base.trees import Frozen
 from jaxdd.base.types import Index, Numbers, Quantities, Quantity
 from jaxdd.base.warning import warn_user
 from jaxdd.elasticity.material import Material, material_of
 from jaxdd.elasticity.media.medium import Medium
+from jaxdd.io.netcdf.run_folder import is_of_release_0_2
 from jaxdd.io.reading import padded
 from jaxdd.mechanisms.annihilation import Annihilation
 from jaxdd.mechanisms.mechanism import Mechanism
@@ -123,6 +125,7 @@ class Crystal(Frozen):
         seed: int = 0,
         members: int | None = None,
     ) -> None:
+        arguments = {name: value for name, value in locals().items() if name != "self"}
         metal = material_of(material)
 
         def number(name: str, value: Any, label: str, or_zero: bool = False) -> float:
@@ -205,6 +208,7 @@ class Crystal(Frozen):
         vars(self).update(
             system=system._with(_origin={"seed": seed, **(system._origin or {})}),
             mechanisms=tuple(bound(each, shape, dtype) for each in mechanisms),
+            _arguments=arguments,
         )
 
     def __getitem__(self, index: Index) -> Self:
@@ -213,6 +217,27 @@ class Crystal(Frozen):
 
     def __repr__(self) -> str:
         return f"Crystal({', '.join(map(repr, (self.system, *self.mechanisms)))})"
+
+
+def as_begun_in(start: Any, folder: Any) -> Any:
+    """Return the start for a run in a folder: a crystal as release 0.2 built it, if that began it.
+
+    That release let rounding decide a count of sites, planes or grains that lay halfway between two
+    whole numbers. The members that are left must be of the same crystal as those that are done.
+    """
+    arguments = vars(start).get("_arguments") if isinstance(start, Crystal) else None
+    if arguments is None or folder is None or not is_of_release_0_2(Path(folder)):
+        return start
+    with ties_as_in_release_0_2():
+        earlier = Crystal(**arguments)
+    now, then = (jax.tree.leaves(each) for each in (start, earlier))
+    if len(now) == len(then) and all(map(np.array_equal, now, then)):
+        return start
+    warn_user(
+        f"Release 0.2 began the run in {folder}, and rounded a count in this crystal the other "
+        "way. The run goes on with that release's crystal; read its sites from the result."
+    )
+    return earlier
 
 
 def _sides(size: Any, body: str) -> np.ndarray:
@@ -302,7 +327,10 @@ class _Sites(NamedTuple):
 def _member(
     layout: _Layout, counts: Sequence[int], laws: Sequence[Strengths], seed: tuple[int, int]
 ) -> _Sites:
-    """Each kind has its own stream, so that more obstacles leave the sources as they are."""
+    """Draw the sites and the dislocations of one member.
+
+    Each kind has its own random stream, so that more obstacles leave the sources as they are.
+    """
     random = [np.random.default_rng([*seed, kind]) for kind in range(_GRAINS + 1)]
     (planes, grains), systems = layout.planes(random[_GRAINS]), len(layout.slip_degrees)
     half_width = 0.5 / laws[_SOURCES].mean
@@ -329,7 +357,7 @@ def _member(
 
 
 def _pull_of_dipoles(system: System, degrees: np.ndarray) -> np.ndarray:
-    """The force between two dislocations on each of these planes, times their distance."""
+    """Return the force between two dislocations on each plane, times their distance."""
 
     def of_member(medium: Medium, along: jax.Array) -> jax.Array:
         def energy(distance: float) -> jax.Array:

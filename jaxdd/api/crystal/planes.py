@@ -33,7 +33,7 @@ def _on_planes(points: np.ndarray, along: np.ndarray, spacing: Any) -> np.ndarra
 
 
 class EndlessPlanes(NamedTuple):
-    """Of each slip system of a doubly periodic single crystal."""
+    """The slip planes of a doubly periodic single crystal, which close on themselves."""
 
     sides: np.ndarray
     degrees: np.ndarray
@@ -47,7 +47,10 @@ class EndlessPlanes(NamedTuple):
         return cls(sides, np.rad2deg(np.arctan2(*per_length.T)), 1 / np.hypot(*per_length.T))
 
     def scattered(self, random: np.random.Generator, systems: np.ndarray, room: float) -> Points:
-        """A point for each entry, on a random plane of that slip system, with room to each side."""
+        """Pick a random point on a random plane of each of these slip systems.
+
+        `room`, the free length wanted to each side, does not matter on planes without ends.
+        """
         points, degrees = random.random((len(systems), 2)) * self.sides, self.degrees[systems]
         return Points(
             _on_planes(points, directions_of(degrees), self.spacing[systems, None]), degrees
@@ -107,7 +110,7 @@ class BoundedPlanes:
         return points.positions + along * random.uniform(behind, ahead, len(along))[:, None]
 
     def _chords(self, points: np.ndarray, along: np.ndarray) -> np.ndarray:
-        """Where each plane ends; or half way round, if it runs on along a period."""
+        """Return where each plane ends; or half way round, if it runs on along a period."""
         ends = self.specimen.chords(points, along)
         if len(self.grains.segments):
             segments, tree, half_length = self._boundaries

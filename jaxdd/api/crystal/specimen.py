@@ -38,19 +38,19 @@ class Specimen(NamedTuple):
 
     @property
     def corner(self) -> np.ndarray:
-        """Where the origin of the box lies in the cell."""
+        """Return where the origin of the box lies in the cell."""
         return -self.sides / 2 if self.body == "disk" else -self.sides * ~self.periodic
 
     def wrapped(self, points: np.ndarray) -> np.ndarray:
         return np.where(self.periodic, points % self.sides, points)
 
     def with_images(self, points: np.ndarray) -> np.ndarray:
-        """Those in the neighbouring cells follow them, along the first axis."""
+        """Append the points' periodic images in the neighbouring cells, along the first axis."""
         steps = [(0, -1, 1) if is_periodic else (0,) for is_periodic in self.periodic]
         return np.concatenate([points + self.sides * (i, j) for i in steps[0] for j in steps[1]])
 
     def chords(self, points: np.ndarray, directions: np.ndarray, box: bool = False) -> np.ndarray:
-        """(2, N): where each line enters and leaves the body, or with `box` also the periods."""
+        """Return (2, N): where each line enters and leaves the body; with `box`, one period."""
         with np.errstate(divide="ignore", invalid="ignore"):
             if self.body == "disk":
                 offset, square = points - self.sides / 2, np.sum(directions**2, axis=1)
@@ -69,7 +69,7 @@ class Specimen(NamedTuple):
 
 
 class Grains(NamedTuple):
-    """Each is all that is nearest to its centre."""
+    """The grains of a polycrystal: the Voronoi cells of their centres."""
 
     centres: np.ndarray
     degrees: np.ndarray  # by which its slip systems are turned
@@ -94,7 +94,7 @@ class Grains(NamedTuple):
 
 
 def grain_counts(specimen: Specimen, size: float, shape: str) -> np.ndarray:
-    """How many grains fill the box: of squares, along x and along y; of others, in all."""
+    """Count the grains that fill the box: squares along x and along y, and others in all."""
     ratios = specimen.sides / size if shape == "square" else [specimen.sides.prod() / size**2]
     return np.maximum(nearest_whole(ratios), 1)
 

@@ -43,7 +43,7 @@ class Coating(HalfSpace):
         return self.lx, self.thickness
 
     def _separable(self, core: Array) -> Separable:
-        """It takes out the energy of the mean σxx, with which the substrate resists slip."""
+        """Take out the energy of the mean σxx, with which the substrate resists slip."""
 
         def misfit(p: Lines) -> Array:
             return (p.bx * jnp.maximum(p.y, -self.thickness))[:, None]

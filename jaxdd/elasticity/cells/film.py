@@ -93,7 +93,7 @@ class Film(Body):
         waves, mean = _coupling_of_waves(n[0], length, thickness), _coupling_of_mean(self, core)
 
         def shapes(p: Lines) -> Array:
-            """(N, 4, 2, modes): cosine and sine, each even and odd about the middle plane."""
+            """Return (N, 4, 2, modes): cosine and sine, even and odd about the middle."""
             sine, cosine = phase_of(kernels.wrap(n * (p.x / length)[:, None])).doubled()
             top, bottom = (
                 _fading(2 * pi * n * (depth / length)[:, None]) for depth in (-p.y, thickness + p.y)
@@ -131,7 +131,7 @@ class Film(Body):
 
 
 def _fading(t: Array) -> Array:
-    """The two solutions of (∂² − 1)² = 0 that fade with the depth t."""
+    """Return the two solutions of (∂² − 1)² = 0 that fade with the depth t."""
     exponential = 1 + expm1(-t)
     return jnp.stack([exponential, t * exponential], axis=1)
 

@@ -35,15 +35,15 @@ class Images(NamedTuple):
 
 
 def slope(function: Callable[[Lines], Array], at: Lines, dx: Array, dy: Array) -> Array:
-    """As the dislocations move along (dx, dy)."""
+    """Differentiate a function of dislocations as they move along (dx, dy)."""
     return jax.jvp(lambda x, y: function(at._replace(x=x, y=y)), at[:2], (dx, dy))[1]
 
 
 def across(function: Callable[[Lines], Array], at: Lines) -> Array:
-    """bx ∂/∂y − by ∂/∂x, which takes an Airy stress function to a dislocation's energy in it."""
+    """Apply bx ∂/∂y − by ∂/∂x, which turns an Airy function into a dislocation's energy in it."""
     return slope(function, at, -at.by, at.bx)
 
 
 def energy_from(green: Callable[[Lines, Lines], Array], p: Lines, q: Lines) -> Array:
-    """Of a pair, from a Green function of ∇⁴G = 4π δ."""
+    """Return the energy of a pair, from a Green function of ∇⁴G = 4π δ."""
     return across(lambda p: across(lambda q: green(p, q), q), p)

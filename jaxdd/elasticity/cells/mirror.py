@@ -37,7 +37,7 @@ def _single(core: Array, x: Array) -> _OfHeight:
 
 
 def _row(core: Array, k: Array, x: Array) -> _OfHeight:
-    """ln 2Δ for the period 2π/k, written as in `kernels.unit_row`."""
+    """Return ln 2Δ for the period 2π/k, written as in `kernels.unit_row`."""
     sine, cosine = phase_of(kernels.wrap(x * (k / (2 * pi))))
 
     def at(y: Array) -> _Logarithm:
@@ -55,7 +55,7 @@ def _row(core: Array, k: Array, x: Array) -> _OfHeight:
 
 
 def mirrored(core: Array, period: Any, faces: Sequence[Any]) -> PairEnergy:
-    """In each of the faces at these heights."""
+    """Return the energy of pairs with their mirror images in free faces at these heights."""
     shift_xx, shift_yy = (0, -1) if period is None else kernels.row_shift(core, period)[::2]
     k = None if period is None else 2 * pi / period
 

@@ -28,7 +28,7 @@ def name_of_cell(cell: Cell) -> str:
 
 
 def lengths_of(cell: Cell) -> dict[str, Any]:
-    """Those that a built-in cell has."""
+    """Return the lengths of a built-in cell by name, less those that it lacks."""
     return {name: value for name in cell._leaves if (value := getattr(cell, name)) is not None}
 
 
@@ -37,5 +37,5 @@ def may_lack(kind: type[Cell], name: str) -> bool:
 
 
 def options_of(kind: type[Cell]) -> tuple[str, ...]:
-    """Those that its constructor takes."""
+    """Return the names of the options that a cell's constructor takes."""
     return tuple(name for name in kind._static if name[0] != "_")

@@ -38,7 +38,7 @@ def check_inside(cell: Cell, core: Any, what: str, positions: Any, counts: Any =
         outside = np.asarray(is_outside(cell, positions, core)) & np.asarray(counts)
     if outside.any():
         *member, row = first = tuple(np.argwhere(outside)[0].tolist())
-        more = f", and so do {outside.sum() - 1} more" * bool(outside.sum() > 1)
+        more = f", and so do {outside.sum() - 1} more" if outside.sum() > 1 else ""
         raise ValueError(
             f"Row {row} of {what}{f' of member {member[0]}' if member else ''}, at "
             f"{positions[first].tolist()}, lies outside the body {cell}{more}.{cell._whereabouts}"

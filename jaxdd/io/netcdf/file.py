@@ -174,7 +174,7 @@ def read_netcdf(path: Path, *, system_only: bool = False, most: int | None = Non
             if "scale_factor" in variable.attrs or "add_offset" in variable.attrs:
                 raise ValueError(f"{name} was packed by another program")
             has = variable.dimensions
-            order = [has.index(d) for d in ("member",) * ("member" in has) + dimensions]
+            order = [has.index(d) for d in (("member",) if "member" in has else ()) + dimensions]
             values = variable[tuple(slice(most if d == "member" else None) for d in has) or ...]
             return np.transpose(values, order)
 

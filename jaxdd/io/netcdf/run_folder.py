@@ -141,3 +141,11 @@ def joined(batches: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
 
 def _alone(batch: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: array[0, ...] for name, array in batch.items()}
+
+
+def is_of_release_0_2(folder: Path) -> bool:
+    """Return whether a folder holds a run that release 0.2, or an earlier one, began."""
+    try:
+        return "manifest_version" not in read_json(folder / MANIFEST)
+    except (OSError, ValueError):  # no run, or one that will be reported as damaged
+        return False

@@ -1,7 +1,8 @@
 """The derivatives of a run in time, by taking its recorded steps and events again.
 
 The steps are replayed at the same times, which gives derivatives at fixed times. The time of an
-event or of the end depends on the parameters; the change of that time, times the velocity, is added.
+event or of the end depends on the parameters; the change of that time, times the velocity, is
+added.
 """
 
 from functools import partial
@@ -96,7 +97,7 @@ def _next_row(
     dt = jnp.where(steps, record.times[row + 1] - t, first_dt(method, flow.rate) * 1e-9)
     move = jnp.where(steps, method._replayed(flow, now, dt, record.were_short[row + 1]), 0)
     if dynamics.contact:
-        # Passing a hard stop has no derivative. The replay then strays from the run, which voids it.
+        # Passing a hard stop has no derivative. The replay then strays, which voids it.
         move = dynamics.contact.stopped(move, may_pass=False)
     after = place._replace(x=place.x + move)
     if place.configuration is not None:

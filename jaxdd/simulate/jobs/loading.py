@@ -133,8 +133,8 @@ class LoadJob(Job):
         if rows is not None:  # a chunk gets a fixed number of times, so that any list fits
             saved = rows.get("curves", 0) if len(times) else 0
             times = resized(times[saved:], buffer_rows(size), np.full(buffer_rows(size), np.inf))
-        places, last_place = max(self.history - 1, 0), self._curve_rows(task) - 1
-        return Saving(np.int32(places), np.int32(last_place), times, np.int32(saved))
+        history_rows, end_row = max(self.history - 1, 0), self._curve_rows(task) - 1
+        return Saving(np.int32(history_rows), np.int32(end_row), times, np.int32(saved))
 
     def _curve_rows(self, task: LoadTask) -> int:
         return self.history or task.times.shape[-1] + 1
@@ -280,7 +280,7 @@ def _load_control(task: LoadTask, has_no_limits: bool) -> LoadControl:
         is_list = isinstance(protocol, Legs)
         return LegsInTime._of(
             path=load_path_of(protocol) if task.path is None else task.path,
-            legs=np.int32(len(legs_of(protocol))) if is_list else None,
+            leg_count=np.int32(len(legs_of(protocol))) if is_list else None,
             modulus=task.modulus if is_list else None,
             beginning=task.start,
         )

@@ -25,7 +25,7 @@ from jaxdd.simulate.run import Capacity, Inputs, Saving
 from jaxdd.simulate.tables import Tables, history_in_order, latest
 from jaxdd.sums.choice import Summation
 
-_SHEAR = np.array([[0, 1], [1, 0]])
+_SHEAR: Any = np.array([[0, 1], [1, 0]])
 
 
 class RelaxTask(NamedTuple):
@@ -47,8 +47,10 @@ class RelaxJob(Job):
             # The direction serves only the log of events, whose strain is the shear strain.
             load=Load(_SHEAR.astype(dtype), task.stress, area=None),
             protocol=ConstantStress._of(tol=task.tol),
-            saving=Saving(places=np.int32(self.table_lengths(task)["history"] - 1)),
-            capacity=Capacity(np.int32(limits), np.bool_(False), np.int32(0)) if reacts else None,
+            saving=Saving(history_rows=np.int32(self.table_lengths(task)["history"] - 1)),
+            capacity=Capacity(np.array(limits, np.int32), np.bool_(False), np.int32(0))
+            if reacts
+            else None,
             max_steps=task.max_steps,
         )
 

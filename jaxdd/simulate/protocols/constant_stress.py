@@ -12,7 +12,7 @@ from jaxdd.simulate.run import LoadControl, Run
 from jaxdd.simulate.state import State
 from jaxdd.simulate.tables import Entry, history_entry
 from jaxdd.solvers.minimise import driver
-from jaxdd.solvers.problem import Problem, count, largest
+from jaxdd.solvers.problem import Problem, as_int32, largest
 
 DEFAULT_TOL = -1.0  # stands for the default, so that giving a tolerance compiles nothing again
 
@@ -20,7 +20,7 @@ DEFAULT_TOL = -1.0  # stands for the default, so that giving a tolerance compile
 class ConstantStress(LoadControl):
     """All of the stress is the load's prestress, and τ is 0. Its stepper is a `Minimiser`.
 
-    In an open cell, it lets go of clusters that are driven off. Its progress then marks their slots.
+    In an open cell, it lets go of clusters that are driven off. Its progress marks their slots.
     """
 
     tol: Array
@@ -47,11 +47,13 @@ class ConstantStress(LoadControl):
     def judged(self, run: Run, state: State) -> State:
         if self.removes_dislocations:
             state = after_escape(run, state)
-        return state._replace(status=jnp.maximum(state.memory.status, count(Status.RUNNING)))
+        return state._replace(status=jnp.maximum(state.memory.status, as_int32(Status.RUNNING)))
 
     def entries(self, run: Run, before: State, after: State) -> dict[str, Entry]:
         point, is_new = after.now, driver.has_new_point(before.memory, after.memory)
-        entry = history_entry(after.steps, run.inputs.saving.places, is_new, after.status >= 0)
+        entry = history_entry(
+            after.steps, run.inputs.saving.history_rows, is_new, after.status >= 0
+        )
         energy = driver.exact_energy(run.stepper.method, self._problem, point, entry.is_due)
         columns = {
             "force_evaluations": after.evaluations,

@@ -14,7 +14,7 @@ from jaxdd.simulate.landscape import Landscape
 from jaxdd.simulate.reactions import after_jump
 from jaxdd.simulate.run import Run
 from jaxdd.simulate.state import Configuration, State
-from jaxdd.solvers.problem import Point, count, dot
+from jaxdd.solvers.problem import Point, as_int32, dot
 from jaxdd.sums.slip import Slip
 
 
@@ -35,7 +35,12 @@ def may_escape(landscape: Landscape, slip: Slip) -> bool:
     stays_in_period = slip is Slip.ALONG_ROWS and any(periodic_axes(cell))
     is_open = any(side is None for side in cell.sides())
     has_enough = len(landscape.moving) > 2
-    return has_enough and is_open and not stays_in_period and not landscape.terms.of_unknown_scale
+    return (
+        has_enough
+        and is_open
+        and not stays_in_period
+        and not landscape.extra_energies.of_unknown_scale
+    )
 
 
 def after_escape(run: Run, state: State) -> State:
@@ -57,7 +62,7 @@ def after_escape(run: Run, state: State) -> State:
         jumped = after_jump(run, state, after, cluster.members, run.zero)
         return jumped._replace(progress=state.progress | cluster.members)
 
-    status = jnp.where(cluster.is_endless, count(Status.UNBOUNDED), state.memory.status)
+    status = jnp.where(cluster.is_endless, as_int32(Status.UNBOUNDED), state.memory.status)
     return when(
         cluster.escapes, let_go, state._replace(memory=state.memory._replace(status=status))
     )

@@ -17,7 +17,7 @@ from jaxdd.simulate.run import LoadControl, Run
 from jaxdd.simulate.state import State
 from jaxdd.simulate.steppers.moving import TimeStepper
 from jaxdd.simulate.tables import Entry, history_entry
-from jaxdd.solvers.problem import count, largest
+from jaxdd.solvers.problem import as_int32, largest
 from jaxdd.solvers.status import first_that_holds
 
 _STEPS_BEFORE_FORECAST = 1000
@@ -26,50 +26,52 @@ _STEPS_OF_A_CHANGING_FIELD = 100  # at least, in each leg
 
 
 class LegsInTime(LoadControl):
-    """The protocol of a run in time. A single protocol such as `Ramp` is a list of one leg.
+    """The protocol of a run in time. A lone protocol is a path of one leg.
 
     Attributes:
         path: the legs, stacked, with padding after the last.
-        legs: how many are real. It is None for a single protocol from rest, whose history is
-            spaced evenly in steps. Otherwise each leg has an equal share of the history, spaced
-            evenly on the way to its end.
+        leg_count: how many are real. Each has an equal share of the history, spaced evenly on the
+            way to its end. It is None for a lone protocol from rest that is no `Leg`, such as
+            `Ramp`, whose history is spaced evenly in steps.
         modulus: stress over elastic strain, for legs under strain control; or None.
         beginning: the end of the result that the run goes on from; or None.
     """
 
     path: LoadSegment
-    legs: Any
+    leg_count: Any
     modulus: Array | None
     beginning: Start | None
     first_leg: ActiveLeg  # once it is prepared
-    _leaves = ("path", "legs", "modulus", "beginning")
+    _leaves = ("path", "leg_count", "modulus", "beginning")
 
     def prepared(self, run: Run) -> Self:
         if "first_leg" in vars(self):
             return self
         start = self.beginning or Start(run.zero, run.zero, run.zero)
         traced = self._with(path=jax.tree.map(jnp.asarray, self.path))  # to take traced indices
-        return traced._with(first_leg=traced._leg(run, count(0), start, count(0)))
+        return traced._with(first_leg=traced._leg(run, as_int32(0), start, as_int32(0)))
 
     def first_time(self, run: Run) -> Array:
         return self.first_leg.start.time
 
     def start(self, run: Run) -> LegProgress:
-        progress = LegProgress(self.first_time(run), count(0))
-        if self.legs is not None:
-            progress = progress._replace(place=count(-1))
+        progress = LegProgress(self.first_time(run), as_int32(0))
+        if self.leg_count is not None:
+            progress = progress._replace(history_row=as_int32(-1))
         if len(self.path.to_strain) == 1:
             return progress
         return progress._replace(leg=self.first_leg, has_ended=jnp.bool_(False), first_x=run.origin)
 
     def _leg(self, run: Run, number: Array, start: Start, first_step: Array) -> ActiveLeg:
         segment = take(self.path, number)
-        schedule = scheduled_from(segment, start, self._modulus(run))
-        to_stress = jnp.where(segment.is_strain_controlled, segment.to_stress, jnp.inf)
+        schedule, to_stress = segment.schedule, run.zero + jnp.inf
+        if self.leg_count is not None:  # a lone protocol is scheduled from rest as it stands
+            schedule = scheduled_from(segment, start, self._modulus(run))
+            to_stress = jnp.where(segment.is_strain_controlled, segment.to_stress, jnp.inf)
         duration = jnp.fmin(schedule.until_time - start.time, schedule.clock_at_end())
         longest, steps = schedule.longest_step, []
-        if self.legs is not None:
-            steps.append(self._places_of_leg(run).astype(run.zero.dtype))
+        if self.leg_count is not None:
+            steps.append(self._rows_of_leg(run).astype(run.zero.dtype))
         if run.roles.fields_in_time:
             steps.append(run.zero + _STEPS_OF_A_CHANGING_FIELD)
         for fewest in steps:
@@ -82,8 +84,8 @@ class LegsInTime(LoadControl):
         """Return the modulus; without one, no leg uses it, and any finite number will do."""
         return run.zero + 1 if self.modulus is None else self.modulus
 
-    def _places_of_leg(self, run: Run) -> Array:
-        return jnp.maximum(run.inputs.saving.places // self.legs, 1)
+    def _rows_of_leg(self, run: Run) -> Array:
+        return jnp.maximum(run.inputs.saving.history_rows // self.leg_count, 1)
 
     def before_step(self, run: Run, state: State) -> State:
         progress, now = state.progress, state.now
@@ -113,12 +115,12 @@ class LegsInTime(LoadControl):
         saves = ~state.has_jumped & (state.now.t >= next_time_to_save(run, state))
         progress = progress._replace(saved=progress.saved + saves)
         has_ended = jnp.isin(status, jnp.asarray(FINISHED)) & ~state.has_jumped
-        if self.legs is not None:
-            progress = progress._replace(place=self._place(run, state, has_ended))
+        if self.leg_count is not None:
+            progress = progress._replace(history_row=self._history_row(run, state, has_ended))
         if progress.leg is not None:
-            goes_on = has_ended & (leg.number + 1 < self.legs)
+            goes_on = has_ended & (leg.number + 1 < self.leg_count)
             progress = progress._replace(has_ended=goes_on)
-            status = jnp.where(goes_on, count(Status.RUNNING), status)
+            status = jnp.where(goes_on, as_int32(Status.RUNNING), status)
         return state._replace(status=status, progress=progress)
 
     def _status_of_leg(self, run: Run, state: State) -> Array:
@@ -170,13 +172,13 @@ class LegsInTime(LoadControl):
         glide = state.now.x if first_x is None else state.now.x - first_x
         return landscape.ran_away(glide, force) & (waits_for_rest | too_slow) & ~may_arrive
 
-    def _place(self, run: Run, state: State, has_ended: Array) -> Array:
+    def _history_row(self, run: Run, state: State, has_ended: Array) -> Array:
         """Return the last row of the history that the run has reached."""
-        places, earlier = self._places_of_leg(run), state.progress.place
+        rows, earlier = self._rows_of_leg(run), state.progress.history_row
         share = self._share_of_leg(run, state)
-        within_leg = jnp.minimum(count(share * places.astype(share.dtype)), places - 1)
-        place = active_leg(run, state).number * places + jnp.where(has_ended, places, within_leg)
-        return jnp.where(state.has_jumped, earlier, jnp.maximum(place, earlier))
+        within_leg = jnp.minimum(as_int32(share * rows.astype(share.dtype)), rows - 1)
+        row = active_leg(run, state).number * rows + jnp.where(has_ended, rows, within_leg)
+        return jnp.where(state.has_jumped, earlier, jnp.maximum(row, earlier))
 
     def _share_of_leg(self, run: Run, state: State) -> Array:
         """Return how much of the leg is done, from 0 to 1, by the end that is nearest."""
@@ -189,22 +191,20 @@ class LegsInTime(LoadControl):
             leg.share_of_stress(self.stress(run, state)),
             jnp.isfinite(schedule.until_speed) * steps / (steps + 1000),
         ]
-        # Rounding must not put a step that lands on a place just before it.
+        # Rounding must not put a step that lands on a row just before it.
         return jnp.clip(jnp.nan_to_num(jnp.stack(shares)).max() * (1 + 1e-6), 0, 1)
 
     def entries(self, run: Run, before: State, after: State) -> dict[str, Entry]:
         now, saving, is_last = after.now, run.inputs.saving, after.status >= 0
-        if self.legs is None:
-            entry = history_entry(after.steps, saving.places, ~after.has_jumped, is_last)
+        if self.leg_count is None:
+            entry = history_entry(after.steps, saving.history_rows, ~after.has_jumped, is_last)
         else:
-            place = after.progress.place
-            is_new = (place > before.progress.place) & (saving.places > 0)
-            entry = Entry(is_new | is_last, place, {"index": place + is_last, "stride": count(1)})
+            row = after.progress.history_row
+            is_new = (row > before.progress.history_row) & (saving.history_rows > 0)
+            entry = Entry(is_new | is_last, row, {"index": row + is_last, "stride": as_int32(1)})
         saves = after.progress.saved > before.progress.saved
-        place = jnp.where(saves, before.progress.saved, entry.place)
-        entry = Entry(
-            entry.is_due | saves, jnp.where(is_last, saving.last_place, place), entry.columns
-        )
+        row = jnp.where(saves, before.progress.saved, entry.row)
+        entry = Entry(entry.is_due | saves, jnp.where(is_last, saving.end_row, row), entry.columns)
         speed = run.landscape.mean_speed(now.velocity)
         curves = with_curves(entry, run, after, run.load.strain(now.x), speed)
         if not run.program.is_recorded:
@@ -214,8 +214,8 @@ class LegsInTime(LoadControl):
 
     def summary(self, run: Run, state: State) -> dict[str, Any]:
         found = end_of_curves(run, state) | {"saved": state.progress.saved}
-        if self.legs is not None:
-            share = state.progress.place / (self._places_of_leg(run) * self.legs)
+        if self.leg_count is not None:
+            share = state.progress.history_row / (self._rows_of_leg(run) * self.leg_count)
             found["share"] = jnp.maximum(share, 0)
         return found
 

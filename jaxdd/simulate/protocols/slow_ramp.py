@@ -48,7 +48,9 @@ class SlowRamp(LoadControl):
     def entries(self, run: Run, before: State, after: State) -> dict[str, Entry]:
         old, new, now, is_last = before.memory, after.memory, after.now, after.status >= 0
         index = jnp.where(new.flowing, new.points, new.points - 1)
-        entry = history_entry(index, run.inputs.saving.places, new.points > old.points, is_last)
+        entry = history_entry(
+            index, run.inputs.saving.history_rows, new.points > old.points, is_last
+        )
         strain = run.load.strain(now.x) - new.first_strain
         speed = run.inputs.mobility * run.landscape.mean_speed(now.velocity) * new.flowing
         has_avalanche = new.avalanches > old.avalanches
@@ -58,8 +60,8 @@ class SlowRamp(LoadControl):
         }
         if run.program.is_recorded:
             # The last stable state before each avalanche, and at the end that before the flow.
-            place = jnp.where(has_avalanche, old.avalanches, self.schedule.max_events)
-            entries["onsets"] = Entry(has_avalanche | is_last, place, new.onset.rest._asdict())
+            row = jnp.where(has_avalanche, old.avalanches, self.schedule.max_events)
+            entries["onsets"] = Entry(has_avalanche | is_last, row, new.onset.rest._asdict())
         return entries
 
     def summary(self, run: Run, state: State) -> dict[str, Any]:

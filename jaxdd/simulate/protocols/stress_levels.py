@@ -11,7 +11,7 @@ from jaxdd.simulate.run import LoadControl, Run
 from jaxdd.simulate.state import State
 from jaxdd.simulate.tables import Entry, history_entry
 from jaxdd.solvers.minimise import driver
-from jaxdd.solvers.problem import Problem, count
+from jaxdd.solvers.problem import Problem, as_int32
 from jaxdd.solvers.status import first_that_holds
 
 
@@ -28,7 +28,7 @@ class StressLevels(LoadControl):
     _leaves = ("schedule",)
 
     def start(self, run: Run) -> _Progress:
-        return _Progress(count(0), run.zero)
+        return _Progress(as_int32(0), run.zero)
 
     def before_step(self, run: Run, state: State) -> State:
         is_done = state.memory.status >= 0
@@ -72,15 +72,15 @@ class StressLevels(LoadControl):
         )
 
     def _outcome_of_level(self, run: Run, state: State, has_strain: Array) -> Array:
-        """Return the minimiser's status. With a `pause_above`, a level ends before it is at rest."""
+        """Return the minimiser's status. With a `pause_above`, a level may end before rest."""
         status, pause_above = state.memory.status, self.schedule.pause_above
         ends = (_mean_speed(run, state) <= pause_above) | has_strain
         ends &= jnp.isfinite(pause_above) & (status == Status.RUNNING)
-        return jnp.where(ends, count(Status.CONVERGED), status)
+        return jnp.where(ends, as_int32(Status.CONVERGED), status)
 
     def entries(self, run: Run, before: State, after: State) -> dict[str, Entry]:
         (level, first_strain), is_done = after.progress, after.memory.status >= 0
-        entry = history_entry(level, run.inputs.saving.places, is_done, after.status >= 0)
+        entry = history_entry(level, run.inputs.saving.history_rows, is_done, after.status >= 0)
         strain = jnp.where(level == 0, 0, run.load.strain(after.now.x) - first_strain)
         return {"curves": with_curves(entry, run, after, strain, _mean_speed(run, after))}
 

@@ -25,7 +25,7 @@ from jaxdd.simulate.steppers.moving import refresh_or_step
 from jaxdd.solvers.continuation.branch import Checked, check, factorise_at, next_increment, settle
 from jaxdd.solvers.integrate.flow import Moment, flow_of
 from jaxdd.solvers.integrate.integrator import ControllerState
-from jaxdd.solvers.problem import Problem, count, dot, largest
+from jaxdd.solvers.problem import Problem, as_int32, dot, largest
 
 # All in mean spacings.
 _BRANCH_MOVE = 0.02  # the longest predicted move along a branch
@@ -97,8 +97,8 @@ class FollowBranch(Stepper):
             controller=self.method._first_controller_state(run.landscape.scales.stiffness),
             onset=_Onset(zero, zero, no, rest if run.program.is_recorded else None),
             first_strain=zero,
-            points=count(0),
-            avalanches=count(0),
+            points=as_int32(0),
+            avalanches=as_int32(0),
             avalanche=dict.fromkeys(("stress", "strain_before", "strain", "energy"), zero),
         )
 

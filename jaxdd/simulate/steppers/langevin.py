@@ -62,9 +62,9 @@ def _longest_steps(run: Run, step: NextStep, now: Moment, diffusion: Array) -> l
     )
     gradient = run.load.gradient(now.x)
     stiffness += step.dynamics.leg.schedule.stiffness * dot(gradient, gradient) / run.load.area
-    if landscape.terms.of_unknown_scale:
+    if landscape.extra_energies.of_unknown_scale:
         level = step.dynamics.level(now.t, step.clock(now.t), now.x)
-        stiffness += landscape.terms_at(level).stiffest(now.x)
+        stiffness += landscape.extra_energies_at(level).stiffest(now.x)
     limits = [
         _RELAXATION_PER_STEP / (mobility * stiffness),
         _KICK_PER_GAP**2 * b2 / (stiffness * diffusion),

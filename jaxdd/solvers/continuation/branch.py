@@ -12,7 +12,7 @@ from jax import Array
 from jaxdd.base.control import while_loop
 from jaxdd.solvers.linear import algebra
 from jaxdd.solvers.minimise.newton import least_damping
-from jaxdd.solvers.problem import Problem, count, dot, largest
+from jaxdd.solvers.problem import Problem, as_int32, dot, largest
 
 _MAX_ITERATIONS = 16
 _PRECISION_IN_REACH = 2e-4
@@ -87,7 +87,7 @@ def settle(problem: Problem, factor: Any, x: Array, reach: Array) -> Settled:
         return _Broyden(Settled(new, found, k + 1), correction, gains, probes, failed)
 
     no, none = jnp.bool_(False), jnp.zeros((_MAX_ITERATIONS, len(x)), x.dtype)
-    first = _Broyden(Settled(x, no, count(0)), none[0], none, none, no)
+    first = _Broyden(Settled(x, no, as_int32(0)), none[0], none, none, no)
     return while_loop(lambda s: ~s.settled.found & ~s.failed, improve, first).settled
 
 

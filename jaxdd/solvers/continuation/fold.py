@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdd.base.control import while_loop
 from jaxdd.solvers.linear import algebra
-from jaxdd.solvers.problem import count, dot
+from jaxdd.solvers.problem import as_int32, dot
 
 _MAX_ITERATIONS = 40
 
@@ -70,5 +70,5 @@ def locate_fold(
         return hopeful & ~search.fold.found
 
     zero = jnp.zeros_like(speed)
-    first = _Search(start._replace(found=jnp.bool_(False)), zero, zero, zero, count(0))
+    first = _Search(start._replace(found=jnp.bool_(False)), zero, zero, zero, as_int32(0))
     return while_loop(unfinished, improve, first).fold

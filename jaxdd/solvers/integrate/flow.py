@@ -24,14 +24,14 @@ class Flow:
     """The equation dx/dt = velocity(t, x): a gradient flow, with a mobility law for each entry."""
 
     velocity: Callable[[Array, Array], Array]
-    relaxation: Callable[[Array, Array], Any]  # −∂velocity/∂x at (t, x), a symmetric matrix
+    minus_jacobian: Callable[[Array, Array], Any]  # −∂velocity/∂x at (t, x), a symmetric matrix
     drift: Callable[[Array, Array], Array]  # ∂velocity/∂t at (t, x)
     resolution: Callable[[Array], Array]  # the least change of each entry that rounding allows
     length: Array  # a typical distance between entries
     rate: Array  # at which two entries that far apart relax
     # The slope of each entry's mobility law, which multiplies its row of both derivatives above.
     slopes: Callable[[Array, Array], Array] | None = None
-    # The stiffest couplings of `relaxation`; given where using those alone saves time.
+    # The stiffest couplings of `minus_jacobian`; given where using those alone saves time.
     stiff_part: Callable[[Array, Array], Any] | None = None
     # For each entry, a length that replaces `length` in the error allowed, if it is shorter.
     finest: Callable[[Array], Array] | None = None
@@ -51,7 +51,7 @@ class Linearised:
     """The Jacobian ∂velocity/∂x of a flow at one moment."""
 
     def __init__(self, flow: Flow, t: Array, x: Array) -> None:
-        self._matrix = flow.relaxation(t, x)
+        self._matrix = flow.minus_jacobian(t, x)
         self.rates = algebra.diagonal(self._matrix)
         self.slopes = jnp.ones_like(x)
         if flow.slopes is not None:
@@ -71,7 +71,7 @@ def flow_of(problem: Problem) -> Flow:
     stiff_part = problem.stiff_part
     return Flow(
         velocity=lambda t, x: -problem.evaluate(x).gradient,
-        relaxation=lambda t, x: problem.hessian(x),
+        minus_jacobian=lambda t, x: problem.hessian(x),
         drift=lambda t, x: jnp.zeros_like(t),
         resolution=problem.resolution,
         length=problem.length,

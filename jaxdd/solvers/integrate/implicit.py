@@ -11,7 +11,7 @@ from jaxdd.base.control import while_loop
 from jaxdd.solvers.integrate.flow import Flow, Linearised, Moment
 from jaxdd.solvers.integrate.integrator import Attempt, Integrator
 from jaxdd.solvers.integrate.stiff import LinearlyImplicit
-from jaxdd.solvers.problem import count
+from jaxdd.solvers.problem import as_int32
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,6 @@ class Implicit(Integrator):
         move, solved, iterations = while_loop(
             lambda state: ~state[1] & (state[2] < most) & jnp.isfinite(state[0]).all(),
             improve,
-            (jnp.zeros_like(now.x), jnp.bool_(False), count(0)),
+            (jnp.zeros_like(now.x), jnp.bool_(False), as_int32(0)),
         )
         return jnp.where(solved, move, jnp.nan), iterations

@@ -14,7 +14,7 @@ from jaxdd.base.quantities import TakesQuantities
 from jaxdd.base.trees import conformed_to, select
 from jaxdd.base.types import Numbers
 from jaxdd.solvers.integrate.flow import Flow, Linearised, Moment, flow_of
-from jaxdd.solvers.problem import Point, Problem, Solver, Step, count, dot, largest
+from jaxdd.solvers.problem import Point, Problem, Solver, Step, as_int32, dot, largest
 
 _MAX_ATTEMPTS = 60
 
@@ -94,7 +94,7 @@ class Integrator(Solver, TakesQuantities):
         )
 
     @classmethod
-    def _label_of(cls, name: str) -> str | None:
+    def _unit_of(cls, name: str) -> str | None:
         return {"dt": "B/D", "max_speed": "D b/B"}.get(name)
 
     def increment(self, flow: Flow, now: Moment, dt: Array) -> tuple[Numbers, ...]:
@@ -138,7 +138,7 @@ class Integrator(Solver, TakesQuantities):
             found = self.increment(flow, start, dt)
             parts = len(found) if isinstance(found, tuple) and len(found) == 3 else 2
             complaint = f"{type(self).__name__}.increment must return a change of x and a count"
-            return conformed_to((now.x, count(0), now.x)[:parts], found, complaint)
+            return conformed_to((now.x, as_int32(0), now.x)[:parts], found, complaint)
 
         if len(step.eval_shape(now, dt)) == 2:
             return self._with_error(step, flow, now, dt)
@@ -275,7 +275,7 @@ def advance(
 
 
 def no_advance(now: Moment, dt: Array) -> Advance:
-    return Advance(now, dt, jnp.bool_(False), count(0), count(0), jnp.zeros_like(dt))
+    return Advance(now, dt, jnp.bool_(False), as_int32(0), as_int32(0), jnp.zeros_like(dt))
 
 
 def within(distance: Array) -> StepLimit:
@@ -299,6 +299,8 @@ def _by_doubling(step: PlainStep, order: int, flow: Flow, now: Moment, dt: Array
         move, cost = step(start, jnp.where(k == 0, dt, dt / 2))
         return moves.at[k].set(move), evaluations + cost
 
-    moves, evaluations = lax.fori_loop(0, 3, part, (jnp.zeros((3, len(now.x)), dt.dtype), count(1)))
+    moves, evaluations = lax.fori_loop(
+        0, 3, part, (jnp.zeros((3, len(now.x)), dt.dtype), as_int32(1))
+    )
     halves = moves[1] + moves[2]
     return Attempt(halves, (halves - moves[0]) / (2**order - 1), evaluations)

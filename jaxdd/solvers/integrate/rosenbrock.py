@@ -21,7 +21,7 @@ from jaxdd.solvers.integrate.integrator import (
 )
 from jaxdd.solvers.integrate.stiff import LinearlyImplicit, ShortSteps
 from jaxdd.solvers.integrate.tableaus import GRK4T, RODAS3, RODAS4
-from jaxdd.solvers.problem import count, largest
+from jaxdd.solvers.problem import as_int32, largest
 
 _LONGEST_SHORT_STEP = 0.8  # over the flow's rate; beyond it, the distant pairs turn stiff
 _SAFE_SHORT_STEP = 3  # over an estimate of the fastest rate that it leaves out
@@ -47,7 +47,8 @@ class Rosenbrock(Integrator):
     In large systems, it takes the whole Hessian only for long steps.
 
     Args:
-        step_error: the error allowed in one step, in mean spacings.
+        step_error: the error allowed in one step, in mean spacings of the dislocations. A source
+            counts as two of those, and in a closed cell the spacing is that of the start.
         dt: a fixed step in B/D, in place of error control.
 
     Examples:
@@ -94,9 +95,11 @@ class Rosenbrock(Integrator):
         return jnp.where(was_short, *moves)
 
     def _first_controller_state(self, rate: Array) -> ControllerState:
-        first = jnp.bool_(False), _LONGEST_SHORT_STEP / rate, count(_LEAST_PATIENCE), count(0)
+        first = jnp.bool_(False), _LONGEST_SHORT_STEP / rate, as_int32(_LEAST_PATIENCE), as_int32(0)
         return (
-            super()._first_controller_state(rate)._replace(own=_Choice(*first, 0 * rate, count(0)))
+            super()
+            ._first_controller_state(rate)
+            ._replace(own=_Choice(*first, 0 * rate, as_int32(0)))
         )
 
     def _took_short_step(self, controller: ControllerState) -> Array:
@@ -143,7 +146,7 @@ class Rosenbrock(Integrator):
         failures = jnp.where(
             is_long & (controller.dt >= worthwhile), 0, last.failures + (tries & is_long)
         )
-        patience = count(max(cost, _LEAST_PATIENCE)) << jnp.minimum(failures, _MOST_DOUBLINGS)
+        patience = as_int32(max(cost, _LEAST_PATIENCE)) << jnp.minimum(failures, _MOST_DOUBLINGS)
         wait = jnp.where(is_long | ~is_hopeful, patience, jnp.maximum(last.wait - 1, 0))
         # During long steps it creeps up, so that short ones get another chance.
         short_dt = jnp.where(
@@ -161,7 +164,7 @@ def _has_ample_memory() -> bool:
 
 def _in_part(flow: Flow) -> Flow:
     assert flow.stiff_part is not None
-    return replace(flow, relaxation=flow.stiff_part)
+    return replace(flow, minus_jacobian=flow.stiff_part)
 
 
 def _rate_left_out(flow: Flow, now: Moment, seed: Array) -> Array:
@@ -173,7 +176,7 @@ def _rate_left_out(flow: Flow, now: Moment, seed: Array) -> Array:
     signs = jax.random.rademacher(jax.random.key(seed), now.x.shape, now.x.dtype)
     whole = -jax.jvp(lambda x: flow.velocity(now.t, x), (now.x,), (signs,))[1]
     slopes = 1 if flow.slopes is None else flow.slopes(now.t, now.x)
-    return largest(whole - slopes * _in_part(flow).relaxation(now.t, now.x).times(signs))
+    return largest(whole - slopes * _in_part(flow).minus_jacobian(now.t, now.x).times(signs))
 
 
 def _cost_of_long_step(n: int) -> float:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxdd.solvers.integrate.flow import Flow, Linearised, Moment
 from jaxdd.solvers.integrate.integrator import Attempt, Integrator
 from jaxdd.solvers.integrate.tableaus import RODAS3, STABILISED_W, Tableau
-from jaxdd.solvers.problem import count, dot, largest
+from jaxdd.solvers.problem import as_int32, dot, largest
 
 _ERROR_PER_GAP = 0.05
 
@@ -65,7 +65,7 @@ class LinearlyImplicit(Integrator):
         """Try one step. If `t_end` is given, also return the velocity at its end."""
         method, gammas = self.tableau, self.tableau.gammas
         is_new_place = [row.any() for row in np.diff(method.places, axis=0)]
-        evaluations = count(sum(is_new_place[:-1]))
+        evaluations = as_int32(sum(is_new_place[:-1]))
         is_new_place[-1] = t_end is not None
         fractions, drifts = (method.places[1:] @ gammas).sum(axis=1), gammas.sum(axis=1)
         table = np.column_stack(
@@ -88,7 +88,7 @@ class LinearlyImplicit(Integrator):
             )
             return _Stages(stages, move, velocity, last.done + 1), None
 
-        first = _Stages(jnp.zeros((n, len(now.x)), dt.dtype), now.x, now.velocity, count(0))
+        first = _Stages(jnp.zeros((n, len(now.x)), dt.dtype), now.x, now.velocity, as_int32(0))
         stages, move, velocity, _ = lax.scan(add_stage, first, jnp.asarray(table, dt.dtype))[0]
         error = dot(errors, stages)
         if flow.seeks_rest and self.dt is None:

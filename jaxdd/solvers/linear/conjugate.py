@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.base.control import while_loop
-from jaxdd.solvers.problem import count, dot
+from jaxdd.solvers.problem import as_int32, dot
 
 
 class Iterate(NamedTuple):
@@ -60,5 +60,5 @@ def conjugate_gradients(
     return while_loop(
         lambda it: ~it.converged & ~it.unstable & (it.iterations < max_iterations),
         improve,
-        Iterate(zeros, right, zeros, zeros, one, one, count(0), no, no),
+        Iterate(zeros, right, zeros, zeros, one, one, as_int32(0), no, no),
     )

@@ -11,7 +11,7 @@ from jaxdd.base.checks import between, one_of, positive
 from jaxdd.base.control import while_loop
 from jaxdd.base.trees import select
 from jaxdd.solvers.linear import algebra
-from jaxdd.solvers.problem import Point, Problem, Solver, Step, count, dot, largest, lowered
+from jaxdd.solvers.problem import Point, Problem, Solver, Step, as_int32, dot, largest, lowered
 
 _MAX_ALPHA = 1e3  # the step is then within 0.1% of the longest that g = c‖x‖² allows
 _MAX_CUTS = 60
@@ -86,7 +86,7 @@ class BPG(Solver):
         if self.d is None:
             longest = jnp.where(longest < 1, longest / (1 - longest), _MAX_ALPHA)
         first = _Backtracking(
-            jnp.minimum(alpha, 0.99 * longest), point, jnp.bool_(False), count(0), count(0)
+            jnp.minimum(alpha, 0.99 * longest), point, jnp.bool_(False), as_int32(0), as_int32(0)
         )
         last = while_loop(lambda s: ~s.accepted & (s.cuts < _MAX_CUTS), attempt, first)
         new = select(last.accepted, last.point, point)
@@ -130,7 +130,7 @@ class BPG(Solver):
             move = -gradient_step / spring
         else:
             move = _quartic_move(point.x, gradient_step, spring, _radius2(problem, point.x))
-        return problem.evaluate(point.x + move), jnp.bool_(True), count(1)
+        return problem.evaluate(point.x + move), jnp.bool_(True), as_int32(1)
 
     def _implicit_point(
         self, problem: Problem, point: Point, alpha: Array, weight: float
@@ -157,7 +157,9 @@ class BPG(Solver):
             hopeful = jnp.isfinite(remaining).all() & (steps < _NEWTON_STEPS)
             return hopeful & ((steps == 0) | ~solved(z, remaining))
 
-        z, remaining, steps = while_loop(unfinished, improve, (point, correction(point), count(0)))
+        z, remaining, steps = while_loop(
+            unfinished, improve, (point, correction(point), as_int32(0))
+        )
         return z, solved(z, remaining), steps
 
 

@@ -10,7 +10,7 @@ from jaxdd.base.control import in_any_needed_member, when
 from jaxdd.base.trees import conformed_to
 from jaxdd.solvers.linear import algebra
 from jaxdd.solvers.minimise.saddle import leave_saddle
-from jaxdd.solvers.problem import Point, Problem, Solver, count, largest
+from jaxdd.solvers.problem import Point, Problem, Solver, as_int32, largest
 from jaxdd.solvers.status import Stop, first_that_holds
 
 _FORCE_FREE = -2  # converged, unless it turns out to be a saddle
@@ -37,11 +37,11 @@ class State(NamedTuple):
 
 
 def begin(solver: Solver, problem: Problem, x: Array) -> State:
-    zero, none = jnp.zeros((), x.dtype), count(0)
+    zero, none = jnp.zeros((), x.dtype), as_int32(0)
     point = Point(x, zero, jnp.zeros_like(x))
     shapes = jax.eval_shape(lambda point: solver.init(problem, point), point)
     memory = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-    return State(point, memory, count(_UNEVALUATED), none, none, zero, none, none)
+    return State(point, memory, as_int32(_UNEVALUATED), none, none, zero, none, none)
 
 
 def restarted(state: State, condition: Array) -> State:
@@ -53,7 +53,7 @@ def restarted(state: State, condition: Array) -> State:
 
 def unevaluated(state: State) -> State:
     """Prepare to go on with another problem, keeping the counts of steps and evaluations."""
-    return state._replace(status=count(_UNEVALUATED), idle=count(0), failures=count(0))
+    return state._replace(status=as_int32(_UNEVALUATED), idle=as_int32(0), failures=as_int32(0))
 
 
 def has_new_point(before: State, after: State) -> Array:
@@ -86,7 +86,7 @@ def iterate(solver: Solver, problem: Problem, limits: Limits, state: State, numb
 
     def start_anew(state: State) -> tuple[State, Array]:
         old = state.point
-        found = when(starts, lambda: (problem.evaluate(old.x), count(1)), (old, count(0)))
+        found = when(starts, lambda: (problem.evaluate(old.x), as_int32(1)), (old, as_int32(0)))
         if checks_saddles:
             found = when(checks, lambda: leave_saddle(problem, old), found)
         point, evaluations = found

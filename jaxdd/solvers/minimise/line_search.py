@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxdd.base.control import while_loop
 from jaxdd.base.trees import select
-from jaxdd.solvers.problem import Point, Problem, count, dot, largest, lowered
+from jaxdd.solvers.problem import Point, Problem, as_int32, dot, largest, lowered
 
 _MAX_TRIALS = 40
 
@@ -66,7 +66,7 @@ def line_search(
         low=origin,
         high=origin._replace(alpha=zero + jnp.inf),
         best=start,
-        trials=count(0),
+        trials=as_int32(0),
         done=~(slope0 < 0),
     )
     last = while_loop(lambda s: ~s.done & (s.trials < _MAX_TRIALS), attempt, first)

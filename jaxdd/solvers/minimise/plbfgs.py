@@ -11,7 +11,7 @@ from jaxdd.base.control import when
 from jaxdd.solvers.linear import algebra
 from jaxdd.solvers.minimise.line_search import line_search
 from jaxdd.solvers.minimise.newton import damped_hessian
-from jaxdd.solvers.problem import Point, Problem, Solver, Step, count, dot
+from jaxdd.solvers.problem import Point, Problem, Solver, Step, as_int32, dot
 
 _MOST_WITH_CHEAP_GRADIENTS = 512  # for larger N, twice the steps cost less than factorising
 
@@ -57,7 +57,7 @@ class PLBFGS(Solver):
         else:
             capacity, factor = 2 * self.memory, algebra.blank_factor(problem.metric, point.x)
         ring, recursion = jnp.zeros((capacity, n), dtype), jnp.zeros((capacity, capacity), dtype)
-        return _Memory(ring, ring, recursion, count(0), factor, jnp.ones((), dtype))
+        return _Memory(ring, ring, recursion, as_int32(0), factor, jnp.ones((), dtype))
 
     def _begins_cycle(self, memory: _Memory) -> Array:
         return memory.used % self.memory == 0

@@ -7,7 +7,7 @@ from jaxdd.base.control import when, while_loop
 from jaxdd.base.trees import select
 from jaxdd.solvers.linear import algebra
 from jaxdd.solvers.minimise.newton import least_damping
-from jaxdd.solvers.problem import Point, Problem, count, largest
+from jaxdd.solvers.problem import Point, Problem, as_int32, largest
 
 _MAX_CUTS = 20
 
@@ -23,7 +23,7 @@ def leave_saddle(problem: Problem, point: Point) -> tuple[Point, Array]:
     else:
         matrix = algebra.shifted(hessian, least * problem.stiffness)
     unstable, mode = algebra.unstable_mode(matrix)
-    return when(unstable, lambda: _descend(problem, point, mode), (point, count(0)))
+    return when(unstable, lambda: _descend(problem, point, mode), (point, as_int32(0)))
 
 
 def _descend(problem: Problem, point: Point, mode: Array) -> tuple[Point, Array]:
@@ -39,6 +39,6 @@ def _descend(problem: Problem, point: Point, mode: Array) -> tuple[Point, Array]
         return problem.evaluate(point.x + scale * mode), cuts + 1
 
     trial, cuts = while_loop(
-        lambda state: ~is_lower(state[0]) & (state[1] < _MAX_CUTS), attempt, (point, count(0))
+        lambda state: ~is_lower(state[0]) & (state[1] < _MAX_CUTS), attempt, (point, as_int32(0))
     )
     return select(is_lower(trial), trial, point), cuts

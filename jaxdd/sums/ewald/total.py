@@ -44,22 +44,22 @@ class EwaldSum(Sum):
 
     def energy_and_gradient(self, positions: Array) -> tuple[Array, Array]:
         return self._if_mesh_fits(
-            lambda: self._parts.energy_and_gradient(positions, self.terms.burgers),
+            lambda: self._parts.energy_and_gradient(positions, self.pair_terms.burgers),
             lambda direct: direct.energy_and_gradient(positions),
         )
 
     def hessian_at(self, positions: Array) -> Callable[[Array], Array]:
-        times = self._parts.hessian_at(positions, self.terms.burgers)
+        times = self._parts.hessian_at(positions, self.pair_terms.burgers)
         return lambda moves: self._if_mesh_fits(
             lambda: times(moves), lambda direct: direct.hessian_at(positions)(moves)
         )
 
     def burgers_gradient(self) -> Array:
         def energy(burgers: Array) -> Array:
-            return self._parts.energy_and_gradient(self.terms.positions, burgers)[0]
+            return self._parts.energy_and_gradient(self.pair_terms.positions, burgers)[0]
 
         return self._if_mesh_fits(
-            lambda: jax.grad(energy)(self.terms.burgers), DirectSum.burgers_gradient
+            lambda: jax.grad(energy)(self.pair_terms.burgers), DirectSum.burgers_gradient
         )
 
     def _if_mesh_fits(
@@ -67,7 +67,7 @@ class EwaldSum(Sum):
     ) -> Tree:
         if self._parts.is_unfit is None:
             return on_mesh()
-        return lax.cond(self._parts.is_unfit, lambda: directly(DirectSum(self.terms)), on_mesh)
+        return lax.cond(self._parts.is_unfit, lambda: directly(DirectSum(self.pair_terms)), on_mesh)
 
 
 class _NearAndFar:

@@ -37,16 +37,18 @@ class LayerSum(Sum):
             self._on_planes = self._at(self._stack(y, burgers), y, burgers, layering.stored)
 
     def energy_and_gradient(self, positions: Array) -> tuple[Array, Array]:
-        return self._in_order_of(positions, self.terms.burgers)(positions)
+        return self._in_order_of(positions, self.pair_terms.burgers)(positions)
 
     def hessian_at(self, positions: Array) -> Callable[[Array], Array]:
         # All products share one sorting into layers.
-        total = self._in_order_of(positions, self.terms.burgers)
+        total = self._in_order_of(positions, self.pair_terms.burgers)
         return lambda moves: jax.jvp(total, (positions,), (moves,))[1][1]
 
     def burgers_gradient(self) -> Array:
-        positions = self.terms.positions
-        return jax.grad(lambda b: self._in_order_of(positions, b)(positions)[0])(self.terms.burgers)
+        positions = self.pair_terms.positions
+        return jax.grad(lambda b: self._in_order_of(positions, b)(positions)[0])(
+            self.pair_terms.burgers
+        )
 
     def _in_order_of(self, positions: Array, burgers: Array) -> _SumOverX:
         if on_planes := self._on_planes:

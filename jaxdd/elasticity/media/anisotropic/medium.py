@@ -103,7 +103,7 @@ class Anisotropic(Medium, TakesQuantities):
         return cls(np.vectorize(lambda pascal: f"{float(pascal) / 1e9!r} GPa")(in_si).tolist())
 
     @classmethod
-    def _label_of(cls, name: str) -> str | None:
+    def _unit_of(cls, name: str) -> str | None:
         return cls.units.get(name)
 
     def _check_plain_numbers(self, material: Material) -> None:
@@ -189,7 +189,7 @@ def _in_pascal(name: str, value: Any) -> Any:
 
 
 def _checked(stiffness: Any) -> np.ndarray:
-    """As (members, 3, 3)."""
+    """Check a stiffness, and return it with the shape (members, 3, 3)."""
     matrices = np.asarray(stiffness, float).reshape(-1, 3, 3)
     if not np.isfinite(matrices).all():
         raise ValueError("stiffness must be finite, but holds NaN or infinity.")
@@ -198,7 +198,7 @@ def _checked(stiffness: Any) -> np.ndarray:
         raise ValueError("stiffness must be a symmetric matrix.")
     lowest = np.linalg.eigvalsh(matrices)[:, 0]
     if (bad := np.flatnonzero(lowest <= 1e-12 * largest.ravel())).size:
-        whose = f" of member {bad[0]}" * (np.ndim(stiffness) == 3)
+        whose = f" of member {bad[0]}" if np.ndim(stiffness) == 3 else ""
         raise ValueError(
             f"The stiffness{whose} must be positive definite, or some strain would cost no energy, "
             f"but has the eigenvalue {lowest[bad[0]]:.4g}."

@@ -23,11 +23,13 @@ class Usual(float):
 USUAL, NO_STRESS = Usual(1.0), Usual(0.0)
 
 
-def checked_protocol(given: Any, material: Material | None, reason: str) -> Protocol:
+def checked_protocol(
+    given: Any, material: Material | None, *, continues: bool, by_fixed_step: bool
+) -> Protocol:
     """Check a protocol or a list of them, and convert their units.
 
-    The result is `Legs` for a list, for a leg, and whenever there is a `reason`. That completes the
-    error "… cannot {reason}" for a protocol without time.
+    The result is `Legs` for a list or a `Leg`, and for any run that `continues` a result or goes
+    `by_fixed_step`. Other protocols stay as they are.
     """
     is_list = isinstance(given, list | tuple)
     given = given if is_list else [given]
@@ -39,14 +41,15 @@ def checked_protocol(given: Any, material: Material | None, reason: str) -> Prot
     for leg in legs:
         if not isinstance(leg, Protocol):
             raise TypeError(f"protocol must be one such as Ramp(...), but is {leg!r:.60}.")
-    if not (reason or is_list or isinstance(legs[0], Leg)):
+    if not (continues or by_fixed_step or is_list or isinstance(legs[0], Leg)):
         return legs[0]
     for leg in legs:
         name = type(leg).__name__
         if not isinstance(leg, TimedProtocol):
+            cannot = "go with FixedStep" if by_fixed_step else "be one of several legs"
+            cannot = "go on from a result; pass its .system" if continues else cannot
             raise ValueError(
-                f"{name} has no time and begins at zero stress, so it cannot "
-                f"{reason or 'be one of several legs'}."
+                f"{name} has no time and begins at zero stress, so it cannot {cannot}."
             )
         if isinstance(leg, StressFunction) and len(legs) > 1:
             raise ValueError(f"{name} cannot be in a list; go on with it from a result instead.")
@@ -69,6 +72,11 @@ def direction_of(protocol: Protocol, given: Any, beginning: Beginning) -> Any:
         for leg in legs_of(protocol)
         if isinstance(leg, Leg) and leg.direction
     }
+    if claims and beginning.field is not None:
+        raise ValueError(
+            f"A test keeps one direction of stress, and {next(iter(claims))} has its own. Under "
+            f"{type(beginning.field).__name__}, load with RampTo, Spring or the like."
+        )
     if beginning.result is not None:
         claims["the result"] = beginning.result.direction
     if not (claims and isinstance(given, Usual)):

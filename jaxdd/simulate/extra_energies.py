@@ -17,7 +17,7 @@ from jaxdd.simulate.coordinates import Coordinates
 from jaxdd.sums.images import Boundaries, Direction
 
 
-class Terms:
+class ExtraEnergies:
     """The energies of mechanisms, and that of the cell's boundaries if its `images` are given."""
 
     def __init__(
@@ -40,12 +40,14 @@ class Terms:
     def _has_unknown_images(self) -> bool:
         return bool(self._images) and not is_built_in(self._coordinates.system.cell)
 
-    def that_hold(self) -> "Terms":
+    def that_hold(self) -> "ExtraEnergies":
         """Return the terms that can hold a dislocation in place.
 
         The images of a built-in free surface hold nothing, and are slow to compile.
         """
-        return self if self._has_unknown_images else Terms(self._coordinates, self._mechanisms)
+        return (
+            self if self._has_unknown_images else ExtraEnergies(self._coordinates, self._mechanisms)
+        )
 
     def __bool__(self) -> bool:
         return bool(self._mechanisms) or bool(self._images)
@@ -77,12 +79,16 @@ class Terms:
     def hessian(self, x: Array) -> Array:
         coordinates, entries = self._coordinates, jnp.arange(len(x))
         matrix, kinds = jnp.zeros((len(x), len(x)), x.dtype), coordinates.kinds
-        if local := Terms(coordinates, [each for each in self._mechanisms if each.is_local]):
+        if local := ExtraEnergies(
+            coordinates, [each for each in self._mechanisms if each.is_local]
+        ):
             # They couple a dislocation only to itself, so one product serves for all.
             of_kind = (entries[None] % kinds == jnp.arange(kinds)[:, None]).astype(x.dtype)
             rows = jax.vmap(partial(local.hessian_times, x))(of_kind)[entries % kinds]
             matrix += jnp.where(entries[:, None] // kinds == entries[None] // kinds, rows, 0)
-        if others := Terms(coordinates, [each for each in self._mechanisms if not each.is_local]):
+        if others := ExtraEnergies(
+            coordinates, [each for each in self._mechanisms if not each.is_local]
+        ):
             units = jnp.eye(len(x), dtype=x.dtype)
             matrix += map_rows(partial(others.hessian_times, x), units, len(x) ** 2)
         if self._images:
@@ -91,7 +97,7 @@ class Terms:
 
     def stiffest(self, x: Array) -> Array:
         """Estimate the largest stiffness of the terms of unknown scale, by power iteration."""
-        terms = Terms(self._coordinates, self.of_unknown_scale)
+        terms = ExtraEnergies(self._coordinates, self.of_unknown_scale)
 
         def multiply(_: Array, vector: Array) -> Array:
             norm = jnp.linalg.norm(vector)
