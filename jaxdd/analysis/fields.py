@@ -1,6 +1,7 @@
 """Fields over the plane: stress and density."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -57,12 +58,19 @@ def stress_field(
     if needs_slot and (is_traced(system) or np.asarray(is_present(system)).all(axis=-1).any()):
         system = with_empty_slots(system, 1)  # for the test dislocation
     system, terms = bind_terms(given, system)
-    found = for_each_member(_stress, system, rows, applied, Roles(terms).stresses)
+    firsts: Any = Roles(each for each in given if isinstance(each, Mechanism)).values_at_birth
+    firsts = {name: np.full(members, value, rows.dtype) for name, value in firsts.items()}
+    found = for_each_member(_stress, system, rows, applied, Roles(terms).stresses, firsts)
     return jnp.reshape(found, (*members, *points.shape, 2))
 
 
 def _stress(
-    summation: Summation, system: System, points: Array, applied: Array, terms: Mechanisms
+    summation: Summation,
+    system: System,
+    points: Array,
+    applied: Array,
+    terms: Mechanisms,
+    firsts: Any,
 ) -> Array:
     outside = jnp.zeros((len(points), 1), bool)
     if has_surface(system.cell):
@@ -71,7 +79,7 @@ def _stress(
     stress = summation.without_branches().sum_for(system).stress_at(system, points)
     stress += image_stress(system, points) + applied[None]
     if terms:
-        stress += stress_of_terms(terms, system, points)
+        stress += stress_of_terms(terms, system, points, firsts)
     return jnp.where(outside[:, None], 0, stress)
 
 

@@ -12,7 +12,7 @@ from jaxdd.base.trees import is_traced
 from jaxdd.io.custom import Stored, class_name_of, revived
 from jaxdd.mechanisms.binding import listed, without_outlets
 from jaxdd.mechanisms.function import FunctionName
-from jaxdd.mechanisms.stress_field import StressField, is_scaled, scaled_by
+from jaxdd.mechanisms.stress_field import StressField, scaled_by, unmarked, was_direction
 from jaxdd.model.slots import with_empty_slots
 from jaxdd.model.system import System, check_system
 from jaxdd.results.evolution import Evolution
@@ -44,7 +44,7 @@ def beginning_of(start: Any, mechanisms: Any, direction: Any = None) -> Beginnin
     system, result = system_of(start), start if isinstance(start, Evolution) else None
     earlier = [] if isinstance(start, System) else without_outlets(start.mechanisms)
     field = built(direction, system.material) if is_field(direction) else None
-    if result is not None and earlier and is_scaled(earlier[-1]) and _had_field(result):
+    if result is not None and earlier and was_direction(earlier[-1]):
         field = _same_field(earlier.pop(), field)
     given, joined = listed(mechanisms, system), []
     for own in earlier:
@@ -69,25 +69,27 @@ def beginning_of(start: Any, mechanisms: Any, direction: Any = None) -> Beginnin
         [each for each, _ in joined],
         resumes,
         result,
-        None if field is None else scaled_by(field, None),
+        None if field is None else scaled_by(unmarked(field), None),
     )
-
-
-def _had_field(result: Evolution) -> bool:
-    """Return whether a result's direction was a stress field, for which the tensor is zero."""
-    return is_traced(result.direction) or not np.any(np.asarray(result.direction))
 
 
 def _same_field(own: Any, given: Any) -> Any:
     """Return the field of a result, with the code of the given one if it came from a file."""
-    if given is not None and _name(given) != _name(own):
-        raise ValueError(
-            f"A test keeps one direction of stress, but the result had {_name(own)}, and direction "
-            f"is {_name(given)}. For a new test, pass the result's system and mechanisms."
-        )
     if given is None:
         return own
-    return revived(own, given) if isinstance(own, Stored) else given
+    if _name(given) != _name(own) or not _has_numbers_of(own, given):
+        raise ValueError(
+            f"A test keeps one direction of stress, but the result had {own}, and direction is "
+            f"{given}. For a new test, pass the result's system, and its mechanisms but the last."
+        )
+    return revived(own, given) if isinstance(own, Stored) else own
+
+
+def _has_numbers_of(own: Any, given: StressField) -> bool:
+    """Return whether a result's field has the numbers of a given one, as far as those are known."""
+    pairs = [(getattr(own, name, None), value) for name, value in given._given_numbers().items()]
+    known: Any = [pair for pair in pairs if pair[0] is not None and pair[1] is not None]
+    return is_traced(known) or all(np.allclose(*pair, rtol=1e-6, atol=0) for pair in known)
 
 
 def _name(mechanism: Any) -> str:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxdd.api.crystal.builder import Crystal, as_begun_in
 from jaxdd.api.load_defaults import HISTORY, MAX_STEPS
 from jaxdd.api.load_plan import constant_load, plan_loading
-from jaxdd.api.load_protocol import NO_STRESS, USUAL
+from jaxdd.api.load_protocol import DEFAULT_ONE, NO_STRESS
 from jaxdd.base.types import FilePath, Quantities, Quantity
 from jaxdd.execution.run import run
 from jaxdd.loading.protocols import Protocol
@@ -31,7 +31,7 @@ def evolve(
     until_speed: Quantity | None = None,
     until_strain: Quantity | None = None,
     mechanisms: MechanismList = (),
-    mobility: Quantities = USUAL,
+    mobility: Quantities = DEFAULT_ONE,
     times: Quantities | None = None,
     history: int = HISTORY,
     keep_positions: bool = True,
@@ -52,8 +52,9 @@ def evolve(
         until_speed: end when the mean speed has fallen to this, in Db/B.
         until_strain: end when the plastic strain, of either sign, has reached this.
         mechanisms: a list of objects such as `Annihilation(2.0)`, and of your own functions from a
-            system to an energy. They join those of a crystal or a result, or replace one of a
-            class.
+            system to an energy. They join those of a crystal or a result; one of the same class
+            replaces it, and starts afresh. For a result from a file, an object of your own class
+            only supplies the code.
         mobility: speed per glide force, in 1/B; for an ensemble, also one for each member. By
             default 1, or that of the result that the run goes on from.
         times: save the curves at exactly these rising times, in B/D, such as `np.geomspace(1, 1e4,
@@ -101,10 +102,10 @@ def deform(
     system: System | Crystal | Evolution,
     protocol: Protocol | Sequence[Protocol],
     method: str | Solver | None = None,
-    direction: Quantities | StressField = USUAL,
+    direction: Quantities | StressField = DEFAULT_ONE,
     *,
     mechanisms: MechanismList = (),
-    mobility: Quantities = USUAL,
+    mobility: Quantities = DEFAULT_ONE,
     times: Quantities | None = None,
     history: int = HISTORY,
     keep_positions: bool = False,
@@ -131,8 +132,9 @@ def deform(
             The strain is the plastic strain that does work with τ, direction : ε. It may also be a
             `StressField` such as `Bending()`, for a load that is not uniform.
         mechanisms: a list of objects such as `Annihilation(2.0)`, and of your own functions from a
-            system to an energy. They join those of a crystal or a result, or replace one of a
-            class.
+            system to an energy. They join those of a crystal or a result; one of the same class
+            replaces it, and starts afresh. For a result from a file, an object of your own class
+            only supplies the code.
         mobility: speed per glide force, in 1/B; for an ensemble, also one for each member. By
             default 1, or that of the result that the run goes on from.
         times: save the curves at exactly these rising times, in B/D, such as `np.geomspace(1, 1e4,

@@ -16,15 +16,16 @@ from jaxdd.sums.choice import Summation
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
-def modulus_under(field: StressField, system: System) -> Any:
+def modulus_under(field: StressField, system: System, *, is_needed: bool) -> Any:
     """Return τ over the conjugate elastic strain, 1/⟨σ : S : σ⟩, for the field's σ at τ = 1.
 
     The mean is over the cell. The result is None unless that is a rectangle of an isotropic crystal
-    with a known Poisson's ratio.
+    with a known Poisson's ratio. A traced ratio may be unknown, and counts only if `is_needed`.
     """
     cell, ratio = system.cell, system.poisson_ratio
     is_rectangle = cell._filling == 1 and all(side is not None for side in cell.sides())
-    if ratio is None or is_traced(ratio) or not (is_rectangle and system.medium._is_isotropic):
+    is_known = ratio is not None and (is_needed or not is_traced(ratio))
+    if not (is_known and is_rectangle and system.medium._is_isotropic):
         return None
     return for_each_member(_modulus, system, field)
 
@@ -36,5 +37,5 @@ def _modulus(summation: Summation, system: System, field: StressField) -> Array:
         for (low, _), side in zip(cell._bounds(), cell.sides(), strict=True)
     )
     stress = stress_in(field, jnp.stack(jnp.meshgrid(x, y), axis=-1).reshape(-1, 2))
-    compliance = 1 / plane_strain_modulus(system._poisson_ratio, stress)
+    compliance = 1 / plane_strain_modulus(system.poisson_ratio, stress)
     return 1 / jnp.sum(np.outer(_WEIGHTS, _WEIGHTS).ravel().astype(dtype) / 4 * compliance)

@@ -12,11 +12,11 @@ from jaxdd.loading.legs import RampTo
 from jaxdd.loading.protocols import Protocol, Ramp, Steps, longest_step_of
 
 
-class Default(int):
+class DefaultInt(int):
     """A count that the user left alone, so that a long test may raise it."""
 
 
-HISTORY, MAX_STEPS = Default(256), Default(100_000)
+HISTORY, MAX_STEPS = DefaultInt(256), DefaultInt(100_000)
 _POINTS_OF_A_LEG = 8  # in the history of a test with more legs than the default has points
 _MOST_UNASKED = 10**8  # steps of one leg; more would take hours, and likely come of a wrong unit
 

@@ -8,8 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdd.api.beginning import Beginning, beginning_of, system_of
-from jaxdd.api.load_defaults import Default, history_for, max_steps_for
-from jaxdd.api.load_protocol import USUAL, Usual, checked_protocol, direction_of, modulus_of
+from jaxdd.api.load_defaults import DefaultInt, history_for, max_steps_for
+from jaxdd.api.load_protocol import (
+    DEFAULT_ONE,
+    DefaultFloat,
+    checked_protocol,
+    direction_of,
+    modulus_of,
+)
 from jaxdd.api.load_stepper import stepper_for
 from jaxdd.base.checks import per_member, positive, real_array, step_limit, whole_number
 from jaxdd.base.compiling import is_tracing
@@ -53,8 +59,15 @@ def constant_load(
     tensor: Any = stress_tensor(stress, system)
     tensor = tensor if is_traced(tensor) else np.asarray(tensor)
     t_end = math.inf if t_end is None else positive("t_end", t_end, or_zero=True)
-    if isinstance(stress, Usual) and isinstance(start, Evolution):
-        return constant_stress(start.end_stress, t_end, until_strain, until_speed), USUAL, None
+    if isinstance(stress, DefaultFloat) and isinstance(start, Evolution):
+        return (
+            constant_stress(start.end_stress, t_end, until_strain, until_speed),
+            DEFAULT_ONE,
+            None,
+        )
+    if isinstance(start, Evolution) and not is_traced(tensor) and not tensor.any():
+        # Unloading suits any direction.
+        return constant_stress(0.0, t_end, until_strain, until_speed), DEFAULT_ONE, 0.0
     protocol = constant_stress(tensor[..., 0, 1], t_end, until_strain, until_speed)
     return protocol, 1.0, tensor * np.broadcast_to(np.eye(2, dtype=tensor.dtype), tensor.shape)
 
@@ -95,7 +108,7 @@ def plan_loading(
         area = DEFAULT_AREA if result is None else result.area
     else:
         area = positive("area", plain("area", area, "b^2", material), per_member=True)
-    if isinstance(mobility, Usual):
+    if isinstance(mobility, DefaultFloat):
         mobility = float(mobility) if result is None else result.mobility
     mobility = positive("mobility", plain("mobility", mobility, "1/B", material), per_member=True)
     if prestress is None:
@@ -104,7 +117,7 @@ def plan_loading(
     modulus = modulus_of(protocol, direction, field, beginning)
     system, bound = bind(beginning.mechanisms, system)
     legs, nominal = legs_of(protocol), None
-    if isinstance(max_steps, Default):
+    if isinstance(max_steps, DefaultInt):
         nominal, dt = int(max_steps), _longest_time_step(method, bound)
         max_steps = max_steps_for(legs, dt, len(times), _first_load(result, modulus))
     task = LoadTask(
@@ -122,7 +135,7 @@ def plan_loading(
         **(_start_of_legs(beginning) if isinstance(protocol, Legs) else {}),
     )
     stepper = stepper_for(protocol, method, bound)
-    history = history_for(len(legs)) if isinstance(history, Default) else history
+    history = history_for(len(legs)) if isinstance(history, DefaultInt) else history
     history = 0 if len(times) else whole_number("history", history, len(legs) + 1)
     if task.system.positions.shape[-2] == 0:
         raise ValueError("system has no dislocations, so there is nothing to move.")
@@ -183,10 +196,11 @@ def _checked_times(times: Any, protocol: Protocol, result: Any) -> Any:
     if not (np.isfinite(times).all() and times[0] >= 0 and np.all(np.diff(times) > 0)):
         raise ValueError("times must be finite and rising, and cannot be negative.")
     first = 0.0 if result is None else float(np.max(np.asarray(result.end_time)))
-    if times[0] < first * (1 - 1e-9):
+    slack = 1e-9 if result is None else max(1e-9, 4 * np.finfo(result.end_time.dtype).eps.item())
+    if times[0] < first * (1 - slack):
         raise ValueError(f"times begin at {times[0]}, but the run goes on from the time {first}.")
     last = first + sum(leg.until_time for leg in legs_of(protocol))
-    if times[-1] > last * (1 + 1e-9):
+    if times[-1] > last * (1 + slack):
         raise ValueError(f"times go on to {times[-1]}, but the run ends at {last}.")
     return np.clip(times, first, last)
 

@@ -16,11 +16,11 @@ from jaxdd.mechanisms.stress_field import StressField
 from jaxdd.model.system import System
 
 
-class Usual(float):
+class DefaultFloat(float):
     """A default that yields to the value of a leg, or of the result that a run goes on from."""
 
 
-USUAL, NO_STRESS = Usual(1.0), Usual(0.0)
+DEFAULT_ONE, NO_STRESS = DefaultFloat(1.0), DefaultFloat(0.0)
 
 
 def checked_protocol(
@@ -57,7 +57,7 @@ def checked_protocol(
 
 
 def _is_field_or_default(direction: Any) -> bool:
-    return isinstance(direction, Usual) or is_field(direction)
+    return isinstance(direction, DefaultFloat) or is_field(direction)
 
 
 def direction_of(protocol: Protocol, given: Any, beginning: Beginning) -> Any:
@@ -79,8 +79,8 @@ def direction_of(protocol: Protocol, given: Any, beginning: Beginning) -> Any:
         )
     if beginning.result is not None:
         claims["the result"] = beginning.result.direction
-    if not (claims and isinstance(given, Usual)):
-        claims["direction"] = float(given) if isinstance(given, Usual) else given
+    if not (claims and isinstance(given, DefaultFloat)):
+        claims["direction"] = float(given) if isinstance(given, DefaultFloat) else given
     (name, first), *others = (
         (name, stress_tensor(claim, beginning.system, "direction"))
         for name, claim in claims.items()
@@ -103,7 +103,7 @@ def modulus_of(
     if field is None:
         elastic = _elastic_modulus(system, direction, is_needed=bool(controlling))
     else:
-        elastic = modulus_under(field, system)
+        elastic = modulus_under(field, system, is_needed=bool(controlling))
     springs = [leg.stiffness for leg in reversed(legs) if isinstance(leg, Spring)]
     known = [*(springs if isinstance(protocol, Legs) else ()), result and result.modulus, elastic]
     if any(isinstance(leg, Leg) and leg.direction for leg in legs):

@@ -29,7 +29,7 @@ class Motion:
     def plan(self, given: Given, start: Start, protocol: Any, method: Any, **load: Any) -> Any:
         from jaxdd.api.load_defaults import HISTORY, MAX_STEPS
         from jaxdd.api.load_plan import plan_loading
-        from jaxdd.api.load_protocol import USUAL
+        from jaxdd.api.load_protocol import DEFAULT_ONE
         from jaxdd.cli.parsing import parse_times
         from jaxdd.solvers.integrate.fixed_step import FixedStep
 
@@ -40,7 +40,7 @@ class Motion:
         elif method != "fixed-step" and (dt is not None or max_speed is not None):
             raise ValueError("--dt and --max-speed go with --method fixed-step.")
         if start.continues and "mobility" not in given.chosen:
-            shared["mobility"], given.values["mobility"] = USUAL, None
+            shared["mobility"], given.values["mobility"] = DEFAULT_ONE, None
         defaults = {"history": HISTORY, "max_steps": MAX_STEPS}
         defaults = {name: value for name, value in defaults.items() if name not in given.chosen}
         shared |= defaults
@@ -119,7 +119,7 @@ def deform(
     mechanism: options.Mechanisms = None,
 ) -> None:
     """Load a system or an ensemble, for its stress-strain curves."""
-    from jaxdd.api.load_protocol import USUAL
+    from jaxdd.api.load_protocol import DEFAULT_ONE
     from jaxdd.api.relax import plan_relaxation
     from jaxdd.cli.execute import Execution
     from jaxdd.cli.parsing import parse_stress
@@ -136,7 +136,7 @@ def deform(
     given.values |= {"leg": None, "legs": loading.legs or None}
     tensor = Bending() if direction == "bending" else parse_stress(direction, None, "--direction")
     if "direction" not in given.chosen:
-        tensor, given.values["direction"] = USUAL, None
+        tensor, given.values["direction"] = DEFAULT_ONE, None
     plan = replace(motion, mobility=mobility, area=area).plan(
         given,
         start,

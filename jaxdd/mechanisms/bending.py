@@ -33,7 +33,13 @@ class Bending(StressField, kind="bending"):
     stress: Array
     thickness: Any
     centre: Any
-    units: ClassVar = {"stress": "D", "thickness": "b", "centre": "b", "_load_factor": "1"}
+    units: ClassVar = {
+        "stress": "D",
+        "thickness": "b",
+        "centre": "b",
+        "_load_factor": "1",
+        "_is_direction": "1",
+    }
 
     def __init__(
         self,

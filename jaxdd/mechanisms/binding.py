@@ -13,9 +13,10 @@ from jaxdd.mechanisms.function import EnergyFunction
 from jaxdd.mechanisms.hard_stop import HardStop
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.mobility import Noise
+from jaxdd.mechanisms.plane_ends import Outlet
 from jaxdd.mechanisms.roles import Mechanisms, Roles, without
 from jaxdd.mechanisms.sites import warn_if_ambiguous
-from jaxdd.mechanisms.walls import Outlet
+from jaxdd.mechanisms.stress_field import unmarked
 from jaxdd.model.system import System, check_elasticity, named_numbers
 
 
@@ -23,7 +24,7 @@ def listed(mechanisms: Any, system: System) -> list[Any]:
     """Return a user's `mechanisms` as a list of mechanisms and functions, in the model's units."""
     given = [] if mechanisms is None else mechanisms
     given = list(given) if isinstance(given, list | tuple) else [given]
-    given = [built(item, system.material) for item in without_outlets(given)]
+    given = [unmarked(built(item, system.material)) for item in without_outlets(given)]
     for item in given:
         if isinstance(item, type) or not (isinstance(item, Mechanism) or callable(item)):
             raise TypeError(

@@ -6,8 +6,8 @@ from typing import Any
 from jaxdd.base.capacity import grows
 from jaxdd.mechanisms.function import EnergyFunction, FunctionName
 from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.mechanisms.plane_ends import PlaneEnd
 from jaxdd.mechanisms.roles import Roles
-from jaxdd.mechanisms.walls import Wall
 
 
 def event_limits(mechanisms: Iterable[Mechanism], slots: int) -> list[int]:
@@ -18,7 +18,7 @@ def event_limits(mechanisms: Iterable[Mechanism], slots: int) -> list[int]:
     def limit(mechanism: Mechanism) -> int:
         if mechanism.max_events is not None:
             return mechanism.max_events
-        return dislocations // (1 if isinstance(mechanism, Wall) else 2) + 1
+        return dislocations // (1 if isinstance(mechanism, PlaneEnd) else 2) + 1
 
     return list(map(limit, with_events))
 

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxdd.elasticity.cells.cell import Cell
 from jaxdd.elasticity.cells.surface import depth_along, depth_of, distance_to_surface, has_surface
-from jaxdd.mechanisms.walls import Outlet
+from jaxdd.mechanisms.plane_ends import Outlet
 from jaxdd.model.system import System, glide_directions, is_present
 
 # In cores. The image force fades within the core, so nothing would arrive in a finite time.

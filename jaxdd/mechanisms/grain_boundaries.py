@@ -17,7 +17,7 @@ from jaxdd.base.types import Quantities
 from jaxdd.mechanisms.hard_stop import REACH, HardStop, Stops, nearest_stops
 from jaxdd.mechanisms.mechanism import Mechanism, check_only_one
 from jaxdd.mechanisms.segments import crossings, cut_up, lies_between
-from jaxdd.model.system import System
+from jaxdd.model.system import System, glide_directions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -106,9 +106,10 @@ class GrainBoundaries(HardStop, kind="grain-boundaries"):
             return
         host: Any = jax.device_get(system)
         is_free = host.burgers.any(axis=-1) & ~host.pinned
+        along = host.burgers if host.glide is None else np.asarray(glide_directions(host))
         for start, end in np.moveaxis(np.asarray(self.segments, float), (-3, -2), (0, 1)):
             (tx, ty), (x, y) = (end - start).T, (host.positions - (start + end)[..., None, :] / 2).T
-            (x, y), (bx, by) = map(np.asarray, host.cell.nearest(x, y)), host.burgers.T
+            (x, y), (bx, by) = map(np.asarray, host.cell.nearest(x, y)), along.T
             lies_on = (x * ty == y * tx) & (np.abs(x * tx + y * ty) <= (tx * tx + ty * ty) / 2)
             if (found := np.argwhere((lies_on & (bx * ty != by * tx)).T & is_free)).size:
                 raise ValueError(

@@ -14,8 +14,8 @@ from jaxdd.mechanisms.barrier import STEEPEST, barrier, distance_to_steepest
 from jaxdd.mechanisms.contact import UNBREAKABLE, Contact, NextStops
 from jaxdd.mechanisms.event import Event
 from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.mechanisms.plane_ends import PlaneEnd
 from jaxdd.mechanisms.snapshot import Snapshot
-from jaxdd.mechanisms.walls import Wall
 from jaxdd.model.system import System, burgers_lengths, glide_directions, is_present
 
 REACH = 0.1  # cores: by default, a stop acts on dislocations within this distance
@@ -44,15 +44,16 @@ class Stops(NamedTuple):
     reach: Numbers | None = None
 
 
-class HardStop(Wall):
+class HardStop(PlaneEnd):
     """The base class of boundaries and other places that hold a dislocation up to a stress.
 
     Write `stops`. Runs in time then end a step where a dislocation arrives, and need no short steps
     while it is held. Runs without time get a narrow barrier of the same strength. New dipoles stay
-    short of a stop.
+    short of a stop. Leave its `energy` as it is, which is that barrier.
 
     Attributes:
-        absorbs: a dislocation that overcomes the strength vanishes, in place of passing.
+        absorbs: a dislocation that overcomes the strength vanishes, in place of passing. Set it in
+            the body of the class; to make it an argument, also name it in `options`.
 
     Examples:
         >>> class Fence(dd.HardStop):
@@ -117,12 +118,14 @@ class HardStop(Wall):
     def _next_stops(self, system: System) -> NextStops:
         """Reduce `stops` to the nearest one before and behind each dislocation."""
         dtype, is_free = system.core.dtype, is_present(system) & ~system.pinned
-        # An empty slot gets a direction too, so that a formula which divides by it stays finite.
-        directions = jnp.where(is_free[:, None], glide_directions(system), math.sqrt(0.5))
+        # No component is exactly zero, so that dividing by one leaves the derivatives finite.
+        eps, directions = jnp.finfo(dtype).eps, glide_directions(system)
+        directions = jnp.where(directions == 0, eps**2, directions)
         offsets, strength, reach = _checked(self, self.stops(system, directions), system)
-        sides = jnp.stack([offsets >= 0, offsets < 0]) & is_free[None, None]
+        is_met = is_free[None] & (jnp.abs(offsets) < system.core / eps**1.5)
+        sides = jnp.stack([offsets >= 0, offsets < 0]) & is_met[None]
         distances = jnp.where(sides, jnp.abs(offsets)[None], jnp.inf)
-        reaches = jnp.where(sides & jnp.isfinite(distances), reach[None], REACH * system.core)
+        reaches = jnp.where(sides, reach[None], REACH * system.core)
         nearest, strength, reach = nearest_stops(distances, strength[None], reaches)
         strength = jnp.minimum(strength, UNBREAKABLE)
         nearest *= jnp.where(jnp.any(jnp.isnan(offsets) & is_free[None]), jnp.nan, 1)
@@ -194,6 +197,12 @@ def nearest_stops(distances: Array, strengths: Array, reaches: Array) -> tuple[A
     # A dislocation that passes would not see a second stop just behind the first.
     coincide = distances <= (nearest + reach)[:, None]
     return nearest, jnp.where(coincide, strengths, 0).max(axis=1), reach
+
+
+def has_own_longest_move(mechanism: Mechanism) -> bool:
+    """Return whether it is a hard stop that limits moves for other reasons than its barrier."""
+    is_usual = type(mechanism).longest_move is HardStop.longest_move
+    return isinstance(mechanism, HardStop) and not is_usual
 
 
 def contact_with(hard_stops: Sequence[HardStop], system: System) -> Contact | None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jaxdd.mechanisms.function import FunctionName
 from jaxdd.mechanisms.mechanism import KINDS
-from jaxdd.mechanisms.walls import Outlet
+from jaxdd.mechanisms.plane_ends import Outlet
 
 for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
     importlib.import_module(f"{__package__}.{module.name}")

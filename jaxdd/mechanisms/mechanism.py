@@ -52,8 +52,8 @@ class Mechanism(Part, TakesQuantities):
         extra_slots: empty slots that a run adds to the system for it. Unless this is set, a run
             whose mechanisms all ignore empty slots adds more as they are needed.
         max_events: a run stops rather than have more of its events. By default there is no limit,
-            except 1000 inside `jit`. Set it to None if each event removes a pair: there is then
-            room for as many as there can be.
+            except 1000 inside `jit`. None sizes the log for half of all dislocations, which is
+            enough if each event removes two.
         label: of its sites in a figure's legend.
         marker: matplotlib's, for those sites.
 

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxdd.mechanisms.hard_stop import HardStop
 from jaxdd.mechanisms.mechanism import Mechanism, has_sites
+from jaxdd.mechanisms.plane_ends import Outlet, PlaneEnd
 from jaxdd.mechanisms.stress_field import StressField, changes_with_time
-from jaxdd.mechanisms.walls import Outlet, Wall
 from jaxdd.model.scales import Sites
 from jaxdd.model.system import System
 
@@ -61,9 +61,9 @@ class Roles:
         return self._overriding(Mechanism.thermal_noise)
 
     @property
-    def walls(self) -> tuple[Wall, ...]:
+    def plane_ends(self) -> tuple[PlaneEnd, ...]:
         """The hard stops and the outlets."""
-        return tuple(each for each in self.all if isinstance(each, Wall))
+        return tuple(each for each in self.all if isinstance(each, PlaneEnd))
 
     @property
     def hard_stops(self) -> tuple[HardStop, ...]:

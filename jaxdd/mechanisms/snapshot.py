@@ -1,6 +1,6 @@
 """What a mechanism sees of a run."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import jax.numpy as jnp
 from jax import Array
@@ -57,10 +57,12 @@ class Snapshot:
         walls: Sequence["jaxdd.HardStop"] = (),
         *,
         terms: Sequence["jaxdd.Mechanism"] = (),
+        values_at_birth: Mapping[str, float] | None = None,
     ) -> None:
         self.system, self.stress, self.retries = system, stress, retries
         self._time, self._velocities, self._sum = time, velocities, interaction
         self._images, self._hard_stops, self._terms = images, walls, terms
+        self._firsts = values_at_birth or {}
 
     @property
     def time(self) -> Array:
@@ -89,7 +91,11 @@ class Snapshot:
         system = self.system
         stress = self._sum.stress_at(system, points) if self._sum else bulk_stress(system, points)
         stress += image_stress(system, points, self._images) + self.stress[None]
-        return stress + stress_of_terms(self._terms, system, points) if self._terms else stress
+        return (
+            stress + stress_of_terms(self._terms, system, points, self._firsts)
+            if self._terms
+            else stress
+        )
 
     def resolved_stress_at(self, points: Array, burgers: Array) -> Array:
         """The shear stress along Burgers vectors, which is quicker than `stress_at`.
@@ -110,7 +116,7 @@ class Snapshot:
         if self._images:
             stress += resolved_image_stress(system, points, units, self._images)
         if self._terms:
-            stress += resolved_stress_of_terms(self._terms, system, points, burgers)
+            stress += resolved_stress_of_terms(self._terms, system, points, burgers, self._firsts)
         return stress + resolved(self.stress[None], burgers)
 
     def resolved_stress_from(self, slots: Array, points: Array, burgers: Array) -> Array:

@@ -12,15 +12,16 @@ from jax import Array
 
 from jaxdd.base.compiling import is_tracing, tuned_jit
 from jaxdd.base.fingerprint import fingerprint
-from jaxdd.base.parts import bound, overrides
-from jaxdd.base.trees import take
+from jaxdd.base.parts import bound, describe, overrides
+from jaxdd.base.trees import numpy_for, take
 from jaxdd.base.types import Number
 from jaxdd.base.warning import warn_user
 from jaxdd.elasticity.cells.cell import Cell, periodic_axes
 from jaxdd.elasticity.cells.images import Lines, across
 from jaxdd.mechanisms.mechanism import Mechanism
-from jaxdd.model.system import System, is_present
+from jaxdd.model.system import System
 
+_NOWHERE_SPECIAL = np.array([[0.6180339, -0.4142135]])
 _PLACES_COMPARED = np.array([[0.13, 0.41], [0.58, 0.77], [0.86, 0.19]])  # in units of the sides
 
 
@@ -44,6 +45,7 @@ class StressField(Mechanism):
 
     _time: Any = None  # at which it is frozen
     _load_factor: Any = None  # τ, if it is or was the direction of a run
+    _is_direction: Any = None  # 1 in the result of such a run
     is_local = ignores_empty_slots = True
 
     def airy(self, x: Array, y: Array) -> Array:
@@ -81,10 +83,15 @@ class StressField(Mechanism):
         Returns:
             One number, in Db².
         """
-        is_real = is_present(system)
-        # An empty slot may lie where the formula fails. It stands in as a real dislocation.
-        places = system.positions[jnp.where(is_real, jnp.arange(len(is_real)), jnp.argmax(is_real))]
-        return energy_in(self, places, system.burgers) if len(is_real) else 0 * system.core
+        return energy_in(self, system.positions, system.burgers)
+
+    def __repr__(self) -> str:
+        factor = "" if self._load_factor is None else f" × {describe(self._load_factor)}"
+        return (
+            super().__repr__()
+            + factor
+            + ("" if self._time is None else f" at t = {describe(self._time)}")
+        )
 
     def prepared(self, system: System, others: Sequence[Mechanism]) -> Self:
         if not overrides(self, StressField, "airy"):
@@ -104,15 +111,31 @@ def scaled_by(field: StressField, factor: Any) -> StressField:
     return field._with(_load_factor=factor)
 
 
-def is_scaled(mechanism: Any) -> bool:
-    """Return whether a result's mechanism, which may be from a file, was a run's direction."""
-    return getattr(mechanism, "_load_factor", None) is not None
+def as_direction(field: StressField, factor: Array) -> StressField:
+    """Return the field as a result lists its direction: multiplied by the last τ, and marked."""
+    return field._with(_load_factor=factor, _is_direction=numpy_for(factor).ones_like(factor))
+
+
+def was_direction(mechanism: Any) -> bool:
+    """Return whether a result's mechanism, which may be from a file, was its run's direction."""
+    return getattr(mechanism, "_is_direction", None) is not None
+
+
+def unmarked(mechanism: Any) -> Any:
+    """Return a mechanism without the mark of a direction, as a load that stays as it is."""
+    is_field = isinstance(mechanism, StressField)
+    return (
+        mechanism._with(_is_direction=None) if is_field and was_direction(mechanism) else mechanism
+    )
 
 
 def energy_in(field: StressField, positions: Array, burgers: Array) -> Array:
     """Return the energy of dislocations with (N, 2) positions and Burgers vectors in a field."""
-    each = across(lambda p: _airy(field, p.x, p.y), Lines(*positions.T, *burgers.T))
-    return jnp.sum(jnp.where(burgers.any(axis=1), each, 0))
+    is_real = burgers.any(axis=1)
+    # An empty slot may lie where the formula fails, such as the origin.
+    places = jnp.where(is_real[:, None], positions, _NOWHERE_SPECIAL.astype(positions.dtype))
+    each = across(lambda p: _airy(field, p.x, p.y), Lines(*places.T, *burgers.T))
+    return jnp.sum(jnp.where(is_real, each, 0))
 
 
 def stress_in(field: StressField, points: Array) -> Array:

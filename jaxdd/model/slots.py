@@ -1,5 +1,6 @@
 """Changing the number of slots of a system, with all that each dislocation carries."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -39,12 +40,17 @@ def with_size(system: System, size: int, *, pinned: bool = True) -> System:
     return system._with(**fields)
 
 
-def with_dislocations(system: System, positions: Array, burgers: Array) -> System:
-    """Return a system with the same cell and medium, but only these new, free dislocations."""
+def with_dislocations(
+    system: System, positions: Array, burgers: Array, values: Mapping[str, float]
+) -> System:
+    """Return a system with the same cell and medium, but only these new, free dislocations.
+
+    They carry these `values`, and 0 for any others that the system has.
+    """
     zero = jnp.zeros_like(positions[:, 0])
-    values = dict.fromkeys(system.values, zero)
+    carried = {name: zero + values.get(name, 0) for name in system.values}
     return system._with(
-        positions=positions, burgers=burgers, _pinned=zero, glide=None, values=values
+        positions=positions, burgers=burgers, _pinned=zero, glide=None, values=carried
     )
 
 

@@ -339,7 +339,8 @@ def burgers_lengths(system: System) -> Array:
 def glide_directions(system: System) -> Array:
     """Return the unit vector along which each dislocation glides; zero for empty slots.
 
-    It never points against the Burgers vector, so opposite dislocations have opposite directions.
+    It never points against the Burgers vector. So opposite dislocations on one plane have opposite
+    directions, unless they glide at right angles to their Burgers vectors.
     """
     burgers, glide = system.burgers, system.glide
     if glide is None:

@@ -32,7 +32,7 @@ class Evolution(Outcome):
         status: why it ended, in words. It has done its job if it has `finished` or `yielded`.
         start_positions: (N, 2), where the dislocations began, in b.
         time: (R,), in B/D; zero in a run without time.
-        stress: (R,), the protocol's τ, in D.
+        stress: (R,), the load factor τ, in D: σxy in `Shear`, and σxx in `Tension`.
         strain: (R,), the plastic strain.
         energy: (R,), with the work of the load, in Db².
         mean_speed: (R,), of the free dislocations, in Db/B.

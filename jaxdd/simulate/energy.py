@@ -23,7 +23,7 @@ from jaxdd.mechanisms.mechanism import MechanismList
 from jaxdd.mechanisms.roles import Mechanisms, energy_of
 from jaxdd.model.system import System, check_system, glide_directions
 from jaxdd.sums.choice import Summation, summation_for, with_known_slip
-from jaxdd.sums.images import AXES, Boundaries
+from jaxdd.sums.images import AXES, ImageEnergy
 from jaxdd.sums.pairs import outgrows_cache
 from jaxdd.sums.slip import to_kernel_frame
 
@@ -140,7 +140,7 @@ def _external_energy(positions: Array, system: System, stress: Array, terms: Mec
 def _energy(summation: Summation, system: System, stress: Array, terms: Mechanisms) -> Array:
     energy = _elastic_energy(summation, system)
     energy += _external_energy(system.positions, system, stress, terms)
-    return energy + Boundaries(system).energy() if has_boundaries(system.cell) else energy
+    return energy + ImageEnergy(system).energy() if has_boundaries(system.cell) else energy
 
 
 def _forces(
@@ -148,7 +148,7 @@ def _forces(
 ) -> Array:
     external = jax.grad(_external_energy)(system.positions, system, stress, terms)
     if has_boundaries(system.cell):
-        external += Boundaries(system).slopes(AXES)
+        external += ImageEnergy(system).slopes(AXES)
     return -_elastic(summation, system, gliding=gliding)[1] - external
 
 

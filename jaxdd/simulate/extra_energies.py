@@ -14,7 +14,7 @@ from jaxdd.elasticity.cells.images import Images
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import Roles, energy_of, without
 from jaxdd.simulate.coordinates import Coordinates
-from jaxdd.sums.images import Boundaries, Direction
+from jaxdd.sums.images import Direction, ImageEnergy
 
 
 class ExtraEnergies:
@@ -60,7 +60,7 @@ class ExtraEnergies:
         at = self._coordinates.at
         energy, gradient = jax.value_and_grad(lambda x: energy_of(self._mechanisms, at(x)))(x)
         if self._images:
-            boundaries = Boundaries(at(x), self._images)
+            boundaries = ImageEnergy(at(x), self._images)
             energy += boundaries.energy()
             gradient += boundaries.slopes(self._directions()).ravel()
         return energy, gradient
@@ -92,7 +92,7 @@ class ExtraEnergies:
             units = jnp.eye(len(x), dtype=x.dtype)
             matrix += map_rows(partial(others.hessian_times, x), units, len(x) ** 2)
         if self._images:
-            matrix += Boundaries(coordinates.at(x), self._images).hessian(self._directions())
+            matrix += ImageEnergy(coordinates.at(x), self._images).hessian(self._directions())
         return matrix
 
     def stiffest(self, x: Array) -> Array:

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxdd.base.trees import conformed_to, select
 from jaxdd.mechanisms.event import Event
+from jaxdd.mechanisms.plane_ends import distance_to_ends
 from jaxdd.mechanisms.roles import Roles
-from jaxdd.mechanisms.walls import distance_to_walls
 from jaxdd.model.slots import first_empty_slots, with_dislocations
 from jaxdd.model.system import System, unit_vectors
 from jaxdd.simulate.run import Run
@@ -84,7 +84,7 @@ def _with_added(
     """Add dislocations that have glided out from an origin; also return whether they all fit."""
     system = configuration.applied_to(run.inputs.system)
     origins = jnp.broadcast_to(origin[None], places.shape)
-    places = _short_of_walls(run.roles, system, origins, places, burgers)
+    places = _short_of_ends(run.roles, system, origins, places, burgers)
     is_real, none = burgers.any(axis=1), len(system.positions)
     slots = jnp.where(
         is_real, first_empty_slots(system, len(burgers))[jnp.cumsum(is_real) - 1], none
@@ -98,24 +98,23 @@ def _with_added(
     ), jnp.all(~is_real | (slots < none))
 
 
-def _short_of_walls(
+def _short_of_ends(
     roles: Roles, system: System, origins: Array, places: Array, burgers: Array
 ) -> Array:
     """Let new dislocations glide out no farther than a surface, and stay short of a hard stop."""
-    if not roles.walls:
+    if not roles.plane_ends:
         return places
-    born, along = with_dislocations(system, origins, burgers), unit_vectors(burgers)
-    firsts = {name: jnp.full_like(born._pinned, v) for name, v in roles.values_at_birth.items()}
-    born = born._with(values=born.values | firsts)
+    born = with_dislocations(system, origins, burgers, roles.values_at_birth)
+    along = unit_vectors(burgers)
     moves = jnp.sum((places - origins) * along, axis=1)
     distance = jnp.abs(moves)
     if roles.hard_stops:
         # At the stop itself, it would lie on top of one that is held there.
-        free = distance_to_walls(roles.hard_stops, born, moves)
+        free = distance_to_ends(roles.hard_stops, born, moves)
         distance = jnp.where(
             distance + system.core > free, jnp.minimum(distance, free / 2), distance
         )
-    distance = jnp.clip(distance_to_walls(roles.walls, born, moves), 0, distance)
+    distance = jnp.clip(distance_to_ends(roles.plane_ends, born, moves), 0, distance)
     return places + (jnp.sign(moves) * distance - moves)[:, None] * along
 
 

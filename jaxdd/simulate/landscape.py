@@ -14,10 +14,11 @@ from jaxdd.base.surroundings import on_cpu
 from jaxdd.elasticity.cells.cell import has_boundaries, periodic_axes
 from jaxdd.elasticity.cells.images import Images
 from jaxdd.loading.uniform import load_energy
+from jaxdd.mechanisms.hard_stop import has_own_longest_move
 from jaxdd.mechanisms.mechanism import Mechanism
-from jaxdd.mechanisms.roles import Mechanisms, Roles, at_time
+from jaxdd.mechanisms.plane_ends import PlaneEnd, distance_to_ends
+from jaxdd.mechanisms.roles import Mechanisms, Roles, at_time, without
 from jaxdd.mechanisms.stress_field import StressField, scaled_by
-from jaxdd.mechanisms.walls import Wall, distance_to_walls
 from jaxdd.model.scales import Scales, scales_of
 from jaxdd.model.system import System, is_present
 from jaxdd.simulate.coordinates import Coordinates
@@ -76,7 +77,7 @@ class Landscape(Coordinates):
         like: the landscape of the same cell with other dislocations, whose kernel and scales are
             kept.
         dense: whether the Hessian is an array; by default the number of slots decides.
-        walls: those that end slip planes, if that is more than are among the `mechanisms`.
+        plane_ends: those that end slip planes, if that is more than are among the `mechanisms`.
         load_field: a stress field that the level's `factor` multiplies.
     """
 
@@ -89,7 +90,7 @@ class Landscape(Coordinates):
         climb: Array | None = None,
         like: "Landscape | None" = None,
         dense: bool | None = None,
-        walls: Sequence[Wall] = (),
+        plane_ends: Sequence[PlaneEnd] = (),
         load_field: StressField | None = None,
     ) -> None:
         super().__init__(system, climb)
@@ -102,9 +103,12 @@ class Landscape(Coordinates):
         # Preconditioners and scales take the stress fields as they are at time 0 and τ = 0.
         self.extra_energies = self.extra_energies_at(None)
         self._holding = self.extra_energies.that_hold()
-        self._walls = walls or self._roles.walls
-        self.is_tied_to_a_place = bool(self.extra_energies or self._walls)
-        self.has_narrow_features = bool(self._roles.narrow_features)
+        self._plane_ends = plane_ends or self._roles.plane_ends
+        self.is_tied_to_a_place = bool(self.extra_energies or self._plane_ends)
+        # A hard stop that acts by contact may still limit the moves, as for events of its own.
+        own = [m for m in without(self._plane_ends, self._roles.all) if has_own_longest_move(m)]
+        self._narrow_features = (*self._roles.narrow_features, *own)
+        self.has_narrow_features = bool(self._narrow_features)
         self.scales: Scales = like.scales if like else scales_of(system, self._roles.sites)
         self._along = to_kernel_frame(system, self.directions)
         self._glides = climb is None
@@ -247,7 +251,7 @@ class Landscape(Coordinates):
         """Return how far each entry may move in a step, which `retries` if it has error control."""
         sides = [side for side in self.system.cell.sides() if side is not None]
         spacing = self._scales_at(x).spacing
-        if (self.extra_energies.of_unknown_scale or self._walls) and not sides:
+        if (self.extra_energies.of_unknown_scale or self._plane_ends) and not sides:
             # The dislocations may have much farther to go than they are apart.
             spacing = jnp.maximum(spacing, jnp.abs(x).mean())
         most = MAX_MOVE * jnp.min(jnp.asarray([spacing, *sides], spacing.dtype))
@@ -256,7 +260,7 @@ class Landscape(Coordinates):
     def clearance(self, x: Array, retries: bool) -> Array:
         """Return how far each entry can go in a step without missing a narrow feature."""
         system, nearest = self.at(x), jnp.full(len(self.moving), jnp.inf, x.dtype)
-        for each in self._roles.narrow_features:
+        for each in self._narrow_features:
             nearest = jnp.minimum(nearest, jnp.asarray(each.longest_move(system, retries), x.dtype))
         return self.spread(nearest) / self.unit
 
@@ -273,21 +277,28 @@ class Landscape(Coordinates):
         unit = self.unit
         return 2 * self._eps * (coordinate / unit**2 + jnp.abs(x) + self.scales.size / unit)
 
-    def ran_away(self, x: Array, force: Array) -> Array:
-        """Return whether a dislocation has gone far: driven by the load, or into the open."""
-        cell = self.system.cell
+    def ran_away(self, at: Array, level: LoadLevel, since: Array | None = None) -> Array:
+        """Return whether a dislocation has gone far: driven by the load, or into the open.
+
+        The distance counts from x = `since`, by default 0, to x = `at`.
+        """
+        cell, force, x = self.system.cell, level.force, at if since is None else at - since
         reach = RUNAWAY * self.scales.size * cell._copies_across()
         far, is_unconfined = jnp.abs(x) * self.unit > reach, jnp.bool_(True)
-        if self._walls:
+        if self._plane_ends:
             glide = (x * self.unit)[:: self.kinds]
-            to_wall = distance_to_walls(self._walls, self.system, glide)
-            is_unconfined = self.spread(jnp.isinf(to_wall) | (jnp.abs(glide) > to_wall + reach))
+            to_end = distance_to_ends(self._plane_ends, self.system, glide)
+            is_unconfined = self.spread(jnp.isinf(to_end) | (jnp.abs(glide) > to_end + reach))
             far &= is_unconfined
         if self.extra_energies.of_unknown_scale:
             # A user's term may be what drives them, or what will bring them to rest.
             def unheld() -> Array:
                 return jnp.any(
-                    far & (self.extra_energies.anchoring(x) * reach < 1e-6 * self.scales.force)
+                    far
+                    & (
+                        self.extra_energies_at(level).anchoring(at) * reach
+                        < 1e-6 * self.scales.force
+                    )
                 )
 
             return when(far.any(), unheld, jnp.bool_(False))
@@ -318,7 +329,7 @@ class Landscape(Coordinates):
             metric=self.metric,
             max_move=self.max_move,
             resolution=self.resolution,
-            ran_away=lambda x: self.ran_away(x, level.force),
+            ran_away=lambda x: self.ran_away(x, level),
             length=self.scales.spacing,
             stiffness=self.scales.stiffness,
             is_dense=self.is_dense,

@@ -85,7 +85,7 @@ class LegProgress(NamedTuple):
 def active_leg(run: Run, state: State) -> ActiveLeg:
     """Return the leg that a run in time is in."""
     leg = state.progress.leg
-    return cast(Any, run.protocol).first_leg if leg is None else leg
+    return cast(Any, run.control).first_leg if leg is None else leg
 
 
 def next_time_to_save(run: Run, state: State) -> Array:

@@ -22,8 +22,8 @@ def first_state(run: Run) -> State:
     state = State(
         now=now,
         memory=memory,
-        progress=run.protocol.start(run),
-        has_jumped=jnp.bool_(True),
+        progress=run.control.start(run),
+        is_stale=jnp.bool_(True),
         is_stuck=jnp.bool_(False),
         status=as_int32(Status.RUNNING),
         steps=as_int32(0),
@@ -31,7 +31,7 @@ def first_state(run: Run) -> State:
     )
     if run.roles.reacting:
         return with_mechanisms_begun(run, state)
-    has_configuration = run.protocol.removes_dislocations
+    has_configuration = run.control.removes_dislocations
     return state._replace(configuration=run.first_configuration() if has_configuration else None)
 
 
@@ -41,20 +41,20 @@ def iterate(start: Run, state: State, iteration: Array) -> State:
     `start` is the run as it began. `iteration` counts the iterations since the run last paused.
     """
     run = start.with_configuration(state.configuration)
-    before = run.protocol.before_step(run, state)
+    before = run.control.before_step(run, state)
     state = run.stepper.advance(run, before, iteration)
     if run.roles.reacting:
         state = react(run, before, state)
-    judged = run.protocol.judged(run, state)
+    judged = run.control.judged(run, state)
     # After an event, the verdict waits until the next iteration has found the new forces.
-    is_settled = ~state.has_jumped & (state.status == Status.RUNNING)
+    is_settled = ~state.is_stale & (state.status == Status.RUNNING)
     return judged._replace(status=jnp.where(is_settled, judged.status, state.status))
 
 
 def entries_of(start: Run, before: State, after: State) -> dict[str, Entry]:
     """Return the row that the iteration between two states offers to each table."""
     run = start.with_configuration(after.configuration)
-    entries = run.protocol.entries(run, before, after)
+    entries = run.control.entries(run, before, after)
     if run.roles.with_events and after.log is not None:
         entries["reactions"] = Entry(after.events > before.events, before.events, after.log.last)
     return entries
@@ -69,4 +69,4 @@ def summary_of_run(start: Run, state: State) -> dict[str, Any]:
         found |= {name: getattr(configuration, name) for name in names}
     if log is not None:
         found |= {"reactions": log.total, "resize": log.resize, "slots_used": log.slots_used}
-    return found | run.protocol.summary(run, state)
+    return found | run.control.summary(run, state)

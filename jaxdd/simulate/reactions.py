@@ -70,8 +70,8 @@ def after_jump(run: Run, state: State, after: Configuration, is_touched: Any, en
     return state._replace(
         now=state.now._replace(x=run.origin),
         memory=run.stepper.after_jump(state, is_touched, energy),
-        progress=run.protocol.after_jump(state.progress),
-        has_jumped=jnp.bool_(True),
+        progress=run.control.after_jump(state.progress),
+        is_stale=jnp.bool_(True),
         configuration=after,
     )
 
@@ -99,7 +99,7 @@ def _carry_out(run: Run, events: dict[int, Event], state: State) -> State:
         (counts.sum() - _EVENTS_WITHOUT_STEPS > run.inputs.max_steps, Status.OUT_OF_STEPS),
     )
     waiting = log._replace(resize=as_int32(GROW) * grows)
-    blocked = state._replace(status=status, has_jumped=grows, log=waiting)
+    blocked = state._replace(status=status, is_stale=grows, log=waiting)
     return select(grows | (status != Status.RUNNING), blocked, done)
 
 
@@ -144,7 +144,7 @@ def _updated(run: Run, before: State, state: State, now: Snapshot) -> Configurat
     configuration = cast(Configuration, state.configuration)
     # An iteration that only found the forces after a jump has taken no time.
     starts = ((each.now, run.stress(each)) for each in (state, before))
-    earlier = run.snapshot(*select(before.has_jumped, *starts))
+    earlier = run.snapshot(*select(before.is_stale, *starts))
 
     def updated() -> tuple[Any, dict[str, Array]]:
         values, is_real = dict(configuration.values), is_present(now.system)
@@ -163,7 +163,7 @@ def _updated(run: Run, before: State, state: State, now: Snapshot) -> Configurat
         mechanisms, values = updated()
     else:
         unchanged = configuration.mechanisms, configuration.values
-        mechanisms, values = when(~before.has_jumped, updated, unchanged)
+        mechanisms, values = when(~before.is_stale, updated, unchanged)
     return configuration._replace(mechanisms=mechanisms, values=values)
 
 

@@ -162,7 +162,7 @@ class Inputs(NamedTuple):
     system: System
     mechanisms: Mechanisms
     load: Load
-    protocol: LoadControl
+    control: LoadControl
     saving: Saving
     capacity: Capacity | None  # None if no mechanism has a state or events
     max_steps: Array
@@ -179,7 +179,7 @@ class Run:
     roles: Roles  # of the mechanisms, in their present state
     landscape: Landscape
     load: AppliedLoad
-    protocol: LoadControl
+    control: LoadControl
 
     @classmethod
     def of(cls, program: Program, inputs: Inputs, precomputed: Any = None) -> "Run":
@@ -189,7 +189,7 @@ class Run:
         roles = Roles(inputs.mechanisms)
         landscape = _landscape(program, inputs, inputs.system, roles, None)
         load = AppliedLoad(inputs.load, landscape)
-        return cls(program, inputs, roles, landscape, load, inputs.protocol)._prepared()
+        return cls(program, inputs, roles, landscape, load, inputs.control)._prepared()
 
     def with_configuration(self, configuration: Configuration | None) -> "Run":
         """Return the run as events have changed it."""
@@ -201,7 +201,7 @@ class Run:
         return replace(self, roles=roles, landscape=landscape, load=load)._prepared()
 
     def _prepared(self) -> "Run":
-        return replace(self, protocol=self.protocol.prepared(self))
+        return replace(self, control=self.control.prepared(self))
 
     def roles_in(self, configuration: Configuration) -> Roles:
         """Return the mechanisms, each with the state that it has in a configuration."""
@@ -232,7 +232,7 @@ class Run:
 
     def stress(self, state: State) -> Array:
         """Return τ in a state."""
-        return self.protocol.stress(self, state)
+        return self.control.stress(self, state)
 
     def time_of(self, now: Any) -> Array | None:
         return now.t if self.stepper.has_time else None
@@ -261,6 +261,7 @@ class Run:
             landscape.images,
             self.roles.hard_stops,
             terms=Roles(landscape.mechanisms_at(level)).stresses,
+            values_at_birth=self.roles.values_at_birth,
         )
 
 
@@ -275,6 +276,6 @@ def _landscape(
         climb=sum(climbing) / inputs.mobility if climbing else None,
         like=like,
         dense=program.is_dense,
-        walls=roles.walls,
+        plane_ends=roles.plane_ends,
         load_field=inputs.load.field,
     )

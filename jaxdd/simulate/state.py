@@ -49,7 +49,7 @@ class State(NamedTuple):
     now: Any  # a Moment, or for a minimiser a Point; each has an `x` and a `velocity`
     memory: Any  # the stepper's own
     progress: Any  # the protocol's own
-    has_jumped: Array  # the forces have changed abruptly, so `now.velocity` is out of date
+    is_stale: Array  # the velocity is out of date, as after an event, a new leg or a contact
     is_stuck: Array  # the last step was refused at every length
     status: Array  # below zero while the run goes on
     steps: Array

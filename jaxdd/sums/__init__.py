@@ -1,1 +1,1 @@
-"""PairTotals over all pairs of dislocations: directly, by Ewald's method, or in layers."""
+"""Sums over all pairs of dislocations: directly, by Ewald's method, or in layers."""

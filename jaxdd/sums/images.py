@@ -1,4 +1,4 @@
-"""PairTotals of what a cell's boundaries add to the energy, and of its automatic derivatives."""
+"""Sums of what a cell's boundaries add to the energy, and of its automatic derivatives."""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,7 +20,7 @@ AXES = (0, 1)
 _dot = partial(jnp.dot, precision="highest")
 
 
-class Boundaries:
+class ImageEnergy:
     """The energy of one system with its cell's boundaries, and the derivatives of that."""
 
     def __init__(self, system: System, images: Images | None = None) -> None:

@@ -11,7 +11,7 @@ from jaxdd.elasticity.cells.images import Images, Lines, slope
 from jaxdd.elasticity.cells.surface import has_surface
 from jaxdd.elasticity.media.kernels import Kernel
 from jaxdd.model.system import System, unit_vectors
-from jaxdd.sums.images import AXES, Boundaries
+from jaxdd.sums.images import AXES, ImageEnergy
 from jaxdd.sums.pair_terms import PairTerms
 from jaxdd.sums.pairs import Tile
 from jaxdd.sums.slip import Slip, to_kernel_frame
@@ -24,7 +24,7 @@ def image_stress(system: System, points: Array, images: Images | None = None) ->
     """
     if not (has_boundaries(system.cell) and len(system.positions)):
         return jnp.zeros((len(points), 2, 2), points.dtype)
-    boundaries, (x, y) = Boundaries(system, images), points.T
+    boundaries, (x, y) = ImageEnergy(system, images), points.T
     one, zero = jnp.ones_like(x), jnp.zeros_like(x)
     along_x = boundaries.slopes_at(Lines(x, y, one, zero), AXES)
     along_y = boundaries.slopes_at(Lines(x, y, zero, one), AXES[:1])
@@ -34,7 +34,7 @@ def image_stress(system: System, points: Array, images: Images | None = None) ->
 def resolved_image_stress(system: System, points: Array, units: Array, images: Images) -> Array:
     """Return the (P,) shear stress along unit directions that the cell's boundaries add."""
     probes, (ux, uy) = Lines(*points.T, *units.T), units.T
-    return -Boundaries(system, images).slopes_at(probes, ((ux, uy),))[:, 0]
+    return -ImageEnergy(system, images).slopes_at(probes, ((ux, uy),))[:, 0]
 
 
 def bulk_stress(system: System, points: Array, kernel: Kernel | None = None) -> Array:

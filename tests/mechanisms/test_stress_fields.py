@@ -128,6 +128,42 @@ def test_a_field_in_time_is_followed_and_needs_a_time():
             call()
 
 
+class Ripple(dd.StressField):
+    def airy(self, x, y):
+        return -y * jnp.sin(x)
+
+
+@slow
+def test_a_field_that_holds_a_dislocation_gives_no_flow_stress():
+    result = dd.deform(SINGLE, dd.Steps(0.1, until_stress=0.1), direction=Ripple())
+    assert result.status == "reached the stress"
+    assert_allclose(result.system.positions[0, 0], np.pi / 2, rtol=1e-4)
+    # Among the mechanisms of another run, it stays at that τ and is no direction.
+    fixed = dd.evolve(SINGLE, 1.0, mechanisms=result.mechanisms)
+    later = jax.jit(lambda run: dd.evolve(run, 200.0).system.positions[0, 0])(fixed)
+    assert_allclose(later, np.pi / 2, rtol=1e-4)
+
+
+def test_empty_slots_stay_clear_of_a_singular_point():
+    class Hole(dd.StressField):
+        def airy(self, x, y):
+            return jnp.log(x * x + y * y)
+
+    assert not dd.forces(SINGLE.replace(burgers=[[0, 0]]), mechanisms=Hole()).any()
+
+
+@pytest.mark.parametrize("local", [True, False])
+def test_a_test_dislocation_carries_the_values_of_a_new_one(local):
+    class Push(dd.Mechanism):
+        per_dislocation = {"weight": 2.0}  # noqa: RUF012
+        is_local, ignores_empty_slots = local, True
+
+        def energy(self, system):
+            return system.values["weight"] @ (-0.1 * system.burgers[:, 0] * system.positions[:, 0])
+
+    assert_allclose(dd.stress_field(NOTHING, [0.0, 0], mechanisms=Push())[0, 1], 0.2)
+
+
 def shear(system):
     return -0.1 * system.burgers[:, 0] @ system.positions[:, 0]
 
@@ -189,3 +225,6 @@ def test_a_film_is_bent_stored_and_unbent(tmp_path):
     assert_allclose(back.strain[0], bent.end_strain)
     with pytest.raises(ValueError, match="keeps one direction"):
         dd.deform(bent, dd.Tension("2000 /s", to_strain=0.01))
+    with pytest.raises(ValueError, match="keeps one direction"):
+        dd.deform(bent, ramp, direction=dd.Bending(-1.0))
+    assert dd.evolve(bent, "1 ns", method, stress=0).end_stress == 0

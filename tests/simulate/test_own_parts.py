@@ -148,6 +148,15 @@ def test_a_hard_stop_that_is_incomplete_is_refused():
         dd.evolve(SINGLE, 1.0, mechanisms=[Posts([1.0]), dd.Climb(0.1)])
 
 
+def test_a_hard_stop_may_run_along_a_slip_plane_and_limit_the_moves():
+    class Wary(Posts):
+        def longest_move(self, system, retries):
+            return 0.1
+
+    assert not dd.forces(SINGLE.replace(burgers=[[0, 1]]), mechanisms=Posts([20.0])).any()
+    assert dd.evolve(SINGLE, 100, stress=0.1, mechanisms=Wary([1e3])).steps >= 100
+
+
 def test_a_hard_stop_with_events_of_its_own_needs_the_path():
     class Lock(Posts):
         def next_event(self, now):

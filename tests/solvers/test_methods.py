@@ -171,7 +171,7 @@ def test_a_record_of_any_run_is_evenly_spaced_and_at_least_half_full(places):
             entry = offer(np.int32(last), np.int32(places), True, is_last)
             for name, value in (entry.columns | {"square": last**2}).items():
                 if entry.is_due:
-                    table[name][entry.place] = value
+                    table[name][entry.row] = value
         steps, _, squares = map(tables.history_in_order(table).get, table)
         kept = np.unique(steps)
         assert (steps[0], steps[-1], len(steps)) == (0, last, places + 1)

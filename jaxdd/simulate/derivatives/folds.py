@@ -42,7 +42,7 @@ def with_differentiable_folds(
     spoilt = without_derivative(result, task)
     assert spoilt.events is not None
     at_the_top = result._status == Status.REACHED_STRESS
-    end = jnp.where(at_the_top, run.protocol.schedule.until_stress, spoilt.end_stress)
+    end = jnp.where(at_the_top, run.control.schedule.until_stress, spoilt.end_stress)
     return spoilt._with(
         end_stress=jnp.where(flows, stresses[-1], end),
         events=spoilt.events._with(stress=stresses[:-1]),

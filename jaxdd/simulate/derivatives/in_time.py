@@ -78,7 +78,7 @@ def replayed_in_time(start: Run, result: Evolution, record: Record) -> tuple[Evo
 
 
 def _leg_of(run: Run) -> ActiveLeg:
-    return cast(LegsInTime, run.protocol).first_leg
+    return cast(LegsInTime, run.control).first_leg
 
 
 def _dynamics(start: Run, place: _Place) -> Dynamics:

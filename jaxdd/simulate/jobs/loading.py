@@ -27,7 +27,7 @@ from jaxdd.mechanisms.bookkeeping import (
     without_capacities,
 )
 from jaxdd.mechanisms.roles import Mechanisms, Roles, without
-from jaxdd.mechanisms.stress_field import StressField, scaled_by
+from jaxdd.mechanisms.stress_field import StressField, as_direction
 from jaxdd.model.slots import with_empty_slots, with_size
 from jaxdd.model.system import System
 from jaxdd.results.evolution import Evolution
@@ -59,7 +59,7 @@ class LoadTask(NamedTuple):
     system: System
     protocol: Protocol
     direction: Array
-    prestress: Array
+    prestress: Array  # `bias` in results and run folders
     area: Array
     mobility: Array
     times: Array
@@ -120,7 +120,7 @@ class LoadJob(Job):
             system=with_size(task.system, size, pinned=not may_add),
             mechanisms=tuple(map(without_capacities, task.mechanisms)),
             load=Load(task.direction, task.prestress, task.area, task.field, first_strain),
-            protocol=_load_control(task, has_no_limits),
+            control=_load_control(task, has_no_limits),
             saving=self._saving(task, size, rows),
             capacity=capacity,
             max_steps=task.max_steps,
@@ -296,7 +296,7 @@ def _settings(task: LoadTask, area: Array, end_stress: Array, last: Any = None) 
     """Return the fields of a result that repeat the task. `last` are the mechanisms' states."""
     mechanisms = tuple(map(recorded, task.mechanisms, last or [None] * len(task.mechanisms)))
     if task.field is not None:
-        mechanisms += (recorded(scaled_by(task.field, end_stress)),)
+        mechanisms += (recorded(as_direction(task.field, end_stress)),)
     return {
         "start_positions": task.system.positions,
         "direction": task.direction,

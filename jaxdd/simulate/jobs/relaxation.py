@@ -46,7 +46,7 @@ class RelaxJob(Job):
             mechanisms=task.mechanisms,
             # The direction serves only the log of events, whose strain is the shear strain.
             load=Load(_SHEAR.astype(dtype), task.stress, area=None),
-            protocol=ConstantStress._of(tol=task.tol),
+            control=ConstantStress._of(tol=task.tol),
             saving=Saving(history_rows=np.int32(self.table_lengths(task)["history"] - 1)),
             capacity=Capacity(np.array(limits, np.int32), np.bool_(False), np.int32(0))
             if reacts
@@ -114,7 +114,7 @@ class RelaxJob(Job):
         run = self.whole_run(summation, task)
         moves = (found.system.positions - found.start_positions) * run.landscape.directions
         x = lax.stop_gradient(moves.sum(axis=1))
-        if run.roles.outlets or run.protocol.removes_dislocations:
+        if run.roles.outlets or run.control.removes_dislocations:
             run = without_departed(run, x, found.escaped)
             x *= run.landscape.moving
         conditions = Conditions(run.landscape.system, task.stress, task.mechanisms)
@@ -125,7 +125,7 @@ class RelaxJob(Job):
             system=run.landscape.at(x),
             energy=differentiable_if(valid, run.point_at(x, run.zero).energy),
             start_burgers=task.system.burgers,
-            **_settings(task, cast(ConstantStress, run.protocol).tol),
+            **_settings(task, cast(ConstantStress, run.control).tol),
         ), valid
 
 

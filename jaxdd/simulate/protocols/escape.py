@@ -48,10 +48,10 @@ def after_escape(run: Run, state: State) -> State:
 
     If the motion is endless instead, that becomes the minimiser's status.
     """
-    x, force, no = state.now.x, run.level(run.zero).force, jnp.bool_(False)
+    x, level, no = state.now.x, run.level(run.zero), jnp.bool_(False)
     cluster = when(
-        run.landscape.ran_away(x, force) & (state.memory.status != Status.NOT_FINITE),
-        lambda: farthest_cluster(run.landscape, state.now, force),
+        run.landscape.ran_away(x, level) & (state.memory.status != Status.NOT_FINITE),
+        lambda: farthest_cluster(run.landscape, state.now, level.force),
         Cluster(jnp.zeros_like(state.progress), no, no),
     )
 

@@ -98,7 +98,7 @@ class LegsInTime(LoadControl):
         )
         return state._replace(
             progress=select(progress.has_ended, begun, progress),
-            has_jumped=state.has_jumped | progress.has_ended,
+            is_stale=state.is_stale | progress.has_ended,
         )
 
     def stress(self, run: Run, state: State) -> Array:
@@ -112,9 +112,9 @@ class LegsInTime(LoadControl):
     def judged(self, run: Run, state: State) -> State:
         progress, leg = state.progress, active_leg(run, state)
         status = self._status_of_leg(run, state)
-        saves = ~state.has_jumped & (state.now.t >= next_time_to_save(run, state))
+        saves = ~state.is_stale & (state.now.t >= next_time_to_save(run, state))
         progress = progress._replace(saved=progress.saved + saves)
-        has_ended = jnp.isin(status, jnp.asarray(FINISHED)) & ~state.has_jumped
+        has_ended = jnp.isin(status, jnp.asarray(FINISHED)) & ~state.is_stale
         if self.leg_count is not None:
             progress = progress._replace(history_row=self._history_row(run, state, has_ended))
         if progress.leg is not None:
@@ -158,7 +158,7 @@ class LegsInTime(LoadControl):
         waits_for_rest &= jnp.isinf(schedule.until_time) & jnp.isinf(schedule.until_strain)
         # Spreading slows down to any speed; only the load can keep the motion up.
         stress = self.stress(run, state)
-        force = run.level(stress).force
+        force = (level := run.level(stress, state.now.t)).force
         driving = force if run.load.is_uniform else force + stress * run.load.gradient(state.now.x)
         waits_for_rest &= run.inputs.mobility * landscape.mean_speed(driving) > schedule.until_speed
         # The end is out of reach at the pace so far, and also if the steps grew with the time.
@@ -168,9 +168,8 @@ class LegsInTime(LoadControl):
         too_slow = (too_slow & (state.steps >= _STEPS_BEFORE_FORECAST)) | (left <= 0)
         elastic = jnp.abs(leg.to_stress - leg.start.stress) / self._modulus(run)
         may_arrive = jnp.isfinite(leg.to_stress) & (strain < _HOPELESS_FLOW * elastic)
-        first_x = state.progress.first_x
-        glide = state.now.x if first_x is None else state.now.x - first_x
-        return landscape.ran_away(glide, force) & (waits_for_rest | too_slow) & ~may_arrive
+        has_run_away = landscape.ran_away(state.now.x, level, since=state.progress.first_x)
+        return has_run_away & (waits_for_rest | too_slow) & ~may_arrive
 
     def _history_row(self, run: Run, state: State, has_ended: Array) -> Array:
         """Return the last row of the history that the run has reached."""
@@ -178,7 +177,7 @@ class LegsInTime(LoadControl):
         share = self._share_of_leg(run, state)
         within_leg = jnp.minimum(as_int32(share * rows.astype(share.dtype)), rows - 1)
         row = active_leg(run, state).number * rows + jnp.where(has_ended, rows, within_leg)
-        return jnp.where(state.has_jumped, earlier, jnp.maximum(row, earlier))
+        return jnp.where(state.is_stale, earlier, jnp.maximum(row, earlier))
 
     def _share_of_leg(self, run: Run, state: State) -> Array:
         """Return how much of the leg is done, from 0 to 1, by the end that is nearest."""
@@ -197,7 +196,7 @@ class LegsInTime(LoadControl):
     def entries(self, run: Run, before: State, after: State) -> dict[str, Entry]:
         now, saving, is_last = after.now, run.inputs.saving, after.status >= 0
         if self.leg_count is None:
-            entry = history_entry(after.steps, saving.history_rows, ~after.has_jumped, is_last)
+            entry = history_entry(after.steps, saving.history_rows, ~after.is_stale, is_last)
         else:
             row = after.progress.history_row
             is_new = (row > before.progress.history_row) & (saving.history_rows > 0)

@@ -31,14 +31,16 @@ class SlowRamp(LoadControl):
         schedule, rests = self.schedule, ~branch.flowing
         strain = run.load.strain(state.now.x) - branch.first_strain
         # Each avalanche has the whole distance to itself before it counts as endless.
-        glide_since_rest, force = state.now.x - branch.rest.x, run.level(run.stress(state)).force
+        is_endless = run.landscape.ran_away(
+            state.now.x, run.level(run.stress(state)), branch.rest.x
+        )
         is_spent = jnp.isinf(schedule.until_stress) & has_nothing_to_strain(run, state)
         status = first_that_holds(
             (~jnp.isfinite(state.now.velocity).all(), Status.NOT_FINITE),
             (rests & (jnp.abs(strain) >= schedule.until_strain), Status.REACHED_STRAIN),
             (rests & (branch.rest.load >= jnp.abs(schedule.until_stress)), Status.REACHED_STRESS),
             (rests & is_spent, Status.AT_REST),
-            (branch.flowing & run.landscape.ran_away(glide_since_rest, force), Status.UNBOUNDED),
+            (branch.flowing & is_endless, Status.UNBOUNDED),
             (branch.avalanches >= schedule.max_events, Status.OUT_OF_EVENTS),
             (branch.flowing & state.is_stuck & ~branch.candidate.exists, Status.STALLED),
             (state.steps >= run.inputs.max_steps, Status.OUT_OF_STEPS),

@@ -126,7 +126,7 @@ class FollowBranch(Stepper):
 
 def stress_of(run: Run, load: Array) -> Array:
     """Return τ, which has the sign of the protocol's end."""
-    return jnp.sign(run.protocol.schedule.until_stress) * load
+    return jnp.sign(run.control.schedule.until_stress) * load
 
 
 def present_load(run: Run, branch: Branch) -> Array:
@@ -141,7 +141,7 @@ def load_gradient(run: Run, x: Array) -> Array:
 def precision_at(run: Run, load: Array) -> Array:
     """Return how closely, in load, the end of a branch is located."""
     least = 1e-3 * jnp.sqrt(run.landscape.scales.stiffness) / run.load.magnitude
-    tol = jnp.maximum(run.protocol.schedule.tol, 8 * jnp.finfo(load.dtype).eps)
+    tol = jnp.maximum(run.control.schedule.tol, 8 * jnp.finfo(load.dtype).eps)
     return tol * jnp.maximum(load, least)
 
 
@@ -155,7 +155,7 @@ def flowing_if_ended(run: Run, state: State) -> State:
 
 
 def _trial_load(run: Run, branch: Branch) -> Array:
-    highest = jnp.abs(run.protocol.schedule.until_stress)
+    highest = jnp.abs(run.control.schedule.until_stress)
     return jnp.minimum(branch.rest.load + branch.increment, highest)
 
 
@@ -178,7 +178,7 @@ def _start_avalanche(run: Run, state: State, increment: Array) -> State:
     farthest = 1 / largest(rest.tangent / _longest_move(landscape, rest.x, _HEAD_START))
     ahead = jnp.minimum(_HEAD_START_IN_LOAD * increment, farthest) * rest.tangent
     # Where rounding may have ended the branch too early, that could cross a saddle.
-    is_blurred = run.protocol.schedule.tol < 1e3 * jnp.finfo(ahead.dtype).eps
+    is_blurred = run.control.schedule.tol < 1e3 * jnp.finfo(ahead.dtype).eps
     ahead = jnp.where(branch.candidate.has_event | is_blurred, 0, ahead)
     nudge = _NUDGE * landscape.scales.spacing * uneven(len(rest.x), run.zero.dtype)
     if method.dt is None:
@@ -187,7 +187,7 @@ def _start_avalanche(run: Run, state: State, increment: Array) -> State:
         controller = controller._replace(dt=dt)
     return state._replace(
         now=Moment(run.zero, rest.x + ahead + nudge * landscape.free, state.now.velocity),
-        has_jumped=jnp.bool_(True),
+        is_stale=jnp.bool_(True),
         memory=branch._replace(controller=controller, onset=_onset(run, branch)),
     )
 
@@ -309,7 +309,7 @@ def _at_rest(run: Run, state: State, found: Checked) -> State:
     branch = select(has_flowed, _with_avalanche(run, branch, found.x, load, energy), branch)
     longest = 1 / largest(found.tangent / _longest_move(run.landscape, found.x, _BRANCH_MOVE))
     # Without this, a system that nothing strains would take one infinite step.
-    longest = jnp.minimum(longest, precision_at(run, load) / run.protocol.schedule.tol * 1e3)
+    longest = jnp.minimum(longest, precision_at(run, load) / run.control.schedule.tol * 1e3)
     growing = next_increment(load - branch.rest.load, branch.rest.tangent, found.tangent)
     branch = branch._replace(
         rest=Rest(found.x, load, found.tangent),

@@ -19,6 +19,7 @@ class ErrorControl(TimeStepper):
     retries = True
 
     def in_landscape(self, roles: Roles) -> Mechanisms:
+        # Here they act by `Contact`; their barrier energy serves only the runs without time.
         return without(roles.all, roles.hard_stops)
 
     def step(self, run: Run, state: State) -> State:

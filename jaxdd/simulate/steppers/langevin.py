@@ -40,7 +40,7 @@ class Langevin(TimeStepper):
         diffusion = 2 * run.inputs.mobility * kT
         dt = jnp.min(jnp.asarray([step.longest, *_longest_steps(run, step, now, diffusion)]))
         # A run that goes on from a result must not draw the same noise again.
-        first_time = run.protocol.first_time(run).astype(jnp.float32)
+        first_time = run.control.first_time(run).astype(jnp.float32)
         draw = state.steps + lax.bitcast_convert_type(first_time, jnp.int32) * 40_503
         normal = jax.random.normal(jax.random.fold_in(key, draw), now.x.shape, now.x.dtype)
         kicks = jnp.sqrt(diffusion) * normal * run.landscape.free

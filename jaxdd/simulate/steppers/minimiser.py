@@ -27,7 +27,7 @@ class Minimiser(Stepper):
 
     def advance(self, run: Run, state: State, iteration: Array) -> State:
         before = state.memory._replace(point=state.now)
-        problem, tol = run.protocol.minimisation(run, state)
+        problem, tol = run.control.minimisation(run, state)
         steps_left = run.inputs.max_steps - (state.steps - before.steps)
         after = driver.iterate(
             self.method, problem, driver.Limits(tol, steps_left), before, iteration
@@ -36,7 +36,7 @@ class Minimiser(Stepper):
         return state._replace(
             now=now,
             memory=memory,
-            has_jumped=jnp.bool_(False),
+            is_stale=jnp.bool_(False),
             steps=state.steps + (after.steps - before.steps),
             evaluations=state.evaluations + (after.evaluations - before.evaluations),
         )

@@ -21,16 +21,14 @@ from jaxdd.solvers.integrate.integrator import ControllerState, Integrator
 
 
 def refresh_or_step(run: Run, before: State, step: Callable[[State], State]) -> State:
-    """Find the velocity anew if the state has jumped, and otherwise take a step.
+    """Find the velocity anew if it is out of date, and otherwise take a step.
 
     With events, a run's first step does not move, so that those due at the start come first.
     """
-    moves = ~before.has_jumped & ((before.steps > 0) | (before.log is None))
-    state = when(before.has_jumped, lambda: run.stepper.refreshed(run, before), before)
+    moves = ~before.is_stale & ((before.steps > 0) | (before.log is None))
+    state = when(before.is_stale, lambda: run.stepper.refreshed(run, before), before)
     state = when(moves, lambda: step(state), state)
-    return state._replace(
-        steps=state.steps + ~before.has_jumped, has_jumped=state.has_jumped & moves
-    )
+    return state._replace(steps=state.steps + ~before.is_stale, is_stale=state.is_stale & moves)
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,7 @@ class TimeStepper(Stepper):
 
     def start(self, run: Run) -> tuple[Moment, ControllerState]:
         controller = (self.method or Integrator())._first_controller_state(relaxation_rate(run))
-        return Moment(run.protocol.first_time(run), run.origin, run.origin), controller
+        return Moment(run.control.first_time(run), run.origin, run.origin), controller
 
     def advance(self, run: Run, state: State, iteration: Array) -> State:
         return refresh_or_step(run, state, partial(self.step, run))
@@ -131,5 +129,5 @@ class NextStep:
         stopped = contact.stopped(moves, is_pushed(moves))
         x = jnp.where(stopped == moves, end.x, now.x + stopped)
         touches = cast(Contact, self.dynamics.touching(x).contact).touches
-        has_jumped = jnp.any(stopped != moves) | jnp.any(touches != contact.touches)
-        return state._replace(now=end._replace(x=x), has_jumped=has_jumped)
+        is_stale = jnp.any(stopped != moves) | jnp.any(touches != contact.touches)
+        return state._replace(now=end._replace(x=x), is_stale=is_stale)

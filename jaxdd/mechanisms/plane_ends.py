@@ -14,7 +14,7 @@ from jaxdd.mechanisms.snapshot import Snapshot
 from jaxdd.model.system import System
 
 
-class Wall(Mechanism):
+class PlaneEnd(Mechanism):
     """The end of a slip plane: a hard stop, or a surface.
 
     Each of its built-in events takes out one dislocation, and follows from the positions alone. So
@@ -25,15 +25,15 @@ class Wall(Mechanism):
     max_events = cast(Any, None)
 
     def _distances(self, system: System) -> Array:
-        """Return (2, N): how far each dislocation can glide to the wall, forward and backward."""
+        """Return (2, N): how far each dislocation can glide to it, forward and backward."""
         raise NotImplementedError
 
     def new_burgers(self) -> Numbers | None:
         return np.zeros((0, 2))
 
 
-class Outlet(Wall):
-    """A wall through which every dislocation that reaches it leaves. It comes with the cell."""
+class Outlet(PlaneEnd):
+    """An end through which every dislocation that reaches it leaves. It comes with the cell."""
 
     def clearance(self, system: System) -> tuple[Array, Array]:
         """Return for each dislocation the depth left until it leaves, and the tolerance of that."""
@@ -56,7 +56,7 @@ class Outlet(Wall):
         )
 
 
-def distance_to_walls(walls: Sequence[Wall], system: System, moves: Array) -> Array:
-    """Return each dislocation's distance to the nearest wall in the direction of its move."""
-    forward, backward = jnp.min(jnp.stack([each._distances(system) for each in walls]), axis=0)
+def distance_to_ends(plane_ends: Sequence[PlaneEnd], system: System, moves: Array) -> Array:
+    """Return each dislocation's distance to the nearest end in the direction of its move."""
+    forward, backward = jnp.min(jnp.stack([each._distances(system) for each in plane_ends]), axis=0)
     return jnp.where(moves >= 0, forward, backward)
