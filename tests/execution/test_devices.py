@@ -32,7 +32,7 @@ def check_lanes():
     used, run_lanes = set(), devices.run_lanes
 
     def watched(program, inputs, *rest):
-        used.update(inputs.stress.devices())
+        used.update(inputs.max_steps.devices())
         return run_lanes(program, inputs, *rest)
 
     devices.run_lanes = watched
