@@ -365,6 +365,9 @@ def steady_calls() -> None:
     systems, ewald = dd.random_ensemble(4, 100), square(1024)
     first, two_slip = systems[0], square(100, slip_degrees=(0, 60))
     open_systems = {n: dd.random_system(n, dd.Infinite()) for n in (1024, 4096)}
+    shear = partial(
+        dd.deform, dd.Crystal("aluminium", "1 µm"), dd.Shear("2000 /s", to_strain=0.003)
+    )
     calls = {
         "relax, N = 100": partial(dd.relax, first),
         "relax, N = 100, an ensemble": partial(dd.relax, systems),
@@ -373,6 +376,9 @@ def steady_calls() -> None:
         "relax by the flow, N = 100": partial(dd.relax, first, "rosenbrock"),
         "evolve, N = 100": partial(dd.evolve, first, 1e4),
         "quasi-static, N = 100": partial(dd.deform, first, dd.QuasiStatic(until_stress=0.005)),
+        "crystal, error control": shear,
+        "crystal, fixed step": partial(shear, dd.FixedStep("0.5 ns", max_speed="20 m/s")),
+        "forces, N = 100": partial(dd.glide_forces, first),
         **{
             f"forces, infinite, N = {n}": partial(dd.glide_forces, s)
             for n, s in open_systems.items()
