@@ -24,10 +24,11 @@ class Bending(StressField, kind="bending"):
         centre: the height of the neutral plane, in b; by default the middle of the body, or 0.
 
     Examples:
-        >>> film = dd.Crystal("aluminium", "0.4 µm", body="film", slip_degrees=(30, 150))
-        >>> run = dd.deform(film, dd.RampTo("250 MPa", "1 MPa/ns"), direction=dd.Bending())
-        >>> print(run.status, run.end_strain > 0)
-        reached the stress True
+        >>> above = dd.System([[0, 5]], [[0.6, 0.8]])  # it glides down to the neutral plane
+        >>> bending = dd.Bending(thickness=20)
+        >>> run = dd.deform(above, dd.Creep(0.1, until_time=5000), direction=bending)
+        >>> print(f"{abs(run.system.positions[0, 1]):.2f}")
+        0.00
     """
 
     stress: Array

@@ -79,10 +79,11 @@ STEPPERS = {
     "implicit": in_time("implicit"),
     # A longer step is unstable for a pile-up, and so would magnify the last bits of the units.
     "fixed step": in_time(dd.FixedStep("0.05 ps"), rate="1e8 /s"),
-    "noise": in_time(None, dd.ThermalNoise(0.002, seed=3), rate="1e8 /s"),
+    "noise": in_time(None, dd.ThermalNoise(0.002, seed=3), rate="3e8 /s"),
     "quasi-static": quasi_static,
     "minimiser": by_minimiser,
 }
+OTHER_BODIES = {"rosenbrock": "bulk", "fixed step": "film", "minimiser": "coating"}
 
 
 def assert_nothing_crosses(result, boundaries):
@@ -97,7 +98,11 @@ def assert_nothing_crosses(result, boundaries):
 
 
 @slow
-@pytest.mark.parametrize(("stepper", "body"), list(zip(STEPPERS, BODIES * 2, strict=True)))
+@pytest.mark.parametrize(
+    ("stepper", "body"),
+    # A disk compiles quickest, so it serves the steppers that are left once each body has one.
+    (dict.fromkeys(STEPPERS, "disk") | OTHER_BODIES).items(),
+)
 def test_boundaries_hold_and_a_member_is_the_same_alone_and_in_other_units(stepper, body):
     run, has_time = STEPPERS[stepper], stepper not in ("quasi-static", "minimiser")
     crystals = polycrystal(body, 3, has_time=has_time)

@@ -99,7 +99,7 @@ def test_a_run_grows_and_shrinks_with_its_dislocations(monkeypatch, tmp_path):
     # A crash in each size, after a checkpoint, changes no number.
     real, crashed = cores._run_chunk, set()
 
-    def crashing(program, inputs, state, is_fresh, budget):
+    def crashing(program, inputs, state, is_fresh, budget, precomputed):
         if not is_fresh and (size := len(inputs.system.positions)) not in crashed:
             crashed.add(size)
             raise KeyboardInterrupt

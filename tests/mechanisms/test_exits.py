@@ -182,7 +182,7 @@ def test_the_density_of_a_run_in_steps_is_the_same_under_jit():
     well = dd.Obstacles([[-3.0, 0], [3, 0]], 0.05)
 
     def run(system):
-        return dd.deform(system, dd.Steps(0.02, until_stress=0.08), mechanisms=well, history=5)
+        return dd.deform(system, dd.Steps(0.02, until_stress=0.08), mechanisms=well, history=6)
 
     for result in run(system), jax.jit(run)(system):
-        np.testing.assert_allclose(result.density * result.area, [1, 1, 1, 0, 0], atol=1e-12)
+        np.testing.assert_allclose(result.density * result.area, [1, 1, 1, 0, 0, 0], atol=1e-12)

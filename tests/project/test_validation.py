@@ -1,6 +1,5 @@
 """The estimates behind docs/validation.md, on data whose law is known; and its script."""
 
-import os
 import re
 import subprocess
 import sys
@@ -12,8 +11,6 @@ from systems import ROOT
 from validation import estimates, page, scaling, tails
 
 SCRIPT = ROOT / "scripts/validate.py"
-# A trial computes for a moment only, so it is not worth optimising its programs.
-UNOPTIMISED = os.environ | {"XLA_FLAGS": "--xla_backend_optimization_level=0"}
 
 
 def avalanches_of_a_known_law(seed, exponent=0.7, sharpness=1.0):
@@ -71,7 +68,7 @@ def test_a_table_replaces_only_itself(tmp_path):
 @pytest.mark.slow
 def test_a_trial_of_the_paper_fills_its_tables(tmp_path):
     command = [sys.executable, SCRIPT.with_name("paper.py"), "--trial", "--folder", tmp_path]
-    subprocess.run(command, env=UNOPTIMISED, capture_output=True, check=True)
+    subprocess.run(command, capture_output=True, check=True)
     text = (tmp_path / "paper.md").read_text(encoding="utf-8")
     assert re.findall(r"^\| (\d) \| (?:`[a-z]|A )", text, re.MULTILINE) == ["2"] * 13
     assert "| 2 | `plbfgs` | 4 |" in text
@@ -83,9 +80,7 @@ def test_a_trial_of_the_paper_fills_its_tables(tmp_path):
 def test_a_trial_fills_every_table_and_resumes(tmp_path):
     def run(*sections):
         command = [sys.executable, SCRIPT, "--trial", "--folder", tmp_path, *sections]
-        printed = subprocess.run(
-            command, env=UNOPTIMISED, capture_output=True, text=True, check=True
-        ).stdout
+        printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
         text = (tmp_path / "validation.md").read_text(encoding="utf-8")
         return printed, dict(re.findall(r"<!-- table: (.*) -->\n\n((?:\|.*\n)+)", text))
 

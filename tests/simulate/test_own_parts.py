@@ -226,7 +226,7 @@ def test_values_survive_in_a_crystal_whose_slots_grow(tmp_path):
         obstacle_density=0,
         members=2,
     )
-    test, method = dd.Shear("1e6 /s", to_strain=0.012), dd.FixedStep("0.02 ns", "100 m/s")
+    test, method = dd.Shear("1e6 /s", to_strain=0.025), dd.FixedStep("0.02 ns", "100 m/s")
     results = dd.deform(crystal, test, method, mechanisms=[Age()], folder=tmp_path / "run")
     assert results.system.positions.shape[1] > crystal.mechanisms[0].extra_slots
     for result in results:

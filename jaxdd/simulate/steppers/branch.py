@@ -149,8 +149,10 @@ def flowing_if_ended(run: Run, state: State) -> State:
     """Start an avalanche if the branch has ended. At the start, that relaxes the system."""
     branch: Branch = state.memory
     precision = precision_at(run, branch.rest.load)
-    has_ended = ~branch.flowing & ~branch.candidate.exists & (branch.increment < precision / 4)
-    increment = jnp.where(branch.points == 0, 0, precision)
+    is_first = branch.points == 0
+    has_ended = ~branch.flowing & ~branch.candidate.exists
+    has_ended &= is_first | (branch.increment < precision / 4)
+    increment = jnp.where(is_first, 0, precision)
     return when(has_ended, lambda: _start_avalanche(run, state, increment), state)
 
 
