@@ -89,7 +89,7 @@ def _has_numbers_of(own: Any, given: StressField) -> bool:
     """Return whether a result's field has the numbers of a given one, as far as those are known."""
     pairs = [(getattr(own, name, None), value) for name, value in given._given_numbers().items()]
     known: Any = [pair for pair in pairs if pair[0] is not None and pair[1] is not None]
-    return is_traced(known) or all(np.allclose(*pair, rtol=1e-6, atol=0) for pair in known)
+    return is_traced(known) or all(np.allclose(a, b, rtol=1e-6, atol=0) for a, b in known)
 
 
 def _name(mechanism: Any) -> str:
