@@ -61,7 +61,10 @@ def bind(mechanisms: Any, system: System, *, together: bool = True) -> tuple[Sys
 
 
 def bind_terms(mechanisms: Any, system: System) -> tuple[System, Mechanisms]:
-    """As `bind`, for one instant: keep only the mechanisms that have an energy."""
+    """Check and prepare the energy terms among a user's mechanisms, for forces at one instant.
+
+    The system is returned too, with the values for each dislocation that they keep.
+    """
     if mechanisms is None or (isinstance(mechanisms, tuple | list) and not mechanisms):
         check_elasticity(system)
         return system, ()

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.types import Numbers
+from jaxdd.elasticity.cells.cell import shortest_period
 from jaxdd.mechanisms.barrier import STEEPEST, barrier, distance_to_steepest
 from jaxdd.mechanisms.contact import UNBREAKABLE, Contact, NextStops
 from jaxdd.mechanisms.event import Event
@@ -23,7 +24,7 @@ _ABSORBED_WITHIN = 0.25  # of the reach, which is beyond the steepest point of t
 
 
 class Stops(NamedTuple):
-    """Where a `HardStop` next blocks each dislocation.
+    """The points on each dislocation's slip plane at which a `HardStop` blocks it.
 
     Args:
         offsets: (N,) or (K, N), in b: from each dislocation to each of K stops on its slip plane,
@@ -129,8 +130,7 @@ class HardStop(PlaneEnd):
         nearest, strength, reach = nearest_stops(distances, strength[None], reaches)
         strength = jnp.minimum(strength, UNBREAKABLE)
         nearest *= jnp.where(jnp.any(jnp.isnan(offsets) & is_free[None]), jnp.nan, 1)
-        periods = [period for period in system.cell.periods() if period is not None]
-        lookahead = jnp.min(jnp.asarray([jnp.inf, *periods], dtype)) / 4
+        lookahead = shortest_period(system.cell, dtype) / 4
         depth = 0 * reach if self.absorbs else reach / 2
         return NextStops(nearest, strength, reach, lookahead, depth)
 

@@ -12,7 +12,7 @@ from jax import Array
 from jaxdd.base.control import map_rows, when
 from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Quantities
-from jaxdd.elasticity.cells.cell import check_fits
+from jaxdd.elasticity.cells.cell import check_fits, shortest_period
 from jaxdd.mechanisms.barrier import STEEPEST, barrier, distance_to_steepest
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.nearest import Table, looked_up, table_of
@@ -103,9 +103,8 @@ class Obstacles(Mechanism, kind="obstacles"):
 
     def _near(self, system: System) -> tuple[Array | None, Array]:
         """Return each dislocation's nearby obstacles (None for all), and its distance to others."""
-        periods = [period for period in system.cell.periods() if period is not None]
         # Farther than that, the nearest image is another one.
-        clear = jnp.min(jnp.asarray([jnp.inf, *periods], system.core.dtype)) / 3
+        clear = shortest_period(system.cell, system.core.dtype) / 3
         if self._beyond is None:
             return None, jnp.full(len(system.positions), clear)
         table = Table(*(getattr(self, f"_{name}") for name in Table._fields))

@@ -22,7 +22,7 @@ class Pieces(NamedTuple):
 
 
 class Crossings(NamedTuple):
-    """Where a line meets the nearest image of each piece. All are (P,)."""
+    """The intersections of a line with the nearest image of each of P pieces, as (P,) arrays."""
 
     meets: Array
     distance: Array  # along the line, with its sign

@@ -253,6 +253,12 @@ def periodic_axes(cell: Cell) -> list[bool]:
     return [period is not None for period in cell.periods()]
 
 
+def shortest_period(cell: Cell, dtype: Any) -> Array:
+    """Return the shortest period of one member's cell; infinity if it has none."""
+    periods = [period for period in cell.periods() if period is not None]
+    return jnp.min(jnp.asarray([jnp.inf, *periods], dtype))
+
+
 def swaps_axes(cell: Cell) -> Any:
     """Return whether the kernel wants x and y exchanged, so that its rows lie along x."""
     lx, ly = cell.periods()

@@ -1,4 +1,4 @@
-"""Where a body ends: the depth of a point, and its distance to the surface."""
+"""The geometry of a body's surface: how deep a point lies, and how far it is from leaving."""
 
 from typing import Any
 

@@ -36,7 +36,7 @@ _FARTHEST_FROM_RUN = 1e-2
 
 
 class _Place(NamedTuple):
-    """Where the replay is."""
+    """The state of the replay: the configuration after the last event, and the glide x since."""
 
     x: Array
     configuration: Configuration | None

@@ -81,7 +81,7 @@ class Branch(NamedTuple):
 
 @dataclass(frozen=True)
 class FollowBranch(Stepper):
-    """Its `method` is the `Integrator` of the avalanches."""
+    """The stepper of quasi-static loading. Its `method`, an `Integrator`, follows avalanches."""
 
     retries = True
 

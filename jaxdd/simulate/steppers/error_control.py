@@ -14,7 +14,10 @@ from jaxdd.solvers.integrate.integrator import longest_for_derivatives
 
 @dataclass(frozen=True)
 class ErrorControl(TimeStepper):
-    """Its `method` is an `Integrator`. A step that passes an event is taken again, shorter."""
+    """The stepper that follows the dynamics in time with an `Integrator`, its `method`.
+
+    A step that errs too much, or passes an event, is taken again shorter.
+    """
 
     retries = True
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.base.control import map_rows
+from jaxdd.elasticity.cells.cell import shortest_period
 from jaxdd.mechanisms.roles import Mechanisms, Roles, without
 from jaxdd.model.system import System, glide_directions
 from jaxdd.simulate.dynamics import Dynamics
@@ -22,7 +23,10 @@ _LEAST_GAP = 1e-2  # between opposite dislocations, so that it stays known which
 
 @dataclass(frozen=True)
 class FixedSteps(TimeStepper):
-    """Its `method` is a `FixedStep`. A state's velocity is that of the step which led to it."""
+    """The stepper that takes the forward Euler steps of a `FixedStep`, its `method`.
+
+    A state's velocity is that of the step which led to it.
+    """
 
     updates_after_events = False
 
@@ -58,8 +62,7 @@ class FixedSteps(TimeStepper):
         lengths = jnp.linalg.norm(system.burgers, axis=1)
         resolved = force[:: landscape.kinds] / jnp.where(lengths == 0, 1, lengths)
         # The rules see only the nearest image of what is ahead.
-        periods = [period for period in system.cell.periods() if period is not None]
-        farthest = jnp.min(jnp.asarray([jnp.inf, *periods], t.dtype)) / 4
+        farthest = shortest_period(system.cell, t.dtype) / 4
         gliding = jnp.clip(moves[:, 0], -farthest, farthest)
         for each in run.roles.fixed_step_rules:
             gliding = jnp.asarray(each.allowed_moves(system, gliding, resolved), t.dtype)

@@ -15,7 +15,7 @@ from jaxdd.solvers.problem import Point
 
 @dataclass(frozen=True)
 class Minimiser(Stepper):
-    """Its `method` is any `Solver`.
+    """The stepper that goes downhill to a state of rest with any `Solver`, its `method`.
 
     A state's `now` is the solver's point, and its `memory` the rest of the driver's state, whose
     status tells the protocol whether the minimisation has ended.

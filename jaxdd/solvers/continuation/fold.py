@@ -1,4 +1,4 @@
-"""Where a branch of minima of E(x) − load·W(x) ends, to the last digits."""
+"""Locating, to the last digits, the load at which a minimum of E(x) − load·W(x) vanishes."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
