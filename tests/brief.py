@@ -6,7 +6,19 @@ import jax
 from jax._src import compiler
 from jax.extend.mlir import ir
 
-_BRIEF = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+# These passes only make a program run faster, and take much of the time that is left.
+_SKIPPED = (
+    *("cpu-parallel-task-assigner", "simplify-while-loops", "while-loop-invariant-code-motion"),
+    *("while-loop-constant-sinking", "reshape-mover"),
+)
+_BRIEF = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_llvm_enable_alias_scope_metadata": False,
+    "xla_llvm_enable_noalias_metadata": False,
+    "xla_disable_hlo_passes": ",".join(_SKIPPED),
+}
 _MOST_ROWS = 32
 _unoptimised = []
 

@@ -30,7 +30,9 @@ def room_for_programs():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
+        gc.unfreeze()
         gc.collect()
+    gc.freeze()  # else each full collection would visit all that earlier tests have traced
 
 
 def pytest_addoption(parser):

@@ -81,6 +81,18 @@ def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree
     return lax.cond(in_any_member(condition), computed, lambda: otherwise)
 
 
+def only_if(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """Return `compute()` if the condition holds, else `otherwise`, as `when` does.
+
+    Under `vmap` too, a NaN in a result that is discarded cannot spoil a derivative.
+    """
+
+    def for_some_member() -> Tree:
+        return lax.cond(_in_this_member(condition), compute, lambda: otherwise)
+
+    return lax.cond(in_any_member(condition), for_some_member, lambda: otherwise)
+
+
 def while_loop(goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], first: Tree) -> Tree:
     """Run `lax.while_loop`, without waiting for members whose results will be discarded."""
 

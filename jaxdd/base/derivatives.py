@@ -21,16 +21,26 @@ def varied_leaves(tangents: Any) -> dict[int, Array]:
     }
 
 
-def sparse_jvp(
-    function: Callable[[Any], Any], tree: Any, varied: dict[int, Array], *, has_aux: bool = False
-) -> Any:
-    """Apply `jax.jvp` to the varied leaves alone, since a zero tangent costs as much as any."""
+def of_leaves(
+    function: Callable[[Any], Any], tree: Any, places: tuple[int, ...]
+) -> tuple[Callable[[list[Array]], Any], list[Array]]:
+    """Return a function of a tree as one of its leaves at these places, and those leaves.
+
+    A derivative by the others is then not worked out; a zero tangent would cost as much as any.
+    """
     leaves, structure = jax.tree.flatten(tree)
 
-    def of_varied(changed: dict[int, Array]) -> Any:
-        return function(jax.tree.unflatten(structure, (dict(enumerate(leaves)) | changed).values()))
+    def of_some(some: list[Array]) -> Any:
+        changed = dict(enumerate(leaves)) | dict(zip(places, some, strict=True))
+        return function(jax.tree.unflatten(structure, changed.values()))
 
-    return jax.jvp(of_varied, ({k: leaves[k] for k in varied},), (varied,), has_aux=has_aux)
+    return of_some, [leaves[k] for k in places]
+
+
+def sparse_jvp(function: Callable[[Any], Any], tree: Any, varied: dict[int, Array]) -> Any:
+    """Apply `jax.jvp` to the varied leaves alone."""
+    of_varied, values = of_leaves(function, tree, tuple(varied))
+    return jax.jvp(of_varied, (values,), (list(varied.values()),))
 
 
 @jax.custom_jvp
@@ -54,6 +64,11 @@ def _spoil_unless_valid(primals: tuple[Array, Array], tangents: Any) -> tuple[Ar
     return differentiable_if(valid, value), tangent
 
 
+def all_differentiable_if(valid: Array, tree: Tree) -> Tree:
+    """Apply `differentiable_if` to every real number of a tree."""
+    return jax.tree.map(lambda x: differentiable_if(valid, x) if is_float(x) else x, tree)
+
+
 def without_derivative(outputs: Tree, inputs: Any) -> Tree:
     """Return stand-ins for `outputs` whose derivatives by `inputs` are NaN.
 
@@ -62,11 +77,11 @@ def without_derivative(outputs: Tree, inputs: Any) -> Tree:
     # The weights are uneven so that no natural change of the inputs cancels.
     blend = sum(
         jnp.sum(leaf * uneven(leaf.size, leaf.dtype, offset).reshape(leaf.shape))
-        for offset, leaf in enumerate(filter(_is_float, jax.tree.leaves(inputs)))
+        for offset, leaf in enumerate(filter(is_float, jax.tree.leaves(inputs)))
     )
 
     def stand_in(leaf: Array) -> Array:
-        if not _is_float(leaf):
+        if not is_float(leaf):
             return leaf
         return differentiable_if(jnp.bool_(False), jnp.full(leaf.shape, blend, leaf.dtype))
 
@@ -78,10 +93,15 @@ def variation(value: Array) -> Array:
     return value - lax.stop_gradient(value)
 
 
+def root_or_zero(value: Array) -> Array:
+    """Return the square root, whose derivative at zero is taken as zero."""
+    return jnp.where(value == 0, 0, jnp.sqrt(jnp.where(value == 0, 1, value)))
+
+
 def uneven(size: int, dtype: Any, offset: int = 0) -> np.ndarray:
     """Return a fixed sequence of numbers in (−1, 1) that has no pattern."""
     return np.sin(np.arange(offset, offset + size, dtype=float) ** 2 + 1).astype(dtype)
 
 
-def _is_float(leaf: Array) -> bool:
+def is_float(leaf: Array) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.floating)

@@ -23,8 +23,13 @@ class Frozen:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._with_keys, cls._unflatten, cls._flatten)
 
+    def _field(self, name: str) -> Any:
+        """Return a field as it is stored, whatever reading the attribute would do besides."""
+        fields = vars(self)
+        return fields[name] if name in fields else getattr(self, name)
+
     def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        leaves = [getattr(self, name) for name in self._leaves]
+        leaves = list(map(self._field, self._leaves))
         return leaves, tuple(getattr(self, name) for name in self._static)
 
     def _with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
@@ -43,7 +48,7 @@ class Frozen:
 
     def _with(self, **changes: Any) -> Self:
         """Return a copy with some fields changed, without running the checks."""
-        kept = {name: getattr(self, name) for name in self._static + self._leaves}
+        kept = {name: self._field(name) for name in self._static + self._leaves}
         return self._of(**(kept | changes))
 
     def __setattr__(self, name: str, value: object) -> None:

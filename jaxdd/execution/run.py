@@ -10,6 +10,7 @@ from jaxdd.execution.dispatch import run_in_memory
 from jaxdd.execution.limits import members_at_once, require_room_for_results
 from jaxdd.execution.plan import Plan
 from jaxdd.execution.traced import run_traced
+from jaxdd.model.system import with_units_of
 from jaxdd.results.outcome import with_trimmed_logs
 
 
@@ -18,7 +19,8 @@ def run(plan: Plan, folder: Any, client: Any, progress: bool) -> Any:
     if is_tracing(plan.task):
         if folder is not None or client is not None:
             raise ValueError("folder and client cannot be used under jit, vmap or a derivative.")
-        return run_traced(plan.job, plan.task)
+        result = run_traced(plan.job, plan.task)
+        return result._with(system=with_units_of(plan.task.system, result.system))
     if folder is None:
         result = run_in_memory(plan.job, plan.task, client, progress)
         return with_trimmed_logs(plan.labelled(result))

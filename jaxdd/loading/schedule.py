@@ -3,6 +3,7 @@
 import math
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -39,7 +40,15 @@ class Schedule(Frozen):
 
     def clock_at_end(self) -> Array:
         """Return the reading of the clock at which `until_stress` is reached."""
-        return jnp.abs(self.until_stress / self.rate)
+        # An end that is never reached must not enter a quotient, whose derivative would be NaN.
+        is_reached = jnp.isfinite(self.until_stress) & (self.rate != 0)
+        rise, rate = (jnp.where(is_reached, each, 1) for each in (self.until_stress, self.rate))
+        return jnp.where(is_reached, jnp.abs(rise / rate), jnp.inf)
+
+    def mean_stress(self, first: Array, last: Array) -> Array:
+        """Return the mean of `stress` between two close readings of the clock: Simpson's rule."""
+        start, middle, end = jax.vmap(self.stress)(jnp.stack([first, (first + last) / 2, last]))
+        return (start + 4 * middle + end) / 6
 
 
 def schedule_from(given: dict[str, Any], dtype: Any) -> Schedule:

@@ -5,9 +5,10 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdd.base.checks import positive
+from jaxdd.base.derivatives import variation
 from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Number, Numbers, Quantities
 from jaxdd.elasticity.cells.cell import check_fits
@@ -61,21 +62,23 @@ class Annihilation(Mechanism, kind="annihilation"):
 
     def next_event(self, now: Snapshot) -> Event:
         """The closest opposite pair closes its gap, and vanishes."""
-        system = now.system
+        # The search needs no derivative, and its loops have none in reverse mode.
+        system, fixed = lax.stop_gradient((now.system, self))
 
         def square(*tiles: Tile) -> Array:
             x, y, opposite = _separation(system, *tiles)
-            is_close = opposite & (x * x + y * y < self.distance**2)
+            is_close = opposite & (x * x + y * y < fixed.distance**2)
             reacts = now.can_meet(is_close, (tiles[0].second, tiles[1].second), (x, y))
             return jnp.where(reacts, x * x + y * y, jnp.inf)
 
-        least, first, second = least_of_pairs(square, _fields(system), system, self.distance)
+        least, first, second = least_of_pairs(square, _fields(system), system, fixed.distance)
+        system = now.system
         slots, place = jnp.arange(len(system.positions))[:, None], system.positions[first]
         is_first, is_second = slots == first, slots == second
         gap = jnp.stack(system.cell.nearest(*(system.positions[second] - place)))
         return Event(
             position=place + gap / 2,
-            condition=least - self.distance**2,
+            condition=least + variation(jnp.sum(gap * gap)) - self.distance**2,
             moves=jnp.where(is_first, gap[None], 0),
             burgers=jnp.where(is_first | is_second, 0, system.burgers),
         )

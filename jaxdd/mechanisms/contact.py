@@ -82,6 +82,15 @@ class Contact:
         target, slack = self._targets(moves)
         return jnp.where(jnp.abs(moves) > target + slack, target / jnp.abs(moves), 1).min()
 
+    def gaps_at_changes(self, moves: Array) -> tuple[Array, Array]:
+        """Return the distance that is left to each stop after a step, and who arrives or passes.
+
+        The velocity of those jumps.
+        """
+        stops = self._stops.towards(moves)
+        gaps = stops.distance - jnp.abs(moves)
+        return gaps, (gaps <= jnp.where(stops.touches, 0, stops.reach)) & (moves != 0)
+
     def stopped(self, moves: Array, may_pass: Any) -> Array:
         """Correct the moves of a step, so that those that have arrived rest before their stops."""
         stops = self._stops.towards(moves)

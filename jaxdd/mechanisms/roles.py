@@ -111,6 +111,11 @@ class Roles:
         return tuple(m for m in self._overriding(Mechanism.next_event) if not _only_holds(m))
 
     @property
+    def event_numbers(self) -> list[int]:
+        """The places among all mechanisms of those that have events."""
+        return [k for k, each in enumerate(self.all) if is_among(each, self.with_events)]
+
+    @property
     def with_state(self) -> Mechanisms:
         """The mechanisms whose fields a step or an event may change."""
         changing = self._overriding(Mechanism.begin, Mechanism.update)

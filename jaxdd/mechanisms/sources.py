@@ -227,6 +227,9 @@ class Sources(Mechanism, kind="sources"):
         """Return `since` after a step between these times that ends at these stresses."""
         (t0, t1), sign = times, jnp.sign(stresses)
         before, after = (sign * stress - self.strength for stress in (self._resolved, stresses))
-        crossing = t0 + (t1 - t0) * before / (before - after)
-        begun = jnp.where(before < 0, crossing, jnp.minimum(self.since, t0))
+        # Clocks that do not start stay out of the quotient, whose derivative could be NaN.
+        starts = (before < 0) & (after >= 0)
+        below, above = jnp.where(starts, before, -1), jnp.where(starts, after, 0)
+        crossing = t0 + (t1 - t0) * below / (below - above)
+        begun = jnp.where(starts, crossing, jnp.where(self.since <= t0, self.since, t0))
         return jnp.where(after >= 0, begun, jnp.inf)

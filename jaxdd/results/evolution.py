@@ -1,23 +1,35 @@
 """What runs in time or under a load return."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdd.base.checks import positive
+from jaxdd.base.checks import positive, real_array
 from jaxdd.base.errors import MissingValueError
 from jaxdd.base.host import beside_its_data
-from jaxdd.base.trees import numpy_for
-from jaxdd.base.types import Floats
+from jaxdd.base.quantities import plain
+from jaxdd.base.trees import is_traced, numpy_for
+from jaxdd.base.types import Floats, Quantities
 from jaxdd.elasticity.material import elastic_modulus
 from jaxdd.model.system import System, with_material
+from jaxdd.results.integrals import Curves, means_between, stress_at_offset, work_along
 from jaxdd.results.logs import Events, Reactions
 from jaxdd.results.outcome import Outcome
 from jaxdd.results.report import Fact
+from jaxdd.results.samples import SampledCurve
 from jaxdd.results.status import FINISHED, Status
 
+CURVES = (
+    "time",
+    "stress",
+    "strain",
+    "energy",
+    "mean_speed",
+    "stress_integral",
+    "strain_integral",
+)
 _GENERAL_STRESS = ((0.83, 1.0), (1.0, 0.0))  # resolves onto slip at every usual angle
 
 
@@ -36,6 +48,9 @@ class Evolution(Outcome):
         strain: (R,), the plastic strain.
         energy: (R,), with the work of the load, in Db².
         mean_speed: (R,), of the free dislocations, in Db/B.
+        stress_integral: (R,), of τ over the time since the run began, in B. It is summed over
+            every step, and so has a useful derivative where `stress` is a sawtooth.
+        strain_integral: (R,), the same of the plastic strain, in B/D.
         positions: (R, N, 2), in b, if they were kept; else None.
         end_time: at the final state, in B/D.
         end_stress: τ at the final state, in D.
@@ -70,10 +85,12 @@ class Evolution(Outcome):
 
     start_positions: Array
     time: Array
-    stress: Array
-    strain: Array
-    energy: Array
-    mean_speed: Array
+    stress: Array = cast(Array, SampledCurve())
+    strain: Array = cast(Array, SampledCurve())
+    energy: Array = cast(Array, SampledCurve())
+    mean_speed: Array = cast(Array, SampledCurve())
+    stress_integral: Array
+    strain_integral: Array
     positions: Array | None
     end_time: Array
     end_stress: Array
@@ -98,6 +115,7 @@ class Evolution(Outcome):
         *("positions", "end_time", "end_stress", "end_strain", "events", "_status", "steps"),
         *("force_evaluations", "direction", "bias", "area", "mobility", "max_steps", "mechanisms"),
         *("reactions", "start_burgers", "burgers", "modulus", "_start_strain", "_used_fast_sum"),
+        *("stress_integral", "strain_integral"),
     )
     _static = ("method", "protocol", "_expects_fast_sum")
 
@@ -122,7 +140,7 @@ class Evolution(Outcome):
                 "The total strain needs an elastic modulus; give the system a material, or load it "
                 "through a Spring."
             )
-        return self.strain + self.stress / self.modulus[..., None]
+        return self._field("strain") + self._field("stress") / self.modulus[..., None]
 
     @property
     def density(self) -> Array:
@@ -154,16 +172,94 @@ class Evolution(Outcome):
             >>> print(f"{run.yield_stress():.2f}")
             0.02
         """
-        offset, stress = positive("offset", offset), np.asarray(self.stress)
-        start = np.asarray(0.0 if self._start_strain is None else self._start_strain)
-        gained = np.abs(np.asarray(self.strain) - start[..., None])
-        first = np.maximum(np.argmax(gained >= offset, axis=-1, keepdims=True), 1)
-        around = np.minimum(np.concatenate([first - 1, first], axis=-1), stress.shape[-1] - 1)
-        (low, high), (before, after) = (
-            np.moveaxis(np.take_along_axis(curve, around, -1), -1, 0) for curve in (gained, stress)
+        curves = self._curves()
+        start = numpy_for(self).asarray(0.0 if self._start_strain is None else self._start_strain)
+        return stress_at_offset(curves, start, positive("offset", offset))
+
+    @property
+    def work(self) -> Floats:
+        """(R,), the work ∫ τ dε per volume since the first saved point, in D.
+
+        ε is the total strain, or without a `modulus` the plastic strain. The work is exact wherever
+        the protocol keeps one rate from a saved point to the next.
+        """
+        modulus = np.inf if self.modulus is None else self.modulus
+        return work_along(self._curves(whole=True), 1 / numpy_for(self).asarray(modulus)[..., None])
+
+    def mean_stress(
+        self, *, times: Quantities | None = None, strains: Quantities | None = None
+    ) -> Floats:
+        """The means of the stress over intervals of time or of total strain.
+
+        Unlike `stress`, they have useful derivatives in a run with events. They are exact if the
+        edges are saved points, and otherwise interpolate `stress_integral` or `work`.
+
+        Args:
+            times: the K + 1 edges of the intervals, in B/D; or a row of them for each member.
+            strains: or the edges as total strains, where the run first passes each.
+
+        Returns:
+            (K,), in D; NaN for an interval that the saved curves do not cover.
+
+        Examples:
+            >>> single = dd.System([[0, 0]], [[1, 0]])
+            >>> run = dd.deform(single, dd.Ramp(1e-4, until_time=200), times=[0, 100, 200])
+            >>> print(run.mean_stress(times=[0, 100, 200]).round(3))
+            [0.005 0.015]
+        """
+        if (times is None) == (strains is None):
+            raise ValueError(
+                "mean_stress needs the edges of its intervals: either times or strains."
+            )
+        if times is None:
+            along = numpy_for(self).asarray(self.total_strain)
+            return means_between(self._edges("strains", strains, "1"), along, self.work)
+        curves = self._curves(whole=True)
+        return means_between(
+            self._edges("times", times, "B/D"), curves.time, curves.stress_integral
         )
-        part = (offset - low) / np.where((low < offset) & (high >= offset), high - low, np.nan)
-        return before + part * (after - before)
+
+    def mean_strain(self, *, times: Quantities) -> Floats:
+        """The means of the plastic strain over intervals of time, as for `mean_stress`.
+
+        Args:
+            times: the K + 1 edges of the intervals, in B/D; or a row of them for each member.
+
+        Returns:
+            (K,); NaN for an interval that the saved curves do not cover.
+
+        Examples:
+            >>> single = dd.System([[0, 0]], [[1, 0]])
+            >>> run = dd.evolve(single, 100, stress=0.02, area=1000, times=[0, 100])
+            >>> print(run.mean_strain(times=[0, 100]).round(4))
+            [0.001]
+        """
+        curves = self._curves(whole=True)
+        return means_between(
+            self._edges("times", times, "B/D"), curves.time, curves.strain_integral
+        )
+
+    def _curves(self, *, whole: bool = False) -> Curves:
+        """Return the curves; with `whole`, raise if the file of this result had no integrals."""
+        xp = numpy_for(self)
+        curves = Curves(*(xp.asarray(self._field(name)) for name in Curves._fields))
+        if whole and xp is np and np.isnan(curves.stress_integral[..., -1]).all():
+            raise MissingValueError(
+                "This result has no integrals over time, since an earlier release stored it; run "
+                "it again."
+            )
+        return curves
+
+    def _edges(self, name: str, given: Any, unit: str) -> Any:
+        edges = real_array(name, plain(name, given, unit, self.system.material))
+        if edges.shape[:-1] not in ((), self.end_time.shape) or edges.shape[-1:] < (2,):
+            raise ValueError(
+                f"{name} must be the two or more edges of intervals, or a row of those for each "
+                f"member, but has shape {edges.shape}."
+            )
+        if not is_traced(edges) and not (np.isfinite(edges).all() and np.diff(edges).all()):
+            raise ValueError(f"{name} must be finite, and each must differ from the one before.")
+        return edges
 
     def _last_load(self, xp: Any) -> Array:
         bias, stress, direction = map(xp.asarray, (self.bias, self.end_stress, self.direction))
@@ -220,7 +316,7 @@ def moments_of(result: Evolution) -> tuple[Any, Any]:
     xp = numpy_for(result)
     has_time = xp.asarray(result.end_time)[..., None] > 0
     log, saved = (
-        xp.where(has_time, xp.asarray(each.time), xp.abs(xp.asarray(each.stress)))
+        xp.where(has_time, xp.asarray(each.time), xp.abs(xp.asarray(each._field("stress"))))
         for each in (result.reactions, result)
     )
     return log, saved

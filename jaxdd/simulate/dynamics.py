@@ -102,7 +102,7 @@ class Dynamics:
             rate=relaxation_rate(run),
             stiff_part=None if stiff_part is None else lambda t, x: with_spring(stiff_part(x), x),
             finest=finest if landscape.extra_energies and landscape.has_narrow_features else None,
-            is_differentiated=run.program.is_recorded,
+            is_differentiated=run.program.is_recorded and run.stepper.has_time,
             slopes=slopes if self.contact or run.roles.glide_laws else None,
         )
 

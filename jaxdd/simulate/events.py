@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdd.mechanisms.event import Event
 from jaxdd.mechanisms.mechanism import Mechanism
-from jaxdd.mechanisms.roles import Roles, is_among, without
+from jaxdd.mechanisms.roles import Roles, without
 from jaxdd.mechanisms.snapshot import Snapshot
 from jaxdd.model.system import System
 from jaxdd.simulate.landscape import Landscape
@@ -26,11 +26,7 @@ def next_events(roles: Roles, now: Snapshot, time_tolerance: float = 0.0) -> dic
     Each `is_due` also covers the event's condition, and its time to within `time_tolerance`. Events
     that add no dislocation come first, since they free slots.
     """
-    events = {
-        number: _checked(each, now, time_tolerance)
-        for number, each in enumerate(roles.all)
-        if is_among(each, roles.with_events)
-    }
+    events = {k: _checked(roles.all[k], now, time_tolerance) for k in roles.event_numbers}
     return dict(sorted(events.items(), key=lambda item: item[1].added is not None))
 
 

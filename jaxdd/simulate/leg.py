@@ -76,6 +76,9 @@ class LegProgress(NamedTuple):
 
     clock_offset: Array  # the time less the leg's clock
     saved: Array  # how many of the times to save at have passed
+    integrals: Array  # of τ and of the plastic strain, over the time since the run began
+    iterations: Array | None = None  # so far, if the run keeps a record
+    last_step: Array | None = None  # likewise, the latest step's dt and its largest move
     history_row: Array | None = None  # the last row of the history that is filled
     leg: ActiveLeg | None = None
     has_ended: Array | None = None  # this leg has, and another follows
@@ -101,10 +104,27 @@ def next_stop(run: Run, state: State, is_paused: Array) -> Array:
     return jnp.minimum(end, next_time_to_save(run, state)).astype(run.zero.dtype)
 
 
-def after_step_to(state: State, end: Moment, is_paused: Array) -> State:
-    """Return the state at the end of a step, during which the leg's clock may have stood still."""
-    offset = state.progress.clock_offset + jnp.where(is_paused, end.t - state.now.t, 0)
-    return state._replace(now=end, progress=state.progress._replace(clock_offset=offset))
+def end_in_time(run: Run, state: State) -> Array:
+    """Return when the leg will end, if that is known beforehand and it does not pause."""
+    schedule = active_leg(run, state).schedule
+    return jnp.minimum(schedule.until_time, state.progress.clock_offset + schedule.clock_at_end())
+
+
+def after_step_to(
+    run: Run, state: State, end: Moment, is_paused: Array, mean_move: Array | None = None
+) -> State:
+    """Return the state at the end of a step, during which the leg's clock may have stood still.
+
+    `mean_move` is the mean of its move over its time; by default that of a straight path.
+    """
+    now, progress, schedule = state.now, state.progress, active_leg(run, state).schedule
+    dt, move = end.t - now.t, end.x - now.x
+    offset = progress.clock_offset + jnp.where(is_paused, dt, 0)
+    strain = run.load.mean_strain(now.x, move, move / 2 if mean_move is None else mean_move)
+    stress = schedule.mean_stress(now.t - progress.clock_offset, end.t - offset)
+    integrals = progress.integrals + dt * jnp.stack([stress - schedule.stiffness * strain, strain])
+    progress = progress._replace(clock_offset=offset, integrals=integrals)
+    return state._replace(now=end, progress=progress)
 
 
 def _part_until(target: Any, values: Sequence[Array], precision: Any) -> Array:

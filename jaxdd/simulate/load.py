@@ -121,6 +121,14 @@ class AppliedLoad:
         strain = (self.work(x) + self._earlier_work()) / self.area
         return strain if self.given.first_strain is None else self.given.first_strain + strain
 
+    def mean_strain(self, x: Array, move: Array, mean_move: Array) -> Array:
+        """Return the mean of the strain over a step from x, given the mean of its move."""
+        strain = self.strain(x + mean_move)
+        if self.is_uniform:
+            return strain
+        start, middle, end = jax.vmap(self.strain)(jnp.stack([x, x + move / 2, x + move]))
+        return strain + (start - 2 * middle + end) / 6
+
     def _earlier_work(self) -> Any:
         if self._slipped is None:
             return 0

@@ -44,25 +44,41 @@ def with_mechanisms_begun(run: Run, state: State) -> State:
 
 def react(run: Run, before: State, state: State) -> State:
     """Update the mechanisms across the step from `before`, and carry out the first event due."""
-    roles, stress = run.roles, run.stress(state)
-    now = run.snapshot(state.now, stress)
+    run, state = with_mechanisms_updated(run, before, state)
+    events = events_in(run, state)
+    state = with_next_time(state, events)
+    if not events:
+        return state
+    is_due = any_due(events) & run.stepper.may_react(state)
+    return when(is_due, lambda: _carry_out(run, events, state), state)
+
+
+def with_mechanisms_updated(run: Run, before: State, state: State) -> tuple[Run, State]:
+    """Carry the mechanisms' states and values across the step from `before`."""
+    roles = run.roles
     if roles.updating or roles.updating_values:
+        now = run.snapshot(state.now, run.stress(state))
         state = state._replace(configuration=_updated(run, before, state, now))
         # The new states and values may change the forces.
         changing = Roles(roles.updating)
         if roles.updating_values or changing.energies or changing.glide_laws or changing.hard_stops:
             run = run.with_configuration(state.configuration)
             state = run.stepper.refreshed(run, state)
-            now = run.snapshot(state.now, stress) if roles.updating_values else now
+    return run, state
+
+
+def events_in(run: Run, state: State) -> dict[int, Event]:
+    """Return the next event of each mechanism that has events, by the mechanism's number."""
     roles = run.roles_in(cast(Configuration, state.configuration))
-    events = next_events(roles, now, run.stepper.time_tolerance)
-    times = jnp.asarray([jnp.inf, *(event.time for event in events.values())], run.zero.dtype)
-    log = cast(EventLog, state.log)._replace(next_time=times.min(), resize=as_int32(0))
-    state = state._replace(log=log)
-    if not events:
-        return state
-    is_due = any_due(events) & run.stepper.may_react(state)
-    return when(is_due, lambda: _carry_out(run, events, state), state)
+    now = run.snapshot(state.now, run.stress(state))
+    return next_events(roles, now, run.stepper.time_tolerance)
+
+
+def with_next_time(state: State, events: dict[int, Event]) -> State:
+    """Note the time of the first event that is known to come, at which a step must end."""
+    log = cast(EventLog, state.log)
+    times = jnp.asarray([jnp.inf, *(event.time for event in events.values())], log.next_time.dtype)
+    return state._replace(log=log._replace(next_time=times.min(), resize=as_int32(0)))
 
 
 def after_jump(run: Run, state: State, after: Configuration, is_touched: Any, energy: Any) -> State:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxdd.base.trees import Frozen
 from jaxdd.elasticity.cells.cell import with_precomputed
@@ -199,6 +199,11 @@ class Run:
         landscape = _landscape(self.program, self.inputs, system, roles, self.landscape)
         load = AppliedLoad(self.inputs.load, landscape, self.load, configuration.slipped)
         return replace(self, roles=roles, landscape=landscape, load=load)._prepared()
+
+    def without_derivatives(self, configuration: Configuration | None = None) -> "Run":
+        """Return the run in a configuration, with all its numbers held fixed."""
+        inputs, configuration = lax.stop_gradient((self.inputs, configuration))
+        return Run.of(self.program, inputs).with_configuration(configuration)
 
     def _prepared(self) -> "Run":
         return replace(self, control=self.control.prepared(self))

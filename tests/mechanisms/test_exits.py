@@ -139,11 +139,13 @@ def assert_gradient(function, at, step, rel=1e-6):
 
 @pytest.mark.slow
 def test_the_gradient_of_a_relaxation_with_an_exit():
-    def outcome(thickness):
-        result = dd.relax(three(dd.Film(60.0, thickness)), tol=1e-12)
+    def outcome(radius):
+        system = three(dd.Disk(radius), depth=38.0).replace(pinned=[False, True, False])
+        result = dd.relax(system, tol=1e-12)
+        assert result.reactions.count == 1
         return result.energy + jnp.diff(result.system.positions[1:, 0])[0]
 
-    assert_gradient(outcome, 25.0, 1e-3)
+    assert_gradient(outcome, 40.0, 1e-2)
 
 
 @pytest.mark.slow

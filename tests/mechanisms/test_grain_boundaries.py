@@ -195,10 +195,9 @@ def test_each_square_grain_has_its_own_orientation():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("body", "method"), [("bulk", None), ("coating", dd.FixedStep("0.5 ns", "20 m/s"))]
-)
-def test_no_dislocation_leaves_its_voronoi_grain(body, method):
+def test_no_dislocation_leaves_its_voronoi_grain():
+    """At the size of a study; test_polycrystals.py has small grains with every stepper."""
+    body, method = "bulk", dd.FixedStep("0.5 ns", "20 m/s")
     grains = {"grain_size": "0.4 µm", "grain_shape": "voronoi", "slip_degrees": [0, 60, 120]}
     crystal = dd.Crystal("aluminium", "0.8 µm", body=body, source_density="20 /µm²", **grains)
     test = dd.Tension("5000 /s", to_strain=0.004)
@@ -211,7 +210,7 @@ def test_no_dislocation_leaves_its_voronoi_grain(body, method):
     assert len(starts) > 10
     assert crossings(starts, ends, crystal.mechanisms[-1], crystal.system.cell) == 0
     assert crossings(starts, 2 * ends - starts, crystal.mechanisms[-1], crystal.system.cell) > 0
-    assert (result.reactions.exited.sum() > 0) == (body == "coating")
+    assert not result.reactions.exited.any()
 
 
 def facing_pair(degrees, offset, cell=None):

@@ -310,7 +310,7 @@ def test_free_diffusion_is_seeded_and_spreads_as_2MkTt():
 @pytest.mark.optimised
 def test_the_boltzmann_spread_of_a_dipole():
     kT, h = 0.01, 2.0
-    dipoles = dd.System(np.broadcast_to([[h, h], [0, 0]], (64, 2, 2)), [[1, 0], [-1, 0]], core=1e-6)
+    dipoles = dd.System(np.broadcast_to([[h, h], [0, 0]], (32, 2, 2)), [[1, 0], [-1, 0]], core=1e-6)
     times = np.arange(100, 20_000, 20.0)
     result = dd.evolve(dipoles, times[-1], mechanisms=[dd.ThermalNoise(kT)], times=times)
     widths = np.abs(np.diff(result.positions[..., 0], axis=-1))

@@ -11,8 +11,8 @@ import jaxdd as dd
 
 OPEN = dd.Infinite()
 # A run's derivative knows nothing of the cell, so the kinds of run share the cells between them.
-RELAXED_IN = dd.PeriodicX(30.0), dd.ImageSum(60, 70)
-EVOLVED_IN = (dd.PeriodicXY(34.0, 27.0),)
+RELAXED_IN = dd.PeriodicXY(34.0, 27.0), dd.ImageSum(60, 70)
+EVOLVED_IN = (dd.PeriodicX(30.0),)
 LOADED_IN = OPEN, dd.PeriodicY(30.0)
 slow = pytest.mark.slow
 
@@ -257,5 +257,7 @@ def test_what_has_no_derivative_says_so():
         jax.grad(strain(dd.Steps(0.1, until_stress=1)))(1.0)
     with pytest.raises(NotImplementedError, match="pauses has no derivative"):
         jax.grad(strain(dd.Ramp(0.1, pause_above=1, until_stress=1)))(1.0)
+    with pytest.raises(NotImplementedError, match="FixedStep has no useful derivative"):
+        jax.grad(lambda s: dd.evolve(random(), 1.0, dd.FixedStep(0.1), s).end_strain)(1.0)
     with pytest.raises(NotImplementedError, match="first derivatives only"):
         jax.hessian(strain(dd.Creep(0.1, until_time=1)))(1.0)

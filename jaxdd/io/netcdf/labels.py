@@ -50,6 +50,8 @@ _LABELS = {
     "stress": ("applied stress", _STRESS),
     "time": ("time", _TIME),
     "strain": ("plastic strain", _NUMBER),
+    "stress_integral": ("integral of the applied stress over time", "B"),
+    "strain_integral": ("integral of the plastic strain over time", _TIME),
     "total_strain": ("elastic and plastic strain", _NUMBER),
     "density": ("dislocation density", "1/b^2"),
     "end_density": ("dislocation density at the end", "1/b^2"),

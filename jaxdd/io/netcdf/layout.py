@@ -26,7 +26,7 @@ from jaxdd.io.text import storable
 from jaxdd.mechanisms.kinds import STORED_KINDS
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.model.system import System
-from jaxdd.results.evolution import Evolution
+from jaxdd.results.evolution import CURVES, Evolution
 from jaxdd.results.logs import Events, Reactions
 from jaxdd.results.outcome import Outcome
 from jaxdd.results.relaxation import History, Relaxation
@@ -71,7 +71,7 @@ _DIMENSIONS: dict[str, tuple[str, ...]] = {
     "reactions_slots": ("reaction", "partner"),
     "reactions_slot_positions": ("reaction", "partner", "axis"),
 }
-_CURVES = ("time", "stress", "strain", "energy", "mean_speed", "total_strain", "density")
+_CURVES = (*CURVES, "total_strain", "density")
 
 
 class Stored(NamedTuple):

@@ -12,6 +12,7 @@ from jaxdd.results.status import has_yielded
 # Release 0.1 has no options for the cells that are periodic in one direction.
 CELL_OPTIONS = {"summation": "auto", "accuracy": 1e-10}
 MECHANISM_OPTIONS = {"own_dipole": "holds"}
+_INTEGRALS = "stress_integral", "strain_integral"
 
 Read = Callable[[str], np.ndarray]
 
@@ -23,6 +24,10 @@ def missing(attributes: Mapping[str, Any], names: Collection[str], read: Read) -
         found = nobody_escaped(read("burgers"))
     if attributes["kind"] == "evolution" and "modulus" not in names:
         found = _modulus(attributes, read)
+    if attributes["kind"] == "evolution" and "stress_integral" not in names:
+        # Between the saved points, the curves are not known.
+        time = read("time")
+        found |= dict.fromkeys(_INTEGRALS, np.where(time == 0, time, np.nan))
     if attributes["kind"] != "system" and "yielded" not in names:
         found["yielded"] = yielded(attributes, read)
     if attributes["kind"] != "system" and "used_fast_sum" not in names:
@@ -61,6 +66,8 @@ def dimensions_of_added(dimensions: Mapping[str, Any], attributes: Mapping[str, 
     if attributes["kind"] == "relaxation":
         found |= {"start_burgers": ("dislocation", "axis"), "escaped": ("dislocation",)}
         found["escaped_count"] = ()
+    if attributes["kind"] == "evolution":
+        found |= dict.fromkeys(_INTEGRALS, ("record",))
     if _stiffness(attributes) is not None:
         found["modulus"] = ()
     for number, kind in enumerate(_kinds(attributes)):

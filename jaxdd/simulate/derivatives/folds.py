@@ -14,6 +14,7 @@ from jaxdd.results.evolution import Evolution
 from jaxdd.results.status import Status
 from jaxdd.simulate.derivatives.departed import without_departed
 from jaxdd.simulate.derivatives.equilibrium import held_hessian
+from jaxdd.simulate.derivatives.failures import Failure
 from jaxdd.simulate.run import Run
 from jaxdd.simulate.steppers.branch import Rest, load_gradient, precision_at, stress_of
 from jaxdd.solvers.continuation.fold import Fold, locate_fold
@@ -26,7 +27,7 @@ def with_differentiable_folds(
     """Give derivatives to the avalanches' stresses and the flow stress; all else gets NaN.
 
     `onsets` are the last stable states before each avalanche, and then that before the flow. The
-    flag says whether all the derivatives exist.
+    `Failure` says whether all the derivatives exist.
     """
     assert result.events is not None
     flows = result._status == Status.UNBOUNDED
@@ -46,7 +47,7 @@ def with_differentiable_folds(
     return spoilt._with(
         end_stress=jnp.where(flows, stresses[-1], end),
         events=spoilt.events._with(stress=stresses[:-1]),
-    ), jnp.all(found | ~occurred)
+    ), jnp.where(jnp.all(found | ~occurred), Failure.NONE, Failure.NO_FOLD)
 
 
 def _fold(run: Run, rest: Rest) -> tuple[Array, Array]:
@@ -54,7 +55,7 @@ def _fold(run: Run, rest: Rest) -> tuple[Array, Array]:
 
     There the Hessian has a null vector φ, so φ·(∂g/∂θ dθ + ∂g/∂τ dτ) = 0.
     """
-    fixed = without_departed(Run.of(run.program, lax.stop_gradient(run.inputs)), rest.x)
+    fixed = without_departed(run.without_derivatives(), rest.x)
     run, precision = without_departed(run, rest.x), precision_at(fixed, rest.load)
     # At the end itself, the mode that goes soft could be taken for a free shift.
     shift = fixed.landscape.zero_mode(rest.x)

@@ -1,193 +1,222 @@
-"""The derivatives of a run in time, by taking its recorded steps and events again.
+"""The derivatives of a run in time, by taking its recorded iterations again.
 
-The steps are replayed at the same times, which gives derivatives at fixed times. The time of an
-event or of the end depends on the parameters; the change of that time, times the velocity, is
-added.
+Each step keeps its recorded length, unless it ends at a time that the run aimed at. Events,
+contacts and the ends of legs shift the time itself, as `delays.py` explains.
 """
 
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdd.base.control import in_any_member
-from jaxdd.base.derivatives import differentiable_if, variation, without_derivative
-from jaxdd.base.trees import select, take
-from jaxdd.mechanisms.event import Event
-from jaxdd.results.evolution import Evolution
-from jaxdd.results.status import Status
+from jaxdd.base.control import only_if
+from jaxdd.base.derivatives import variation
+from jaxdd.base.trees import take
+from jaxdd.results.status import FINISHED
+from jaxdd.simulate.derivatives.delays import changes_contact, delayed, for_event, settled
+from jaxdd.simulate.derivatives.failures import Failure
 from jaxdd.simulate.dynamics import Dynamics
-from jaxdd.simulate.events import next_events
-from jaxdd.simulate.jumps import first_jump, moved_to
-from jaxdd.simulate.leg import ActiveLeg
-from jaxdd.simulate.protocols.in_time import LegsInTime
-from jaxdd.simulate.record import Record
+from jaxdd.simulate.jumps import jump_of, moved_to
+from jaxdd.simulate.leg import active_leg, end_in_time, next_time_to_save
+from jaxdd.simulate.loop import first_state
+from jaxdd.simulate.reactions import after_jump, events_in, with_next_time
+from jaxdd.simulate.record import Iteration, Record
 from jaxdd.simulate.run import Run
-from jaxdd.simulate.state import Configuration
-from jaxdd.solvers.integrate.flow import Moment
-from jaxdd.solvers.integrate.integrator import first_dt
+from jaxdd.simulate.state import Configuration, State
+from jaxdd.simulate.steppers.moving import TimeStepper
+from jaxdd.simulate.tables import Columns
 from jaxdd.solvers.integrate.replay import replay
-from jaxdd.solvers.problem import largest
+from jaxdd.solvers.problem import as_int32, largest
+from jaxdd.solvers.status import first_that_holds
 
 # In mean spacings. Ending farther apart, the replay went another way than the run at a near miss.
 _FARTHEST_FROM_RUN = 1e-2
+_OTHER_MOVE = 0.1  # a step whose move differs by more, and by a tenth of that distance, did too
+_ROUNDINGS = 100
+_UNRESOLVED_IN_A_ROW = 3  # steps; fewer may be mere rounding at rest
+
+
+class Replayed(NamedTuple):
+    """What a run in time has derivatives of."""
+
+    curves: Columns
+    reactions: Columns
+    ends: Columns  # the time, the stress and the strain
+    last: Configuration
+    failure: Array
 
 
 class _Place(NamedTuple):
-    """The state of the replay: the configuration after the last event, and the glide x since."""
+    """The state of the replay: that of the loop, and what it needs besides."""
 
-    x: Array
-    configuration: Configuration | None
-
-
-def replayed_in_time(start: Run, result: Evolution, record: Record) -> tuple[Evolution, Array]:
-    """Rebuild the curves and the final state with derivatives; also return whether those exist."""
-    saving, capacity = start.inputs.saving, len(record.times)
-    record = record._replace(times=lax.cummax(record.times))  # an event takes no time
-    wanted = jnp.minimum(jnp.append(record.rows_saved, record.last_row), capacity - 1)
-    first = _Place(start.origin, start.first_configuration() if start.roles.with_events else None)
-    (x, configurations), velocity = replay(
-        partial(_next_row, start, record), first, (first, first.x), capacity, wanted[-1], wanted
-    )
-    time, last_configuration = record.times[wanted], take(configurations, -1)
-
-    end = Moment(time[-1], x[-1], velocity[-1])
-    end_delay, has_end = _end_delay(start, last_configuration, result._status, end)
-    delay = jnp.where(wanted == wanted[-1], end_delay, 0)
-    if len(saving.times):
-        reached = jnp.arange(len(saving.times)) < record.times_reached
-        delay = delay.at[:-1].set(jnp.where(reached, variation(saving.times), end_delay))
-    time, x = time + delay, x + delay[:, None] * lax.stop_gradient(velocity)
-
-    last = start.with_configuration(last_configuration).landscape
-    strayed = largest(last.positions(x[-1]) - result.system.positions) / last.scales.spacing
-    valid = has_end & (strayed <= _FARTHEST_FROM_RUN) & (record.last_row < capacity)
-    valid &= jnp.isinf(_leg_of(start).schedule.pause_above)
-
-    observe = jax.checkpoint(partial(_observed, start))
-    rows = lax.map(lambda row: observe(*row), (time, _Place(x, configurations)))
-    rows = {name: differentiable_if(valid, values) for name, values in rows.items()}
-    curves = {name: rows[name][:-1] for name in rows if getattr(result, name) is not None}
-    ends = {f"end_{name}": rows[name][-1] for name in ("time", "stress", "strain")}
-    system = last.system._with(positions=rows["positions"][-1])
-    if result.reactions is not None:
-        curves["reactions"] = without_derivative(result.reactions, start.inputs.system)
-    return result._with(system=system, **curves, **ends), valid
+    state: State
+    last_dt: Array  # of the latest step since the last jump
+    unresolved: Array  # how many steps in a row were too small to resolve an escape
+    failure: Array
 
 
-def _leg_of(run: Run) -> ActiveLeg:
-    return cast(LegsInTime, run.control).first_leg
+def replayed_in_time(
+    start: Run, record: Record, events: int, keep_positions: bool, end: tuple[Array, Array]
+) -> Replayed:
+    """Take a run's iterations again, with derivatives.
 
-
-def _dynamics(start: Run, place: _Place) -> Dynamics:
-    return Dynamics(start.with_configuration(place.configuration), _leg_of(start)).touching(place.x)
-
-
-def _next_row(
-    start: Run, record: Record, place: _Place, row: Array
-) -> tuple[_Place, tuple[_Place, Array]]:
-    """Go from a row of the record to the next; also return the place and the velocity at `row`."""
-    dynamics, method = _dynamics(start, place), start.stepper.method
-    flow, t, has_next = dynamics.flow(), record.times[row], row < record.last_row
-    now = Moment(t, place.x, flow.velocity(t, place.x))
-    # Where no step follows, its move is dropped; but it must still be finite.
-    steps = has_next & (record.times[row + 1] > t)
-    dt = jnp.where(steps, record.times[row + 1] - t, first_dt(method, flow.rate) * 1e-9)
-    move = jnp.where(steps, method._replayed(flow, now, dt, record.were_short[row + 1]), 0)
-    if dynamics.contact:
-        # Passing a hard stop has no derivative. The replay then strays, which voids it.
-        move = dynamics.contact.stopped(move, may_pass=False)
-    after = place._replace(x=place.x + move)
-    if place.configuration is not None:
-        mechanism = jnp.where(has_next, record.events[row + 1] - 1, -1)
-
-        def jumped() -> _Place:
-            return select(mechanism >= 0, _across_event(dynamics, place, now, mechanism), after)
-
-        after = lax.cond(in_any_member(mechanism >= 0), jumped, lambda: after)
-    return after, (place, now.velocity)
-
-
-def _across_event(dynamics: Dynamics, place: _Place, now: Moment, mechanism: Array) -> _Place:
-    """Carry the derivatives across the event of the mechanism with this number.
-
-    With the event's condition c, its jump J, and the velocities f⁻ before and f⁺ after it:
-
-        dt* = −(∂c/∂x dx + ∂c/∂θ dθ) / (∂c/∂t + ∂c/∂x f⁻)
-        dx⁺ = ∂J/∂x (dx + f⁻ dt*) + ∂J/∂θ dθ − f⁺ dt*
+    Args:
+        start: the run as it began.
+        record: of its iterations.
+        events: the rows of its log of events.
+        keep_positions: whether its curves have the positions.
+        end: its status and its last positions, which the replay must reach too.
     """
-    run, velocity = dynamics.run, lax.stop_gradient(now.velocity)
+    rows, capacity = record.iterations, len(record.iterations.time)
+    count, saved = (
+        jnp.minimum(record.length, capacity),
+        jnp.minimum(record.rows_saved, capacity - 1),
+    )
+    with_events = jnp.flatnonzero(rows.event, size=events, fill_value=capacity).astype(jnp.int32)
 
-    def events_at(t: Array, x: Array) -> dict[int, Event]:
-        snapshot = run.snapshot(Moment(t, x, velocity), dynamics.leg.stress(run, t, x))
-        events = next_events(run.roles, snapshot).items()
-        return {number: event._replace(is_due=mechanism == number) for number, event in events}
+    def advance(place: _Place, k: Array) -> tuple[_Place, tuple[Columns, Columns]]:
+        row, is_saved = take(rows, k), jnp.any(saved == k)
+        place, point, event = _iterate(start, place, row, is_saved, keep_positions)
+        return place, (point, event)
 
-    def condition(t: Array, x: Array) -> Array:
-        events = events_at(t, x).values()
-        return sum(
-            (jnp.where(e.is_due, jnp.min(jnp.asarray(e.condition)), 0) for e in events), run.zero
-        )
+    state = first_state(start)._replace(memory=None)
+    first = _Place(state, start.zero, as_int32(0), as_int32(Failure.NONE))
+    place, (curves, reactions) = replay(advance, first, capacity, count, (saved, with_events))
 
-    value, rate = jax.jvp(condition, (now.t, now.x), (jnp.ones_like(now.t), velocity))
-    rate = lax.stop_gradient(rate)
-    # An event that was due from the start happens then, whatever changes.
-    delay = -variation(value) / jnp.where((rate < 0) & (now.t > 0), rate, jnp.inf)
-    x = now.x + velocity * delay
-    before = moved_to(run, cast(Configuration, place.configuration), x)
-    after = first_jump(run, events_at(now.t + delay, x), before).after
-    fixed = Run.of(run.program, lax.stop_gradient(run.inputs))
-    flow = _dynamics(fixed, _Place(run.origin, lax.stop_gradient(after))).flow()
-    return _Place(-flow.velocity(now.t, run.origin) * delay, after)
+    state, (status, positions) = place.state, end
+    run = start.with_configuration(state.configuration)
+    last = moved_to(run, state.configuration or run.first_configuration(), state.now.x)
+    apart = (last.positions - positions) * last.burgers.any(axis=1)[:, None]
+    allowed = _FARTHEST_FROM_RUN * run.landscape.scales.spacing
+    allowed += _ROUNDINGS * largest(run.landscape.resolution(state.now.x))
+    path = cast(Any, start.control).path
+    failure = first_that_holds(
+        (jnp.isfinite(path.schedule.pause_above).any(), Failure.PAUSES),
+        (~jnp.isin(status, jnp.asarray(FINISHED)), Failure.NO_END),
+        (record.length > capacity, Failure.RECORD_IS_FULL),
+        (~(largest(apart) <= allowed), Failure.STRAYED),
+    )
+    ends = {
+        "time": state.now.t,
+        "stress": run.stress(state),
+        "strain": run.load.strain(state.now.x),
+    }
+    return Replayed(curves, reactions, ends, last, jnp.where(failure < 0, place.failure, failure))
 
 
-def _observed(start: Run, t: Array, place: _Place) -> dict[str, Array]:
-    """Return one point of the curves."""
-    dynamics, x = _dynamics(start, place), place.x
-    run = dynamics.run
-    stress = dynamics.leg.stress(run, t, x)
+def _iterate(
+    start: Run, place: _Place, row: Iteration, is_saved: Array, keeps: bool
+) -> tuple[_Place, Columns, Columns]:
+    """Repeat one iteration of the loop; also return its point of the curves, and its event."""
+    run, stepper = start.with_configuration(place.state.configuration), _stepper(start)
+    before = run.control.before_step(run, place.state)
+    end_time = _end_of_step(run, before, row)
+    length = row.dt + variation(end_time - before.now.t)
+    step = stepper.step_again(run, before, end_time, length, row.was_short)
+    updated, state = settled(run, before, step)
+    if run.roles.with_events:
+        state = with_next_time(state, events_in(updated, state))
+    dt = jnp.where(row.dt > 0, row.dt, place.last_dt)
+
+    def at_a_jump() -> tuple[_Place, Columns]:
+        later, has_time, has_end = delayed((run, updated), before, step, state, row, dt)
+        failure = jnp.where(has_end, as_int32(Failure.NONE), as_int32(Failure.NO_END))
+        failure = jnp.where(has_time, failure, as_int32(Failure.EVENT_HAS_NO_TIME))
+        later, event = _across_event(start, later, row)
+        return _Place(
+            later,
+            run.zero,
+            place.unresolved,
+            jnp.where(place.failure == Failure.NONE, failure, place.failure),
+        ), event
+
+    jumps = (row.event > 0) | row.ends_leg | changes_contact(run, before, step)
+    smooth = place._replace(state=state, last_dt=dt), _no_event(run)
+    place, event = only_if(jumps, at_a_jump, smooth)
+
+    observe = partial(_point, start, place.state, row, keeps)
+    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(observe))
+    point = only_if(is_saved, observe, blank)
+
+    is_unresolved = stepper.misses_growth(run, before, step)
+    unresolved = jnp.where(is_unresolved, place.unresolved + 1, 0)
+    allowed = _OTHER_MOVE * (row.move + _FARTHEST_FROM_RUN * run.landscape.scales.spacing)
+    failure = first_that_holds(
+        (place.failure != Failure.NONE, place.failure),
+        (unresolved >= _UNRESOLVED_IN_A_ROW, Failure.LOST_IN_ROUNDING),
+        (~(jnp.abs(largest(step.end.x - before.now.x) - row.move) <= allowed), Failure.STRAYED),
+        (True, Failure.NONE),
+    )
+    progress = place.state.progress._replace(saved=before.progress.saved + row.saves)
+    if progress.has_ended is not None:
+        progress = progress._replace(has_ended=row.ends_leg)
+    state = place.state._replace(
+        progress=progress, is_stale=row.is_stale, steps=before.steps + ~before.is_stale
+    )
+    return _Place(state, place.last_dt, unresolved, failure), point, event
+
+
+def _stepper(run: Run) -> TimeStepper:
+    return cast(TimeStepper, run.stepper)
+
+
+def _end_of_step(run: Run, state: State, row: Iteration) -> Array:
+    """Return the recorded end of a step, with the derivative of the time that it aimed at.
+
+    If it aimed at none, it has the derivative of its start, and so keeps its length. A time to save
+    at stays fixed, so that its derivative changes no other point.
+    """
+    shift = jnp.where(row.saves & (row.dt > 0), 0, variation(state.now.t))
+    slack = 8 * jnp.finfo(row.time.dtype).eps * row.time + 1e-6 * row.dt
+    for aim in [*([] if state.log is None else [state.log.next_time]), end_in_time(run, state)]:
+        lands = (jnp.abs(aim - row.time) <= slack) & (row.dt > 0)
+        shift = jnp.where(lands, variation(jnp.where(lands, aim, 0)), shift)
+    return row.time + shift
+
+
+def _no_event(run: Run) -> Columns:
+    return {"time": run.zero, "stress": run.zero, "position": jnp.stack([run.zero, run.zero])}
+
+
+def _across_event(start: Run, state: State, row: Iteration) -> tuple[State, Columns]:
+    """Carry out the iteration's event, if it has one; also return its row of the log."""
+    if not start.roles.with_events:
+        return state, _no_event(start)
+    run = start.with_configuration(state.configuration)
+
+    def carried_out(number: int) -> tuple[State, Columns]:
+        before = moved_to(run, cast(Configuration, state.configuration), state.now.x)
+        jump = jump_of(run, number, events_in(run, state)[number], before)
+        logged = {"time": state.now.t, "stress": run.stress(state), "position": jump.position}
+        return after_jump(run, state, jump.after, jump.is_touched, run.zero), logged
+
+    return for_event(run, row, carried_out, (state, _no_event(run)))
+
+
+def _point(start: Run, state: State, row: Iteration, keep_positions: bool) -> Columns:
+    """Return a point of the curves: at the end of a leg, at a time asked for, or at a fixed one."""
+    run, now = start.with_configuration(state.configuration), state.now
+    asked = variation(jnp.where(row.saves, next_time_to_save(run, state), 0))
+    delay = jnp.where(row.ends_leg & ~row.saves, 0, asked - variation(now.t))
+    t, x = now.t + delay, now.x + delay * lax.stop_gradient(now.velocity)
+    leg = active_leg(run, state)
+    stress, strain = leg.stress(run, t - state.progress.clock_offset, x), run.load.strain(x)
+    integrals = state.progress.integrals + delay * lax.stop_gradient(jnp.stack([stress, strain]))
     point = run.point_at(x, stress, t)
-    return {
+    velocity = Dynamics(run, leg).touching(x).velocity_under(-point.gradient)
+    columns = {
         "time": t,
         "stress": stress,
-        "strain": run.load.strain(x),
+        "strain": strain,
+        "stress_integral": integrals[0],
+        "strain_integral": integrals[1],
         "energy": point.energy,
-        "mean_speed": run.landscape.mean_speed(dynamics.velocity_under(-point.gradient)),
-        "positions": run.landscape.positions(x),
+        "mean_speed": run.landscape.mean_speed(velocity),
     }
-
-
-def _end_delay(
-    start: Run, configuration: Configuration | None, status: Array, end: Moment
-) -> tuple[Array, Array]:
-    """Return zero with the derivative of the time at which the run ends, and whether it has one."""
-    schedule, fixed = _leg_of(start).schedule, lax.stop_gradient(end)
-    # An end that was not asked for is infinite, and would turn a zero derivative into NaN.
-    ends = jax.tree.map(lambda number: jnp.where(jnp.isinf(number), 1, number), schedule)
-    ends = ends._with(rate=jnp.where(ends.rate == 0, 1, ends.rate))
-    fixed_run = Run.of(start.program, lax.stop_gradient(start.inputs))
-    flow = _dynamics(fixed_run, _Place(fixed.x, lax.stop_gradient(configuration))).flow()
-    run = start.with_configuration(configuration)
-
-    def measures(x: Array, velocity: Array) -> Array:
-        return jnp.stack([jnp.abs(run.load.strain(x)), run.landscape.mean_speed(velocity)])
-
-    _, rates = jax.jvp(
-        lambda t, x: measures(x, flow.velocity(t, x)),
-        (fixed.t, fixed.x),
-        (jnp.ones_like(fixed.t), fixed.velocity),
-    )
-    rates = lax.stop_gradient(jnp.where(rates == 0, 1, rates))
-    targets = jnp.stack([ends.until_strain, ends.until_speed])
-    by_strain, by_speed = (targets - measures(end.x, end.velocity)) / rates
-    delays = [
-        (status == Status.REACHED_TIME, ends.until_time),
-        (status == Status.REACHED_STRESS, ends.clock_at_end()),
-        (status == Status.REACHED_STRAIN, by_strain),
-        # A run that was slow enough from the start ends at once, whatever changes.
-        ((status == Status.AT_REST) & jnp.isfinite(schedule.until_speed), by_speed * (end.t > 0)),
-    ]
-    holds, values = zip(*delays, strict=True)
-    return variation(jnp.select(list(holds), list(values), 0)), jnp.stack(holds).any()
+    if keep_positions:
+        columns["positions"] = run.landscape.positions(x)
+        if run.roles.with_events:
+            columns["burgers"] = run.landscape.system.burgers
+    return columns

@@ -154,11 +154,19 @@ class Job(ABC):
     def for_derivative(self, task: Any) -> "Job | str":
         """Return the job whose result a derivative starts from, or why there is no derivative."""
 
+    def for_replay(self, task: Any, found: Any) -> "Job":
+        """Return the job that rebuilds a result, once `for_derivative`'s job has `found` it."""
+        return self
+
+    def replay_size(self, task: Any) -> int:
+        """Return the slots with which `differentiable_result` works."""
+        return task.system.positions.shape[-2]
+
     @abstractmethod
     def differentiable_result(
         self, summation: Summation, task: Any, found: Any
     ) -> tuple[Any, Array]:
-        """Rebuild a result so that it has derivatives by the task, and say whether they exist.
+        """Rebuild a result so that it has derivatives by the task, and give its `Failure`.
 
         `found` is what the job of `for_derivative` returned.
         """

@@ -1,12 +1,13 @@
 """The job of `evolve` and `deform`: its inputs, its sizes and its result."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jax import Array
 
 from jaxdd.base.capacity import grows
+from jaxdd.base.derivatives import all_differentiable_if, without_derivative
 from jaxdd.base.ladder import growing_size
 from jaxdd.base.trees import is_traced, resized
 from jaxdd.loading.legs import Legs, legs_of
@@ -30,10 +31,11 @@ from jaxdd.mechanisms.roles import Mechanisms, Roles, without
 from jaxdd.mechanisms.stress_field import StressField, as_direction
 from jaxdd.model.slots import with_empty_slots, with_size
 from jaxdd.model.system import System
-from jaxdd.results.evolution import Evolution
+from jaxdd.results.evolution import CURVES, Evolution
 from jaxdd.results.logs import Events, reactions_in
 from jaxdd.results.report import Fact, Position
 from jaxdd.simulate.chunks import Report, buffer_rows
+from jaxdd.simulate.derivatives.failures import Failure
 from jaxdd.simulate.derivatives.folds import with_differentiable_folds
 from jaxdd.simulate.derivatives.in_time import replayed_in_time
 from jaxdd.simulate.jobs.job import Job, last_system
@@ -41,10 +43,11 @@ from jaxdd.simulate.load import Load
 from jaxdd.simulate.protocols.in_time import LegsInTime
 from jaxdd.simulate.protocols.slow_ramp import SlowRamp
 from jaxdd.simulate.protocols.stress_levels import StressLevels
-from jaxdd.simulate.record import record_in
+from jaxdd.simulate.record import Record, record_in
 from jaxdd.simulate.run import Capacity, Inputs, LoadControl, Saving
 from jaxdd.simulate.state import GROW
 from jaxdd.simulate.steppers.branch import Rest
+from jaxdd.simulate.steppers.moving import TimeStepper
 from jaxdd.simulate.tables import Tables, fitted_to, history_in_order, latest, times_in_order
 from jaxdd.sums.choice import Summation
 
@@ -75,9 +78,14 @@ class LoadTask(NamedTuple):
 
 @dataclass(frozen=True)
 class LoadJob(Job):
-    """The job of a run under a protocol. Its `history` is 0 if the task has times instead."""
+    """The job of a run under a protocol. Its `history` is 0 if the task has times instead.
+
+    Attributes:
+        replay_slots: those that a derivative needs, if the run has shown that; else 0 for all.
+    """
 
     keep_positions: bool = False
+    replay_slots: int = 0
 
     def mechanisms(self, task: LoadTask) -> Mechanisms:
         return task.mechanisms if task.field is None else (*task.mechanisms, task.field)
@@ -105,7 +113,8 @@ class LoadJob(Job):
 
     def inputs(self, task: LoadTask, size: int, rows: dict[str, int] | None = None) -> Inputs:
         may_add = rows is not None and may_add_slots(task.mechanisms)
-        has_no_limits = rows is not None and not self.record_length  # logs can grow on the host
+        # Logs can grow on the host, but not the record of a quasi-static run's avalanches.
+        has_no_limits = rows is not None and (self.stepper.has_time or not self.record_length)
         capacity = None
         if Roles(task.mechanisms).reacting:
             may_shrink = rows is not None and self._follows_slots(task)
@@ -145,7 +154,7 @@ class LoadJob(Job):
         if isinstance(task.protocol, QuasiStatic):
             lengths |= {"avalanches": task.protocol.max_events, "onsets": self.record_length}
         else:
-            lengths |= {"steps": self.record_length, "events": self.record_length if events else 0}
+            lengths |= {"record": self.record_length}
         return {name: length for name, length in lengths.items() if length}
 
     def keeps(self, column: str) -> bool:
@@ -164,7 +173,7 @@ class LoadJob(Job):
             avalanches = Events._of(count=summary["avalanches"], **found["avalanches"])
         result = Evolution._of(
             system=last_system(system, summary, summary["positions"]),
-            **{name: curves[name] for name in ("time", "stress", "strain", "energy", "mean_speed")},
+            **{name: curves[name] for name in CURVES},
             **ends,
             positions=curves.get("positions"),
             burgers=curves.get("burgers"),
@@ -229,36 +238,79 @@ class LoadJob(Job):
         if self.record_length:
             return "evolve and deform have first derivatives only."
         roles, protocol = Roles(task.mechanisms), task.protocol
-        for each in without(roles.reacting + roles.noises, roles.outlets):
-            return f"A run with {type(each).__name__} has no derivative."
         if isinstance(protocol, QuasiStatic):
+            for each in without(roles.reacting, roles.outlets):
+                return (
+                    f"QuasiStatic has no derivative with {type(each).__name__}; load in time, as "
+                    "with Ramp or Shear."
+                )
             return replace(self, record_length=protocol.max_events + 1)  # one for the flow stress
-        if isinstance(protocol, Legs):
-            return (
-                "A run through legs, from a result or by FixedStep has no derivative; load a "
-                "system with one protocol, such as Spring, by a method with error control."
-            )
         if not self.stepper.has_time:
             return (
                 f"A run under {type(protocol).__name__} has no derivative; differentiate "
                 "relax at the stress that you want, or load with QuasiStatic."
             )
-        if not is_traced(protocol.pause_above) and np.isfinite(protocol.pause_above).any():
+        if reason := cast(TimeStepper, self.stepper).why_no_derivative:
+            return reason
+        pauses = [cast(TimedProtocol, leg).pause_above for leg in legs_of(protocol)]
+        if not is_traced(pauses) and np.isfinite(np.hstack(pauses)).any():
             return "A ramp that pauses has no derivative."
         max_steps = task.max_steps
         steps = _DEFAULT_RECORD if is_traced(max_steps) else int(np.max(np.asarray(max_steps)))
+        # Each event, contact and leg takes an iteration or two besides the steps.
         events = sum(event_limits(task.mechanisms, task.system.positions.shape[-2]))
-        return replace(self, record_length=1 + min(steps, _LONGEST_RECORD) + events)
+        others = 2 * (events + len(legs_of(protocol))) + (steps // 2 if roles.hard_stops else 0)
+        return replace(self, record_length=min(steps + others, _LONGEST_RECORD))
+
+    def for_replay(self, task: LoadTask, found: Any) -> Job:
+        roles = Roles(task.mechanisms)
+        if not (self.stepper.has_time and roles.adding) or is_traced(found):
+            return self
+        result, record = found
+        slots = result.system.positions.shape[-2]
+        if roles.ignore_empty_slots:
+            at_start = _slots_in_use(np.any(result.start_burgers.reshape(-1, slots, 2), axis=0))
+            needed = growing_size(max(int(np.max(record.slots_used)), at_start))
+            has_grown = slots > task.system.positions.shape[-2]
+            slots = needed if has_grown else min(slots, needed)
+        return replace(self, replay_slots=slots)
+
+    def replay_size(self, task: LoadTask) -> int:
+        return self.replay_slots or super().replay_size(task)
 
     def differentiable_result(
         self, summation: Summation, task: LoadTask, found: Any
     ) -> tuple[Evolution, Array]:
-        run = self.whole_run(summation, task)
         if self.stepper.has_time:
-            result, valid = replayed_in_time(run, *found)
-        else:
-            result, valid = with_differentiable_folds(run, task, *found)
-        return result._with(**_settings(task, run.load.area, result.end_stress)), valid
+            return self._replayed(summation, task, *found)
+        run = self.whole_run(summation, task)
+        result, failure = with_differentiable_folds(run, task, *found)
+        return result._with(**_settings(task, run.load.area, result.end_stress)), failure
+
+    def _replayed(
+        self, summation: Summation, task: LoadTask, result: Evolution, record: Record
+    ) -> tuple[Evolution, Array]:
+        """Rebuild the result of a run in time from its record."""
+        size, log = self.replay_size(task), result.reactions
+        fitted = task._replace(system=with_size(task.system, size, pinned=False))
+        run, events = self.whole_run(summation, fitted), 0 if log is None else len(log.time)
+        end = result._status, resized(result.system.positions, size)
+        found = replayed_in_time(run, record, events, self.keep_positions, end)
+        found = all_differentiable_if(found.failure == Failure.NONE, found)
+        curves, reactions, ends, last, failure = found
+
+        grown = len(result.system.positions) - len(task.system.positions)
+        task = task._replace(system=with_empty_slots(task.system, grown))
+        if log is not None:
+            log = without_derivative(log, task)._with(**reactions)
+        return result._with(
+            system=last_system(task.system, last._asdict(), last.positions),
+            **fitted_to(task.system, curves),
+            **{f"end_{name}": value for name, value in ends.items()},
+            start_burgers=None if log is None else task.system.burgers,
+            reactions=log,
+            **_settings(task, run.load.area, ends["stress"], last.mechanisms),
+        ), failure
 
 
 def _slots_in_use(burgers: Any) -> int:

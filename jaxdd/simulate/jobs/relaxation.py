@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -18,6 +19,7 @@ from jaxdd.results.report import Fact, Position
 from jaxdd.simulate.chunks import Report
 from jaxdd.simulate.derivatives.departed import without_departed
 from jaxdd.simulate.derivatives.equilibrium import Conditions, equilibrium, factorise_at_rest
+from jaxdd.simulate.derivatives.failures import Failure
 from jaxdd.simulate.jobs.job import Job, last_system
 from jaxdd.simulate.load import Load
 from jaxdd.simulate.protocols.constant_stress import ConstantStress
@@ -126,7 +128,7 @@ class RelaxJob(Job):
             energy=differentiable_if(valid, run.point_at(x, run.zero).energy),
             start_burgers=task.system.burgers,
             **_settings(task, cast(ConstantStress, run.control).tol),
-        ), valid
+        ), jnp.where(valid, Failure.NONE, Failure.NO_MINIMUM)
 
 
 def _settings(task: RelaxTask, tol: Array) -> dict[str, Any]:

@@ -10,13 +10,25 @@ from jaxdd.simulate.state import State
 from jaxdd.simulate.tables import Entry
 
 
-def with_curves(entry: Entry, run: Run, state: State, strain: Array, mean_speed: Array) -> Entry:
-    """Fill an entry of the table "curves" with the columns of a state."""
+def with_curves(
+    entry: Entry,
+    run: Run,
+    state: State,
+    strain: Array,
+    mean_speed: Array,
+    integrals: Array | None = None,
+) -> Entry:
+    """Fill an entry of the table "curves" with the columns of a state.
+
+    The `integrals` of the stress and the strain are zero in a run without time.
+    """
     x, stress, time = state.now.x, run.stress(state), run.time_of(state.now)
     columns = {
         "time": run.zero if time is None else time,
         "stress": stress,
         "strain": strain,
+        "stress_integral": run.zero if integrals is None else integrals[0],
+        "strain_integral": run.zero if integrals is None else integrals[1],
         "mean_speed": mean_speed,
         "energy": when(entry.is_due, lambda: run.point_at(x, stress, time).energy, run.zero),
         "positions": run.landscape.positions(x),

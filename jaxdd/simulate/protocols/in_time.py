@@ -12,7 +12,7 @@ from jaxdd.results.status import FINISHED, Status
 from jaxdd.simulate.events import has_nothing_to_strain
 from jaxdd.simulate.leg import ActiveLeg, LegProgress, active_leg, next_time_to_save
 from jaxdd.simulate.protocols.curves import end_of_curves, with_curves
-from jaxdd.simulate.record import record_entries, row_of
+from jaxdd.simulate.record import record_entry
 from jaxdd.simulate.run import LoadControl, Run
 from jaxdd.simulate.state import State
 from jaxdd.simulate.steppers.moving import TimeStepper
@@ -55,7 +55,9 @@ class LegsInTime(LoadControl):
         return self.first_leg.start.time
 
     def start(self, run: Run) -> LegProgress:
-        progress = LegProgress(self.first_time(run), as_int32(0))
+        progress = LegProgress(self.first_time(run), as_int32(0), jnp.zeros(2, run.zero.dtype))
+        if run.program.is_recorded:
+            progress = progress._replace(iterations=as_int32(0), last_step=progress.integrals)
         if self.leg_count is not None:
             progress = progress._replace(history_row=as_int32(-1))
         if len(self.path.to_strain) == 1:
@@ -114,6 +116,8 @@ class LegsInTime(LoadControl):
         status = self._status_of_leg(run, state)
         saves = ~state.is_stale & (state.now.t >= next_time_to_save(run, state))
         progress = progress._replace(saved=progress.saved + saves)
+        if progress.iterations is not None:
+            progress = progress._replace(iterations=progress.iterations + 1)
         has_ended = jnp.isin(status, jnp.asarray(FINISHED)) & ~state.is_stale
         if self.leg_count is not None:
             progress = progress._replace(history_row=self._history_row(run, state, has_ended))
@@ -205,14 +209,20 @@ class LegsInTime(LoadControl):
         row = jnp.where(saves, before.progress.saved, entry.row)
         entry = Entry(entry.is_due | saves, jnp.where(is_last, saving.end_row, row), entry.columns)
         speed = run.landscape.mean_speed(now.velocity)
-        curves = with_curves(entry, run, after, run.load.strain(now.x), speed)
+        curves = with_curves(
+            entry, run, after, run.load.strain(now.x), speed, after.progress.integrals
+        )
         if not run.program.is_recorded:
             return {"curves": curves}
-        columns = curves.columns | {"row": row_of(after)}
-        return {"curves": curves._replace(columns=columns)} | record_entries(run, before, after)
+        columns = curves.columns | {"row": before.progress.iterations}
+        return {"curves": curves._replace(columns=columns)} | {
+            "record": record_entry(run, before, after)
+        }
 
     def summary(self, run: Run, state: State) -> dict[str, Any]:
         found = end_of_curves(run, state) | {"saved": state.progress.saved}
+        if run.program.is_recorded:
+            found["iterations"] = state.progress.iterations
         if self.leg_count is not None:
             share = state.progress.history_row / (self._rows_of_leg(run) * self.leg_count)
             found["share"] = jnp.maximum(share, 0)

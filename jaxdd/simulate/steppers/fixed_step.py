@@ -29,6 +29,10 @@ class FixedSteps(TimeStepper):
     """
 
     updates_after_events = False
+    why_no_derivative = (
+        "A run by FixedStep has no useful derivative: its events fall on whole steps, so a small "
+        "change of a strength moves none of them. Leave the method out, for error control."
+    )
 
     @property
     def time_tolerance(self) -> float:
@@ -68,7 +72,7 @@ class FixedSteps(TimeStepper):
             gliding = jnp.asarray(each.allowed_moves(system, gliding, resolved), t.dtype)
         moves = moves.at[:, 0].set(without_overtaking(system, gliding)).ravel()
         end = Moment(t, now.x + moves, moves / (t - now.t))
-        return after_step_to(state, end, is_paused)._replace(
+        return after_step_to(run, state, end, is_paused)._replace(
             is_stuck=~(t > now.t), evaluations=state.evaluations + 1
         )
 

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdd.base.derivatives import root_or_zero
 from jaxdd.mechanisms.roles import Mechanisms, Roles, without
 from jaxdd.simulate.run import Run
 from jaxdd.simulate.state import State
-from jaxdd.simulate.steppers.moving import NextStep, TimeStepper
+from jaxdd.simulate.steppers.moving import NextStep, Step, TimeStepper
 from jaxdd.solvers.integrate.flow import Moment
 from jaxdd.solvers.integrate.langevin import noisy_step
 from jaxdd.solvers.linear import algebra
@@ -36,20 +37,41 @@ class Langevin(TimeStepper):
 
     def step(self, run: Run, state: State) -> State:
         now, step = state.now, NextStep(run, state)
-        kT, key = run.roles.noises[0].thermal_noise()
-        diffusion = 2 * run.inputs.mobility * kT
-        dt = jnp.min(jnp.asarray([step.longest, *_longest_steps(run, step, now, diffusion)]))
-        # A run that goes on from a result must not draw the same noise again.
-        first_time = run.control.first_time(run).astype(jnp.float32)
-        draw = state.steps + lax.bitcast_convert_type(first_time, jnp.int32) * 40_503
-        normal = jax.random.normal(jax.random.fold_in(key, draw), now.x.shape, now.x.dtype)
-        kicks = jnp.sqrt(diffusion) * normal * run.landscape.free
-        end = noisy_step(step.flow, now, dt, step.until, kicks)
-        return step.taken_to(end, lambda moves: now.velocity * moves > 0)._replace(
+        longest = _longest_steps(run, step, now, _diffusion(run))
+        dt = jnp.min(jnp.asarray([step.longest, *longest]))
+        lands = now.t + dt * (1 + 1e-6) >= step.until
+        length, t = (
+            jnp.where(lands, step.until - now.t, dt),
+            jnp.where(lands, step.until, now.t + dt),
+        )
+        end = noisy_step(step.flow, now, length, t, _kicks(run, state))
+        return step.taken(Step(end, length, None, now.velocity[None]))._replace(
             memory=state.memory._replace(dt=dt),
             is_stuck=~(end.t > now.t),
             evaluations=state.evaluations + 2,
         )
+
+    def step_again(
+        self, run: Run, state: State, end_time: Array, dt: Array, was_short: Array
+    ) -> Step:
+        now, flow = state.now, NextStep(run, state).flow
+        end = noisy_step(flow, now, dt, end_time, _kicks(run, state))
+        return Step(end, dt, None, now.velocity[None])
+
+
+def _diffusion(run: Run) -> Array:
+    """Return the variance that a free dislocation's glide gains in a unit of time."""
+    return 2 * run.inputs.mobility * run.roles.noises[0].thermal_noise()[0]
+
+
+def _kicks(run: Run, state: State) -> Array:
+    """Draw the random move over a unit of time, for the next step."""
+    x, key = state.now.x, run.roles.noises[0].thermal_noise()[1]
+    # A run that goes on from a result must not draw the same noise again.
+    first_time = run.control.first_time(run).astype(jnp.float32)
+    draw = state.steps + lax.bitcast_convert_type(first_time, jnp.int32) * 40_503
+    normal = jax.random.normal(jax.random.fold_in(key, draw), x.shape, x.dtype)
+    return root_or_zero(_diffusion(run)) * normal * run.landscape.free
 
 
 def _longest_steps(run: Run, step: NextStep, now: Moment, diffusion: Array) -> list[Array]:

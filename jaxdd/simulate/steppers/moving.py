@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,6 +18,18 @@ from jaxdd.simulate.run import Run, Stepper
 from jaxdd.simulate.state import State
 from jaxdd.solvers.integrate.flow import Moment
 from jaxdd.solvers.integrate.integrator import ControllerState, Integrator
+from jaxdd.solvers.problem import largest
+
+
+class Step(NamedTuple):
+    """A step in time, before hard stops have corrected it."""
+
+    end: Moment
+    dt: Array
+    mean_move: Array | None  # over its time; None for a straight path
+    # (K, N): velocities that show which way the forces drove each entry. Only such a move can pass
+    # a stop; neither noise nor the integrator's error carries anything through.
+    pushes: Array
 
 
 def refresh_or_step(run: Run, before: State, step: Callable[[State], State]) -> State:
@@ -36,6 +48,7 @@ class TimeStepper(Stepper):
     """The base of steppers in time. Its memory is the state of the step-size controller."""
 
     has_time = True
+    why_no_derivative: ClassVar[str] = ""
 
     @property
     def fixed_dt(self) -> float | None:
@@ -45,6 +58,19 @@ class TimeStepper(Stepper):
     @abstractmethod
     def step(self, run: Run, state: State) -> State:
         """Take one step in time."""
+
+    def step_again(
+        self, run: Run, state: State, end_time: Array, dt: Array, was_short: Array
+    ) -> Step:
+        """Take a step of the run's record again, in a way that reverse mode can differentiate.
+
+        A step without length only finds the velocity.
+        """
+        raise NotImplementedError
+
+    def misses_growth(self, run: Run, state: State, step: Step) -> Array:
+        """Return whether a motion grows by itself in a step, but is too small to be resolved."""
+        return jnp.bool_(False)
 
     def start(self, run: Run) -> tuple[Moment, ControllerState]:
         controller = (self.method or Integrator())._first_controller_state(relaxation_rate(run))
@@ -115,18 +141,17 @@ class NextStep:
             part = jnp.minimum(part, contact.allowed_part(end.x - now.x))
         return jnp.minimum(part, leg.allowed_part(run, now, end, (stress(now), stress(end))))
 
-    def taken_to(self, end: Moment, is_pushed: Callable[[Array], Array]) -> State:
-        """Return the state after the step, with those that have reached a hard stop held there.
-
-        `is_pushed(moves)` marks those whose force drove their move. Only they can pass a stop:
-        neither noise nor the integrator's error carries anything through.
-        """
-        now, contact = self._state.now, self.dynamics.contact
-        state = after_step_to(self._state, end, self._is_paused)
+    def taken(self, step: Step) -> State:
+        """Return the state after the step, with those that have reached a hard stop held there."""
+        now, end, contact = self._state.now, step.end, self.dynamics.contact
+        state = after_step_to(self._run, self._state, end, self._is_paused, step.mean_move)
+        if state.progress.last_step is not None:
+            last_step = jnp.stack([step.dt, largest(end.x - now.x)])
+            state = state._replace(progress=state.progress._replace(last_step=last_step))
         if contact is None:
             return state
         moves = end.x - now.x
-        stopped = contact.stopped(moves, is_pushed(moves))
+        stopped = contact.stopped(moves, jnp.any(step.pushes * moves[None] > 0, axis=0))
         x = jnp.where(stopped == moves, end.x, now.x + stopped)
         touches = cast(Contact, self.dynamics.touching(x).contact).touches
         is_stale = jnp.any(stopped != moves) | jnp.any(touches != contact.touches)

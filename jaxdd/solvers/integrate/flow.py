@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -51,7 +52,7 @@ class Linearised:
     """The Jacobian ∂velocity/∂x of a flow at one moment."""
 
     def __init__(self, flow: Flow, t: Array, x: Array) -> None:
-        self._matrix = flow.minus_jacobian(t, x)
+        self._matrix, self._is_differentiated = flow.minus_jacobian(t, x), flow.is_differentiated
         self.rates = algebra.diagonal(self._matrix)
         self.slopes = jnp.ones_like(x)
         if flow.slopes is not None:
@@ -61,9 +62,12 @@ class Linearised:
 
     def inverse(self, shift: Array, precision: float = 1e-5) -> Callable[[Array], Array]:
         """Invert shift − ∂velocity/∂x. That gives NaN if a mode grows faster than `shift`."""
-        factor = algebra.factorise(algebra.shifted(self._matrix, shift), precision)
-        root = jnp.sqrt(self.slopes)
-        return lambda right: root * algebra.solve(factor, right / root)
+        matrix, root = algebra.shifted(self._matrix, shift), jnp.sqrt(self.slopes)
+        if self._is_differentiated and algebra.is_dense(matrix):
+            solve = algebra.differentiable_solver(matrix)
+        else:
+            solve = partial(algebra.solve, algebra.factorise(matrix, precision))
+        return lambda right: root * solve(right / root)
 
 
 def flow_of(problem: Problem) -> Flow:

@@ -49,7 +49,7 @@ class Implicit(Integrator):
     def _attempt(self, flow: Flow, now: Moment, local: Linearised, dt: Array) -> Attempt:
         return self._with_error(partial(self._solve, flow, local), flow, now, dt)
 
-    def _replayed(self, flow: Flow, now: Moment, dt: Array, was_short: Array) -> Array:
+    def _replayed(self, flow: Flow, now: Moment, dt: Array, was_short: Array) -> Attempt:
         # Newton's loop has no reverse mode; this is as stable, and of higher order.
         return LinearlyImplicit(step_error=1e-4)._replayed(flow, now, dt, was_short)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -9,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdd.base.checks import positive
-from jaxdd.base.control import while_loop
+from jaxdd.base.control import when, while_loop
 from jaxdd.base.quantities import TakesQuantities
 from jaxdd.base.trees import conformed_to, select
 from jaxdd.base.types import Numbers
 from jaxdd.solvers.integrate.flow import Flow, Linearised, Moment, flow_of
+from jaxdd.solvers.integrate.tangents import excess_of_tangent
 from jaxdd.solvers.problem import Point, Problem, Solver, Step, as_int32, dot, largest
 
 _MAX_ATTEMPTS = 60
@@ -25,12 +27,15 @@ class Attempt(NamedTuple):
     move: Array
     error: Array
     evaluations: Array
+    mean_move: Array | None = None  # over the time of the step, if the method knows it
 
 
 class Advance(NamedTuple):
     """The outcome of all attempts at one step."""
 
     end: Moment
+    dt: Array  # late in a long run, far more exact than the difference of the times
+    mean_move: Array  # over the time of the step
     next_dt: Array
     accepted: Array
     evaluations: Array
@@ -152,9 +157,9 @@ class Integrator(Solver, TakesQuantities):
         attempt = self._attempt(flow, now, prepared, dt)
         return attempt, flow.velocity(t_end, now.x + attempt.move)
 
-    def _replayed(self, flow: Flow, now: Moment, dt: Array, was_short: Any) -> Array:
+    def _replayed(self, flow: Flow, now: Moment, dt: Array, was_short: Any) -> Attempt:
         """Take an accepted step again, in a way that reverse mode can differentiate."""
-        return self._attempt(flow, now, self._prepare(flow, now), dt).move
+        return self._attempt(flow, now, self._prepare(flow, now), dt)
 
     def _with_error(self, step: PlainStep, flow: Flow, now: Moment, dt: Array) -> Attempt:
         """Try a step of a method that has no error estimate of its own."""
@@ -243,7 +248,8 @@ def advance(
         lands = now.t + last.next_dt * (1 + 1e-6) >= until
         dt = jnp.where(lands, until - now.t, last.next_dt)
         t = jnp.where(lands, until, now.t + dt)
-        (move, error, evaluations), velocity = solver._attempt_until(flow, now, prepared, dt, t)
+        attempt, velocity = solver._attempt_until(flow, now, prepared, dt, t)
+        move, error, evaluations, _ = attempt
         end = Moment(t, now.x + move, velocity)
         finite = jnp.isfinite(move + error + end.velocity).all()
         fraction = jnp.where(finite, limit(now, end), 1)
@@ -252,6 +258,10 @@ def advance(
             allowed = allowed if finest is None else jnp.minimum(allowed, finest)
             allowed += flow.resolution(now.x)
             excess = jnp.where(finite, largest(error / allowed), jnp.inf)
+            if flow.is_differentiated:
+                matters = (excess <= 1) & (fraction >= 1)
+                of_tangent = partial(_excess_of_tangent, solver, flow, now, end, dt)
+                excess = jnp.maximum(excess, when(matters, of_tangent, excess))
             good = excess <= 1
             # Right after a rejection the motion is speeding up, so the next step is shorter.
             most = jnp.where(last.attempts == 0, 3.0, 0.8).astype(dt.dtype)
@@ -267,15 +277,41 @@ def advance(
             attempts = jnp.where(finite, last.attempts + 1, _MAX_ATTEMPTS)
         next_dt = jnp.where(fraction < 1, jnp.minimum(next_dt, fraction * dt), next_dt)
         evaluations += last.evaluations + 1
-        return Advance(end, next_dt, good & (fraction >= 1), evaluations, attempts, ideal_dt)
+        mean, accepted = mean_move(attempt, now, end, dt), good & (fraction >= 1)
+        return Advance(end, dt, mean, next_dt, accepted, evaluations, attempts, ideal_dt)
 
     first = no_advance(now, dt)
     last = while_loop(lambda a: ~a.accepted & (a.attempts < _MAX_ATTEMPTS), retry, first)
-    return last._replace(end=select(last.accepted, last.end, now))
+    end, taken, mean = select(last.accepted, last[:3], first[:3])
+    return last._replace(end=end, dt=taken, mean_move=mean)
+
+
+def _excess_of_tangent(
+    solver: Integrator, flow: Flow, now: Moment, end: Moment, dt: Array
+) -> Array:
+    """Return a tangent's error over that allowed, scaled to grow with dt as the step's own does."""
+
+    def move_from(start: Moment) -> Array:
+        return solver._replayed(flow, start, dt, False).move
+
+    excess = excess_of_tangent(
+        move_from, flow, now, end, dt, solver.step_error, not solver._is_explicit
+    )
+    return excess ** (solver._error_order() / (solver._error_order() + 1))
 
 
 def no_advance(now: Moment, dt: Array) -> Advance:
-    return Advance(now, dt, jnp.bool_(False), as_int32(0), as_int32(0), jnp.zeros_like(dt))
+    none, zero = as_int32(0), jnp.zeros_like(dt)
+    return Advance(now, zero, jnp.zeros_like(now.x), dt, jnp.bool_(False), none, none, zero)
+
+
+def mean_move(attempt: Attempt, now: Moment, end: Moment, dt: Array) -> Array:
+    """Return the mean of a step's move over its time; by default, of the cubic through its ends."""
+    if attempt.mean_move is not None:
+        return attempt.mean_move
+    bulge = dt * (now.velocity - end.velocity) / 12
+    # Over a step that is long for a stiff mode, its velocities say nothing of the path.
+    return attempt.move / 2 + jnp.where(jnp.abs(bulge) <= largest(attempt.move) / 2, bulge, 0)
 
 
 def within(distance: Array) -> StepLimit:

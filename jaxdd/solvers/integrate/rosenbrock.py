@@ -11,9 +11,11 @@ from jax import Array, lax
 from jaxdd.base.control import in_any_member, when
 from jaxdd.base.memory import available_memory
 from jaxdd.base.surroundings import on_cpu
+from jaxdd.base.trees import select
 from jaxdd.solvers.integrate.flow import Flow, Moment
 from jaxdd.solvers.integrate.integrator import (
     Advance,
+    Attempt,
     ControllerState,
     Integrator,
     StepLimit,
@@ -80,19 +82,22 @@ class Rosenbrock(Integrator):
     def _has_short_steps(self, flow: Flow) -> bool:
         return flow.stiff_part is not None and self.dt is None
 
-    def _replayed(self, flow: Flow, now: Moment, dt: Array, was_short: Any) -> Array:
+    def _replayed(self, flow: Flow, now: Moment, dt: Array, was_short: Any) -> Attempt:
         long, short = self._with_whole_hessian(flow), ShortSteps(self.step_error)
         if not self._has_short_steps(flow):
             return long._replayed(flow, now, dt, False)
 
-        def move(method: LinearlyImplicit, flow: Flow, is_wanted: Array) -> Array:
+        def attempt(method: LinearlyImplicit, flow: Flow, is_wanted: Array) -> Attempt:
             # Under vmap both run in full, since a NaN that is dropped would spoil the derivative.
             harmless = jnp.where(is_wanted, dt, 1e-9 * dt)
             step = partial(method._replayed, flow, now, harmless, was_short)
-            return lax.cond(in_any_member(is_wanted), step, lambda: jnp.zeros_like(now.x))
+            none = jnp.zeros_like(now.x)
+            return lax.cond(
+                in_any_member(is_wanted), step, lambda: Attempt(none, none, as_int32(0), none)
+            )
 
-        moves = move(short, _in_part(flow), was_short), move(long, flow, ~was_short)
-        return jnp.where(was_short, *moves)
+        both = attempt(short, _in_part(flow), was_short), attempt(long, flow, ~was_short)
+        return select(was_short, *both)
 
     def _first_controller_state(self, rate: Array) -> ControllerState:
         first = jnp.bool_(False), _LONGEST_SHORT_STEP / rate, as_int32(_LEAST_PATIENCE), as_int32(0)

@@ -95,7 +95,8 @@ class LinearlyImplicit(Integrator):
             # A step that jumps back across a saddle can be shorter than the error allowed.
             rounding = 16 * jnp.sum(jnp.abs(now.velocity) * flow.resolution(now.x))
             error = jnp.where(dot(move, now.velocity) < -rounding, jnp.inf, error)
-        return Attempt(move, error, evaluations), velocity
+        mean = dot(jnp.asarray(method.means, dt.dtype), stages)
+        return Attempt(move, error, evaluations, mean), velocity
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,14 @@ class Tableau:
     def gammas(self) -> np.ndarray:
         return np.linalg.inv(np.eye(len(self.errors)) / self.gamma - self.memories)
 
+    @property
+    def means(self) -> np.ndarray:
+        """The weights of the stages in the mean of the move over the time of the step.
+
+        They are what the method gives for the added equation dI/dt = x.
+        """
+        return self.places[-1] @ self.gammas @ (np.eye(len(self.errors)) + self.places[:-1])
+
 
 def _below_diagonal(rows: Rows, columns: int) -> np.ndarray:
     return np.array([[*row, *[0.0] * (columns - len(row))] for row in ([], *rows)])

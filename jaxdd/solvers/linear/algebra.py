@@ -1,6 +1,8 @@
 """Symmetric linear algebra: on dense arrays, and for large problems on operators."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -69,6 +71,17 @@ def solve(factor: Any, right: Array) -> Array:
         return factor.solve(right) if right.ndim == 1 else lax.map(factor.solve, right.T).T
     half = solve_triangular(factor, right, lower=True)
     return solve_triangular(factor, half, lower=True, trans="T")
+
+
+def differentiable_solver(matrix: Array) -> Callable[[Array], Array]:
+    """Return the function that solves with a definite array, whose derivative costs only N².
+
+    The derivative of the Cholesky factor would cost several factorisations.
+    """
+    factor = factorise(lax.stop_gradient(matrix))
+    return lambda right: lax.custom_linear_solve(
+        partial(dot, matrix), right, lambda _, vector: solve(factor, vector), symmetric=True
+    )
 
 
 def diagonal(matrix: Matrix) -> Array:
