@@ -119,7 +119,7 @@ def test_only_the_documented_underscore_members_cross_packages():
     crossing = {name for package in used for name in used[package] - defined[package]}
     page = (ROOT / "docs/developing.md").read_text(encoding="utf-8")
     documented = set(re.findall(r"^\| (?:`_\w+`,? ?)+", page, re.MULTILINE))
-    of_libraries = {"_replace", "_asdict", "_field_defaults", "_exit", "_lent_variable"}
+    of_libraries = {"_replace", "_asdict", "_fields", "_field_defaults", "_exit", "_lent_variable"}
     allowed = set(re.findall(r"_\w+", " ".join(documented)))
     assert crossing - of_libraries - allowed == set()
     assert allowed - set().union(*used.values()) == set()

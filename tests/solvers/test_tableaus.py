@@ -30,7 +30,8 @@ def one_step(tableau, kept, left_out, dt=1.0):
 @pytest.mark.parametrize("tableau", [RODAS3, RODAS4, GRK4T, STABILISED_W])
 def test_every_decay_is_damped_and_the_estimate_has_its_order(tableau):
     rates = np.array([0.01, 0.02, *np.geomspace(1, 1e8, 60)])
-    move, error, _ = one_step(tableau, rates, 0.0)
+    move, error, _, mean = one_step(tableau, rates, 0.0)
+    assert_allclose(mean[:2], -np.expm1(-rates[:2]) / rates[:2] - 1, rtol=1e-4)
     assert np.abs(1 + move[2:]).max() < 0.72
     assert_allclose(np.log2(error[1] / error[0]), tableau.error_order, atol=0.05)
 
