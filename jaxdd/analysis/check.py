@@ -9,9 +9,8 @@ import numpy as np
 from jaxdd.analysis import peach_koehler
 from jaxdd.analysis.fields import stress_field
 from jaxdd.analysis.region import Region
-from jaxdd.base.fingerprint import is_built_in
 from jaxdd.base.types import Quantities
-from jaxdd.elasticity.cells.cell import Infinite, has_boundaries
+from jaxdd.elasticity.cells.cell import Infinite
 from jaxdd.elasticity.cells.surface import depth_of, has_surface
 from jaxdd.loading.uniform import stress_tensor
 from jaxdd.mechanisms.binding import listed
@@ -33,8 +32,9 @@ class ForceCheck:
     plus that which its nearest neighbour could exert.
 
     Attributes:
-        analytic_error: from the hand-written Peach–Koehler forces. Mechanisms are left out. It is
-            None for a body, for an anisotropic crystal, and for a cell or a medium of your own.
+        analytic_error: from the hand-written Peach–Koehler forces. Mechanisms are left out. In a
+            body or an anisotropic crystal, both are taken at a vanishing core. It is None for a
+            cell or a medium of your own.
         difference_error: from central differences of the energy, mechanisms included.
         analytic_limit: what rounding and the cell's sum can explain of the first.
         difference_limit: likewise of the second.
@@ -100,12 +100,16 @@ def check_forces(
     tensor, mechanisms = np.asarray(stress_tensor(stress, system)), listed(mechanisms, system)
     eps = float(np.finfo(system.positions.dtype).eps)
 
-    def error(automatic: Any, expected: Any, row: int) -> float:
+    def error(system: System, automatic: Any, expected: Any, row: int) -> float:
         scale = np.sum(system.burgers[row] ** 2) / _gap(system, row) + np.hypot(*automatic[row])
         return np.hypot(*(automatic[row] - expected)) / scale
 
-    def analytic_error() -> float:
-        rows, elastic = _some(present, _ANALYTIC_ROWS), np.asarray(forces(system, tensor))
+    def analytic_error(system: System) -> float:
+        rows = _some(present, _ANALYTIC_ROWS)
+        if not peach_koehler.has_core(system):
+            bare = system.replace(core=eps * system.core)
+            system = system.replace(core=eps**0.4 * min(_gap(bare, row) for row in rows))
+        elastic = np.asarray(forces(system, tensor))
         count = min(len(rows), 1 + len(rows) * len(elastic) // _PAIRS_AT_ONCE)
         batches = [
             peach_koehler.forces(system, tensor, each) for each in np.array_split(rows, count)
@@ -116,19 +120,21 @@ def check_forces(
             gap = np.asarray(glide_forces(system, tensor)) - np.sum(elastic * along, axis=1)
             found.append(elastic + gap[:, None] * along)
         pairs = list(zip(np.concatenate(batches), rows, strict=True))
-        return float(np.max([error(each, force, row) for each in found for force, row in pairs]))
+        return float(
+            np.max([error(system, each, force, row) for each in found for force, row in pairs])
+        )
 
     whole = np.asarray(forces(system, tensor, mechanisms=mechanisms))
     by_differences = [
         # The best step depends on how narrow the mechanisms are, and on the rounding.
-        np.min([error(whole, force, row) for force in _slopes(system, tensor, mechanisms, row)])
+        np.min(
+            [error(system, whole, force, row) for force in _slopes(system, tensor, mechanisms, row)]
+        )
         for row in _some(present, _DIFFERENCE_ROWS)
     ]
     accuracy = accuracy_of(system) if summation_for(system).is_fast else 0
-    is_known = is_built_in(system.cell) and system.medium._is_isotropic
-    is_known &= not has_boundaries(system.cell)
     return ForceCheck(
-        analytic_error() if is_known else None,
+        analytic_error(system) if peach_koehler.is_known_for(system) else None,
         float(np.max(by_differences)),
         analytic_limit=max(1e-8, 1e3 * eps, 10 * accuracy),
         difference_limit=max(1e-6, 100 * eps**0.6),

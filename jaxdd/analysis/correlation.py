@@ -25,12 +25,17 @@ class Correlation:
         y: (ny,), the separations across the slip plane.
         same: (ny, nx), the correlation between dislocations of the same sign.
         opposite: (ny, nx), the correlation of a positive dislocation, seen from a negative one.
+        same_error: (ny, nx), the standard error of `same`, from the scatter between the members;
+            NaN for one system.
+        opposite_error: likewise of `opposite`.
     """
 
     x: np.ndarray
     y: np.ndarray
     same: np.ndarray
     opposite: np.ndarray
+    same_error: np.ndarray
+    opposite_error: np.ndarray
 
     def __repr__(self) -> str:
         return (
@@ -54,7 +59,8 @@ def pair_correlation(
         bins: the number of bins along each axis, or (nx, ny).
 
     Returns:
-        The (ny, nx) maps `same` and `opposite`, at the separations `x` and `y`.
+        The (ny, nx) maps `same` and `opposite`, at the separations `x` and `y`, with their
+        errors.
 
     Examples:
         >>> found = dd.pair_correlation(dd.random_ensemble(200, 64), bins=5)
@@ -71,8 +77,10 @@ def pair_correlation(
     edges = [np.linspace(-reach, reach, count + 1) for count in bin_counts(bins)]
     bin_area = (edges[0][1] - edges[0][0]) * (edges[1][1] - edges[1][0])
 
-    found, expected = np.zeros((2, len(edges[0]) - 1, len(edges[1]) - 1)), np.zeros(2)
+    shape = 2, len(edges[0]) - 1, len(edges[1]) - 1
+    sums = np.zeros((5, *shape))  # of the pairs found and expected, and of their three products
     for member, region in zip(members, regions, strict=True):
+        found, expected = np.zeros(shape), np.zeros((2, 1, 1))
         for positions, signs, frame in _slip_systems(member):
             first, second, separations = _pairs_within(positions, region, np.sqrt(2) * reach)
             # Edge correction: a pair that spans much of an open side fits in fewer places.
@@ -88,10 +96,16 @@ def pair_correlation(
                 histogram += np.histogram2d(x, y, edges, weights=weights)[0]
             plus, minus = np.sum(signs > 0), np.sum(signs < 0)
             pairs = np.array([plus * (plus - 1) + minus * (minus - 1), plus * minus])
-            expected += pairs * bin_area / (region.sides.prod() * member.cell._filling)
-    same, opposite = found / np.where(expected > 0, expected, np.nan)[:, None, None]
+            expected += (
+                pairs[:, None, None] * bin_area / (region.sides.prod() * member.cell._filling)
+            )
+        sums += np.broadcast_arrays(found, expected, found**2, found * expected, expected**2)
+    total, count = np.where(sums[1] > 0, sums[1], np.nan), len(members)
+    ratio = sums[0] / total
+    scatter = np.maximum(sums[2] - 2 * ratio * sums[3] + ratio**2 * sums[4], 0)
+    error = np.sqrt(scatter * (count / (count - 1) if count > 1 else np.nan)) / total
     x, y = ((edge[1:] + edge[:-1]) / 2 for edge in edges)
-    return Correlation(x, y, same.T, opposite.T)
+    return Correlation(x, y, *ratio.transpose(0, 2, 1), *error.transpose(0, 2, 1))
 
 
 def _checked_reach(reach: Any, members: list[System], regions: list[Region]) -> float:

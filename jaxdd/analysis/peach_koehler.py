@@ -10,9 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxdd.elasticity.cells.cell import Cell, Infinite
+from jaxdd.analysis import image_stresses, stroh
+from jaxdd.base.fingerprint import is_built_in
+from jaxdd.elasticity.cells.cell import Cell, Infinite, has_boundaries
+from jaxdd.elasticity.cells.coating import Coating
+from jaxdd.elasticity.cells.disk import Disk
+from jaxdd.elasticity.cells.film import Film
+from jaxdd.elasticity.cells.half_space import HalfSpace
 from jaxdd.elasticity.cells.image_sum import ImageSum
 from jaxdd.elasticity.cells.periodic import PeriodicX, PeriodicY
+from jaxdd.elasticity.media.anisotropic.medium import Anisotropic
 from jaxdd.model.system import System
 
 
@@ -60,14 +67,53 @@ def cell_stress(x: Any, y: Any, core: float, source: Any, cell: Cell) -> Any:
     return stress
 
 
+def _image_stress(cell: Cell, positions: Any, burgers: Any, rows: Any) -> Any:
+    """Return the stress of a body's surfaces on the dislocations in `rows`; 0 without any."""
+    is_real, z = burgers.any(axis=1), positions @ (1, 1j)
+    given = z[rows, None], z[is_real], -0.5j * burgers[is_real] @ (1, 1j)
+    if isinstance(cell, Disk):
+        return image_stresses.in_disk(*given, float(cell.radius))
+    if isinstance(cell, Film | Coating):
+        in_layer = image_stresses.in_film if isinstance(cell, Film) else image_stresses.in_coating
+        return in_layer(*given, float(cell.lx), float(cell.thickness))
+    if isinstance(cell, HalfSpace):
+        return image_stresses.below_surface(*given, None if cell.lx is None else float(cell.lx))
+    return 0
+
+
+def is_known_for(system: System) -> bool:
+    """Return whether there are analytic forces for the cell and the medium."""
+    return is_built_in(system.cell) and (is_built_in(system.medium) or system.medium._is_isotropic)
+
+
+def has_core(system: System) -> bool:
+    """Return whether the analytic forces hold for any core, and not only for a vanishing one."""
+    return system.medium._is_isotropic and not has_boundaries(system.cell)
+
+
 def forces(system: System, stress: Any = 0.0, rows: Any = None) -> np.ndarray:
     """Return the force on the dislocations in `rows`; by default on all."""
     positions, burgers = np.asarray(system.positions, float), np.asarray(system.burgers, float)
     rows = np.arange(len(positions)) if rows is None else np.asarray(rows)
     x, y = np.moveaxis(positions[rows, None] - positions, -1, 0)
-    fields = cell_stress(x, y, float(system.core), burgers, system.cell)
-    fields[:, np.arange(len(rows)), rows] = 0
+    cell, medium = system.cell, system.medium
+    if isinstance(medium, Anisotropic):
+        images = cell.images if isinstance(cell, ImageSum) else None
+        sides = [None if side is None else float(side) for side in cell.sides()]
+        fields = stroh.cell_stress(x, y, burgers, stroh.Stroh(medium.stiffness), sides, images)
+    elif isinstance(cell, HalfSpace | Film | Disk):
+        period = cell.periods()[0]
+        fields = _stress(
+            x, y, float(system.core), burgers, None if period is None else float(period)
+        )
+    else:
+        fields = cell_stress(x, y, float(system.core), burgers, cell)
+    fields[:, np.arange(len(rows)), rows] = fields[:, :, ~burgers.any(axis=1)] = 0
     applied = np.array([[0, stress], [stress, 0]]) if np.ndim(stress) == 0 else np.array(stress)
-    xx, xy, yy = fields.sum(-1) + applied.ravel()[[0, 1, 3], None]
+    xx, xy, yy = (
+        fields.sum(-1)
+        + _image_stress(cell, positions, burgers, rows)
+        + applied.ravel()[[0, 1, 3], None]
+    )
     bx, by = burgers[rows].T
     return np.stack([xy * bx + yy * by, -xx * bx - xy * by], axis=1)

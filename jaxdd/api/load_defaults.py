@@ -55,27 +55,27 @@ def max_steps_for(
     return min(total, np.iinfo(np.int32).max)
 
 
-def _steps_needed(leg: Any, duration: float, dt: float | None) -> float:
-    """Return the fewest steps that reach a leg's end; 0 if it may end at any moment."""
-    if math.isfinite(leg.until_strain) or math.isfinite(leg.until_speed):
+def _steps_needed(leg: Any, duration: Any, dt: float | None) -> float:
+    """Return the fewest steps that bring all members to a leg's end; 0 if it may come any time."""
+    if np.isfinite(leg.until_strain).any() or np.isfinite(leg.until_speed).any():
         return 0
     if isinstance(leg, Steps):
-        return abs(leg.until_stress / leg.step)
-    longest = min(dt or math.inf, longest_step_of(leg))
-    return duration / longest if math.isfinite(duration) else 0
+        return np.abs(leg.until_stress / leg.step).max()
+    longest = np.minimum(dt or math.inf, longest_step_of(leg))
+    return np.max(duration / longest) if np.isfinite(duration).all() else 0
 
 
-def _duration(leg: Any, stress: np.ndarray, strain: np.ndarray) -> float:
+def _duration(leg: Any, stress: np.ndarray, strain: np.ndarray) -> Any:
     """Return the time that a leg takes from this state; infinite if only the run can tell."""
     if isinstance(leg, RampTo):
-        return np.abs(leg.stress - stress).max() / leg.rate
+        return np.abs(leg.stress - stress) / leg.rate
     if isinstance(leg, Ramp):
-        return min(np.abs((leg.until_stress - stress) / leg.rate).max(), leg.until_time)
+        return np.minimum(np.abs((leg.until_stress - stress) / leg.rate), leg.until_time)
     if hasattr(leg, "to_strain"):
-        return np.abs(leg.to_strain - strain).max() / leg.rate
+        return np.abs(leg.to_strain - strain) / leg.rate
     return leg.until_time
 
 
 def _target(leg: Any, name: str, otherwise: np.ndarray) -> np.ndarray:
     target = getattr(leg, name, math.inf)
-    return np.asarray(target) if math.isfinite(target) else otherwise
+    return np.asarray(target) if np.isfinite(target).all() else otherwise

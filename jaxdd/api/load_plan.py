@@ -103,6 +103,7 @@ def plan_loading(
         name = type(protocol).__name__
         raise ValueError(f"{name} has no time, so give history instead of times.")
     members, dtype = system.positions.shape[:-2], system.positions.dtype
+    for_members = bound_protocol(protocol, members, dtype)
     times = _checked_times(plain("times", times, "B/D", material), protocol, result)
     if area is None:
         area = DEFAULT_AREA if result is None else result.area
@@ -122,7 +123,7 @@ def plan_loading(
         max_steps = max_steps_for(legs, dt, len(times), _first_load(result, modulus))
     task = LoadTask(
         system=system,
-        protocol=bound_protocol(protocol, members, dtype),
+        protocol=for_members,
         direction=direction,
         prestress=stress_tensor(prestress, system),
         area=per_member("area", area, dtype, members),
@@ -199,7 +200,7 @@ def _checked_times(times: Any, protocol: Protocol, result: Any) -> Any:
     slack = 1e-9 if result is None else max(1e-9, 4 * np.finfo(result.end_time.dtype).eps.item())
     if times[0] < first * (1 - slack):
         raise ValueError(f"times begin at {times[0]}, but the run goes on from the time {first}.")
-    last = first + sum(leg.until_time for leg in legs_of(protocol))
+    last = first + np.max(sum(leg.until_time for leg in legs_of(protocol)))
     if times[-1] > last * (1 + slack):
         raise ValueError(f"times go on to {times[-1]}, but the run ends at {last}.")
     return np.clip(times, first, last)

@@ -29,7 +29,7 @@ def stepper_for(protocol: Protocol, method: str | Solver | None, mechanisms: Mec
         return FollowBranch(integrator_for("rosenbrock" if method is None else method))
     for each in roles.noises + roles.fields_in_time:
         speeds = [leg.until_speed for leg in legs_of(protocol)]
-        if not is_traced(speeds) and np.isfinite(speeds).any():
+        if not is_traced(speeds) and np.isfinite(np.hstack(speeds)).any():
             name = type(each).__name__
             raise ValueError(f"With {name} nothing comes to rest; end at a time or a strain.")
     if noisy := [type(each).__name__ for each in roles.noises]:

@@ -84,8 +84,8 @@ def finite(name: str, value: Any, *, per_member: bool = False) -> Any:
 
 
 def nonzero(name: str, value: Any) -> Any:
-    number = finite(name, value)
-    if not is_traced(number) and number == 0:
+    number = finite(name, value, per_member=True)
+    if not is_traced(number) and np.any(number == 0):
         raise ValueError(f"{name} must not be zero.")
     return number
 

@@ -2,11 +2,15 @@
 
 import difflib
 import inspect
-from typing import Any, ClassVar, TypeVar
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self, TypeVar, cast
 
+import jax
 import numpy as np
 
-from jaxdd.base.checks import conformed, real_array
+from jaxdd.base.checks import conformed, per_member, real_array
+from jaxdd.base.fingerprint import is_built_in
+from jaxdd.base.nested import Layout, is_nested
 from jaxdd.base.trees import Frozen
 from jaxdd.base.types import Numbers
 
@@ -16,7 +20,7 @@ Kind = TypeVar("Kind", bound="Part")
 class Part(Frozen):
     """The base of mechanisms, cells and media: pytrees whose fields are declared by annotation.
 
-    Each annotated field is a number or an array, unless `options` names it.
+    Each annotated field is a number, an array or a pytree of those, unless `options` names it.
 
     Numbers may be traced and may be given for each member, and new ones compile nothing again.
     Without an `__init__` of its own, a class takes its fields as arguments.
@@ -68,6 +72,33 @@ class Part(Frozen):
     def __delattr__(self, name: str) -> None:
         super().__setattr__(name, None)
 
+    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        (leaves, static), layouts = super()._flatten(), layouts_of(self)
+        if not layouts:
+            return leaves, static
+        fields = zip(self._leaves, leaves, strict=True)
+        leaves = [layouts[name].numbers_in(v) if name in layouts else v for name, v in fields]
+        return leaves, (*static, tuple(layouts.items()))
+
+    @classmethod
+    def _unflatten(cls, static: tuple[Any, ...], leaves: Iterable[Any]) -> Self:
+        layouts = dict(*static[len(cls._static) :])
+        new = super()._unflatten(static[: len(cls._static)], leaves)
+        vars(new).update({n: each.filled_with(vars(new)[n]) for n, each in layouts.items()})
+        # JAX also fills trees with placeholders, from which no layout could be told.
+        vars(new)["_layouts"] = layouts
+        return new
+
+    def _with(self, **changes: Any) -> Self:
+        new = super()._with(**changes)
+        if old := layouts_of(self):
+            # An old layout knows which axes are those of the members.
+            vars(new)["_layouts"] = {
+                name: old[name] if name in old and old[name][:2] == layout[:2] else layout
+                for name, layout in layouts_of(new).items()
+            }
+        return new
+
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and all(
             _same(getattr(self, name), getattr(other, name)) for name in self._leaves + self._static
@@ -93,11 +124,22 @@ def _fields(kind: type) -> list[str]:
     return [name for name, annotation in annotations.items() if "ClassVar" not in annotation]
 
 
+def layouts_of(part: Part) -> dict[str, Layout]:
+    """Return the layout of each field of a user's part that is a pytree."""
+    fields = vars(part)
+    if "_layouts" in fields or is_built_in(part):
+        return fields.get("_layouts", {})
+    return {name: Layout.of(fields[name]) for name in part._leaves if is_nested(fields.get(name))}
+
+
 def public_fields(kind: type) -> list[str]:
     return [name for name in _fields(kind) if name[0] != "_"]
 
 
 def _same(one: Any, other: Any) -> bool:
+    if is_nested(one):
+        (ours, structure), (theirs, wanted) = jax.tree.flatten(one), jax.tree.flatten(other)
+        return bool(structure == cast(Any, wanted)) and all(map(_same, ours, theirs))
     try:
         return bool(np.all(np.asarray(one) == np.asarray(other)))
     except ValueError:  # their shapes differ
@@ -128,6 +170,9 @@ def bound(part: Kind, members: tuple[int, ...], dtype: Any) -> Kind:
         # A dictionary holds the numbers of a part that was read from a file, as they were bound.
         if (value := getattr(part, name)) is None or (name == "_numbers" and type(value) is dict):
             continue
+        if layout := layouts_of(part).get(name):
+            changes[name] = _bound_tree(f"The {name} of {owner}", value, layout, members, dtype)
+            continue
         if isinstance(value, str) or callable(value):
             raise TypeError(f"The {name} of {owner} is no number, so name it in `options`.")
         value, axes = real_array(f"The {name} of {owner}", value), part.axes.get(name, ())
@@ -138,6 +183,17 @@ def bound(part: Kind, members: tuple[int, ...], dtype: Any) -> Kind:
         wanted = value.dtype if stays else np.int32 if name in part.integers else dtype
         changes[name] = conformed(value, wanted, members + value.shape[split:])
     return part._with(**changes)
+
+
+def _bound_tree(what: str, tree: Any, layout: Layout, members: tuple[int, ...], dtype: Any) -> Any:
+    """Give each number of a pytree the member axis, and each real one this precision."""
+
+    def of_leaf(leaf: Any, rank: int) -> Any:
+        array = real_array(f"Each leaf of {what[0].lower()}{what[1:]}", leaf)
+        wanted = dtype if array.dtype.kind == "f" else array.dtype
+        return per_member(what, array, wanted, members, array.shape[array.ndim - rank :])
+
+    return layout.filled_with(map(of_leaf, layout.numbers_in(tree), layout.ranks))
 
 
 def _wrong_shape(

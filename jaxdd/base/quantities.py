@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from jaxdd.base.plausibility import AT_MOST_ONE, BY_LABEL, Plausible, warn_if_absurd
+from jaxdd.base.trees import is_traced
 
 _NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.DOTALL)
 # Pint would also calculate, and it drops commas: "2,5 µm" would be 25 µm.
@@ -123,7 +124,8 @@ def check_plain_number(
     is_general, kind = kind is None, kind or BY_LABEL.get(label)
     if material is None or kind is None or is_quantity(value):
         return
-    unit_in_si = size_in_si(label, material)
+    if is_traced(unit_in_si := size_in_si(label, material)):
+        return
     if is_general and label in AT_MOST_ONE:
         kind = kind._replace(high=unit_in_si)
     warn_if_absurd(name, value, kind, label, _SI_NAMES[label], unit_in_si)

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxdd.base.trees import numpy_for, values_of
+
 _keeps_last_bits = ContextVar("keeps_last_bits", default=False)
 
 
@@ -34,3 +36,9 @@ def without_last_bits(value: Any) -> Any:
 def nearest_whole(value: Any) -> Any:
     """Round to the nearest integer. A tie goes to the even one, whatever the input's units were."""
     return np.round(without_last_bits(value)).astype(int)
+
+
+def without_specks(directions: Any) -> Any:
+    """Zero the components that are mere rounding, such as cos 90°, but keep their derivatives."""
+    xp = numpy_for(directions)
+    return directions - xp.where(xp.abs(directions) < 1e-15, values_of(directions), 0)

@@ -11,6 +11,7 @@ from jax import Array
 from jaxdd.base import quantities
 from jaxdd.base.checks import between, one_of, positive
 from jaxdd.base.plausibility import BURGERS_LENGTH, DRAG, MODULUS, warn_if_absurd
+from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Floats, Quantities, Quantity
 from jaxdd.elasticity.metals import METALS, OTHER_NAMES
 
@@ -44,7 +45,8 @@ class Material:
     """An isotropic crystal, which gives the model's units their size.
 
     Each constant is in SI units, or is a quantity such as "26 GPa". A plain number that no
-    crystal has, such as a shear modulus of 54.6, gives a warning.
+    crystal has, such as a shear modulus of 54.6, gives a warning. Under `jax.grad` the
+    constants may be traced; quantities then keep their physical size as the units change.
 
     Args:
         shear_modulus: μ, in Pa.
@@ -73,7 +75,8 @@ class Material:
             positive(name, value := getattr(self, name))
             if not isinstance(value, _InSI):
                 warn_if_absurd(name, value, kind, unit, unit)
-        between("poisson_ratio", self.poisson_ratio, -1, 0.5)
+        if not is_traced(self.poisson_ratio):
+            between("poisson_ratio", self.poisson_ratio, -1, 0.5)
 
     @classmethod
     def named(cls, name: str, **changes: Quantity) -> Self:

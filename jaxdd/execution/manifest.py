@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.fingerprint import fingerprint, is_built_in
-from jaxdd.base.parts import Part
+from jaxdd.base.parts import Part, layouts_of
 from jaxdd.elasticity.cells.names import name_of_cell
 from jaxdd.execution.old_manifests import migrated
 from jaxdd.execution.plan import Plan
@@ -135,6 +135,7 @@ def _of_mechanisms(mechanisms: Sequence[Mechanism]) -> dict[str, Any]:
 def _numbers_of(prefix: str, part: Part) -> dict[str, Any]:
     """Return the arrays in a part's fields, less those that a built-in one keeps for itself."""
     paths = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(part)}
+    paths |= {f".{name}": layout.in_words() for name, layout in layouts_of(part).items()}
     is_kept = not is_built_in(part)
     return {prefix + path: leaf for path, leaf in paths.items() if is_kept or path[:2] != "._"}
 

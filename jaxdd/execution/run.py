@@ -1,11 +1,15 @@
 """The ways to run a plan: inside a transformation, in memory, or into a folder."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 import jax
 
 from jaxdd.base.compiling import is_tracing
+from jaxdd.base.trees import is_traced
 from jaxdd.execution.dispatch import run_in_memory
 from jaxdd.execution.limits import members_at_once, require_room_for_results
 from jaxdd.execution.plan import Plan
@@ -13,9 +17,29 @@ from jaxdd.execution.traced import run_traced
 from jaxdd.model.system import with_units_of
 from jaxdd.results.outcome import with_trimmed_logs
 
+_collected: ContextVar[list[Any] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collecting_results() -> Iterator[list[Any]]:
+    """Gather the results of the runs that are made meanwhile, outside any transformation."""
+    results: list[Any] = []
+    token = _collected.set(results)
+    try:
+        yield results
+    finally:
+        _collected.reset(token)
+
 
 def run(plan: Plan, folder: Any, client: Any, progress: bool) -> Any:
     """Run a plan, and return its result."""
+    result = _result_of(plan, folder, client, progress)
+    if (results := _collected.get()) is not None and not is_traced(result):
+        results.append(result)
+    return result
+
+
+def _result_of(plan: Plan, folder: Any, client: Any, progress: bool) -> Any:
     if is_tracing(plan.task):
         if folder is not None or client is not None:
             raise ValueError("folder and client cannot be used under jit, vmap or a derivative.")

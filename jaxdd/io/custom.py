@@ -6,12 +6,13 @@ from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
-from jaxdd.base.parts import Part, describe
+from jaxdd.base.parts import Part, describe, layouts_of
 from jaxdd.elasticity.cells.cell import Cell
 from jaxdd.elasticity.media.medium import Medium
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.model.system import System
 
+_LEAF = "{}_leaf{}"  # the name of each array of a field that is a pytree
 _LENGTHS = ("_period_x", "_period_y", "_side_x", "_side_y")
 
 
@@ -86,6 +87,9 @@ def taken_apart(part: Part, system: System) -> tuple[dict[str, Any], dict[str, A
     if isinstance(part, Stored):
         return json.loads(part._description), part._numbers
     numbers = {name: value for name in part._leaves if (value := getattr(part, name)) is not None}
+    for name, layout in layouts_of(part).items():
+        leaves = enumerate(layout.numbers_in(numbers.pop(name)))
+        numbers |= {_LEAF.format(name, k): leaf for k, leaf in leaves}
     if isinstance(part, Cell):
         lengths = zip(_LENGTHS, (*part.periods(), *part.sides()), strict=True)
         numbers |= {n: np.broadcast_to(v, system.core.shape) for n, v in lengths if v is not None}
@@ -127,7 +131,18 @@ def revived(part: Any, like: Any) -> Any:
     """Turn a stored part back into one of the user's class, of which `like` is an object."""
     if not isinstance(part, Stored):
         return part
-    return like._with(**{name: part._numbers.get(name) for name in like._leaves})
+    fields = {name: part._numbers.get(name) for name in like._leaves}
+    for name, layout in layouts_of(like).items():
+        stored = [key for key in part._numbers if key.startswith(_LEAF.format(name, ""))]
+        if len(stored) != len(layout.ranks):
+            raise ValueError(
+                f"The stored {name} of {part._class_name} has {len(stored)} arrays, but yours has "
+                f"{len(layout.ranks)}; give it the structure that the run had."
+            )
+        fields[name] = layout.filled_with(
+            part._numbers[_LEAF.format(name, k)] for k in range(len(stored))
+        )
+    return like._with(**fields)
 
 
 def with_classes(result: Any, system: System, mechanisms: Sequence[Mechanism]) -> Any:

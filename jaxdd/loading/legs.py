@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 from jaxdd.base.checks import finite, one_of, positive
-from jaxdd.base.types import Quantity
+from jaxdd.base.types import Quantities
 from jaxdd.loading.protocols import Protocol, TimedProtocol
 
 
@@ -26,17 +26,21 @@ class _AtStrainRate(Leg):
 
     def __init__(
         self,
-        rate: Quantity,
+        rate: Quantities,
         *,
-        to_strain: Quantity | None = None,
-        to_stress: Quantity | None = None,
+        to_strain: Quantities | None = None,
+        to_stress: Quantities | None = None,
     ) -> None:
         if (to_strain is None) == (to_stress is None):
             raise ValueError(f"{type(self).__name__} needs either to_strain or to_stress.")
         self._set_without_ends(
-            rate=positive("rate", rate),
-            to_strain=math.inf if to_strain is None else finite("to_strain", to_strain),
-            to_stress=math.inf if to_stress is None else finite("to_stress", to_stress),
+            rate=positive("rate", rate, per_member=True),
+            to_strain=math.inf
+            if to_strain is None
+            else finite("to_strain", to_strain, per_member=True),
+            to_stress=math.inf
+            if to_stress is None
+            else finite("to_stress", to_stress, per_member=True),
         )
 
     def _scheduled(self) -> dict[str, Any]:
@@ -102,8 +106,11 @@ class RampTo(Leg):
     rate: Any
     _numbers = ("stress", "rate")
 
-    def __init__(self, stress: Quantity, rate: Quantity) -> None:
-        self._set_without_ends(stress=finite("stress", stress), rate=positive("rate", rate))
+    def __init__(self, stress: Quantities, rate: Quantities) -> None:
+        self._set_without_ends(
+            stress=finite("stress", stress, per_member=True),
+            rate=positive("rate", rate, per_member=True),
+        )
 
     def _scheduled(self) -> dict[str, Any]:
         return {"rate": self.rate}
@@ -127,9 +134,9 @@ class Hold(Leg):
     keep: str
     _static = ("keep",)
 
-    def __init__(self, time: Quantity, keep: str = "strain") -> None:
+    def __init__(self, time: Quantities, keep: str = "strain") -> None:
         keep = one_of("keep", keep, ("strain", "stress"))
-        self._set({"until_time": positive("time", time)}, keep=keep)
+        self._set({"until_time": positive("time", time, per_member=True)}, keep=keep)
 
     @property
     def is_strain_controlled(self) -> bool:  # type: ignore[override]

@@ -1,10 +1,12 @@
 """Loading protocols: how the stress goes, and when the run ends.
 
 The stress of a protocol is a number τ; the applied tensor is τ times the direction of `deform`.
+Each number of a protocol may also be given for each member of an ensemble.
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -18,7 +20,7 @@ from jaxdd.base.closures import hoist
 from jaxdd.base.parts import describe
 from jaxdd.base.quantities import TakesQuantities
 from jaxdd.base.trees import Frozen, is_traced
-from jaxdd.base.types import Number, Quantity
+from jaxdd.base.types import Number, Numbers, Quantities
 from jaxdd.loading.schedule import ENDS, Schedule, schedule_from
 
 _UNITS = {
@@ -63,7 +65,7 @@ class Protocol(Frozen, TakesQuantities):
         self._set_without_ends(**settings)
         for name, value in ends.items():
             if value is not None:
-                check = nonzero if name == "until_stress" else positive
+                check = nonzero if name == "until_stress" else partial(positive, per_member=True)
                 vars(self)[name] = check(name, value)
 
     def _set_without_ends(self, **settings: Any) -> None:
@@ -74,7 +76,10 @@ class Protocol(Frozen, TakesQuantities):
         """Return a copy with this precision and member axis in every leaf."""
         numbers = {name: getattr(self, name) for name in self._numbers + ENDS}
         return self._with(
-            **{n: per_member("protocol", v, dtype, members) for n, v in numbers.items()}
+            **{
+                n: per_member(f"The {n} of {type(self).__name__}", v, dtype, members)
+                for n, v in numbers.items()
+            }
         )
 
     def _scheduled(self) -> dict[str, Any]:
@@ -83,7 +88,7 @@ class Protocol(Frozen, TakesQuantities):
 
     def _check_heading(self, name: str) -> None:
         heading, end = getattr(self, name), self.until_stress
-        if not is_traced(heading, end) and math.isfinite(end) and heading * end < 0:
+        if not is_traced(heading, end) and np.any(np.isfinite(end) & (heading * end < 0)):
             raise ValueError(f"A {name} of {heading} can never reach until_stress={end}.")
 
     def __repr__(self) -> str:
@@ -123,14 +128,14 @@ class Creep(TimedProtocol):
 
     def __init__(
         self,
-        stress: Quantity,
+        stress: Quantities,
         *,
-        until_time: Quantity | None = None,
-        until_strain: Quantity | None = None,
-        until_speed: Quantity | None = None,
+        until_time: Quantities | None = None,
+        until_strain: Quantities | None = None,
+        until_speed: Quantities | None = None,
     ) -> None:
         ends = {"until_time": until_time, "until_strain": until_strain, "until_speed": until_speed}
-        self._set(ends, stress=finite("stress", stress))
+        self._set(ends, stress=finite("stress", stress, per_member=True))
 
     def _scheduled(self) -> dict[str, Any]:
         return {"mean": self.stress, "is_constant": True}
@@ -159,17 +164,19 @@ class Ramp(TimedProtocol):
 
     def __init__(
         self,
-        rate: Quantity,
+        rate: Quantities,
         *,
-        pause_above: Quantity | None = None,
-        until_stress: Quantity | None = None,
-        until_strain: Quantity | None = None,
-        until_time: Quantity | None = None,
+        pause_above: Quantities | None = None,
+        until_stress: Quantities | None = None,
+        until_strain: Quantities | None = None,
+        until_time: Quantities | None = None,
     ) -> None:
         self._set(
             {"until_stress": until_stress, "until_strain": until_strain, "until_time": until_time},
             rate=nonzero("rate", rate),
-            pause_above=math.inf if pause_above is None else positive("pause_above", pause_above),
+            pause_above=math.inf
+            if pause_above is None
+            else positive("pause_above", pause_above, per_member=True),
         )
         self._check_heading("rate")
 
@@ -198,19 +205,22 @@ class Cyclic(TimedProtocol):
 
     def __init__(
         self,
-        amplitude: Quantity,
-        period: Quantity,
-        cycles: Number = 1,
+        amplitude: Quantities,
+        period: Quantities,
+        cycles: Numbers = 1,
         *,
-        mean: Quantity = 0.0,
-        until_strain: Quantity | None = None,
+        mean: Quantities = 0.0,
+        until_strain: Quantities | None = None,
     ) -> None:
-        period = positive("period", period)
+        period = positive("period", period, per_member=True)
         self._set(
-            {"until_time": positive("cycles", cycles) * period, "until_strain": until_strain},
-            amplitude=finite("amplitude", amplitude),
+            {
+                "until_time": positive("cycles", cycles, per_member=True) * period,
+                "until_strain": until_strain,
+            },
+            amplitude=finite("amplitude", amplitude, per_member=True),
             period=period,
-            mean=finite("mean", mean),
+            mean=finite("mean", mean, per_member=True),
         )
 
     def _scheduled(self) -> dict[str, Any]:
@@ -243,15 +253,15 @@ class Spring(TimedProtocol):
 
     def __init__(
         self,
-        stiffness: Quantity,
-        rate: Quantity,
+        stiffness: Quantities,
+        rate: Quantities,
         *,
-        until_strain: Quantity | None = None,
-        until_time: Quantity | None = None,
+        until_strain: Quantities | None = None,
+        until_time: Quantities | None = None,
     ) -> None:
         self._set(
             {"until_strain": until_strain, "until_time": until_time},
-            stiffness=positive("stiffness", stiffness),
+            stiffness=positive("stiffness", stiffness, per_member=True),
             rate=nonzero("rate", rate),
         )
 
@@ -286,12 +296,12 @@ class StressFunction(TimedProtocol):
     def __init__(
         self,
         function: Callable[[Array], Number],
-        until_time: Quantity,
+        until_time: Quantities,
         *,
-        until_strain: Quantity | None = None,
-        longest_step: Quantity | None = None,
+        until_strain: Quantities | None = None,
+        longest_step: Quantities | None = None,
     ) -> None:
-        until_time = positive("until_time", until_time)
+        until_time = positive("until_time", until_time, per_member=True)
         longest_step = until_time / 100 if longest_step is None else longest_step
         try:
             shape = jax.eval_shape(lambda t: jnp.asarray(function(t)), 0.0).shape
@@ -305,7 +315,7 @@ class StressFunction(TimedProtocol):
             {"until_time": until_time, "until_strain": until_strain},
             function=function,
             _constants=[],
-            longest_step=positive("longest_step", longest_step),
+            longest_step=positive("longest_step", longest_step, per_member=True),
         )
 
     def _bound_to(self, members: tuple[int, ...], dtype: Any) -> Self:
@@ -341,16 +351,16 @@ class Steps(Protocol):
 
     def __init__(
         self,
-        step: Quantity,
+        step: Quantities,
         *,
-        until_stress: Quantity | None = None,
-        until_strain: Quantity | None = None,
-        tol: Quantity | None = None,
+        until_stress: Quantities | None = None,
+        until_strain: Quantities | None = None,
+        tol: Quantities | None = None,
     ) -> None:
         self._set(
             {"until_stress": until_stress, "until_strain": until_strain},
             step=nonzero("step", step),
-            tol=math.inf if tol is None else positive("tol", tol),
+            tol=math.inf if tol is None else positive("tol", tol, per_member=True),
         )
         self._check_heading("step")
 
@@ -363,7 +373,7 @@ class HastySteps(Steps):
 
     def __init__(self, step: float, pause_above: float, until_strain: float) -> None:
         super().__init__(step, until_strain=until_strain)
-        vars(self)["pause_above"] = positive("pause_above", pause_above)
+        vars(self)["pause_above"] = positive("pause_above", pause_above, per_member=True)
 
 
 class QuasiStatic(Protocol):
@@ -393,16 +403,18 @@ class QuasiStatic(Protocol):
     def __init__(
         self,
         *,
-        until_stress: Quantity | None = None,
-        until_strain: Quantity | None = None,
-        tol: Number = 1e-6,
+        until_stress: Quantities | None = None,
+        until_strain: Quantities | None = None,
+        tol: Numbers = 1e-6,
         max_events: int = _EVENTS,
     ) -> None:
         self._set(
             {"until_stress": until_stress, "until_strain": until_strain, "tol": tol},
             max_events=length_of("max_events", max_events, least=1),
         )
-        if not is_traced(tol) and not np.finfo(float).eps ** 0.7 < positive("tol", tol) < 1:
+        if not is_traced(tol) and not np.all(
+            (np.finfo(float).eps ** 0.7 < self.tol) & (self.tol < 1)
+        ):
             raise ValueError(f"tol must lie between 1e-10 and 1, but is {tol}.")
 
 
@@ -414,9 +426,9 @@ def constant_stress(stress: Any, until_time: Any, until_strain: Any, until_speed
     return creep
 
 
-def longest_step_of(protocol: Protocol) -> float:
+def longest_step_of(protocol: Protocol) -> Any:
     """Return the longest time step that misses no feature of the protocol's stress."""
-    return float(protocol._scheduled().get("longest_step", math.inf))
+    return protocol._scheduled().get("longest_step", math.inf)
 
 
 def bound_protocol(protocol: Protocol, members: tuple[int, ...], dtype: Any) -> Protocol:

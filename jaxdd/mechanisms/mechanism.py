@@ -25,9 +25,10 @@ KINDS: dict[str, type["Mechanism"]] = {}
 class Mechanism(Part, TakesQuantities):
     """The base class of mechanisms. Subclass it, and write the methods for what yours adds.
 
-    Annotated fields are the arguments of the class. Its methods are traced by JAX and see one
-    member. Its state is in its own fields: `begin`, `update` and events return changed copies, and
-    a result keeps the last. Fields that begin with an underscore and start as None are not kept.
+    Annotated fields are the arguments of the class: numbers, arrays, or pytrees such as a network.
+    Its methods are traced by JAX and see one member. Its state is in its own fields: `begin`,
+    `update` and events return changed copies, and a result keeps the last. Fields that begin with
+    an underscore and start as None are not kept.
 
     `HardStop`, `MobilityLaw`, `Noise` and `StressField` are subclasses for the commonest roles.
 
@@ -160,6 +161,20 @@ class Mechanism(Part, TakesQuantities):
         """
         raise NotImplementedError
 
+    def local_effective_stress(self, resolved: Array, now: Snapshot) -> Array:
+        """A law of glide that also depends on where a dislocation is, and what it feels there.
+
+        Args:
+            resolved: (N,), the shear stress on each dislocation, in D.
+            now: the run at that instant, but without velocities. `now.system` has the positions,
+                the Burgers vectors and the values; `now.stress_at(now.system.positions)` is the
+                whole stress on each.
+
+        Returns:
+            (N,), the stress at which the linear mobility is as fast.
+        """
+        return self.effective_stress(resolved)
+
     def climb_mobility(self) -> Array:
         """Let dislocations climb. It is read once, at the start.
 
@@ -267,7 +282,7 @@ class Mechanism(Part, TakesQuantities):
             label = self.label or type(self).__name__
             ax.plot(x, y, self.marker, color="#777777", markersize=4, label=label, zorder=1)
 
-    def updated(self, **changes: Numbers | None) -> Self:
+    def updated(self, **changes: object) -> Self:
         """A copy with new values in some fields, for use in its methods.
 
         Args:

@@ -9,8 +9,8 @@ from jaxdd.mechanisms.mechanism import Mechanism
 class MobilityLaw(Mechanism):
     """The base class of laws of glide and climb. Write `effective_stress` or `climb_mobility`.
 
-    A law sees each dislocation alone, and needs a run in time. Several laws of glide apply one
-    after another, in the order of their `rank`.
+    A law needs a run in time. To see each dislocation's position, slip system and whole stress,
+    write `local_effective_stress`. Several laws of glide apply in the order of their `rank`.
 
     Examples:
         >>> class Saturating(dd.MobilityLaw):

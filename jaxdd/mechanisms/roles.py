@@ -50,7 +50,13 @@ class Roles:
     @property
     def glide_laws(self) -> Mechanisms:
         """The laws of glide, in the order in which they apply."""
-        return tuple(sorted(self._overriding(Mechanism.effective_stress), key=lambda m: m.rank))
+        laws = self._overriding(Mechanism.effective_stress, Mechanism.local_effective_stress)
+        return tuple(sorted(laws, key=lambda m: m.rank))
+
+    @property
+    def local_glide_laws(self) -> Mechanisms:
+        """The laws of glide that see more than the resolved stress."""
+        return self._overriding(Mechanism.local_effective_stress)
 
     @property
     def climb_laws(self) -> Mechanisms:

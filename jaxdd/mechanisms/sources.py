@@ -11,6 +11,7 @@ from jax import Array
 from jaxdd.base.capacity import DefaultCapacity, length_of
 from jaxdd.base.checks import one_of
 from jaxdd.base.control import when
+from jaxdd.base.rounding import without_specks
 from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Number, Numbers, Quantities
 from jaxdd.elasticity.cells.cell import check_fits
@@ -114,7 +115,7 @@ class Sources(Mechanism, kind="sources"):
         xp = jnp if is_traced(length, degrees) else np
         length, angle = xp.broadcast_arrays(length, xp.deg2rad(degrees))
         direction = xp.stack([xp.cos(angle), xp.sin(angle)], axis=-1)
-        direction = xp.where(xp.abs(direction) < 1e-15, 0, direction)
+        direction = without_specks(direction)
         slots = (
             DefaultCapacity(_SLOTS_PER_SOURCE * length.shape[-1])
             if extra_slots is None

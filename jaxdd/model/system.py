@@ -1,7 +1,6 @@
 """A system of dislocations, or an ensemble of systems."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
 from typing import Any, Self
 
 import jax
@@ -137,7 +136,7 @@ class System(Frozen):
         check_inside(fields["cell"], fields["core"], "positions", fields["positions"], is_real)
         vars(self).update(on_device(fields))
         if material is not None:
-            constants = {name: float(value) for name, value in asdict(material).items()}
+            constants = {n: v if is_traced(v) else float(v) for n, v in vars(material).items()}
             origin = {"material": constants}
             vars(self)["_origin"] = origin | ({WITH_UNITS: with_units} if with_units else {})
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ from jaxdd.simulate.extra_energies import ExtraEnergies
 from jaxdd.simulate.landscape import LoadLevel
 from jaxdd.simulate.leg import ActiveLeg
 from jaxdd.simulate.run import Run
-from jaxdd.solvers.integrate.flow import Flow
+from jaxdd.solvers.integrate.flow import Flow, Moment
 from jaxdd.solvers.linear import algebra
 
 # The error's scale of length is capped, so that sparse systems still resolve narrow barriers.
@@ -47,17 +49,22 @@ class Dynamics:
         """Return the force on each entry of x: minus the gradient of the energy."""
         return -self.run.landscape.evaluate(x, self.level(t, clock, x)).gradient
 
-    def velocity_under(self, force: Array) -> Array:
-        return self.run.inputs.mobility * self._effective(force)
+    def velocity(self, t: Array, clock: Array, x: Array, force: Array | None = None) -> Array:
+        """Return dx/dt. The `force` is worked out unless it is given."""
+        force = self.force(t, clock, x) if force is None else force
+        return self.run.inputs.mobility * self._effective(t, clock, x, force)
 
-    def _effective(self, force: Array) -> Array:
+    def _effective(self, t: Array, clock: Array, x: Array, force: Array) -> Array:
         """Return the force under which the linear mobility would give the same velocity."""
         landscape = self.run.landscape
         force = self.contact.beyond_support(force) if self.contact else force
         square = jnp.sum(landscape.system.burgers**2, axis=1)
         length, each = jnp.sqrt(jnp.where(square == 0, 1, square)), force.reshape(len(square), -1)
         for law in self.run.roles.glide_laws:
-            glide = length * law.effective_stress(each[:, 0] / length) * landscape.moving
+            now = self.run.snapshot(
+                Moment(t, x, cast(Array, None)), self.leg.stress(self.run, clock, x)
+            )
+            glide = length * law.local_effective_stress(each[:, 0] / length, now) * landscape.moving
             each = jnp.column_stack([glide.astype(force.dtype), each[:, 1:]])
         return each.ravel()
 
@@ -88,13 +95,15 @@ class Dynamics:
 
         def slopes(t: Array, x: Array) -> Array:
             force = self.force(t, clock(t), x)
-            return jax.jvp(self._effective, (force,), (jnp.ones_like(x),))[1]
+            return jax.jvp(partial(self._effective, t, clock(t), x), (force,), (jnp.ones_like(x),))[
+                1
+            ]
 
         def finest(x: Array) -> Array:
             return _MOST_CLEARANCES * landscape.clearance(x, retries=True)
 
         return Flow(
-            velocity=lambda t, x: self.velocity_under(self.force(t, clock(t), x)),
+            velocity=lambda t, x: self.velocity(t, clock(t), x),
             minus_jacobian=minus_jacobian,
             drift=drift,
             resolution=landscape.resolution,
@@ -103,6 +112,7 @@ class Dynamics:
             stiff_part=None if stiff_part is None else lambda t, x: with_spring(stiff_part(x), x),
             finest=finest if landscape.extra_energies and landscape.has_narrow_features else None,
             is_differentiated=run.program.is_recorded and run.stepper.has_time,
+            has_exact_jacobian=not run.roles.local_glide_laws,
             slopes=slopes if self.contact or run.roles.glide_laws else None,
         )
 

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdd.base.errors import MissingValueError
 from jaxdd.base.trees import Frozen
 from jaxdd.elasticity.cells.cell import with_precomputed
 from jaxdd.mechanisms.roles import Mechanisms, Roles
@@ -256,11 +257,19 @@ class Run:
         landscape, time = self.landscape, self.time_of(now)
         has_stresses = Roles(landscape.mechanisms_at(None)).stresses
         level = self.level(stress, time) if has_stresses else None
+
+        def velocities() -> Array:
+            if now.velocity is None:
+                raise MissingValueError(
+                    "A law of glide gives the velocities, so it cannot read them."
+                )
+            return landscape.moves(now.velocity)
+
         return Snapshot(
             landscape.at(now.x),
             self.load.tensor(stress),
             time,
-            lambda: landscape.moves(now.velocity),
+            velocities,
             self.stepper.retries,
             landscape.elastic,
             landscape.images,

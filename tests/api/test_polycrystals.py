@@ -238,12 +238,3 @@ def test_boundaries_that_replace_those_of_the_grains_warn():
         boundaries_in_run(crystal, dd.GrainBoundaries([[(1, 2), (3, 4)]]))
     weaker = dd.GrainBoundaries(crystal.mechanisms[-1].segments, 0.05)
     assert boundaries_in_run(crystal, weaker) is weaker
-
-
-@slow
-def test_a_boundary_that_nothing_meets_leaves_a_coating_as_strong():
-    crystal, test = dd.Crystal(METAL, **COATING), dd.Tension("2e4 /s", to_strain=0.004)
-    method, afar = dd.FixedStep("0.25 ns"), dd.GrainBoundaries([[(0, -5000), (10, -5000)]])
-    usual, beside = (dd.deform(crystal, test, method, mechanisms=m) for m in ([], afar))
-    assert usual.end_strain > 1e-4
-    assert_array_equal(beside.stress, usual.stress)

@@ -60,9 +60,9 @@ def check_lanes():
         assert dd.relax(start[3:]).energy.devices() == used == {jax.local_devices()[-1]}
 
 
-@pytest.mark.parametrize("count", [1, pytest.param(3, marks=pytest.mark.slow)])
-def test_lanes_refill_and_spread_over_devices(count):
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(count), "JAX_PLATFORMS": "cpu"}
+@pytest.mark.slow
+def test_lanes_refill_and_spread_over_devices():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     environment["PYTHONPATH"] = os.pathsep.join(sys.path)
     command = [sys.executable, "-c", "import test_devices; test_devices.check_lanes()"]
     subprocess.run(command, env=environment, cwd=Path(__file__).parent, check=True)

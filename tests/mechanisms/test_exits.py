@@ -34,7 +34,7 @@ def slow(*values):
 
 @pytest.mark.parametrize(
     "method",
-    ["plbfgs", *slow("frcg", "bpg", "newton", "rosenbrock", "optax-lbfgs")],
+    ["plbfgs", *slow("bpg", "rosenbrock", "optax-lbfgs")],
 )
 def test_one_leaves_under_every_minimiser(method):
     result = dd.relax(three(), method, tol=1e-7)

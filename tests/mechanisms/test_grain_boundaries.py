@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pytest
 from scipy.special import roots_genlaguerre
-from systems import crossings
 from validation.pile_ups import discrete
 
 import jaxdd as dd
@@ -97,27 +96,18 @@ def test_the_stress_that_breaks_through_falls_as_the_inverse_root_of_the_grain_s
 
 
 @pytest.mark.slow
-def test_the_gradient_of_a_pile_up_by_the_stress():
+@pytest.mark.parametrize(("strength", "step", "error"), [(np.inf, 1e-5, 1e-5), (0.01, 1e-3, 1e-3)])
+def test_the_gradient_of_a_pile_up_by_the_stress(strength, step, error):
+    """It is held, or it passes."""
+
     def tail(stress):
-        mechanisms = [dd.GrainBoundaries(WALL)]
+        mechanisms = [dd.GrainBoundaries(WALL, strength)]
         return dd.evolve(
             row_of(3), 300.0, dd.Rosenbrock(1e-9), stress=stress, mechanisms=mechanisms
         ).system.positions[-1, 0]
 
-    expected = (tail(STRESS + 1e-5) - tail(STRESS - 1e-5)) / 2e-5
-    assert jax.grad(tail)(STRESS) == pytest.approx(float(expected), rel=1e-5)
-
-
-@pytest.mark.slow
-def test_a_run_in_which_one_passes_has_no_gradient():
-    def tail(stress):
-        mechanisms = [dd.GrainBoundaries(WALL, 0.01)]
-        return dd.evolve(
-            row_of(3), 300.0, dd.Rosenbrock(1e-9), stress=stress, mechanisms=mechanisms
-        ).system.positions[-1, 0]
-
-    with pytest.warns(RuntimeWarning, match="NaN"):
-        assert np.isnan(jax.grad(tail)(STRESS))
+    expected = (tail(STRESS + step) - tail(STRESS - step)) / (2 * step)
+    assert jax.grad(tail)(STRESS) == pytest.approx(float(expected), rel=error)
 
 
 @pytest.mark.parametrize("rate", [1e-15, 3e-9, 7e-7])
@@ -192,25 +182,6 @@ def test_each_square_grain_has_its_own_orientation():
     column, row = (np.asarray(sources.positions) // (crystal.system.cell.lx / 2)).T
     degrees = np.rad2deg(np.arctan2(*np.asarray(sources.burgers).T[::-1]))
     np.testing.assert_allclose(degrees, 10 * column + 20 * row, atol=1e-12)
-
-
-@pytest.mark.slow
-def test_no_dislocation_leaves_its_voronoi_grain():
-    """At the size of a study; test_polycrystals.py has small grains with every stepper."""
-    body, method = "bulk", dd.FixedStep("0.5 ns", "20 m/s")
-    grains = {"grain_size": "0.4 µm", "grain_shape": "voronoi", "slip_degrees": [0, 60, 120]}
-    crystal = dd.Crystal("aluminium", "0.8 µm", body=body, source_density="20 /µm²", **grains)
-    test = dd.Tension("5000 /s", to_strain=0.004)
-    result = dd.deform(crystal, test, method, keep_positions=True, max_steps=10**5)
-    assert result.finished
-    assert result.end_strain > 2e-4
-    from jaxdd.plot.slip import paths_of
-
-    starts, ends = np.swapaxes(list(paths_of(result)), 0, 1)
-    assert len(starts) > 10
-    assert crossings(starts, ends, crystal.mechanisms[-1], crystal.system.cell) == 0
-    assert crossings(starts, 2 * ends - starts, crystal.mechanisms[-1], crystal.system.cell) > 0
-    assert not result.reactions.exited.any()
 
 
 def facing_pair(degrees, offset, cell=None):

@@ -30,6 +30,7 @@ PARTICULAR = {
 }
 # These build things by name as a user would, list them, or read what earlier releases stored.
 MAY_NAME_THEM = (
+    "analysis/peach_koehler.py",
     *("api/crystal/", "cli/", "elasticity/cells/names.py", "elasticity/media/names.py"),
     *("io/netcdf/migration.py", "execution/old_manifests.py"),
 )

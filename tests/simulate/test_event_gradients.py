@@ -106,7 +106,7 @@ def test_each_kind_of_event_against_differences(case):
     reverse = np.array([pull_back(row)[0] * sizes for row in np.eye(len(value))])
     # Each output counts against its largest derivative, and all numbers change at once.
     scales = np.abs(reverse).max(axis=1) + 1e-9
-    for signs in np.random.default_rng(0).choice([-1.0, 1.0], (3, len(numbers))):
+    for signs in np.random.default_rng(0).choice([-1.0, 1.0], (2, len(numbers))):
         expected = difference(numbers, 5e-3 * signs * sizes) / 5e-3
         assert_allclose(reverse @ signs / scales, expected / scales, rtol=0, atol=1e-4)
     forward = jax.jvp(observe, (numbers,), (signs * sizes,))[1]

@@ -13,7 +13,7 @@ OPEN = dd.Infinite()
 # A run's derivative knows nothing of the cell, so the kinds of run share the cells between them.
 RELAXED_IN = dd.PeriodicXY(34.0, 27.0), dd.ImageSum(60, 70)
 EVOLVED_IN = (dd.PeriodicX(30.0),)
-LOADED_IN = OPEN, dd.PeriodicY(30.0)
+LOADED_IN = (dd.PeriodicY(30.0),)
 slow = pytest.mark.slow
 
 

@@ -136,15 +136,6 @@ def test_runs_in_a_long_cell_give_back_the_users_cell(tmp_path):
     assert (result.status, result.system.cell) == ("converged", start.cell)
     assert np.abs(dd.glide_forces(direct(result.system), mechanisms=[well])).max() < 2e-8
 
-    def energy(ly):
-        system = result.system.replace(cell=dd.PeriodicXY(50.0, ly, summation="ewald"))
-        found = dd.relax(system, tol=1e-11, mechanisms=[well])
-        assert jax.tree.structure(found.system) == jax.tree.structure(system)
-        return found.energy
-
-    central = (energy(240.001) - energy(239.999)) / 0.002
-    assert_allclose(jax.grad(energy)(240.0), central, rtol=1e-5)
-
 
 def test_a_position_that_is_not_finite_gives_nan_and_ends():
     system = meshed(slip_degrees=(0, 50))

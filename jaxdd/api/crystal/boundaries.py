@@ -17,15 +17,17 @@ def boundaries_of(
     specimen: Specimen, segments: np.ndarray, strength: Any, absorbs: bool
 ) -> GrainBoundaries | None:
     """Build the mechanism for grain boundaries and a coating's interface; None without either."""
-    if np.ndim(strength) or not real_array("boundary_strength", strength) > 0:
-        raise ValueError(f"boundary_strength must be one positive stress, but is {strength!r:.60}.")
-    strengths = np.full(segments.shape[-3], strength, float)
+    strength = real_array("boundary_strength", strength)
+    if strength.ndim or not (is_traced(strength) or strength > 0):
+        raise ValueError(f"boundary_strength must be one positive stress, but is {strength}.")
+    xp = numpy_for(strength, segments, specimen.sides)
+    strengths = xp.full(segments.shape[-3], strength, float)
     if specimen.body == "coating":
-        interface = specimen.corner + np.array([[(0, 0), (specimen.sides[0], 0)]])
-        interface = np.broadcast_to(interface, (*segments.shape[:-3], 1, 2, 2))
+        interface = specimen.corner + specimen.sides * np.array([[(0, 0), (1, 0)]])
+        interface = xp.broadcast_to(interface, (*segments.shape[:-3], 1, 2, 2))
         segments, strengths = (
-            np.concatenate([interface, segments], -3),
-            np.append(np.inf, strengths),
+            xp.concatenate([interface, segments], -3),
+            xp.append(np.inf, strengths),
         )
     return GrainBoundaries(segments, strengths, absorbs=absorbs) if len(strengths) else None
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdd.api.crystal.specimen import Grains, Specimen
-from jaxdd.base.rounding import without_last_bits
+from jaxdd.base.rounding import without_last_bits, without_specks
+from jaxdd.base.trees import numpy_for
 
 _MOST_DRAWS = 1000
 # Once so many points were tried and no more than so few had room, the rest will not find any.
@@ -20,10 +21,11 @@ class Points(NamedTuple):
     degrees: np.ndarray  # of the plane of each
 
 
-def directions_of(degrees: Any) -> np.ndarray:
-    angle = np.deg2rad(degrees)
-    directions = np.stack([np.cos(angle), np.sin(angle)], axis=-1)
-    return np.where(np.abs(directions) < 1e-15, 0, directions)
+def directions_of(degrees: Any) -> Any:
+    xp = numpy_for(degrees)
+    angle = xp.deg2rad(degrees)
+    directions = xp.stack([xp.cos(angle), xp.sin(angle)], axis=-1)
+    return without_specks(directions)
 
 
 def _on_planes(points: np.ndarray, along: np.ndarray, spacing: Any) -> np.ndarray:

@@ -1,31 +1,39 @@
 """The distributions of the strengths of sources and obstacles."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from jaxdd.base.trees import is_traced, numpy_for, values_of
 
 DISTRIBUTIONS = ("normal", "lognormal", "uniform")
 _CUT = 3  # standard deviations, at which the normal distribution ends
 
 
 class Strengths(NamedTuple):
+    """A distribution, whose mean and standard deviation may be traced."""
+
     kind: str
     distribution: str
-    mean: float
-    spread: float
+    mean: Any
+    spread: Any
 
-    def drawn(self, random: np.random.Generator, count: int) -> np.ndarray:
+    def at(self, chance: np.ndarray) -> Any:
+        """Return the strengths below which these shares of all lie."""
         from scipy.special import ndtr, ndtri
 
-        chance, ratio = random.random(count), self.spread / self.mean
+        ratio = self.spread / self.mean
         if self.distribution == "lognormal":
-            variance = math.log1p(ratio**2)
-            return self.mean * np.exp(math.sqrt(variance) * ndtri(chance) - variance / 2)
-        reach = _CUT if self.distribution == "normal" else math.sqrt(3)
-        if count and reach * ratio >= 1:
+            xp = numpy_for(ratio)
+            variance = (xp if is_traced(ratio) else math).log1p(ratio**2)
+            # At no spread, the root of the variance has the slope of the ratio.
+            deviation = xp.where(ratio > 0, xp.sqrt(xp.where(ratio > 0, variance, 1)), ratio)
+            return self.mean * xp.exp(deviation * ndtri(chance) - variance / 2)
+        reach, known = _CUT if self.distribution == "normal" else math.sqrt(3), values_of(ratio)
+        if chance.size and not is_traced(known) and reach * known >= 1:
             raise ValueError(
-                f"With a {self.kind}_spread of {ratio:.0%} of the {self.kind}_strength, some would "
+                f"With a {self.kind}_spread of {known:.0%} of the {self.kind}_strength, some would "
                 'have no strength; lower it, or choose the distribution "lognormal".'
             )
         if self.distribution == "uniform":

@@ -201,11 +201,11 @@ def _point(start: Run, state: State, row: Iteration, keep_positions: bool) -> Co
     asked = variation(jnp.where(row.saves, next_time_to_save(run, state), 0))
     delay = jnp.where(row.ends_leg & ~row.saves, 0, asked - variation(now.t))
     t, x = now.t + delay, now.x + delay * lax.stop_gradient(now.velocity)
-    leg = active_leg(run, state)
-    stress, strain = leg.stress(run, t - state.progress.clock_offset, x), run.load.strain(x)
+    leg, clock = active_leg(run, state), t - state.progress.clock_offset
+    stress, strain = leg.stress(run, clock, x), run.load.strain(x)
     integrals = state.progress.integrals + delay * lax.stop_gradient(jnp.stack([stress, strain]))
     point = run.point_at(x, stress, t)
-    velocity = Dynamics(run, leg).touching(x).velocity_under(-point.gradient)
+    velocity = Dynamics(run, leg).touching(x).velocity(t, clock, x, -point.gradient)
     columns = {
         "time": t,
         "stress": stress,

@@ -59,9 +59,10 @@ class FixedSteps(TimeStepper):
         until, whole = next_stop(run, state, is_paused), now.t + self.method.dt
         t = jnp.where(whole + 1e-6 * (whole - now.t) >= until, until, whole)
 
-        force = dynamics.force(now.t, now.t - state.progress.clock_offset, now.x)
+        at = now.t, now.t - state.progress.clock_offset, now.x
+        force = dynamics.force(*at)
         cap = (self.method.max_speed or jnp.inf) / landscape.unit
-        moves = jnp.clip(dynamics.velocity_under(force), -cap, cap) * (t - now.t)
+        moves = jnp.clip(dynamics.velocity(*at, force), -cap, cap) * (t - now.t)
         moves, system = moves.reshape(-1, landscape.kinds), landscape.at(now.x)
         lengths = jnp.linalg.norm(system.burgers, axis=1)
         resolved = force[:: landscape.kinds] / jnp.where(lengths == 0, 1, lengths)

@@ -81,8 +81,8 @@ class TimeStepper(Stepper):
 
     def refreshed(self, run: Run, state: State) -> State:
         now, dynamics = state.now, Dynamics(run, active_leg(run, state)).touching(state.now.x)
-        force = dynamics.force(now.t, now.t - state.progress.clock_offset, now.x)
-        now = now._replace(velocity=dynamics.velocity_under(force))
+        clock = now.t - state.progress.clock_offset
+        now = now._replace(velocity=dynamics.velocity(now.t, clock, now.x))
         return state._replace(now=now, evaluations=state.evaluations + 1)
 
     def may_react(self, state: State) -> Array:

@@ -36,6 +36,7 @@ class Flow:
     stiff_part: Callable[[Array, Array], Any] | None = None
     # For each entry, a length that replaces `length` in the error allowed, if it is shorter.
     finest: Callable[[Array], Array] | None = None
+    has_exact_jacobian: bool = True  # else `minus_jacobian` and `drift` lack some mild terms
     seeks_rest: bool = False  # so the path matters, but not the speeds along it
     is_differentiated: bool = False  # so the steps must suit any small change of the path too
 

@@ -22,7 +22,7 @@ from jaxdd.solvers.integrate.integrator import (
     no_advance,
 )
 from jaxdd.solvers.integrate.stiff import LinearlyImplicit, ShortSteps
-from jaxdd.solvers.integrate.tableaus import GRK4T, RODAS3, RODAS4
+from jaxdd.solvers.integrate.tableaus import GRK4T, RODAS3, RODAS4, STABILISED_W
 from jaxdd.solvers.problem import as_int32, largest
 
 _LONGEST_SHORT_STEP = 0.8  # over the flow's rate; beyond it, the distant pairs turn stiff
@@ -70,7 +70,9 @@ class Rosenbrock(Integrator):
         return RODAS3.error_order
 
     def _with_whole_hessian(self, flow: Flow) -> LinearlyImplicit:
-        if self.dt is not None or flow.is_differentiated:
+        if not flow.has_exact_jacobian:
+            tableau = STABILISED_W  # whose order holds with any matrix
+        elif self.dt is not None or flow.is_differentiated:
             tableau = RODAS3
         elif flow.seeks_rest:
             tableau = GRK4T

@@ -1,0 +1,290 @@
+"""From the arguments of `Crystal` to its system and its mechanisms."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdd.api.crystal.boundaries import boundaries_of
+from jaxdd.api.crystal.layout import (
+    DISLOCATIONS,
+    SOURCES,
+    Layout,
+    Sites,
+    sites_of_member,
+)
+from jaxdd.api.crystal.moving_sites import with_derivatives
+from jaxdd.api.crystal.planes import directions_of
+from jaxdd.api.crystal.specimen import BODIES, GRAIN_SHAPES, Specimen
+from jaxdd.api.crystal.stacking import Parts, stacked
+from jaxdd.api.crystal.strengths import DISTRIBUTIONS, Strengths
+from jaxdd.base.checks import one_of, positive, real_array, whole_number
+from jaxdd.base.memory import require_memory
+from jaxdd.base.parts import bound
+from jaxdd.base.plausibility import NUCLEATION_TIME
+from jaxdd.base.quantities import check_plain_number, plain
+from jaxdd.base.rounding import nearest_whole, without_last_bits
+from jaxdd.base.trees import is_traced, numpy_for, values_of
+from jaxdd.elasticity.material import material_of
+from jaxdd.elasticity.media.medium import Medium
+from jaxdd.io.reading import padded
+from jaxdd.mechanisms.annihilation import Annihilation
+from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.mechanisms.obstacles import Obstacles
+from jaxdd.mechanisms.sources import Sources
+from jaxdd.model.system import System
+
+_BYTES_PER_SITE = 400
+_COUNTING = ("source_density", "obstacle_density", "dislocation_density", "grain_size")
+# The unit of each argument that is one number.
+UNITS = {
+    **dict.fromkeys(_COUNTING, "1/b^2"),
+    **dict.fromkeys(("plane_spacing", "grain_size", "annihilation", "core"), "b"),
+    **dict.fromkeys(("source_strength", "source_spread", "boundary_strength"), "D"),
+    **dict.fromkeys(("obstacle_strength", "obstacle_spread"), "D"),
+    "nucleation_time": "B/D",
+}
+_LISTS = ("size", "slip_degrees", "grain_degrees")
+
+
+class Recipe(NamedTuple):
+    """All that a crystal is built from.
+
+    Attributes:
+        arguments: those of `Crystal`.
+        picked: the numbers of the members to build: one, or an array; None for all.
+        first_strength: the `source_strength` for whose dipoles the sites have room, if it has
+            changed since they were drawn.
+    """
+
+    arguments: Mapping[str, Any]
+    picked: Any = None
+    first_strength: Any = None
+
+    def parts(self) -> Parts:
+        """Build the system and the mechanisms."""
+        given, members = self.arguments, self.arguments["members"]
+        members = None if members is None else whole_number("members", members, least=1)
+        numbers = np.arange(members) if members else np.int64(0)
+        numbers = numbers if self.picked is None else self.picked
+        first = given["source_strength"] if self.first_strength is None else self.first_strength
+        given = {**given, "first_strength": first}
+        swept = _swept(given, members)
+        if not swept:
+            return _Builder(given).parts(numbers)
+        each = [
+            _Builder(given | {name: values[k] for name, values in swept.items()}).parts(k)
+            for k in np.ravel(numbers)
+        ]
+        return stacked(each) if np.ndim(numbers) else each[0]
+
+
+def _swept(given: Mapping[str, Any], members: int | None) -> dict[str, Any]:
+    """Pick the arguments that have a value for each member."""
+    found = {}
+    for name in *UNITS, *_LISTS, "first_strength":
+        shape = _shape(value := given[name])
+        # Two sizes are a width and a height.
+        is_row = len(shape) == 1 and (name not in _LISTS or (name == "size" and shape != (2,)))
+        if not (is_row or (len(shape) == 2 and name in _LISTS)) or (
+            members is None and name in _LISTS
+        ):
+            continue
+        if shape[0] != members and name != "first_strength":
+            raise ValueError(
+                f"{name} has {shape[0]} values, and so needs members={shape[0]}, not {members}."
+            )
+        found[name] = value
+    return found
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    """Return the shape of numbers or quantities, which may be text or traced."""
+    if isinstance(value, list | tuple):
+        return (len(value), *(_shape(value[0]) if value else ()))
+    return tuple(getattr(value, "shape", ()))
+
+
+def _known(name: str, value: Any) -> Any:
+    """Return the value of a number that decides where the sites lie, without its derivative."""
+    value = values_of(value)
+    if is_traced(value):
+        raise TypeError(
+            f"The sites of a Crystal depend on its {name}, so jit or vmap cannot trace that. "
+            "Build the crystal outside, and change its strengths with replace."
+        )
+    return value if value is None else np.asarray(value, float)[()]
+
+
+class _Builder:
+    """Builds the members that share all their arguments."""
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        self._given, self._metal = given, material_of(given["material"])
+        for name in filter(lambda name: is_traced(given[name]), _COUNTING):
+            raise TypeError(
+                f"The {name} of a Crystal sets a count, which has no derivative; compare crystals "
+                "with two values instead."
+            )
+
+    def _number(self, name: str) -> Any:
+        """Return an argument as a checked plain number."""
+        value, unit = self._given[name], UNITS[name]
+        or_zero = name.endswith(("_density", "_spread"))
+        found = positive(name, plain(name, value, unit, self._metal), or_zero=or_zero)
+        if name != "core":  # which may be made to vanish
+            kind = NUCLEATION_TIME if name == "nucleation_time" else None
+            check_plain_number(name, value, unit, self._metal, kind)
+        return found
+
+    def _strengths(self, kind: str, chances: np.ndarray) -> Any:
+        distribution = one_of("distribution", self._given["distribution"], DISTRIBUTIONS)
+        mean, spread = (self._number(f"{kind}_{name}") for name in ("strength", "spread"))
+        return Strengths(kind, distribution, mean, spread).at(chances)
+
+    def _geometry(self) -> dict[str, Any]:
+        """Return the lengths and the angles with which the sites move."""
+        given, body = self._given, one_of("body", self._given["body"], BODIES)
+        turns = given["grain_degrees"]
+        return {
+            "size": _sides(plain("size", given["size"], "b", self._metal), body),
+            "slip_degrees": _angles("slip_degrees", given["slip_degrees"]),
+            "plane_spacing": self._number("plane_spacing"),
+            "grain_degrees": None if turns is None else _angles("grain_degrees", turns),
+        }
+
+    def _layout(self, geometry: Mapping[str, Any]) -> Layout:
+        given = self._given
+        grain_size = None if given["grain_size"] is None else self._number("grain_size")
+        return Layout(
+            Specimen(given["body"], _with_equal_sides(geometry["size"], given["body"])),
+            geometry["slip_degrees"],
+            geometry["plane_spacing"],
+            _known("grain_size", grain_size),
+            one_of("grain_shape", given["grain_shape"], GRAIN_SHAPES),
+            geometry["grain_degrees"],
+        )
+
+    def _counts(self, specimen: Specimen, members: int) -> tuple[int, int, int]:
+        """Return the numbers of sources, obstacles and dislocations."""
+
+        def count(name: str, multiple: int = 1) -> int:
+            expected = _known(name, self._number(name)) * specimen.area
+            require_memory(_BYTES_PER_SITE * expected * members, "This crystal", expected, "sites")
+            return multiple * int(nearest_whole(expected / multiple))
+
+        counts = count("source_density"), count("obstacle_density"), count("dislocation_density", 2)
+        if not (counts[SOURCES] or counts[DISLOCATIONS]):
+            width, height = specimen.sides
+            raise ValueError(
+                f"A crystal of {width:.4g} b by {height:.4g} b has no source and no "
+                'dislocation at these densities. A plain size is in b, unlike "2 µm".'
+            )
+        return counts
+
+    def _room(self, layout: Layout) -> float:
+        """Return half the width of a usual dipole, which must fit to each side of a source."""
+        if not layout.has_ends:
+            return 0.0
+        strength = plain("source_strength", self._given["first_strength"], "D", self._metal)
+        return 0.5 / _known("source_strength", positive("source_strength", strength))
+
+    def parts(self, numbers: Any) -> Parts:
+        """Build the members with these numbers: one, or an array of them."""
+        given, metal, geometry = self._given, self._metal, self._geometry()
+        values = {name: _known(name, value) for name, value in geometry.items()}
+        layout = self._layout(values)
+        check_plain_number("boundary_strength", given["boundary_strength"], "D", metal)
+        strength = plain("boundary_strength", given["boundary_strength"], "D", metal)
+        is_set = given["boundary_absorbs"] or is_traced(strength) or np.any(strength != math.inf)
+        layout.check(given["medium"], is_set)
+        seed = whole_number("seed", given["seed"], least=0, most=2**32 - 1)
+        counts, room = self._counts(layout.specimen, np.size(numbers)), self._room(layout)
+
+        def draw(values: Mapping[str, Any]) -> Sites:
+            layout = self._layout(values)
+            each = [sites_of_member(layout, counts, room, (seed, k)) for k in np.ravel(numbers)]
+            return Sites(*map(padded, zip(*each, strict=True))) if np.ndim(numbers) else each[0]
+
+        sites = with_derivatives(draw, geometry, values)
+        layout.warn_of_other_grain_size(metal)
+        specimen = self._layout(geometry).specimen
+        system = self._system(sites, specimen)
+        mechanisms = self._mechanisms(sites, system)
+        if found := boundaries_of(specimen, sites.segments, strength, given["boundary_absorbs"]):
+            mechanisms.append(found)
+        shape, dtype = system.positions.shape[:-2], system.positions.dtype
+        return Parts(
+            system._with(_origin={"seed": seed, **(system._origin or {})}),
+            tuple(bound(each, shape, dtype) for each in mechanisms),
+        )
+
+    def _system(self, sites: Sites, specimen: Specimen) -> System:
+        signs = (-1.0) ** np.arange(sites.dislocations.shape[-2])[:, None]
+        return System(
+            sites.dislocations,
+            directions_of(sites.dislocation_degrees) * signs,
+            specimen.cell,
+            self._number("core"),
+            medium=self._given["medium"],
+            material=self._metal,
+        )
+
+    def _mechanisms(self, sites: Sites, system: System) -> list[Mechanism]:
+        given, degrees = self._given, sites.source_degrees
+        sources = self._strengths("source", sites.source_chances)
+        obstacles = self._strengths("obstacle", sites.obstacle_chances)
+        found: list[Mechanism] = []
+        if sources.size:
+            options: Any = {"slip_degrees": degrees, "own_dipole": given["own_dipole"]}
+            if given["medium"] is not None:
+                options["width"] = _pull_of_dipoles(system, degrees) / sources
+            found.append(
+                Sources(sites.sources, sources, self._number("nucleation_time"), **options)
+            )
+        if obstacles.size:
+            found.append(Obstacles(sites.obstacles, obstacles))
+        if given["annihilation"] is not None:
+            found.append(Annihilation(self._number("annihilation")))
+        return found
+
+
+def _sides(size: Any, body: str) -> Any:
+    """Return (width, height)."""
+    if np.shape(real_array("size", size)) not in ((), (2,)):
+        raise ValueError(f"size must be a side or (width, height), but is {size!r:.60}.")
+    sides = positive("size", size, per_member=True)
+    sides = numpy_for(sides).broadcast_to(sides, (2,)).astype(float)
+    if body == "disk" and without_last_bits(np.divide(*_known("size", sides))) != 1:
+        raise ValueError("The size of a disk is one number, its diameter.")
+    return sides
+
+
+def _with_equal_sides(sides: Any, body: str) -> Any:
+    return sides[np.array([0, 0])] if body == "disk" else sides
+
+
+def _angles(name: str, given: Any) -> Any:
+    degrees = numpy_for(given).atleast_1d(real_array(name, given))
+    if degrees.ndim > 1 or degrees.size == 0 or not np.isfinite(_known(name, degrees)).all():
+        raise ValueError(f"{name} must be a list of one or more finite angles.")
+    return degrees.astype(float)
+
+
+def _pull_of_dipoles(system: System, degrees: Any) -> Any:
+    """Return the force between two dislocations on each plane, times their distance."""
+
+    def of_member(medium: Medium, along: jax.Array) -> jax.Array:
+        def energy(distance: float) -> jax.Array:
+            xx, xy, yy = medium.pair_energy(distance * x, distance * y, jnp.asarray(1e-6, x.dtype))
+            return x * x * xx + 2 * x * y * xy + y * y * yy
+
+        x, y = along.T
+        return energy(1.0) - energy(math.e)
+
+    pull = jax.jit(of_member if system.members is None else jax.vmap(of_member))
+    found = pull(system.medium, directions_of(degrees))
+    return numpy_for(found).asarray(found)
