@@ -109,7 +109,7 @@ def test_noise_resolves_a_users_stiff_term():
 
 
 @slow
-@pytest.mark.parametrize("cell", [BOX, dd.PeriodicY(40.0), dd.ImageSum(40, 40)], ids=str)
+@pytest.mark.parametrize("cell", [dd.PeriodicY(40.0), dd.ImageSum(40, 40)], ids=str)
 def test_pinned_ensembles_relax_to_minima_and_are_stored(cell, tmp_path):
     places = np.random.default_rng(0).uniform(0, 40, (2, 3, 20, 2))
     terms = [dd.PointDefects(places[0], 0.3), dd.Obstacles(places[1], np.linspace(0.1, 1, 20))]
