@@ -93,7 +93,15 @@ def check_gradient(
     if np.size(steps) < 2:
         raise ValueError("steps must be two or more, since one may agree by chance.")
     random = np.random.default_rng(seed)
-    direction = jax.tree.map(lambda leaf: _size(leaf) * random.choice([-1, 1], np.shape(leaf)), at)
+    at = jax.tree.map(lambda leaf: 1.0 * leaf, at)  # whole numbers have no derivative
+
+    def random_change(leaf: Any) -> Any:
+        """Its entries differ in size, or equal slopes could cancel."""
+        signs, shape = random.choice([-1, 1], np.shape(leaf)), np.shape(leaf)
+        return _size(leaf) * signs * (random.uniform(0.5, 1, shape) if flat.size > 1 else 1)
+
+    flat = ravel_pytree(at)[0]
+    direction = jax.tree.map(random_change, at)
     slope = float(ravel_pytree(jax.grad(function)(at))[0] @ ravel_pytree(direction)[0])
 
     def evaluated(step: float) -> tuple[float, list[Any]]:

@@ -6,13 +6,15 @@ import jax
 import numpy as np
 
 
-def is_nested(value: Any) -> bool:
-    """Return whether a value is a pytree, other than a list of numbers that makes one array."""
-    if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
-        shapes = {str(jax.tree.map(np.shape, each)) for each in value}
-        are_arrays = all(hasattr(leaf, "shape") for leaf in jax.tree.leaves(value))
-        return any(map(is_nested, value)) or (len(shapes) > 1 and are_arrays)
-    return value is not None and not jax.tree_util.all_leaves([value])
+def is_nested(value: Any, has_axes: bool = False) -> bool:
+    """Return whether a field's value is a pytree, other than a list that stands for one array.
+
+    A list of arrays stands for one only if the field `has_axes`.
+    """
+    if not isinstance(value, list | tuple) or hasattr(value, "_fields"):
+        return value is not None and not jax.tree_util.all_leaves([value])
+    holds_arrays = any(getattr(each, "ndim", 0) for each in value) and not has_axes
+    return holds_arrays or any(callable(each) or is_nested(each, has_axes) for each in value)
 
 
 class Layout(NamedTuple):

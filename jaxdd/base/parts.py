@@ -129,7 +129,11 @@ def layouts_of(part: Part) -> dict[str, Layout]:
     fields = vars(part)
     if "_layouts" in fields or is_built_in(part):
         return fields.get("_layouts", {})
-    return {name: Layout.of(fields[name]) for name in part._leaves if is_nested(fields.get(name))}
+    return {
+        name: Layout.of(fields[name])
+        for name in part._leaves
+        if is_nested(fields.get(name), name in part.axes)
+    }
 
 
 def public_fields(kind: type) -> list[str]:
@@ -137,7 +141,7 @@ def public_fields(kind: type) -> list[str]:
 
 
 def _same(one: Any, other: Any) -> bool:
-    if is_nested(one):
+    if is_nested(one) and is_nested(other):
         (ours, structure), (theirs, wanted) = jax.tree.flatten(one), jax.tree.flatten(other)
         return bool(structure == cast(Any, wanted)) and all(map(_same, ours, theirs))
     try:

@@ -88,6 +88,7 @@ class Protocol(Frozen, TakesQuantities):
 
     def _check_heading(self, name: str) -> None:
         heading, end = getattr(self, name), self.until_stress
+        _check_same_members(**{name: heading}, until_stress=end)
         if not is_traced(heading, end) and np.any(np.isfinite(end) & (heading * end < 0)):
             raise ValueError(f"A {name} of {heading} can never reach until_stress={end}.")
 
@@ -213,6 +214,7 @@ class Cyclic(TimedProtocol):
         until_strain: Quantities | None = None,
     ) -> None:
         period = positive("period", period, per_member=True)
+        _check_same_members(period=period, cycles=cycles)
         self._set(
             {
                 "until_time": positive("cycles", cycles, per_member=True) * period,
@@ -416,6 +418,13 @@ class QuasiStatic(Protocol):
             (np.finfo(float).eps ** 0.7 < self.tol) & (self.tol < 1)
         ):
             raise ValueError(f"tol must lie between 1e-10 and 1, but is {tol}.")
+
+
+def _check_same_members(**numbers: Any) -> None:
+    counts = {name: np.size(value) for name, value in numbers.items() if np.ndim(value)}
+    if len(set(counts.values())) > 1:
+        told = " and ".join(f"{name} for {count}" for name, count in counts.items())
+        raise ValueError(f"The numbers are given for different numbers of members: {told}.")
 
 
 def constant_stress(stress: Any, until_time: Any, until_strain: Any, until_speed: Any) -> Creep:

@@ -7,18 +7,20 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.checks import positive, real_array
+from jaxdd.base.derivatives import variation
 from jaxdd.base.errors import MissingValueError
 from jaxdd.base.host import beside_its_data
 from jaxdd.base.quantities import plain
 from jaxdd.base.trees import is_traced, numpy_for
 from jaxdd.base.types import Floats, Quantities
+from jaxdd.base.warning import warn_user
 from jaxdd.elasticity.material import elastic_modulus
 from jaxdd.model.system import System, with_material
 from jaxdd.results.integrals import Curves, means_between, stress_at_offset, work_along
 from jaxdd.results.logs import Events, Reactions
 from jaxdd.results.outcome import Outcome
 from jaxdd.results.report import Fact
-from jaxdd.results.samples import SampledCurve
+from jaxdd.results.samples import SampledCurve, sampled
 from jaxdd.results.status import FINISHED, Status
 
 CURVES = (
@@ -135,6 +137,9 @@ class Evolution(Outcome):
     @beside_its_data
     def total_strain(self) -> Array:
         """(R,), the elastic plus the plastic strain. It needs a `modulus`."""
+        return sampled(self, "total_strain", self._total_strain())
+
+    def _total_strain(self) -> Array:
         if self.modulus is None:
             raise MissingValueError(
                 "The total strain needs an elastic modulus; give the system a material, or load it "
@@ -154,7 +159,10 @@ class Evolution(Outcome):
             so_far = xp.vectorize(_sum_until, signature="(n),(n),(m)->(m)")
             count = count + so_far(xp.where(is_used, when, np.inf), xp.asarray(log.added), now)
         area = xp.asarray(self.area)[..., None]
-        return xp.broadcast_to(count.astype(area.dtype) / area, self.time.shape)
+        density = xp.broadcast_to(count.astype(area.dtype) / area, self.time.shape)
+        if is_traced(self.time):  # a count has no derivative of its own, by which to notice one
+            return sampled(self, "density", density + 0 * variation(self.time))
+        return density
 
     def yield_stress(self, offset: float = 0.002) -> Floats:
         """The stress at which the plastic strain has first changed by `offset`.
@@ -212,7 +220,7 @@ class Evolution(Outcome):
                 "mean_stress needs the edges of its intervals: either times or strains."
             )
         if times is None:
-            along = numpy_for(self).asarray(self.total_strain)
+            along = numpy_for(self).asarray(self._total_strain())
             return means_between(self._edges("strains", strains, "1"), along, self.work)
         curves = self._curves(whole=True)
         return means_between(
@@ -240,14 +248,18 @@ class Evolution(Outcome):
         )
 
     def _curves(self, *, whole: bool = False) -> Curves:
-        """Return the curves; with `whole`, raise if the file of this result had no integrals."""
+        """Return the curves; with `whole`, complain if its file lacked the integrals."""
         xp = numpy_for(self)
         curves = Curves(*(xp.asarray(self._field(name)) for name in Curves._fields))
-        if whole and xp is np and np.isnan(curves.stress_integral[..., -1]).all():
-            raise MissingValueError(
-                "This result has no integrals over time, since an earlier release stored it; run "
-                "it again."
-            )
+        if whole and xp is np:
+            is_sound = np.isfinite(curves.stress).all(axis=-1)
+            lacks = np.isnan(curves.stress_integral).any(axis=-1) & is_sound
+            why = "no integrals over time, since an earlier release stored"
+            if lacks.all():
+                raise MissingValueError(f"This result has {why} it; run it again.")
+            if lacks.any():
+                members = np.flatnonzero(lacks)[:10].tolist()
+                warn_user(f"Members {members} have {why} them. They give NaN.")
         return curves
 
     def _edges(self, name: str, given: Any, unit: str) -> Any:

@@ -57,13 +57,20 @@ def means_between(edges: Any, along: Any, integral: Any) -> Any:
     It is NaN for an edge that the curve does not reach.
     """
     xp = numpy_for(edges, along, integral)
+    if along.shape[-1] < 2:
+        raise ValueError(
+            "A mean over an interval needs two saved points or more; this run has one."
+        )
     low, high = along[..., None, :-1], along[..., None, 1:]
-    # A run ends on its target only to within rounding.
-    slack = np.finfo(along.dtype).eps ** 0.6 * xp.abs(along).max(axis=-1)[..., None, None]
     edge = xp.broadcast_to(edges, (*along.shape[:-1], edges.shape[-1]))[..., None]
-    holds = (edge >= xp.minimum(low, high) - slack) & (edge <= xp.maximum(low, high) + slack)
-    holds &= xp.abs(high - low) > slack
-    rows, is_reached = xp.argmax(holds, axis=-1), holds.any(axis=-1)
+    outside = xp.maximum(xp.minimum(low, high) - edge, edge - xp.maximum(low, high))
+    outside, eps = xp.where(xp.abs(high - low) > 0, outside, np.inf), np.finfo(along.dtype).eps
+    holds = outside <= 4 * eps * xp.abs(edge)
+    # A run ends on its target only to within its precision.
+    nearly = outside <= eps**0.6 * xp.maximum(xp.abs(edge), xp.abs(high - low))
+    nearest = xp.argmin(xp.where(nearly, outside, np.inf), axis=-1)
+    rows = xp.where(holds.any(axis=-1), xp.argmax(holds, axis=-1), nearest)
+    is_reached = nearly.any(axis=-1)
     (first, last), (before, after) = (_around(curve, rows) for curve in (along, integral))
     part = (edge[..., 0] - first) / xp.where(is_reached, last - first, 1)
     means = xp.diff(before + part * (after - before)) / xp.diff(edge[..., 0])

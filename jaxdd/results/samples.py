@@ -20,11 +20,15 @@ class SampledCurve:
     def __get__(self, result: Any, owner: type | None = None) -> Any:
         if result is None:
             return self
-        curve = vars(result)[self._name]
-        return _watched(self._name, curve) if is_traced(curve) and _has_jumps(result) else curve
+        return sampled(result, self._name, vars(result)[self._name])
 
     def __set__(self, result: Any, value: Any) -> None:
         raise AttributeError(self._name)  # having this method puts it before the result's own field
+
+
+def sampled(result: Any, name: str, curve: Any) -> Any:
+    """Return a curve of a result, in a form that warns if it is differentiated through jumps."""
+    return _watched(name, curve) if is_traced(curve) and _has_jumps(result) else curve
 
 
 def _has_jumps(result: Any) -> bool:

@@ -103,7 +103,7 @@ def run_to_end(
 
     first = state, {name: blank(name, length) for name, length in lengths.items()}, jnp.int32(0)
     state, filled, _ = while_loop(lambda carry: carry[0].status < 0, once, first)
-    return summary_of_run(run, state), jax.tree.map(lambda column: column[:-1], filled)
+    return summary_of_run(run, state), tables.without_spare_rows(filled)
 
 
 def blank_state(program: Program, inputs: Inputs) -> State:

@@ -68,6 +68,14 @@ def placed(table: Columns, entry: Entry) -> Columns:
     return _put(table, row, {name: entry.columns[name] for name in table})
 
 
+def without_spare_rows(tables: Tables) -> Tables:
+    """Cut off the spare rows of `placed`. The record's does no harm, and would cost a long copy."""
+    return {
+        name: table if name == "record" else take(table, slice(-1))
+        for name, table in tables.items()
+    }
+
+
 def _put(columns: Any, row: Array, values: Any) -> Any:
     def put(column: Array, value: Array) -> Array:
         return lax.dynamic_update_index_in_dim(column, jnp.asarray(value, column.dtype), row, 0)

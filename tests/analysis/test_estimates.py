@@ -76,3 +76,11 @@ def test_the_check_says_which_steps_change_the_events():
     found = dd.check_gradient(strain, 10.0)
     assert found.passed
     assert found.events_changed.tolist() == [True] + 5 * [False]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_equal_slopes_do_not_cancel_in_the_check(seed):
+    def sum_without_gradient(x):
+        return jax.lax.stop_gradient(x).sum()
+
+    assert not dd.check_gradient(sum_without_gradient, np.array([1, 1]), seed=seed).passed

@@ -63,6 +63,16 @@ def test_a_new_strength_keeps_the_sites_and_the_ranks_also_where_dipoles_need_ro
     assert_allclose(traced(METAL.number("35 MPa")), weak.mechanisms[0].strength)
 
 
+def test_much_weaker_sources_warn_of_their_room():
+    with pytest.warns(UserWarning, match="Build the weakest crystal first"):
+        dd.Crystal(METAL, **FILM, source_strength="200 MPa").replace(source_strength="50 MPa")
+
+
+def test_a_sweep_can_be_given_more_members():
+    swept = dd.Crystal(METAL, **FILM, members=2, source_strength=["50 MPa", "55 MPa"])
+    assert swept.replace(source_strength="60 MPa").replace(members=3).system.members == 3
+
+
 def test_films_of_different_shapes_are_stacked_in_order():
     thin, thick = (dd.Crystal(METAL, **FILM | {"size": [1600, h]}) for h in (300, 1600))
     both = dd.Crystal.stack([thin, dd.Crystal.stack([thick, thin])])
@@ -75,6 +85,8 @@ def test_films_of_different_shapes_are_stacked_in_order():
     ("build", "complaint"),
     [
         (lambda c: c.replace(core=[1, 2]), "needs members=2"),
+        (lambda c: dd.Cyclic(1, [1, 2], [1, 2, 3]), "period for 2 and cycles for 3"),
+        (lambda c: dd.Ramp([1, 2], until_stress=[1, 2, 3]), "rate for 2 and until_stress for 3"),
         (lambda c: c.replace(strenght=1), "Unknown argument of Crystal"),
         (lambda c: dd.Crystal.stack([c]).replace(core=1), "no longer knows"),
         (lambda c: dd.Crystal.stack([c, c.replace(material="copper")]), "one material"),
@@ -147,14 +159,13 @@ def test_a_sweep_runs_into_a_folder_as_its_members_do_alone(tmp_path):
 
 @pytest.mark.slow
 def test_the_gradient_of_a_test_by_the_strength_the_size_and_the_material():
-    """In MPa, in a disk, whose dislocations leave."""
+    """In MPa."""
 
     def mean_stress(numbers):
         metal = dd.Material(numbers["modulus"], 0.33, 0.25e-9, numbers["drag"])
         crystal = dd.Crystal(
             metal,
             numbers["size"],
-            body="disk",
             source_strength=numbers["strength"] * metal.number("1 MPa"),
             obstacle_density=0,
         )

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdd as dd
+from jaxdd.base.parts import bound
 
 
 @jax.tree_util.register_dataclass
@@ -95,3 +96,18 @@ def test_a_law_sees_the_place_the_slip_system_and_the_whole_stress():
 def test_such_a_law_has_derivatives():
     found, expected = (jax.grad(f, (0, 1))(0.5, 3.0) for f in (end_of_glide, exact_end))
     assert_allclose(found, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "layers",
+    [
+        [np.eye(3), np.eye(3)],
+        [(np.eye(3), np.ones(3))] * 2,
+        (np.ones(3), 0.5),
+        [np.eye(3), np.ones(3), jnp.tanh],
+    ],
+)
+def test_any_list_of_layers_keeps_its_form(layers):
+    found = bound(Learnt(layers, {}), (4,), np.float64).network
+    assert jax.tree.structure(found) == jax.tree.structure(layers)
+    assert_allclose(jax.tree.leaves(found)[0], 4 * [jax.tree.leaves(layers)[0]])

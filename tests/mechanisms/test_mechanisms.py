@@ -337,8 +337,6 @@ def test_all_of_them_together_under_jit():
     result = jax.jit(run)(0.01)
     assert (result.status, result.reactions.nucleated.any()) == ("reached the stress", True)
     assert_array_equal(result.system.burgers.sum(axis=0), 0)
-    with pytest.raises(NotImplementedError, match="Sources has no derivative"):
-        jax.grad(lambda kT: run(kT).end_strain)(0.01)
 
 
 NOISE, SITE = dd.ThermalNoise(0.01), [[0.0, 0.0]]

@@ -97,3 +97,18 @@ def test_derivatives_see_an_avalanche_move_between_two_saved_points():
         )
 
     assert_allclose(jax.jit(jax.jacfwd(outputs))(2.3), [1, 1, 1 / 4])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("times", [[0, *np.geomspace(1, 1e11, 12)], np.linspace(1e6, 1.01e6, 256)])
+def test_means_between_saved_points_are_exact_however_those_are_spaced(times, dtype):
+    t = np.array(times, dtype)
+    integral = np.sqrt(t - t[0])
+    assert_allclose(means_between(t, t, integral), np.diff(integral) / np.diff(t), rtol=1e-4)
+
+
+def test_members_that_an_earlier_release_stored_are_named():
+    both = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), spring(dd.Rosenbrock(1e-7)))
+    both.stress_integral[1] = np.nan
+    with pytest.warns(UserWarning, match=r"Members \[1\] have no integrals"):
+        assert np.isnan(both.mean_stress(times=[0, 1000])[:, 0]).tolist() == [False, True]

@@ -82,5 +82,6 @@ def test_a_crystal_whose_slots_grow_under_the_derivative():
     assert run(strengths).system.positions.shape[1] > 16
     differences = (outputs(strengths + 1e-8) - outputs(strengths - 1e-8)) / 2e-8
     assert_allclose(jax.grad(lambda s: outputs(s).sum())(strengths), differences, rtol=1e-4)
-    with pytest.warns(UserWarning, match="`stress` is sampled at fixed times"):
-        jax.vjp(lambda s: run(s).stress, strengths)
+    for name in "stress", "total_strain", "density":
+        with pytest.warns(UserWarning, match=f"`{name}` is sampled at fixed times"):
+            jax.vjp(lambda s, name=name: getattr(run(s), name), strengths)

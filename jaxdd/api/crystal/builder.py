@@ -147,7 +147,6 @@ class Crystal(Frozen):
             raise ValueError("Members were picked from this crystal; change the whole ensemble.")
         first = recipe.arguments["source_strength"]
         first = first if recipe.first_strength is None else recipe.first_strength
-        first = None if "members" in changes and "source_strength" in changes else first
         return self._from(Recipe({**recipe.arguments, **changes}, recipe.picked, first))
 
     @classmethod

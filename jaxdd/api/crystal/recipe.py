@@ -28,6 +28,7 @@ from jaxdd.base.plausibility import NUCLEATION_TIME
 from jaxdd.base.quantities import check_plain_number, plain
 from jaxdd.base.rounding import nearest_whole, without_last_bits
 from jaxdd.base.trees import is_traced, numpy_for, values_of
+from jaxdd.base.warning import warn_user
 from jaxdd.elasticity.material import material_of
 from jaxdd.elasticity.media.medium import Medium
 from jaxdd.io.reading import padded
@@ -38,6 +39,7 @@ from jaxdd.mechanisms.sources import Sources
 from jaxdd.model.system import System
 
 _BYTES_PER_SITE = 400
+_MOST_WIDENING = 1.5  # of the dipoles, beyond those for which the sources were placed
 _COUNTING = ("source_density", "obstacle_density", "dislocation_density", "grain_size")
 # The unit of each argument that is one number.
 UNITS = {
@@ -71,6 +73,8 @@ class Recipe(NamedTuple):
         numbers = np.arange(members) if members else np.int64(0)
         numbers = numbers if self.picked is None else self.picked
         first = given["source_strength"] if self.first_strength is None else self.first_strength
+        if _shape(first) not in ((), (members,)):  # it belongs to another number of members
+            first = given["source_strength"]
         given = {**given, "first_strength": first}
         swept = _swept(given, members)
         if not swept:
@@ -93,7 +97,7 @@ def _swept(given: Mapping[str, Any], members: int | None) -> dict[str, Any]:
             members is None and name in _LISTS
         ):
             continue
-        if shape[0] != members and name != "first_strength":
+        if shape[0] != members:
             raise ValueError(
                 f"{name} has {shape[0]} values, and so needs members={shape[0]}, not {members}."
             )
@@ -190,7 +194,15 @@ class _Builder:
         if not layout.has_ends:
             return 0.0
         strength = plain("source_strength", self._given["first_strength"], "D", self._metal)
-        return 0.5 / _known("source_strength", positive("source_strength", strength))
+        first = _known("source_strength", positive("source_strength", strength))
+        now = values_of(self._number("source_strength"))
+        if not is_traced(now) and first > _MOST_WIDENING * now:
+            warn_user(
+                "The sources were placed for a much higher source_strength, so the dipoles of "
+                "this one may not fit their planes. Build the weakest crystal first, and replace "
+                "from that."
+            )
+        return 0.5 / first
 
     def parts(self, numbers: Any) -> Parts:
         """Build the members with these numbers: one, or an array of them."""

@@ -13,7 +13,6 @@ from jax import Array, lax
 
 from jaxdd.base.control import only_if
 from jaxdd.base.derivatives import variation
-from jaxdd.base.trees import take
 from jaxdd.results.status import FINISHED
 from jaxdd.simulate.derivatives.delays import changes_contact, delayed, for_event, settled
 from jaxdd.simulate.derivatives.failures import Failure
@@ -22,7 +21,7 @@ from jaxdd.simulate.jumps import jump_of, moved_to
 from jaxdd.simulate.leg import active_leg, end_in_time, next_time_to_save
 from jaxdd.simulate.loop import first_state
 from jaxdd.simulate.reactions import after_jump, events_in, with_next_time
-from jaxdd.simulate.record import Iteration, Record
+from jaxdd.simulate.record import Iteration, Record, unpacked
 from jaxdd.simulate.run import Run
 from jaxdd.simulate.state import Configuration, State
 from jaxdd.simulate.steppers.moving import TimeStepper
@@ -69,21 +68,21 @@ def replayed_in_time(
         keep_positions: whether its curves have the positions.
         end: its status and its last positions, which the replay must reach too.
     """
-    rows, capacity = record.iterations, len(record.iterations.time)
+    capacity = record.capacity
     count, saved = (
         jnp.minimum(record.length, capacity),
         jnp.minimum(record.rows_saved, capacity - 1),
     )
-    with_events = jnp.flatnonzero(rows.event, size=events, fill_value=capacity).astype(jnp.int32)
+    with_events = record.rows_of_events(events)
 
-    def advance(place: _Place, k: Array) -> tuple[_Place, tuple[Columns, Columns]]:
-        row, is_saved = take(rows, k), jnp.any(saved == k)
+    def advance(place: _Place, k: Array, packed: Columns) -> tuple[_Place, tuple[Columns, Columns]]:
+        row, is_saved = unpacked(packed), jnp.any(saved == k)
         place, point, event = _iterate(start, place, row, is_saved, keep_positions)
         return place, (point, event)
 
     state = first_state(start)._replace(memory=None)
     first = _Place(state, start.zero, as_int32(0), as_int32(Failure.NONE))
-    place, (curves, reactions) = replay(advance, first, capacity, count, (saved, with_events))
+    place, (curves, reactions) = replay(advance, first, record.rows, count, (saved, with_events))
 
     state, (status, positions) = place.state, end
     run = start.with_configuration(state.configuration)

@@ -11,6 +11,7 @@ from jaxdd.base.control import while_loop
 from jaxdd.solvers.integrate.flow import Flow, Linearised, Moment
 from jaxdd.solvers.integrate.integrator import Attempt, Integrator
 from jaxdd.solvers.integrate.stiff import LinearlyImplicit
+from jaxdd.solvers.integrate.tableaus import RODAS3, STABILISED_W
 from jaxdd.solvers.problem import as_int32
 
 
@@ -51,7 +52,10 @@ class Implicit(Integrator):
 
     def _replayed(self, flow: Flow, now: Moment, dt: Array, was_short: Array) -> Attempt:
         # Newton's loop has no reverse mode; this is as stable, and of higher order.
-        return LinearlyImplicit(step_error=1e-4)._replayed(flow, now, dt, was_short)
+        tableau = RODAS3 if flow.has_exact_jacobian else STABILISED_W
+        return LinearlyImplicit(step_error=1e-4, tableau=tableau)._replayed(
+            flow, now, dt, was_short
+        )
 
     def _solve(self, flow: Flow, local: Linearised, now: Moment, dt: Array) -> tuple[Array, Array]:
         """Solve for the move by Newton's method with a fixed matrix; NaN if that fails."""
