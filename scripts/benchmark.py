@@ -115,17 +115,6 @@ def gradient(options: argparse.Namespace) -> None:
         )
 
 
-def crystal_gradient(options: argparse.Namespace) -> None:
-    """The mean stress of 16 crystals with its gradient by all sources' numbers; two cores."""
-    found = measure("crystal_gradient", cores=2)
-    low, high = min(found["costs"]), max(found["costs"])
-    print(
-        f"{low:.1f} to {high:.1f} runs, in three turns; the first call takes {found['first']:.0f} s"
-    )
-    print(f"by the strength, {found['close']} members are within 5% of differences of ±0.001 MPa")
-    print(f"their mean is {found['mean']}, and that of ±2.5 MPa {found['wide']}")
-
-
 def ensemble(options: argparse.Namespace) -> None:
     """An ensemble of 128 members of N = 100, on one core and on two, six times in turns."""
     found = measure("scaling", cores=2, members=128, rounds=6)
@@ -465,7 +454,7 @@ SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
     section.__name__: section
     for section in (
         *(forces, kernel, ewald, sizes, relax, medium, large, gradient, flow, dynamics, accuracy),
-        *(random_flows, crystals, crystal_gradient, bodies, layers, waits),
+        *(random_flows, crystals, bodies, layers, waits),
         *(ensemble, throughput, campaign, memory, command, methods, earlier, first_calls, padding),
     )
 }

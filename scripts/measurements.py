@@ -360,34 +360,6 @@ def relaxed_in(kind: str, n: int) -> Any:
     return {"run": seconds, "compile": first - seconds, "result": repr(result)}
 
 
-def crystal_gradient() -> dict[str, Any]:
-    """Of the mean stress from 0.2% to 0.4% of shear, in aluminium crystals of 1 µm."""
-    metal = dd.Material.named("aluminium", drag=1e-4)
-    crystals, test = dd.Crystal(metal, "1 µm", members=16), dd.Shear("2000 /s", to_strain=0.004)
-    sources, mpa = crystals.mechanisms[0], metal.number("1 MPa")
-
-    def stresses(strength: Any, positions: Any = sources.positions) -> Any:
-        changed = sources.updated(strength=strength, width=1 / strength, positions=positions)
-        run = dd.deform(crystals, test, mechanisms=changed, times=["1 µs", "2 µs"])
-        return run.mean_stress(times=["1 µs", "2 µs"])[:, 0]
-
-    def differences(step: float) -> Any:
-        above, below = (stresses(sources.strength + k * step * mpa) for k in (1, -1))
-        return (above - below) / (2 * step * mpa)
-
-    at = sources.strength, sources.positions
-    gradient = partial(jax.value_and_grad(lambda *at: stresses(*at).sum(), (0, 1)), *at)
-    first, (_, (by_strength, _)) = timed(gradient)
-    slopes, narrow = by_strength.sum(axis=1), differences(1e-3)
-    return {
-        "first": first,
-        "costs": [timed(gradient)[0] / timed(partial(stresses, *at))[0] for _ in range(3)],
-        "close": int(np.sum(np.abs(slopes / narrow - 1) <= 0.05)),
-        "mean": repr(dd.ensemble_mean(slopes)),
-        "wide": repr(dd.ensemble_mean(differences(2.5))),
-    }
-
-
 def steady_calls() -> None:
     """Times each call that standard input names, so that two versions can take turns."""
     systems, ewald = dd.random_ensemble(4, 100), square(1024)
