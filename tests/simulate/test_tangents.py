@@ -32,7 +32,16 @@ def test_depinning_that_rounding_hides_gives_nan(rate):
         assert np.isnan(jax.grad(scaled_end)(0.05, rate))
 
 
-def test_passing_a_hard_stop_under_a_ramp():
+@pytest.mark.parametrize(
+    "wall_error",
+    [
+        5e-3,
+        pytest.param(
+            1e-4, marks=pytest.mark.xfail(strict=True, reason="the goal; 6e-4 is reached so far")
+        ),
+    ],
+)
+def test_passing_a_hard_stop_under_a_ramp(wall_error):
     """It passes at t₀ = strength/rate, and is then at x = wall + rate·(t² − t₀²)/2."""
 
     def end(wall, strength):
@@ -44,7 +53,7 @@ def test_passing_a_hard_stop_under_a_ramp():
     by_wall, by_strength = jax.grad(end, (0, 1))(1e-3, 0.07)
     assert by_strength == pytest.approx(-70, rel=1e-4)
     # The wall shifts the slow arrival by 700, and the release must cancel that: a lag of 50.
-    assert by_wall == pytest.approx(1, abs=50 * 1e-4)
+    assert by_wall == pytest.approx(1, abs=wall_error)
 
 
 def test_noise_at_a_fixed_seed_in_a_run_that_goes_on():
