@@ -10,7 +10,7 @@ from jaxdd.analysis.estimates import Estimate, ensemble_mean
 from jaxdd.base.checks import finite, positive
 from jaxdd.base.types import Number, Numbers
 
-_CONFIDENCE = 0.99  # that two methods which truly agree are said to
+_CONFIDENCE = 0.99  # of the interval for the mean gap between derivatives and differences
 _CURVATURE = 0.02  # of the slope; a finite step may change it by so much
 _MOST_SCATTER = 3  # times that of the differences, at which the paths say little
 

@@ -96,7 +96,8 @@ def check_gradient(
     at = jax.tree.map(lambda leaf: 1.0 * leaf, at)  # whole numbers have no derivative
 
     def random_change(leaf: Any) -> Any:
-        """Its entries differ in size, or equal slopes could cancel."""
+        """Return a random change of an array, of about the array's own size."""
+        # Changes of one size and opposite signs would cancel where two slopes are equal.
         signs, shape = random.choice([-1, 1], np.shape(leaf)), np.shape(leaf)
         return _size(leaf) * signs * (random.uniform(0.5, 1, shape) if flat.size > 1 else 1)
 

@@ -37,10 +37,12 @@ def of_leaves(
     return of_some, [leaves[k] for k in places]
 
 
-def sparse_jvp(function: Callable[[Any], Any], tree: Any, varied: dict[int, Array]) -> Any:
+def sparse_jvp(
+    function: Callable[[Any], Any], tree: Any, varied: dict[int, Array], has_aux: bool = False
+) -> Any:
     """Apply `jax.jvp` to the varied leaves alone."""
     of_varied, values = of_leaves(function, tree, tuple(varied))
-    return jax.jvp(of_varied, (values,), (list(varied.values()),))
+    return jax.jvp(of_varied, (values,), (list(varied.values()),), has_aux=has_aux)
 
 
 @jax.custom_jvp

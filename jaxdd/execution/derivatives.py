@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxdd.base.compiling import is_tracing, tuned_jit
 from jaxdd.base.control import map_members
-from jaxdd.base.derivatives import is_float, of_leaves
+from jaxdd.base.derivatives import is_float, of_leaves, sparse_jvp
 from jaxdd.base.linear import LinearMap
 from jaxdd.base.surroundings import current_contexts, on_cpu, run_within
 from jaxdd.base.trees import is_traced, stack, take
@@ -66,14 +66,10 @@ def _rebuilt(job: Job, summation: Summation, task: Any, found: Any) -> tuple[lis
     return _floats(result), failure
 
 
-def _forward(function: Callable[[Any], Any], task: Any, varied: Variation) -> Any:
-    of_varied, values = of_leaves(function, task, tuple(varied))
-    return jax.jvp(of_varied, (values,), (list(varied.values()),), has_aux=True)[1:]
-
-
 @partial(tuned_jit, statics=2, one_thread=True)
 def _tangents(job: Job, summation: Summation, task: Any, found: Any, varied: Variation) -> Any:
-    return _forward(lambda task: _rebuilt(job, summation, task, found), task, varied)
+    rebuilt = partial(_rebuilt, job, summation)
+    return sparse_jvp(lambda task: rebuilt(task, found), task, varied, has_aux=True)[1:]
 
 
 @partial(tuned_jit, statics=3, one_thread=True)
@@ -97,7 +93,7 @@ def _traced_tangents(
     # Keeping nothing for the way back bounds an ensemble's memory.
     one, fixed = jax.checkpoint(partial(_rebuilt, job, summation)), lax.stop_gradient(found)
     each = one if task.system.members is None else partial(map_members, one)
-    return _forward(lambda task: each(task, fixed), task, varied)
+    return sparse_jvp(lambda task: each(task, fixed), task, varied, has_aux=True)[1:]
 
 
 def _by_member(carry: Callable[..., Any], task: Any, found: Any, given: Variation) -> list[Array]:

@@ -85,7 +85,7 @@ class Contact:
     def gaps_at_changes(self, moves: Array) -> tuple[Array, Array]:
         """Return the distance that is left to each stop after a step, and who arrives or passes.
 
-        The velocity of those jumps.
+        A dislocation's velocity jumps when it arrives at a stop or passes one.
         """
         stops = self._stops.towards(moves)
         gaps = stops.distance - jnp.abs(moves)

@@ -1,4 +1,4 @@
-"""Where a crystal's sites and dislocations lie. This is all in NumPy, and traces nothing."""
+"""Drawing the random positions of a crystal's sources, obstacles and dislocations, in NumPy."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

@@ -32,8 +32,10 @@ from jaxdd.solvers.status import first_that_holds
 
 # In mean spacings. Ending farther apart, the replay went another way than the run at a near miss.
 _FARTHEST_FROM_RUN = 1e-2
-_OTHER_MOVE = 0.1  # a step whose move differs by more, and by a tenth of that distance, did too
-_ROUNDINGS = 100
+# A replayed step has gone another way too if its move differs from the run's by this share of it,
+# and by a tenth of the distance above.
+_OTHER_MOVE = 0.1
+_ROUNDINGS = 100  # rounding errors of a position, by which the two ends may differ besides
 _UNRESOLVED_IN_A_ROW = 3  # steps; fewer may be mere rounding at rest
 
 
@@ -109,7 +111,8 @@ def _iterate(
     start: Run, place: _Place, row: Iteration, is_saved: Array, keeps: bool
 ) -> tuple[_Place, Columns, Columns]:
     """Repeat one iteration of the loop; also return its point of the curves, and its event."""
-    run, stepper = start.with_configuration(place.state.configuration), _stepper(start)
+    run = start.with_configuration(place.state.configuration)
+    stepper = cast(TimeStepper, start.stepper)
     before = run.control.before_step(run, place.state)
     end_time = _end_of_step(run, before, row)
     length = row.dt + variation(end_time - before.now.t)
@@ -155,10 +158,6 @@ def _iterate(
         progress=progress, is_stale=row.is_stale, steps=before.steps + ~before.is_stale
     )
     return _Place(state, place.last_dt, unresolved, failure), point, event
-
-
-def _stepper(run: Run) -> TimeStepper:
-    return cast(TimeStepper, run.stepper)
 
 
 def _end_of_step(run: Run, state: State, row: Iteration) -> Array:

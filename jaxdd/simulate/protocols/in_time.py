@@ -57,7 +57,8 @@ class LegsInTime(LoadControl):
     def start(self, run: Run) -> LegProgress:
         progress = LegProgress(self.first_time(run), as_int32(0), jnp.zeros(2, run.zero.dtype))
         if run.program.is_recorded:
-            progress = progress._replace(iterations=as_int32(0), last_step=progress.integrals)
+            no_step = jnp.zeros_like(progress.integrals)
+            progress = progress._replace(iterations=as_int32(0), last_step=no_step)
         if self.leg_count is not None:
             progress = progress._replace(history_row=as_int32(-1))
         if len(self.path.to_strain) == 1:
