@@ -1,5 +1,6 @@
 """A sheet of an Excel workbook as lines of text, so that it is read like any other table."""
 
+import re
 import warnings
 import zipfile
 from contextlib import closing
@@ -28,6 +29,21 @@ def read_workbook(path: Path) -> tuple[list[str], list[Note]]:
 
     The sheet is the first with a header that names x and y, or else the first that is not empty.
     """
+    sheets = sheets_of(path)
+    filled = [name for name, lines in sheets.items() if any(lines)]
+    if not filled:
+        return [], []
+    chosen = next((name for name in filled if any(map(header_cells, sheets[name]))), filled[0])
+    others = [repr(name) for name in filled if name != chosen]
+    note = Note(f"read the sheet {chosen!r}, and ignored {listed(others)}")
+    return sheets[chosen], [note] if others else []
+
+
+def sheets_of(path: Path, *, with_percents: bool = False) -> dict[str, list[str]]:
+    """Return each sheet as lines of text, by its name.
+
+    `with_percents` writes a number that is shown as a percentage as it is shown: 0.004 as 0.4%.
+    """
     _check_kind(path)
     try:
         import openpyxl
@@ -36,18 +52,11 @@ def read_workbook(path: Path) -> tuple[list[str], list[Note]]:
             f"{path} is a workbook, which needs openpyxl: install jaxdd[excel], or {_REMEDY}."
         ) from None
     try:
-        sheets = _sheets(openpyxl, path)
+        return _sheets(openpyxl, path, with_percents)
     except MemoryError:
         raise
     except Exception as error:  # openpyxl raises many kinds of error for a damaged file
         raise ValueError(f"{path} is a damaged workbook; {_REMEDY}.") from error
-    filled = [name for name, lines in sheets.items() if any(lines)]
-    if not filled:
-        return [], []
-    chosen = next((name for name in filled if any(map(header_cells, sheets[name]))), filled[0])
-    others = [repr(name) for name in filled if name != chosen]
-    note = Note(f"read the sheet {chosen!r}, and ignored {listed(others)}")
-    return sheets[chosen], [note] if others else []
 
 
 def _check_kind(path: Path) -> None:
@@ -70,7 +79,14 @@ def _check_kind(path: Path) -> None:
     require_memory(_MEMORY_PER_BYTE * size, f"Reading {path}", size, "bytes of sheets")
 
 
-def _sheets(openpyxl: Any, path: Path) -> dict[str, list[str]]:
+def _sheets(openpyxl: Any, path: Path, with_percents: bool) -> dict[str, list[str]]:
+    def value_of(cell: Any) -> Any:
+        is_number = with_percents and type(cell.value) in (int, float)
+        # A quoted or escaped sign is mere text, and scales nothing.
+        if is_number and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
+            return f"{100 * cell.value:.15e}%"
+        return cell.value
+
     def cells(data_only: bool) -> dict[str, list[Any]]:
         with (
             path.open("rb") as file,
@@ -78,7 +94,10 @@ def _sheets(openpyxl: Any, path: Path) -> dict[str, list[str]]:
         ):
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # some programs state too few rows
-            return {sheet.title: list(sheet.values) for sheet in book.worksheets}
+            return {
+                sheet.title: [list(map(value_of, row)) for row in sheet.rows]
+                for sheet in book.worksheets
+            }
 
     with warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles and other non-data
         values, formulas = cells(True), cells(False)

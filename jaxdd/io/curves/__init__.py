@@ -1,0 +1,1 @@
+"""Stress–strain curves, as testing machines write them."""
