@@ -11,6 +11,8 @@ from .analysis.modes import soft_modes as soft_modes
 from .analysis.modes import stability as stability
 from .analysis.power_law import fit_power_law as fit_power_law
 from .analysis.sensitivity import sensitivity as sensitivity
+from .api.calibration.experiment import Experiment as Experiment
+from .api.calibration.fit import calibrate as calibrate
 from .api.crystal.builder import Crystal as Crystal
 from .api.dynamics import deform as deform
 from .api.dynamics import evolve as evolve
@@ -29,6 +31,7 @@ from .elasticity.cells.periodic import PeriodicY as PeriodicY
 from .elasticity.material import Material as Material
 from .elasticity.media.anisotropic.medium import Anisotropic as Anisotropic
 from .elasticity.media.medium import Medium as Medium
+from .io.curves.reading import read_curves as read_curves
 from .io.files import read as read
 from .io.files import read_result as read_result
 from .io.files import write as write
@@ -71,6 +74,7 @@ from .model.system import System as System
 from .results.evolution import Evolution as Evolution
 from .results.logs import Events as Events
 from .results.logs import Reactions as Reactions
+from .results.measured import MeasuredCurve as MeasuredCurve
 from .results.relaxation import History as History
 from .results.relaxation import Relaxation as Relaxation
 from .simulate.energy import energy as energy

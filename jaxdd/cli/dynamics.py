@@ -31,14 +31,9 @@ class Motion:
         from jaxdd.api.load_plan import plan_loading
         from jaxdd.api.load_protocol import DEFAULT_ONE
         from jaxdd.cli.parsing import parse_times
-        from jaxdd.solvers.integrate.fixed_step import FixedStep
 
         shared = asdict(self) | {"times": parse_times(self.times, start.system.material)}
-        dt, max_speed = shared.pop("dt"), shared.pop("max_speed")
-        if method == "fixed-step" and dt is not None:
-            method = FixedStep(dt, max_speed)
-        elif method != "fixed-step" and (dt is not None or max_speed is not None):
-            raise ValueError("--dt and --max-speed go with --method fixed-step.")
+        method = method_of(method, shared.pop("dt"), shared.pop("max_speed"))
         if start.continues and "mobility" not in given.chosen:
             shared["mobility"], given.values["mobility"] = DEFAULT_ONE, None
         defaults = {"history": HISTORY, "max_steps": MAX_STEPS}
@@ -52,6 +47,15 @@ class Motion:
         used = {"history": plan.job.history, "max_steps": plan.task.max_steps.max()}
         given.values |= {name: None for name, value in defaults.items() if used[name] > value}
         return plan
+
+
+def method_of(name: str | None, dt: Any, max_speed: Any) -> Any:
+    """Return the method of --method, with --dt and --max-speed."""
+    from jaxdd.solvers.integrate.fixed_step import FixedStep
+
+    if name != "fixed-step" and (dt is not None or max_speed is not None):
+        raise ValueError("--dt and --max-speed go with --method fixed-step.")
+    return name if dt is None else FixedStep(dt, max_speed)
 
 
 @command

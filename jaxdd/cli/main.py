@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxdd import __version__
+from jaxdd.cli.calibrate import calibrate
 from jaxdd.cli.check import check
 from jaxdd.cli.compare import compare
 from jaxdd.cli.convert import convert
@@ -26,7 +27,7 @@ _OUT_OF_MEMORY = re.compile(r"out.of.memory|failed to allocate|bad_alloc", re.IG
 _WITHOUT_GPU = ("plot", "convert")
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in relax, evolve, deform, check, plot, convert:
+for command in relax, evolve, deform, calibrate, check, plot, convert:
     app.command(no_args_is_help=True)(command)
 app.command()(compare)
 

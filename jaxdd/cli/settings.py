@@ -30,7 +30,7 @@ _KINDS = {
     str: "text",
     Path: "a path",
 }
-_LISTS = ("stress", "direction", "slip", "times", "grain_degrees")
+_LISTS = ("stress", "direction", "slip", "times", "grain_degrees", "fit")
 # TOML holds only Unicode, so a path with other bytes is written as a URL, with %E9 for such a byte.
 _FILE_URL = "file://"
 

@@ -79,6 +79,16 @@ def announced(function: Callable[..., Any]) -> Callable[..., Any]:
     return announcing
 
 
+def is_watched() -> bool:
+    """Return whether the output is a terminal or a notebook, where a line can be written over."""
+    return sys.stderr.isatty() or "ipykernel" in sys.modules
+
+
+def say(line: str) -> None:
+    """Print a line of progress that is to stay."""
+    print(line, file=sys.stdout if "ipykernel" in sys.modules else sys.stderr, flush=True)
+
+
 @contextmanager
 def progress_of(
     members: int, done: int, material: Material | None, shown: bool

@@ -40,10 +40,10 @@ from jaxdd.model.system import System
 
 _BYTES_PER_SITE = 400
 _MOST_WIDENING = 1.5  # of the dipoles, beyond those for which the sources were placed
-_COUNTING = ("source_density", "obstacle_density", "dislocation_density", "grain_size")
+COUNTING = ("source_density", "obstacle_density", "dislocation_density", "grain_size")
 # The unit of each argument that is one number.
-_UNITS = {
-    **dict.fromkeys(_COUNTING, "1/b^2"),
+UNITS = {
+    **dict.fromkeys(COUNTING, "1/b^2"),
     **dict.fromkeys(("plane_spacing", "grain_size", "annihilation", "core"), "b"),
     **dict.fromkeys(("source_strength", "source_spread", "boundary_strength"), "D"),
     **dict.fromkeys(("obstacle_strength", "obstacle_spread"), "D"),
@@ -89,7 +89,7 @@ class Recipe(NamedTuple):
 def _swept(given: Mapping[str, Any], members: int | None) -> dict[str, Any]:
     """Pick the arguments that have a value for each member."""
     found = {}
-    for name in *_UNITS, *_LISTS, "first_strength":
+    for name in *UNITS, *_LISTS, "first_strength":
         shape = _shape(value := given[name])
         # Two sizes are a width and a height.
         is_row = len(shape) == 1 and (name not in _LISTS or (name == "size" and shape != (2,)))
@@ -128,7 +128,7 @@ class _Builder:
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         self._given, self._metal = given, material_of(given["material"])
-        for name in filter(lambda name: is_traced(given[name]), _COUNTING):
+        for name in filter(lambda name: is_traced(given[name]), COUNTING):
             raise TypeError(
                 f"The {name} of a Crystal sets a count, which has no derivative; compare crystals "
                 "with two values instead."
@@ -136,7 +136,7 @@ class _Builder:
 
     def _number(self, name: str) -> Any:
         """Return an argument as a checked plain number."""
-        value, unit = self._given[name], _UNITS[name]
+        value, unit = self._given[name], UNITS[name]
         or_zero = name.endswith(("_density", "_spread"))
         found = positive(name, plain(name, value, unit, self._metal), or_zero=or_zero)
         if name != "core":  # which may be made to vanish

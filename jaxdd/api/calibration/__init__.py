@@ -1,0 +1,1 @@
+"""Fitting the parameters of a crystal to measured stress–strain curves."""
