@@ -9,7 +9,16 @@ ended it only repeats the analysis.
 import argparse
 from pathlib import Path
 
-from validation import avalanches, creep, flow_stress, pile_ups, relaxation, size_effects, tails
+from validation import (
+    avalanches,
+    calibration,
+    creep,
+    flow_stress,
+    pile_ups,
+    relaxation,
+    size_effects,
+    tails,
+)
 from validation.page import Page
 from validation.study import FULL, TRIAL, Study
 
@@ -22,6 +31,7 @@ SECTIONS = {
     "pile-ups": pile_ups.report,
     "crystals": flow_stress.report,
     "size-effects": size_effects.report,
+    "calibration": calibration.report,
 }
 
 
