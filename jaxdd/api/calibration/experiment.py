@@ -145,7 +145,7 @@ def _check_crystal(crystal: Any) -> None:
 
 def _last_strain(protocol: Any, crystal: Crystal) -> float:
     leg = built(protocol, material_in(crystal))
-    ends = np.unique(leg.to_strain) if isinstance(leg, Shear | Tension) else []
+    ends = np.unique(leg.to_strain if isinstance(leg, Shear | Tension) else 0)
     if len(ends) != 1 or not 0 < abs(ends[0]) < np.inf:
         raise ValueError(
             f"protocol must be a Shear or a Tension with one to_strain, but is {protocol!r:.80}."

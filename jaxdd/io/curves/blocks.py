@@ -34,7 +34,7 @@ def blocks_in(path: Path, lines: list[str], wanted: Mapping[str, str | None]) ->
     """Yield each table whose header names a strain and a stress."""
     block, units_at = None, -1
     for index, line in enumerate(lines):
-        cells = split_cells(line, block.separator) if block else []
+        cells: list[str] = split_cells(line, block.separator) if block else []
         is_data = sum(number_in(cell)[0] is not None for cell in cells) >= 2
         if index == units_at or not line.strip(' \t,;"'):
             continue
