@@ -65,6 +65,7 @@ nav:
       - extending.md
   - Studies:
       - analysis.md
+      - calibration.md
       - campaigns.md
       - command-line.md
       - files.md
@@ -91,6 +92,7 @@ nav:
       - reference/methods.md
       - reference/mechanisms.md
       - reference/analysis.md
+      - reference/calibration.md
       - reference/figures.md
       - reference/files.md
       - reference/base-classes.md

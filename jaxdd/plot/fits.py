@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxdd.api.calibration.fit import Calibration
+from jaxdd.api.calibration.fit import Calibration, with_error
 from jaxdd.plot.style import COLOURS, new_axes
 
 
@@ -45,9 +45,6 @@ def calibration(fit: Calibration, ax: Axes | None = None) -> Axes:
         ax.plot(middles, simulated.mean, color=own, label=f"fitted{which}")
     ax.locator_params(axis="x", nbins=5)
     ax.set(xlabel="total strain", ylabel="stress (MPa)")
-    lines = [
-        f"{name}: {'undetermined' if name in fit.undetermined else fit._worded(name)}"
-        for name in fit.values
-    ]
+    lines = [f"{name}: {with_error(fit, name)}" for name in fit.values]
     ax.legend(frameon=False, title="\n".join(lines), alignment="left", loc="best")
     return ax

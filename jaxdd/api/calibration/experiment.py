@@ -91,9 +91,10 @@ class Experiment:
 
     def _modulus(self) -> float:
         """Check the arguments of the run, and return the crystal's elastic slope in MPa."""
-        options = {"direction": DEFAULT_ONE, "prestress": None, "mobility": 1.0, "times": None}
-        options |= {"history": 2, "keep_positions": False, "area": None} | self._options
-        plan = plan_loading(self.crystal, self.protocol, self._method, **options)  # type: ignore[arg-type]
+        defaults = {"direction": DEFAULT_ONE, "prestress": None, "mobility": 1.0, "times": None}
+        defaults |= {"history": 2, "keep_positions": False, "area": None}
+        options: dict[str, Any] = defaults | self._options
+        plan = plan_loading(self.crystal, self.protocol, self._method, **options)
         return float(np.mean(plan.task.modulus)) * self._in_mpa
 
     def _run(self, crystal: Crystal, **options: Any) -> Evolution:

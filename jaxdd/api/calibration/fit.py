@@ -59,17 +59,21 @@ class Calibration:
         return {name: f"{value:g} {self.units[name]}" for name, value in self.values.items()}
 
     def __repr__(self) -> str:
-        width = max(map(len, self.values))
-        lines = [f"{name:{width}}  {self._worded(name)}" for name in self.values]
+        width, lines = max(map(len, self.values)), []
+        for name, text in self.quantities.items():
+            left = f" by these curves; left at {text}" if name in self.undetermined else ""
+            lines.append(f"{name:{width}}  {with_error(self, name)}{left}")
         lines.append(f"The fit is off by {self.misfit:.3g} MPa, after {self.runs} runs.")
         return "\n".join([*lines, *self.doubts])
 
-    def _worded(self, name: str) -> str:
-        value, error, unit = self.values[name], self.errors[name], self.units[name]
-        if name in self.undetermined:
-            return f"undetermined by these curves; left at {value:.4g} {unit}"
-        decimals = max(1 - int(np.floor(np.log10(max(error, 1e-3 * value)))), 0)
-        return f"{value:.{decimals}f} ± {error:.{decimals}f} {unit}"
+
+def with_error(fit: Calibration, name: str) -> str:
+    """Word a fitted parameter as "58.3 ± 2.5 MPa", or as "undetermined"."""
+    value, error = fit.values[name], fit.errors[name]
+    if name in fit.undetermined:
+        return "undetermined"
+    decimals = max(1 - int(np.floor(np.log10(max(error, 1e-3 * value)))), 0)
+    return f"{value:.{decimals}f} ± {error:.{decimals}f} {fit.units[name]}"
 
 
 def calibrate(
