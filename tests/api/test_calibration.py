@@ -43,7 +43,7 @@ def test_a_curve_is_averaged_over_its_intervals():
 def test_compression_may_be_counted_either_way(signs):
     curve = dd.MeasuredCurve(signs[0] * PLATEAU.strain, signs[1] * PLATEAU.stress)
     press = dd.Tension("2000 /s", to_strain=-0.004)
-    test = dd.Experiment(crystal(slip=[45]), press, curve, intervals=2)
+    test = dd.Experiment(crystal(slip_degrees=[45]), press, curve, intervals=2)
     assert_allclose(test.strains, [0, -0.002, -0.004])
     assert_allclose(test.measured, [[-26, -52]])
 
@@ -108,19 +108,20 @@ def test_a_fit_finds_the_strength_and_resumes(tmp_path, capsys):
     assert "undetermined by these curves; left at 150 MPa" in str(fit)
 
     run = dd.deform(crystal().replace(**fit.quantities), SHEAR)
-    assert_allclose(experiment().misfit(run), fit.misfit**2, rtol=1e-6)
+    # The misfit is nearly zero here, so its rounding is that of the stresses of about 50 MPa.
+    assert_allclose(experiment().misfit(run) ** 0.5, fit.misfit, atol=50e-6)
     measured, fitted = dd.plot.calibration(fit).lines[-2:]
     assert_allclose(np.mean((measured.get_ydata() - fitted.get_ydata()) ** 2), fit.misfit**2)
 
 
 @pytest.mark.slow
 def test_two_rates_give_the_drag():
-    viscous = crystal(dd.Material("26 GPa", 0.3, "0.25 nm", "1.5e-3 Pa·s"))
-    shears = SHEAR, dd.Shear("8000 /s", to_strain=0.004)
-    tests = [dd.Experiment(crystal(), shear, curves_of(viscous, shear)) for shear in shears]
-    fit = dd.calibrate(tests, {"drag": "1e-3 Pa·s"})
+    viscous = crystal(dd.Material("26 GPa", 0.3, "0.25 nm", "1e-2 Pa·s"), members=12)
+    shears = [dd.Shear(rate, to_strain=0.004) for rate in ("8000 /s", "30000 /s")]
+    tests = [dd.Experiment(crystal(members=12), each, curves_of(viscous, each)) for each in shears]
+    fit = dd.calibrate(tests, {"drag": "7e-3 Pa·s"})
     assert fit.units == {"drag": "Pa·s"}
-    assert abs(fit.values["drag"] - 1.5e-3) < 0.25 * fit.errors["drag"] < 2e-4
+    assert abs(fit.values["drag"] - 1e-2) < 0.25 * fit.errors["drag"] < 1e-3
 
 
 @pytest.mark.slow
