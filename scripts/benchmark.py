@@ -374,6 +374,18 @@ def crystals(options: argparse.Namespace) -> None:
             )
 
 
+def crystal_gradient(options: argparse.Namespace) -> None:
+    """A sheared crystal of 1 µm with the gradient by all its sources, against without; one core."""
+    for seed in range(4):
+        found = measure("crystal_gradient", seed=seed, rounds=3)
+        slope, plain = found["gradient"], found["run"]
+        print(
+            f"seed {seed}: {slope['run']:.2f} s against {plain['run']:.2f} s, "
+            f"{slope['run'] / plain['run']:.1f}×; first call {sum(slope.values()):.0f} s",
+            flush=True,
+        )
+
+
 def bodies(options: argparse.Namespace) -> None:
     """What surfaces and anisotropy add to the forces at N = 256, on one core."""
     for name, times in measure("bodies", n=256).items():
@@ -454,7 +466,7 @@ SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
     section.__name__: section
     for section in (
         *(forces, kernel, ewald, sizes, relax, medium, large, gradient, flow, dynamics, accuracy),
-        *(random_flows, crystals, bodies, layers, waits),
+        *(random_flows, crystals, crystal_gradient, bodies, layers, waits),
         *(ensemble, throughput, campaign, memory, command, methods, earlier, first_calls, padding),
     )
 }

@@ -536,5 +536,27 @@ def crystal(size: str, seeds: int, dt: str | None, by_numpy: bool, degrees: Any 
     }
 
 
+def crystal_gradient(seed: int, rounds: int) -> Any:
+    """The gradient is called first, so that its wait includes all that it must compile."""
+    import crystals
+
+    crystal = crystals.crystal_of("1 µm", seed=seed, own_dipole="holds")
+    sources, *others = crystal.mechanisms
+    strains = [crystals.STRAIN / 2, crystals.STRAIN]
+
+    def mean_stress(strength: Any, positions: Any) -> Any:
+        changed = sources.updated(strength=strength, width=1 / strength, positions=positions)
+        shear = dd.Shear(crystals.RATE, to_strain=crystals.STRAIN)
+        run = dd.deform(crystal.system, shear, mechanisms=[changed, *others])
+        return run.mean_stress(strains=strains)[0]
+
+    at = jax.device_put((sources.strength, sources.positions))
+    gradient = partial(jax.value_and_grad(mean_stress, argnums=(0, 1)), *at)
+    found = race({"gradient": gradient, "run": partial(mean_stress, *at)}, rounds)
+    if not all(np.isfinite(each).all() for each in gradient()[1]):
+        raise RuntimeError(f"The crystal of seed {seed} has no gradient.")
+    return found
+
+
 if __name__ == "__main__":
     print(json.dumps(globals()[sys.argv[1]](**json.loads(sys.argv[2]))))
