@@ -38,11 +38,11 @@ def replay(
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
 
     # A checkpoint inside the branch would store all that the step closes over, for every step.
-    @jax.checkpoint
+    @partial(jax.checkpoint, prevent_cse=False)
     def advance_if_due(state: Tree, numbered: tuple[Array, Any]) -> tuple[Tree, Any]:
         return only_if(numbered[0] < count, lambda: advance(state, *numbered), (state, blank))
 
-    @jax.checkpoint
+    @partial(jax.checkpoint, prevent_cse=False)
     def visit_block(carry: tuple[Tree, Any], start: Array) -> tuple[tuple[Tree, Any], None]:
         def newer(rows: Array, in_block: Array, earlier: Array) -> Array:
             is_reached = (rows >= start).reshape(-1, *[1] * (earlier.ndim - 1))

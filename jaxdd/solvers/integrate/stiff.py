@@ -1,8 +1,10 @@
 """Linearly implicit steps: a few stages that all solve with one matrix."""
 
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -76,20 +78,32 @@ class LinearlyImplicit(Integrator):
         solve = local.inverse(1 / (method.gamma * dt), self._solve_precision(flow))
         drift = dt * local.slopes * flow.drift(now.t, now.x)
 
-        # A loop, to compile the forces and the solve once.
-        def add_stage(last: _Stages, row: Array) -> tuple[_Stages, None]:
-            place, memory, (fraction, share, is_new) = row[:n], row[n : 2 * n], row[2 * n :]
+        # In reverse mode, working out the forces again is quicker than keeping their parts.
+        velocity_at = jax.checkpoint(flow.velocity, prevent_cse=False)
+
+        def with_stage(last: _Stages, row: Array) -> _Stages:
+            place, memory, share = row[:n], row[n : 2 * n], row[-2]
             stage = solve(last.velocity + dot(memory, last.stages) / dt + share * drift)
             stages = jnp.where(jnp.arange(n)[:, None] == last.done, stage[None], last.stages)
-            move, t = dot(place, stages), now.t + fraction * dt
-            t = t if t_end is None else jnp.where(last.done == n - 1, t_end, t)
-            velocity = lax.cond(
-                is_new > 0, lambda: flow.velocity(t, now.x + move), lambda: last.velocity
-            )
-            return _Stages(stages, move, velocity, last.done + 1), None
+            return _Stages(stages, dot(place, stages), last.velocity, last.done + 1)
 
-        first = _Stages(jnp.zeros((n, len(now.x)), dt.dtype), now.x, now.velocity, as_int32(0))
-        stages, move, velocity, _ = lax.scan(add_stage, first, jnp.asarray(table, dt.dtype))[0]
+        def with_stage_and_velocity(last: _Stages, row: Array) -> tuple[_Stages, None]:
+            found, t = with_stage(last, row), now.t + row[-3] * dt
+            t = t if t_end is None else jnp.where(found.done == n, t_end, t)
+            moved = partial(velocity_at, t, now.x + found.move)
+            if all(is_new_place[start:stop]):
+                return found._replace(velocity=moved()), None
+            return found._replace(
+                velocity=lax.cond(row[-1] > 0, moved, lambda: last.velocity)
+            ), None
+
+        # The stages that need forces are a loop, to compile those once.
+        start, stop = is_new_place.index(True), n - is_new_place[::-1].index(True)
+        rows = jnp.asarray(table, dt.dtype)
+        found = _Stages(jnp.zeros((n, len(now.x)), dt.dtype), now.x, now.velocity, as_int32(0))
+        found = reduce(with_stage, rows[:start], found)
+        found = lax.scan(with_stage_and_velocity, found, rows[start:stop])[0]
+        stages, move, velocity, _ = reduce(with_stage, rows[stop:], found)
         error = dot(errors, stages)
         if flow.seeks_rest and self.dt is None:
             # A step that jumps back across a saddle can be shorter than the error allowed.
