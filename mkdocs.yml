@@ -81,6 +81,8 @@ nav:
       - notebooks/smaller-is-stronger.md
       - notebooks/gradient-checks.md
       - notebooks/inverse-design.md
+      - notebooks/calibration.md
+      - notebooks/placing-obstacles.md
       - notebooks/paper-comparison.md
   - Reference:
       - Overview: reference.md
