@@ -133,11 +133,12 @@ def test_a_crystal_that_never_yields_determines_nothing():
 
 @pytest.mark.slow
 def test_a_fit_by_optax(tmp_path):
-    options = {"optimiser": optax.sgd(5e-4), "folder": tmp_path}
-    fit = dd.calibrate(experiment(), ["source_strength"], **options)
+    # The rate is one over the misfit's curvature, so a right gradient needs only a step or two.
+    options = {"optimiser": optax.sgd(2.8e-4), "folder": tmp_path, "max_iterations": 3}
+    fit = dd.calibrate(experiment(), {"source_strength": "55 MPa"}, **options)
     assert abs(fit.values["source_strength"] - 60) < 0.25 * fit.errors["source_strength"] < 2
     assert list(tmp_path.rglob("gradient.json"))
-    assert dd.calibrate(experiment(), ["source_strength"], **options).values == fit.values
+    assert dd.calibrate(experiment(), {"source_strength": "55 MPa"}, **options).values == fit.values
 
 
 def write_curves(curves):
