@@ -13,7 +13,7 @@ from jaxdd.base.surroundings import on_cpu, usable_devices
 from jaxdd.elasticity.cells.cell import Infinite
 from jaxdd.elasticity.cells.periodic import PeriodicX
 from jaxdd.execution.cores import available_cores
-from jaxdd.loading.protocols import Ramp
+from jaxdd.loading.timed import Ramp
 from jaxdd.model.random import default_side, random_ensemble, random_system
 from jaxdd.model.system import System
 from jaxdd.simulate.energy import forces, glide_forces

@@ -11,7 +11,7 @@ from jaxdd.api.load_plan import constant_load, plan_loading
 from jaxdd.api.load_protocol import DEFAULT_ONE, NO_STRESS
 from jaxdd.base.types import FilePath, Quantities, Quantity
 from jaxdd.execution.run import run
-from jaxdd.loading.protocols import Protocol
+from jaxdd.loading.protocol import Protocol
 from jaxdd.mechanisms.mechanism import MechanismList
 from jaxdd.mechanisms.stress_field import StressField
 from jaxdd.model.system import System

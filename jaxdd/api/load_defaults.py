@@ -9,7 +9,9 @@ import numpy as np
 from jaxdd.base.trees import is_traced
 from jaxdd.base.warning import warn_user
 from jaxdd.loading.legs import RampTo
-from jaxdd.loading.protocols import Protocol, Ramp, Steps, longest_step_of
+from jaxdd.loading.protocol import Protocol, longest_step_of
+from jaxdd.loading.quasi_static import Steps
+from jaxdd.loading.timed import Ramp
 
 
 class DefaultInt(int):

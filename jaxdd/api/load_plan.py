@@ -24,13 +24,9 @@ from jaxdd.base.trees import is_traced
 from jaxdd.base.warning import warn_user
 from jaxdd.execution.plan import Plan
 from jaxdd.loading.legs import Leg, Legs, legs_of
-from jaxdd.loading.protocols import (
-    Protocol,
-    TimedProtocol,
-    bound_protocol,
-    constant_stress,
-)
+from jaxdd.loading.protocol import Protocol, bound_protocol
 from jaxdd.loading.segments import Start
+from jaxdd.loading.timed import TimedProtocol, constant_stress
 from jaxdd.loading.uniform import stress_tensor, work_of_load
 from jaxdd.mechanisms.binding import bind
 from jaxdd.mechanisms.mobility import Noise

@@ -10,7 +10,8 @@ from jaxdd.base.quantities import built
 from jaxdd.base.trees import is_traced
 from jaxdd.elasticity.material import Material, elastic_modulus, plane_strain_modulus
 from jaxdd.loading.legs import Leg, Legs, legs_of
-from jaxdd.loading.protocols import Protocol, Spring, StressFunction, TimedProtocol
+from jaxdd.loading.protocol import Protocol
+from jaxdd.loading.timed import Spring, StressFunction, TimedProtocol
 from jaxdd.loading.uniform import stress_tensor
 from jaxdd.mechanisms.stress_field import StressField
 from jaxdd.model.system import System

@@ -4,7 +4,8 @@ import numpy as np
 
 from jaxdd.base.trees import is_traced
 from jaxdd.loading.legs import legs_of
-from jaxdd.loading.protocols import Protocol, QuasiStatic, Steps
+from jaxdd.loading.protocol import Protocol
+from jaxdd.loading.quasi_static import QuasiStatic, Steps
 from jaxdd.mechanisms.binding import check_timeless
 from jaxdd.mechanisms.roles import Mechanisms, Roles
 from jaxdd.simulate.run import Stepper

@@ -12,7 +12,8 @@ from jaxdd.base.checks import one_of
 from jaxdd.elasticity.cells.cell import Infinite
 from jaxdd.elasticity.cells.image_sum import ImageSum
 from jaxdd.elasticity.cells.periodic import PeriodicX
-from jaxdd.loading.protocols import HastySteps, Ramp
+from jaxdd.loading.quasi_static import HastySteps
+from jaxdd.loading.timed import Ramp
 from jaxdd.model.random import random_ensemble
 from jaxdd.model.system import System
 from jaxdd.results.evolution import Evolution

@@ -127,7 +127,7 @@ def deform(
     from jaxdd.api.relax import plan_relaxation
     from jaxdd.cli.execute import Execution
     from jaxdd.cli.parsing import parse_stress
-    from jaxdd.loading.protocols import TimedProtocol
+    from jaxdd.loading.timed import TimedProtocol
     from jaxdd.mechanisms.bending import Bending
     from jaxdd.mechanisms.binding import timeless
 

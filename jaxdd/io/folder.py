@@ -19,7 +19,8 @@ from jaxdd.io.formats.catalogue import SPREADSHEETS, name_by_ending
 from jaxdd.io.frame import Frame
 from jaxdd.io.notes import Note, listed
 from jaxdd.io.reading import Reading, padded
-from jaxdd.model.system import WITH_UNITS, System
+from jaxdd.model.system import System
+from jaxdd.model.units import WITH_UNITS
 
 _NO_DATA = (".png", ".pdf", ".md", ".toml", ".json", ".log", ".py", ".ipynb")
 _MOST_SEARCHED = 20  # how many files are checked for another program's format

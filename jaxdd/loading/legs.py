@@ -6,7 +6,8 @@ from typing import Any, ClassVar, Self
 
 from jaxdd.base.checks import finite, one_of, positive
 from jaxdd.base.types import Quantities
-from jaxdd.loading.protocols import Protocol, TimedProtocol
+from jaxdd.loading.protocol import Protocol
+from jaxdd.loading.timed import TimedProtocol
 
 
 class Leg(TimedProtocol):

@@ -12,8 +12,9 @@ from jaxdd.base.checks import conformed
 from jaxdd.base.ladder import rounded_up
 from jaxdd.base.trees import numpy_for, take
 from jaxdd.loading.legs import Leg, Legs, RampTo, legs_of
-from jaxdd.loading.protocols import Protocol, Ramp, Spring, schedule_of
+from jaxdd.loading.protocol import Protocol, schedule_of
 from jaxdd.loading.schedule import Schedule
+from jaxdd.loading.timed import Ramp, Spring
 
 _FEWEST_IN_A_PROGRAM = 8  # legs, so that most tests share their compiled code
 

@@ -17,7 +17,8 @@ from jaxdd.mechanisms.plane_ends import Outlet
 from jaxdd.mechanisms.roles import Mechanisms, Roles, without
 from jaxdd.mechanisms.sites import warn_if_ambiguous
 from jaxdd.mechanisms.stress_field import unmarked
-from jaxdd.model.system import System, check_elasticity, named_numbers
+from jaxdd.model.arguments import named_numbers
+from jaxdd.model.system import System, check_elasticity
 
 
 def listed(mechanisms: Any, system: System) -> list[Any]:

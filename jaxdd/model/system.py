@@ -8,31 +8,41 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdd.base.checks import on_device, per_member, positive, real_array
+from jaxdd.base.checks import on_device, per_member, positive
 from jaxdd.base.host import beside_its_data
 from jaxdd.base.parts import bound, describe, overrides
 from jaxdd.base.quantities import (
-    ConvertedPart,
     WithUnits,
     built,
     check_plain_number,
     is_quantity,
     plain,
-    si_number,
-    size_in_si,
 )
 from jaxdd.base.trees import Frozen, is_traced, take
 from jaxdd.base.types import Index, Numbers, Quantities
-from jaxdd.base.warning import warn_user
 from jaxdd.elasticity.cells.cell import Cell, Infinite, check_cell, periodic_axes
 from jaxdd.elasticity.cells.surface import check_inside
 from jaxdd.elasticity.material import Material, material_of, stored_material
 from jaxdd.elasticity.media.isotropic import DEFAULT_MEDIUM
 from jaxdd.elasticity.media.medium import Medium, check_medium
+from jaxdd.model.arguments import (
+    UNKNOWN_RATIO,
+    checked_glide,
+    checked_pinned,
+    checked_poisson_ratio,
+    checked_vectors,
+    named_numbers,
+)
+from jaxdd.model.units import (
+    WITH_UNITS,
+    check_burgers_length,
+    given_with_units,
+    medium_as_given,
+    warn_of_rescaling,
+    with_units_of,
+)
 
 DEFAULT_CORE = 0.1
-_UNKNOWN_RATIO = -1.0  # no stable solid has it
-WITH_UNITS = "given_with_units"  # in a system's origin: the arguments that were quantities
 
 
 class System(Frozen):
@@ -104,7 +114,10 @@ class System(Frozen):
             plain(name, value, "b", material)
             for name, value in (("positions", positions), ("burgers", burgers), ("core", core))
         )
-        positions, burgers = _vectors("positions", positions), _vectors("burgers", burgers)
+        positions, burgers = (
+            checked_vectors("positions", positions),
+            checked_vectors("burgers", burgers),
+        )
         members = positions.shape[:-2]
         single = positions.dtype == np.float32
         dtype = np.dtype(np.float32) if single else jnp.result_type(float)
@@ -124,13 +137,15 @@ class System(Frozen):
             "cell": bound(cell, members, dtype),
             "medium": bound(medium, members, dtype),
             "core": stored("core", positive("core", core, per_member=True)),
-            "_pinned": stored("pinned", _flags(pinned, rows[0]), rows[:1]),
-            "glide": None if glide is None else stored("glide", _directions(glide), rows),
+            "_pinned": stored("pinned", checked_pinned(pinned, rows[0]), rows[:1]),
+            "glide": None if glide is None else stored("glide", checked_glide(glide), rows),
             "values": {
                 name: stored(f"values[{name!r}]", numbers, rows[:1])
                 for name, numbers in named_numbers(values).items()
             },
-            "_poisson_ratio": stored("poisson_ratio", _poisson_ratio(poisson_ratio, material)),
+            "_poisson_ratio": stored(
+                "poisson_ratio", checked_poisson_ratio(poisson_ratio, material)
+            ),
         }
         is_real = (fields["burgers"] != 0).any(axis=-1)
         check_inside(fields["cell"], fields["core"], "positions", fields["positions"], is_real)
@@ -151,8 +166,8 @@ class System(Frozen):
         """Poisson's ratio, or None if it is not known. Inside `jit`, an unknown one is NaN."""
         ratio = self._poisson_ratio
         if is_traced(ratio):
-            return jnp.where(ratio == _UNKNOWN_RATIO, jnp.nan, ratio)
-        return None if np.any(np.asarray(ratio) == _UNKNOWN_RATIO) else ratio
+            return jnp.where(ratio == UNKNOWN_RATIO, jnp.nan, ratio)
+        return None if np.any(np.asarray(ratio) == UNKNOWN_RATIO) else ratio
 
     @property
     @beside_its_data
@@ -193,20 +208,20 @@ class System(Frozen):
         )
         kept.setdefault("pinned", None if unpinned else self._pinned)
         kept = {"glide": self.glide, "values": self.values} | kept
-        with_units = [name for name in _given_with_units(self) if name not in changes]
+        with_units = [name for name in given_with_units(self) if name not in changes]
         if "medium" not in changes and kept["material"] is not None:
             kept["medium"] = medium_as_given(self)
         if self.material is None and kept["material"] is None:
             kept.setdefault("poisson_ratio", _own_ratio(self, np.shape(kept["positions"])[:-2]))
         changed = type(self)(**kept)
         if lengths := [name for name in with_units if name != "medium"]:
-            _warn_of_rescaling(lengths, "b", self.material, changed.material)
+            warn_of_rescaling(lengths, "b", self.material, changed.material)
         frame = {key: value for key, value in (self._origin or {}).items() if key == "frame"}
         if frame and changes.get("material") is not None:
-            _check_burgers_length(frame["frame"], material_of(changes["material"]))
+            check_burgers_length(frame["frame"], material_of(changes["material"]))
         origin = frame | dict(changed._origin or {})
         if with_units and changed.material is not None:
-            origin[WITH_UNITS] = sorted({*with_units, *_given_with_units(changed)})
+            origin[WITH_UNITS] = sorted({*with_units, *given_with_units(changed)})
         return changed._with(_origin=origin or None)
 
     @beside_its_data
@@ -229,61 +244,6 @@ class System(Frozen):
             size = f"{self.members} members of {size}"
         medium = "" if self.medium._is_isotropic else f", medium={self.medium}"
         return f"System({size}, cell={self.cell}, core={describe(self.core)}{medium})"
-
-
-def with_units_of(source: System, system: Any) -> Any:
-    """Give `system` the units of `source`, but not its seed or file, which no longer fit."""
-    origin = source._origin or {}
-    units = {key: origin[key] for key in ("frame", "material", WITH_UNITS) if key in origin}
-    return system._with(_origin=units) if units else system
-
-
-def _check_burgers_length(frame: Mapping[str, Any], material: Material) -> None:
-    """Raise if the material's Burgers length differs from that of the system's file."""
-    own = f"{frame.get('b', 1.0)} {frame.get('unit')}"
-    if frame.get("is_guessed") or not own.endswith(("m", "Å")):
-        return
-    if abs(si_number("The file's b", own, "b") / material.burgers_length - 1) > 0.01:
-        raise ValueError(
-            f"The system's file has b = {own}, but the material has {material.burgers_length:g} m; "
-            "give the material that burgers_length."
-        )
-
-
-def _given_with_units(system: System) -> list[str]:
-    names = (system._origin or {}).get(WITH_UNITS)
-    return names if isinstance(names, list) and system.material is not None else []
-
-
-def medium_as_given(system: System) -> Any:
-    """Return the medium for building another system, in physical units if it was given so."""
-    if "medium" in _given_with_units(system):
-        return ConvertedPart(system.medium, system.material)
-    return system.medium
-
-
-def _warn_of_rescaling(names: list[str], label: str, old: Any, new: Material | None) -> None:
-    """Warn that arguments which had physical units keep their plain numbers in a new material."""
-    ratio = 1 if new is None else size_in_si(label, new) / size_in_si(label, old)
-    if abs(ratio - 1) > 1e-9:
-        warn_user(
-            f"The system was given its {' and '.join(names)} in physical units. Their numbers in "
-            f"{label} stay, but the new material makes {label} {ratio:.4g} times as large. To keep "
-            "the physical size, build the system with that material."
-        )
-
-
-def with_material(system: System, material: Any, *, keep_numbers: bool = False) -> System:
-    """Give a system another material, and keep all of its origin.
-
-    The system of a result must `keep_numbers`, or its medium would not fit the other arrays.
-    """
-    changed = system.replace(material=material)
-    if keep_numbers and "medium" in _given_with_units(system):
-        _warn_of_rescaling(["elastic constants"], "D", system.material, changed.material)
-    origin = {**(system._origin or {}), **(changed._origin or {})}
-    medium = system.medium if keep_numbers else changed.medium
-    return system._with(medium=medium, _poisson_ratio=changed._poisson_ratio, _origin=origin)
 
 
 def count_members(tree: Frozen, members: int | None) -> int:
@@ -354,68 +314,6 @@ def orientations(burgers: Any) -> Any:
     # The line between the two signs lies at an angle that no lattice is likely to have.
     xp = np if isinstance(burgers, np.ndarray) else jnp
     return xp.sign(burgers[..., 0] + 0.0123 * burgers[..., 1])
-
-
-def _vectors(name: str, value: Any) -> Any:
-    array = real_array(name, value)
-    if array.shape == (0,):
-        array = array.reshape(0, 2)
-    if array.ndim not in (2, 3) or array.shape[-1] != 2:
-        raise ValueError(
-            f"{name} must have shape (N, 2) or (members, N, 2), but has {array.shape}."
-        )
-    if array.ndim == 3 and len(array) == 0:
-        raise ValueError(f"{name} has no members; an ensemble needs at least one.")
-    # A bad member of an ensemble gets a status instead, so that it costs the others nothing.
-    if array.ndim == 2 and not is_traced(array) and not np.isfinite(array).all():
-        row = int(np.argmin(np.isfinite(array).all(axis=1)))
-        raise ValueError(f"{name} must be finite, but row {row} is {array[row].tolist()}.")
-    return array
-
-
-def _flags(pinned: Any, n: int) -> Any:
-    if pinned is None:
-        return np.zeros(n, bool)
-    flags = real_array("pinned", pinned)
-    if not is_traced(flags) and not np.isin(flags, (0, 1)).all():
-        raise ValueError("pinned must hold True or False for each dislocation, not row numbers.")
-    return jax.lax.stop_gradient(flags) if is_traced(flags) else flags
-
-
-def _directions(glide: Any) -> Any:
-    directions = real_array("glide", glide)
-    if not is_traced(directions) and not np.isfinite(directions).all():
-        raise ValueError("glide must be finite, but holds NaN or infinity.")
-    return directions
-
-
-def named_numbers(values: Any) -> dict[str, Any]:
-    """Check the names and the numbers of a system's `values`."""
-    if values is None:
-        return {}
-    if not isinstance(values, Mapping):
-        raise TypeError(f"values must be a dictionary of names and numbers, not {values!r:.60}.")
-    for name in values:
-        # The name becomes that of a variable in a file.
-        if not (isinstance(name, str) and name.isascii() and name.isidentifier()):
-            raise ValueError(f"A name in values must be a word such as 'age', but is {name!r:.60}.")
-    return {name: real_array(f"values[{name!r}]", values[name]) for name in sorted(values)}
-
-
-def _poisson_ratio(given: Any, material: Material | None) -> Any:
-    if given is None:
-        return _UNKNOWN_RATIO if material is None else material.poisson_ratio
-    ratio = real_array("poisson_ratio", given)
-    if is_traced(ratio):
-        return jnp.where(jnp.isnan(ratio), _UNKNOWN_RATIO, ratio)
-    if not np.all((ratio > -1) & (ratio <= 0.5)):
-        raise ValueError(f"poisson_ratio must lie between −1 and 0.5, but is {describe(ratio)}.")
-    if material is not None and not np.allclose(ratio, material.poisson_ratio, rtol=1e-6):
-        raise ValueError(
-            f"poisson_ratio is {describe(ratio)}, but the material has {material.poisson_ratio}; "
-            "give only one of them."
-        )
-    return ratio
 
 
 def _own_ratio(system: System, members: tuple[int, ...]) -> Any:

@@ -11,15 +11,10 @@ from jaxdd.base.derivatives import all_differentiable_if, without_derivative
 from jaxdd.base.ladder import growing_size
 from jaxdd.base.trees import is_traced, resized
 from jaxdd.loading.legs import Legs, legs_of
-from jaxdd.loading.protocols import (
-    Protocol,
-    QuasiStatic,
-    Spring,
-    TimedProtocol,
-    schedule_of,
-    settings_of,
-)
+from jaxdd.loading.protocol import Protocol, schedule_of, settings_of
+from jaxdd.loading.quasi_static import QuasiStatic
 from jaxdd.loading.segments import LoadSegment, Start, load_path_of
+from jaxdd.loading.timed import Spring, TimedProtocol
 from jaxdd.mechanisms.bookkeeping import (
     event_limits,
     growing_logs,
