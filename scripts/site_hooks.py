@@ -22,7 +22,10 @@ UNIMPORTED = {
         *("analysis.avalanches.Avalanches", "analysis.power_law.PowerLawFit"),
         *("analysis.modes.Modes", "analysis.modes.Stability", "analysis.check.ForceCheck"),
         *("analysis.fields.DensityMap", "analysis.correlation.Correlation"),
+        *("analysis.estimates.Estimate", "analysis.sensitivity.Sensitivity"),
+        "api.gradient_check.GradientCheck",
     ],
+    "Calibration": ["api.calibration.fit.Calibration"],
     "Base classes": ["solvers.problem.Problem", "solvers.problem.Point"],
     "Types": [
         *(f"base.types.{name}" for name in ("Number", "Numbers", "Quantity", "Quantities")),

@@ -29,7 +29,7 @@ class Painter:
     def begin(self, result: Any, members: int | None) -> None:
         import jax
 
-        from jaxdd.model.units import with_units_of
+        from jaxdd.model.system import with_units_of
 
         on_host = jax.device_get(result)
         self._request = on_host._with(system=with_units_of(result.system, on_host.system)), members

@@ -14,7 +14,7 @@ from jaxdd.execution.dispatch import run_in_memory
 from jaxdd.execution.limits import members_at_once, require_room_for_results
 from jaxdd.execution.plan import Plan
 from jaxdd.execution.traced import run_traced
-from jaxdd.model.units import with_units_of
+from jaxdd.model.system import with_units_of
 from jaxdd.results.outcome import with_trimmed_logs
 
 _collected: ContextVar[list[Any] | None] = ContextVar("collected", default=None)

@@ -18,8 +18,7 @@ from jaxdd.io.custom import is_custom
 from jaxdd.io.frame import Frame, frame_of
 from jaxdd.io.notes import Note, convention
 from jaxdd.io.units import BURGERS, can_convert, ratio, tidy
-from jaxdd.model.system import DEFAULT_CORE, System
-from jaxdd.model.units import medium_as_given
+from jaxdd.model.system import DEFAULT_CORE, System, medium_as_given
 
 
 @dataclass(frozen=True)

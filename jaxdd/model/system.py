@@ -12,6 +12,7 @@ from jaxdd.base.checks import on_device, per_member, positive
 from jaxdd.base.host import beside_its_data
 from jaxdd.base.parts import bound, describe, overrides
 from jaxdd.base.quantities import (
+    ConvertedPart,
     WithUnits,
     built,
     check_plain_number,
@@ -37,9 +38,8 @@ from jaxdd.model.units import (
     WITH_UNITS,
     check_burgers_length,
     given_with_units,
-    medium_as_given,
+    units_in,
     warn_of_rescaling,
-    with_units_of,
 )
 
 DEFAULT_CORE = 0.1
@@ -208,7 +208,7 @@ class System(Frozen):
         )
         kept.setdefault("pinned", None if unpinned else self._pinned)
         kept = {"glide": self.glide, "values": self.values} | kept
-        with_units = [name for name in given_with_units(self) if name not in changes]
+        with_units = [name for name in given_with_units(self._origin) if name not in changes]
         if "medium" not in changes and kept["material"] is not None:
             kept["medium"] = medium_as_given(self)
         if self.material is None and kept["material"] is None:
@@ -221,7 +221,7 @@ class System(Frozen):
             check_burgers_length(frame["frame"], material_of(changes["material"]))
         origin = frame | dict(changed._origin or {})
         if with_units and changed.material is not None:
-            origin[WITH_UNITS] = sorted({*with_units, *given_with_units(changed)})
+            origin[WITH_UNITS] = sorted({*with_units, *given_with_units(changed._origin)})
         return changed._with(_origin=origin or None)
 
     @beside_its_data
@@ -244,6 +244,32 @@ class System(Frozen):
             size = f"{self.members} members of {size}"
         medium = "" if self.medium._is_isotropic else f", medium={self.medium}"
         return f"System({size}, cell={self.cell}, core={describe(self.core)}{medium})"
+
+
+def with_units_of(source: System, system: Any) -> Any:
+    """Give `system` the units of `source`, but not its seed or file, which no longer fit."""
+    units = units_in(source._origin)
+    return system._with(_origin=units) if units else system
+
+
+def medium_as_given(system: System) -> Any:
+    """Return the medium for building another system, in physical units if it was given so."""
+    if "medium" in given_with_units(system._origin):
+        return ConvertedPart(system.medium, system.material)
+    return system.medium
+
+
+def with_material(system: System, material: Any, *, keep_numbers: bool = False) -> System:
+    """Give a system another material, and keep all of its origin.
+
+    The system of a result must `keep_numbers`, or its medium would not fit the other arrays.
+    """
+    changed = system.replace(material=material)
+    if keep_numbers and "medium" in given_with_units(system._origin):
+        warn_of_rescaling(["elastic constants"], "D", system.material, changed.material)
+    origin = {**(system._origin or {}), **(changed._origin or {})}
+    medium = system.medium if keep_numbers else changed.medium
+    return system._with(medium=medium, _poisson_ratio=changed._poisson_ratio, _origin=origin)
 
 
 def count_members(tree: Frozen, members: int | None) -> int:

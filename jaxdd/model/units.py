@@ -1,27 +1,16 @@
-"""How a system keeps its material and physical units when it is copied or changed."""
+"""The physical units in a system's origin, and their checks when its material changes."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jaxdd.base.quantities import (
-    ConvertedPart,
     si_number,
     size_in_si,
 )
 from jaxdd.base.warning import warn_user
 from jaxdd.elasticity.material import Material
 
-if TYPE_CHECKING:
-    from jaxdd.model.system import System
-
 WITH_UNITS = "given_with_units"  # in a system's origin: the arguments that were quantities
-
-
-def with_units_of(source: "System", system: Any) -> Any:
-    """Give `system` the units of `source`, but not its seed or file, which no longer fit."""
-    origin = source._origin or {}
-    units = {key: origin[key] for key in ("frame", "material", WITH_UNITS) if key in origin}
-    return system._with(_origin=units) if units else system
 
 
 def check_burgers_length(frame: Mapping[str, Any], material: Material) -> None:
@@ -36,17 +25,16 @@ def check_burgers_length(frame: Mapping[str, Any], material: Material) -> None:
         )
 
 
-def given_with_units(system: "System") -> list[str]:
-    """Return the names of the arguments that the system was given as quantities."""
-    names = (system._origin or {}).get(WITH_UNITS)
-    return names if isinstance(names, list) and system.material is not None else []
+def units_in(origin: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Return the entries of a system's origin that give its units."""
+    return {k: v for k, v in (origin or {}).items() if k in ("frame", "material", WITH_UNITS)}
 
 
-def medium_as_given(system: "System") -> Any:
-    """Return the medium for building another system, in physical units if it was given so."""
-    if "medium" in given_with_units(system):
-        return ConvertedPart(system.medium, system.material)
-    return system.medium
+def given_with_units(origin: Mapping[str, Any] | None) -> list[str]:
+    """Return the names of the arguments that a system was given as quantities."""
+    units = units_in(origin)
+    names = units.get(WITH_UNITS)
+    return names if isinstance(names, list) and units.get("material") is not None else []
 
 
 def warn_of_rescaling(names: list[str], label: str, old: Any, new: Material | None) -> None:
@@ -58,16 +46,3 @@ def warn_of_rescaling(names: list[str], label: str, old: Any, new: Material | No
             f"{label} stay, but the new material makes {label} {ratio:.4g} times as large. To keep "
             "the physical size, build the system with that material."
         )
-
-
-def with_material(system: "System", material: Any, *, keep_numbers: bool = False) -> "System":
-    """Give a system another material, and keep all of its origin.
-
-    The system of a result must `keep_numbers`, or its medium would not fit the other arrays.
-    """
-    changed = system.replace(material=material)
-    if keep_numbers and "medium" in given_with_units(system):
-        warn_of_rescaling(["elastic constants"], "D", system.material, changed.material)
-    origin = {**(system._origin or {}), **(changed._origin or {})}
-    medium = system.medium if keep_numbers else changed.medium
-    return system._with(medium=medium, _poisson_ratio=changed._poisson_ratio, _origin=origin)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxdd.model.units import with_units_of
+from jaxdd.model.system import with_units_of
 from jaxdd.plot.curves import convergence, stress_strain
 from jaxdd.plot.states import configuration, escapes_in
 from jaxdd.plot.style import COLOURS, unit_of

@@ -15,8 +15,7 @@ from jaxdd.base.trees import is_traced, numpy_for
 from jaxdd.base.types import Floats, Quantities
 from jaxdd.base.warning import warn_user
 from jaxdd.elasticity.material import elastic_modulus
-from jaxdd.model.system import System
-from jaxdd.model.units import with_material
+from jaxdd.model.system import System, with_material
 from jaxdd.results.integrals import Curves, means_between, stress_at_offset, work_along
 from jaxdd.results.logs import Events, Reactions
 from jaxdd.results.outcome import Outcome

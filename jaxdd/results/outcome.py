@@ -13,8 +13,7 @@ from jaxdd.base.host import beside_its_data
 from jaxdd.base.trees import Frozen, is_traced, numpy_for
 from jaxdd.base.types import Index
 from jaxdd.mechanisms.mechanism import Mechanism
-from jaxdd.model.system import System, count_members, pick_members
-from jaxdd.model.units import with_units_of
+from jaxdd.model.system import System, count_members, pick_members, with_units_of
 from jaxdd.results.logs import trimmed
 from jaxdd.results.report import Fact, as_html, as_line, counted, system_in_words
 from jaxdd.results.status import for_people, has_yielded, in_words
