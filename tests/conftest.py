@@ -12,6 +12,9 @@ import pytest
 from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Without Python's tracebacks in them, programs compile a tenth faster. Subprocesses read this too.
+_frames = os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+jax.config.update("jax_traceback_in_locations_limit", int(_frames))
 # Workers and subprocesses of one test run compile each program once between them.
 if "JAXDD_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jaxdd-tests-")

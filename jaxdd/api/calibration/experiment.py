@@ -118,9 +118,9 @@ class Experiment:
 
         Examples:
             >>> crystal = dd.Crystal("aluminium", "0.4 µm", members=4)
-            >>> curve = dd.MeasuredCurve([0, 0.002, 0.004], [0, 50, 54])
+            >>> curve = dd.MeasuredCurve([0, 0.0011, 0.004], [0, 29, 33])
             >>> test = dd.Experiment(crystal, dd.Shear("2000 /s", to_strain=0.004), curve)
-            >>> print(test.misfit(dd.deform(crystal, test.protocol)) < 100)
+            >>> print(test.misfit(dd.deform(crystal, test.protocol)) ** 0.5 < 5)  # MPa
             True
         """
         means = self._means(run).reshape(-1, len(self.strains) - 1).mean(axis=0)
