@@ -1,7 +1,9 @@
 """`jax.jit` with the options that suit our loops on CPUs."""
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache, wraps
 from typing import Any
 
@@ -48,12 +50,25 @@ def _known(name: str, value: Any) -> bool:
     return True
 
 
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Pause Python's collector. Tracing makes millions of objects, and few of them are garbage."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def kept_program(function: Callable[..., Any]) -> Callable[..., Any]:
     """Rename a function for `jax.jit`, so that its compiled program is kept between processes."""
 
     @wraps(function)
     def renamed(*arguments: Any) -> Any:
-        return function(*arguments)
+        with _without_garbage_collection():
+            return function(*arguments)
 
     renamed.__name__ = PREFIX + function.__name__.lstrip("_")
     return renamed
