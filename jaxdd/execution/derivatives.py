@@ -109,12 +109,14 @@ def _by_member(carry: Callable[..., Any], task: Any, found: Any, given: Variatio
         def of_member(member: int) -> Any:
             return jax.device_get(run_within(contexts, partial(carry, *take(on_host, member))))
 
-        first = of_member(0)  # alone, so that it is compiled once
         threads = ThreadPoolExecutor(available_cores())
         try:
+            # The first goes alone, so that the program is compiled once. It too needs a new thread:
+            # in this one, JAX's backward pass has set a context that makes it another program.
+            first = threads.submit(of_member, 0).result()
             others = list(threads.map(of_member, range(1, members)))
         finally:
-            threads.shutdown(cancel_futures=True)
+            threads.shutdown(wait=False, cancel_futures=True)
     return _warned(*jax.device_put(stack([first, *others])))
 
 

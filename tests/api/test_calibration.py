@@ -133,12 +133,15 @@ def test_a_crystal_that_never_yields_determines_nothing():
 
 @pytest.mark.slow
 def test_a_fit_by_optax(tmp_path):
-    # The rate is one over the misfit's curvature, so a right gradient needs only a step or two.
-    options = {"optimiser": optax.sgd(2.8e-4), "folder": tmp_path, "max_iterations": 3}
-    fit = dd.calibrate(experiment(), {"source_strength": "55 MPa"}, **options)
+    start = crystal(obstacle_density=0, source_strength="55 MPa")
+    test = dd.Experiment(start, SHEAR, curves_of(start.replace(source_strength="60 MPa")))
+    # With one over the misfit's curvature as its rate, a right gradient needs only a step or two.
+    curvature = 2 * float(test.misfit(dd.deform(start, SHEAR))) / np.log(55 / 60) ** 2
+    options = {"optimiser": optax.sgd(1 / curvature), "folder": tmp_path, "max_iterations": 3}
+    fit = dd.calibrate(test, ["source_strength"], **options)
     assert abs(fit.values["source_strength"] - 60) < 0.25 * fit.errors["source_strength"] < 2
     assert list(tmp_path.rglob("gradient.json"))
-    assert dd.calibrate(experiment(), {"source_strength": "55 MPa"}, **options).values == fit.values
+    assert dd.calibrate(test, ["source_strength"], **options).values == fit.values
 
 
 def write_curves(curves):

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from systems import SLOTS, dipole, random
 
 import jaxdd as dd
+from jaxdd.execution import derivatives
 
 OPEN = dd.Infinite()
 # A run's derivative knows nothing of the cell, so the kinds of run share the cells between them.
@@ -78,6 +79,16 @@ def test_a_failed_member_can_be_masked_and_what_has_no_derivative_is_nan():
 
     for jacobian in jax.jacrev, jax.jacfwd:
         assert_allclose(jax.jit(jacobian(losses))(0.0), [2 * (4 + 9), np.nan, np.nan], rtol=1e-7)
+
+
+@slow
+def test_the_members_of_an_ensemble_share_one_program_of_the_derivative(monkeypatch):
+    traces, rebuilt = [], derivatives._rebuilt
+    monkeypatch.setattr(derivatives, "_rebuilt", lambda *given: traces.append(1) or rebuilt(*given))
+    ensemble = dd.System([[[h, h], [0, 0]] for h in (2.0, 3.0, 4.0)], [[1, 0], [-1, 0]], core=1e-4)
+    slope = jax.grad(lambda stress: relaxed_width(stress, ensemble, tol=1e-13).sum())(0.0)
+    assert_allclose(slope, 2 * (4 + 9 + 16), rtol=1e-7)
+    assert len(traces) == 1
 
 
 @slow
