@@ -7,6 +7,7 @@ Compilation is reported apart. On a machine with a GPU, JAX uses it.
 """
 
 import argparse
+import importlib.util
 import json
 import os
 import platform
@@ -462,11 +463,26 @@ def padding(options: argparse.Namespace) -> None:
         print(f"N = {n}:", ", ".join(f"{name} {ratio - 1:+.0%}" for name, ratio in found.items()))
 
 
+def gpu(options: argparse.Namespace) -> None:
+    """What XLA makes of the default relaxation for an A100. These are counts, and need no GPU."""
+    if not importlib.util.find_spec("jax_cuda12_plugin"):
+        return print("skipped; docs/performance.md says what to install")
+    quiet = {"JAX_PLATFORMS": "cpu", "TF_CPP_MIN_LOG_LEVEL": "2"}
+    for n in 100, 1000:
+        found = measure("gpu_counts", cores=2, variables=quiet, n=n)
+        print(f"N = {n}: {found['lanes']} lanes, {found['memory'] / 1e6:.0f} MB of working memory")
+        for step in "plain", "worst":
+            kernels, waits, written = found[step].values()
+            print(
+                f"  {step} step: {kernels} kernels, {waits} waits, {written / 1e6:.0f} MB written"
+            )
+
+
 SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
     section.__name__: section
     for section in (
         *(forces, kernel, ewald, sizes, relax, medium, large, gradient, flow, dynamics, accuracy),
-        *(random_flows, crystals, crystal_gradient, bodies, layers, waits),
+        *(random_flows, crystals, crystal_gradient, bodies, layers, waits, gpu),
         *(ensemble, throughput, campaign, memory, command, methods, earlier, first_calls, padding),
     )
 }

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from contextvars import ContextVar
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,37 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdd.base.surroundings import on_cpu
-from jaxdd.base.trees import Tree, select, take
+from jaxdd.base.trees import Tree, take
 
 _BRANCHING = 32
+Log = TypeVar("Log")
 
-# Whether this member uses the result of the code that is being traced.
-_is_needed: ContextVar[Any] = ContextVar("is_needed", default=None)
+
+class _Need:
+    """Whether this member uses the result of the code that is being traced.
+
+    It also notes which arrays `when` has made meanwhile, and from what. In a member that is not
+    needed they still equal those, so selecting them again would only copy them.
+    """
+
+    def __init__(self, flag: Array) -> None:
+        self.flag = flag
+        self._made_from: dict[int, tuple[Any, Any]] = {}  # holding each array keeps its id unique
+
+    def note(self, made: Tree, source: Tree) -> None:
+        for new, old in zip(jax.tree.leaves(made), jax.tree.leaves(source), strict=True):
+            if new is not old:
+                self._made_from[id(new)] = new, old
+
+    def select(self, new: Any, old: Any) -> Any:
+        """Return the array that is `new` in the members that are needed, and else `old`."""
+        source = new
+        while source is not old and id(source) in self._made_from:
+            source = self._made_from[id(source)][1]
+        return new if source is old else jnp.where(self.flag, new, old)
+
+
+_need: ContextVar[_Need | None] = ContextVar("need", default=None)
 
 
 @jax.custom_batching.custom_vmap
@@ -49,17 +74,27 @@ _in_this_member.def_vmap(lambda size, batched, flags: (flags, batched[0]))
 
 
 def _if_needed(condition: Array) -> Array:
-    is_needed = _is_needed.get()
-    return condition if is_needed is None else condition & is_needed
+    need = _need.get()
+    return condition if need is None else condition & need.flag
 
 
 def needed_if(condition: Array, compute: Callable[[], Tree]) -> Tree:
     """Return `compute()`, whose result may be read only for members where the condition holds."""
-    token = _is_needed.set(condition)
+    return _within(_Need(condition), compute)
+
+
+def _within(need: _Need, compute: Callable[[], Tree]) -> Tree:
+    token = _need.set(need)
     try:
         return compute()
     finally:
-        _is_needed.reset(token)
+        _need.reset(token)
+
+
+def _where_it_holds(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """Choose as `when` does, given that the condition holds in some member."""
+    need = _Need(_in_this_member(condition))
+    return jax.tree.map(need.select, _within(need, compute), otherwise)
 
 
 def in_any_needed_member(flag: Array) -> Array:
@@ -73,12 +108,11 @@ def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree
     The computation is skipped when no member needs it.
     """
     condition = _if_needed(condition)
-
-    def computed() -> Tree:
-        holds = _in_this_member(condition)
-        return select(holds, needed_if(holds, compute), otherwise)
-
-    return lax.cond(in_any_member(condition), computed, lambda: otherwise)
+    computed = partial(_where_it_holds, condition, compute, otherwise)
+    found = lax.cond(in_any_member(condition), computed, lambda: otherwise)
+    if (need := _need.get()) is not None:
+        need.note(found, otherwise)
+    return found
 
 
 def only_if(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
@@ -103,6 +137,30 @@ def while_loop(goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], f
         return needed_if(_in_this_member(condition(carry)), lambda: step(carry))
 
     return lax.while_loop(condition, iteration, first)
+
+
+def logged_loop(
+    goes_on: Callable[[Tree, Log], Array],
+    step: Callable[[Tree], Tree],
+    write: Callable[[Log, Tree, Tree, Array], Log],
+    first: Tree,
+    log: Log,
+) -> tuple[Tree, Log]:
+    """Run a `while_loop` that writes into a large log, which is never copied, even under `vmap`.
+
+    `write` takes the log, the carry before and after a step, and whether this member has taken the
+    step. If it has not, the log's content must stay as it is.
+    """
+
+    def condition(both: tuple[Tree, Log]) -> Array:
+        return _if_needed(goes_on(*both))
+
+    def iteration(both: tuple[Tree, Log]) -> tuple[Tree, Log]:
+        (before, log), steps = both, _in_this_member(condition(both))
+        after = _where_it_holds(steps, partial(step, before), before)
+        return after, needed_if(steps, partial(write, log, before, after, steps))
+
+    return lax.while_loop(lambda both: in_any_member(condition(both)), iteration, (first, log))
 
 
 def map_rows(function: Callable[[Any], Tree], rows: Any, width: int) -> Tree:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdd.base.control import needed_if, when, while_loop
+from jaxdd.base.control import logged_loop, needed_if, when
 from jaxdd.simulate import tables
 from jaxdd.simulate.loop import entries_of, first_state, iterate, summary_of_run
 from jaxdd.simulate.run import Inputs, Program, Run
@@ -26,6 +26,15 @@ class Report(NamedTuple):
     summary: dict[str, Any]
     buffers: dict[str, Buffer]
     iterations: Array
+
+
+class _Carry(NamedTuple):
+    state: State
+    done: Array  # iterations
+
+
+def _once(run: Run, carry: _Carry) -> _Carry:
+    return _Carry(iterate(run, *carry), carry.done + 1)
 
 
 def buffer_rows(size: int) -> int:
@@ -50,21 +59,23 @@ def run_chunk(
     state = when(is_fresh, partial(first_state, run), state)
     like = jax.eval_shape(partial(entries_of, run), state, state)
 
-    def goes_on(carry: tuple[State, dict[str, Buffer], Array]) -> Array:
-        state, buffers, done = carry
+    def goes_on(carry: _Carry, buffers: dict[str, Buffer]) -> Array:
+        state, done = carry
         has_space = jnp.all(jnp.stack([buffer.used < rows for buffer in buffers.values()]))
         wants_other_size = state.log is not None and state.log.resize != 0
         pauses = (done >= budget) | ((done > 0) & wants_other_size)
         return (state.status < 0) & has_space & ~pauses
 
-    def once(carry: tuple[State, dict[str, Buffer], Array]) -> tuple[State, Any, Array]:
-        before, buffers, done = carry
-        after = iterate(run, before, done)
-        entries = entries_of(run, before, after)
-        return after, {k: tables.appended(buffers[k], entries[k]) for k in buffers}, done + 1
+    def write(buffers: dict[str, Buffer], before: _Carry, after: _Carry, has_stepped: Array) -> Any:
+        entries = entries_of(run, before.state, after.state)
+        return {
+            name: tables.appended(buffers[name], entry._replace(is_due=entry.is_due & has_stepped))
+            for name, entry in entries.items()
+        }
 
     empty = {name: tables.empty_buffer(entry, rows) for name, entry in like.items()}
-    state, buffers, done = while_loop(goes_on, once, (state, empty, jnp.int32(0)))
+    first = _Carry(state, jnp.int32(0))
+    (state, done), buffers = logged_loop(goes_on, partial(_once, run), write, first, empty)
     return state, Report(summary_of_run(run, state), buffers, done)
 
 
@@ -91,18 +102,23 @@ def run_to_end(
     state = first_state(run)
     like = jax.eval_shape(partial(entries_of, run), state, state)
 
-    def once(carry: tuple[State, Tables, Array]) -> tuple[State, Tables, Array]:
-        before, filled, done = carry
-        after = iterate(run, before, done)
-        entries = entries_of(run, before, after)
-        return after, {k: tables.placed(filled[k], entries[k]) for k in filled}, done + 1
+    def write(filled: Tables, before: _Carry, after: _Carry, has_stepped: Array) -> Tables:
+        entries = entries_of(run, before.state, after.state)
+        return {
+            name: tables.placed(filled[name], entry._replace(is_due=entry.is_due & has_stepped))
+            for name, entry in entries.items()
+            if name in filled
+        }
 
     def blank(name: str, length: int) -> tables.Columns:
         kept = {k: column for k, column in like[name].columns.items() if keeps(k)}
         return tables.blank_columns(kept, length + 1)
 
-    first = state, {name: blank(name, length) for name, length in lengths.items()}, jnp.int32(0)
-    state, filled, _ = while_loop(lambda carry: carry[0].status < 0, once, first)
+    empty = {name: blank(name, length) for name, length in lengths.items()}
+    first = _Carry(state, jnp.int32(0))
+    (state, _), filled = logged_loop(
+        lambda carry, _: carry.state.status < 0, partial(_once, run), write, first, empty
+    )
     return summary_of_run(run, state), tables.without_spare_rows(filled)
 
 

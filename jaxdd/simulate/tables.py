@@ -43,7 +43,9 @@ def blank_columns(like: Columns, rows: int) -> Columns:
 
 
 def empty_buffer(like: Entry, rows: int) -> Buffer:
-    return Buffer(jnp.int32(0), jnp.zeros(rows, jnp.int32), blank_columns(like.columns, rows))
+    """Return a buffer for so many entries. A spare row takes what is offered when it is full."""
+    places = jnp.zeros(rows + 1, jnp.int32)
+    return Buffer(jnp.int32(0), places, blank_columns(like.columns, rows + 1))
 
 
 def appended(buffer: Buffer, entry: Entry) -> Buffer:

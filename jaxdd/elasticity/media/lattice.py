@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
+from jaxdd.base.surroundings import on_cpu
 from jaxdd.elasticity.media.elementary import Phase, known_phase, phase_of, polynomial
 from jaxdd.elasticity.media.kernels import Kernel, Profile, Tensor, in_cell, unit_row, wrap
 
@@ -42,7 +43,11 @@ def in_powers(values: Array, terms: tuple[int, ...]) -> Array:
 
     def along_both(matrix: np.ndarray, table: Array) -> Array:
         known = jnp.asarray(matrix, table.dtype)
-        return jnp.einsum("ia,cab,jb->cij", known, table, known, precision="highest")
+        if on_cpu():
+            return jnp.einsum("ia,cab,jb->cij", known, table, known, precision="highest")
+        # The GPU compiler of JAX 0.10.1 fails on these small products in float64.
+        rows = jnp.sum(known[None, :, :, None] * table[:, None], axis=2)
+        return jnp.sum(rows[:, :, None] * known[None, None], axis=3)
 
     return along_both(to_powers, jnp.where(kept[None], along_both(to_terms, values), 0))
 

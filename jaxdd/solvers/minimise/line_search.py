@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,6 +30,7 @@ class _Search(NamedTuple):
     done: Array
 
 
+@jax.named_scope("line_search")
 def line_search(
     problem: Problem, start: Point, direction: Array, alpha: Array | float, c1: float, c2: float
 ) -> tuple[Point, Array]:
