@@ -1,6 +1,8 @@
 """Compilation without XLA's optimisation, which halves its time. This uses JAX's private parts."""
 
+import inspect
 import re
+from functools import wraps
 
 import jax
 from jax._src import compiler
@@ -29,13 +31,16 @@ def compile_briefly(monkeypatch, small_too):
 
     brief, real = {k: v for k, v in _BRIEF.items() if _known(k, v)}, compiler.compile_or_get_cached
 
-    def compiled(backend, module, devices, options, *others, **named):
+    @wraps(real)
+    def compiled(*arguments, **named):
+        given = inspect.signature(real).bind(*arguments, **named).arguments
+        module, options = given["computation"], given["compile_options"]
         own = dict(options.env_option_overrides)
         is_small = small_too and _is_small(module)
-        if not own or (is_small and not _is_cached(backend, module, devices, options, *others)):
+        if not own or (is_small and not _is_cached(given)):
             options.env_option_overrides = list((own | brief).items())
             _unoptimised.append(module.operation.attributes["sym_name"].value)
-        return real(backend, module, devices, options, *others, **named)
+        return real(*arguments, **named)
 
     monkeypatch.setattr(compiler, "compile_or_get_cached", compiled)
 
@@ -54,8 +59,8 @@ def _is_small(module):
     return not positions or int(positions[1]) <= _MOST_ROWS
 
 
-def _is_cached(*arguments):
+def _is_cached(arguments):
     from jaxdd.base.program_cache import _Entry
 
-    path = _Entry(*arguments).path
+    path = _Entry(**arguments).path
     return path is not None and path.exists()

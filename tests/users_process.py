@@ -1,5 +1,6 @@
 """Programs of a user, for tests/test_users_process.py to run in processes of their own."""
 
+import inspect
 import os
 import sys
 import warnings
@@ -86,7 +87,12 @@ def results_stay_on_the_host(*files):
     import jaxdd as dd
 
     gpu, used, real = jax.devices()[1], [], compiler.compile_or_get_cached
-    compiler.compile_or_get_cached = lambda *given: used.extend(given[2].flat) or real(*given)
+
+    def watched(*given):
+        used.extend(inspect.signature(real).bind(*given).arguments["executable_devices"])
+        return real(*given)
+
+    compiler.compile_or_get_cached = watched
     jax.config.update("jax_default_device", gpu)
     with jax.transfer_guard_device_to_device("disallow_explicit"):
         results = [dd.read_result(file) for file in files]

@@ -9,6 +9,7 @@ The entries are machine code, so only a folder that no one else can write to is 
 
 import contextlib
 import hashlib
+import inspect
 import logging
 import os
 import platform
@@ -42,7 +43,10 @@ def keep_programs() -> None:
 def _with_our_cache(compile_program: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(compile_program)
     def compile_or_load(*arguments: Any, **named: Any) -> Any:
-        entry = _or_none(lambda: _Entry(*arguments, **named))
+        # By name, since JAX's releases differ in which arguments they pass.
+        entry = _or_none(
+            lambda: _Entry(**inspect.signature(compile_program).bind(*arguments, **named).arguments)
+        )
         if entry is None or entry.path is None:
             return compile_program(*arguments, **named)
         if (program := _or_none(entry.load)) is not None:
@@ -69,15 +73,15 @@ class _Entry:
 
     def __init__(
         self,
+        *,
         backend: Any,
         computation: Any,
-        devices: Any,
         compile_options: Any,
         host_callbacks: Any,
         executable_devices: Any,
         pgle_profiler: Any = None,
-        *_: Any,
-        **__: Any,
+        devices: Any = None,  # up to JAX 0.12.1
+        **_: Any,
     ) -> None:
         from jax._src import cache_key
 
@@ -88,6 +92,7 @@ class _Entry:
         if not is_ours or host_callbacks or pgle_profiler or _is_left_to_jax():
             return
         if (folder := _folder()) is not None:
+            devices = executable_devices if devices is None else devices
             key = cache_key.get(computation, devices, compile_options, backend)
             self.path = folder / f"{key}-cache"
 
