@@ -80,7 +80,7 @@ class _Entry:
         host_callbacks: Any,
         executable_devices: Any,
         pgle_profiler: Any = None,
-        devices: Any = None,  # up to JAX 0.12.1
+        devices: Any = None,  # only older releases of JAX pass these
         **_: Any,
     ) -> None:
         from jax._src import cache_key

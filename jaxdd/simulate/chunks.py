@@ -33,8 +33,27 @@ class _Carry(NamedTuple):
     done: Array  # iterations
 
 
-def _once(run: Run, carry: _Carry) -> _Carry:
-    return _Carry(iterate(run, *carry), carry.done + 1)
+def _loop(
+    run: Run,
+    state: State,
+    goes_on: Callable[[_Carry, dict[str, Any]], Array],
+    put: Callable[[Any, tables.Entry], Any],
+    empty: dict[str, Any],
+) -> tuple[_Carry, dict[str, Any]]:
+    """Iterate from a state, and `put` each iteration's entries into the buffers or the tables."""
+
+    def once(carry: _Carry) -> _Carry:
+        return _Carry(iterate(run, *carry), carry.done + 1)
+
+    def write(filled: dict[str, Any], before: _Carry, after: _Carry, has_stepped: Array) -> Any:
+        entries = entries_of(run, before.state, after.state)
+        return {
+            name: put(filled[name], entry._replace(is_due=entry.is_due & has_stepped))
+            for name, entry in entries.items()
+            if name in filled
+        }
+
+    return logged_loop(goes_on, once, write, _Carry(state, jnp.int32(0)), empty)
 
 
 def buffer_rows(size: int) -> int:
@@ -66,16 +85,8 @@ def run_chunk(
         pauses = (done >= budget) | ((done > 0) & wants_other_size)
         return (state.status < 0) & has_space & ~pauses
 
-    def write(buffers: dict[str, Buffer], before: _Carry, after: _Carry, has_stepped: Array) -> Any:
-        entries = entries_of(run, before.state, after.state)
-        return {
-            name: tables.appended(buffers[name], entry._replace(is_due=entry.is_due & has_stepped))
-            for name, entry in entries.items()
-        }
-
     empty = {name: tables.empty_buffer(entry, rows) for name, entry in like.items()}
-    first = _Carry(state, jnp.int32(0))
-    (state, done), buffers = logged_loop(goes_on, partial(_once, run), write, first, empty)
+    (state, done), buffers = _loop(run, state, goes_on, tables.appended, empty)
     return state, Report(summary_of_run(run, state), buffers, done)
 
 
@@ -102,22 +113,13 @@ def run_to_end(
     state = first_state(run)
     like = jax.eval_shape(partial(entries_of, run), state, state)
 
-    def write(filled: Tables, before: _Carry, after: _Carry, has_stepped: Array) -> Tables:
-        entries = entries_of(run, before.state, after.state)
-        return {
-            name: tables.placed(filled[name], entry._replace(is_due=entry.is_due & has_stepped))
-            for name, entry in entries.items()
-            if name in filled
-        }
-
     def blank(name: str, length: int) -> tables.Columns:
         kept = {k: column for k, column in like[name].columns.items() if keeps(k)}
         return tables.blank_columns(kept, length + 1)
 
     empty = {name: blank(name, length) for name, length in lengths.items()}
-    first = _Carry(state, jnp.int32(0))
-    (state, _), filled = logged_loop(
-        lambda carry, _: carry.state.status < 0, partial(_once, run), write, first, empty
+    (state, _), filled = _loop(
+        run, state, lambda now, _: now.state.status < 0, tables.placed, empty
     )
     return summary_of_run(run, state), tables.without_spare_rows(filled)
 
