@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxdd.base.fingerprint import is_built_in
+from jaxdd.base.surroundings import on_cpu, platform
 from jaxdd.base.trees import Tree, is_traced, values_of
 from jaxdd.elasticity.cells.cell import periodic_axes
 from jaxdd.elasticity.media.ewald_split import MOST_IMAGES, Resolution, resolution_for
@@ -25,6 +26,8 @@ from jaxdd.sums.slip import Slip, has_slip_across_rows, slip_of
 
 _MOST_WITHOUT_LAYERS = 200  # dislocations in a doubly periodic cell
 _MOST_IN_A_ROW_WITHOUT_LAYERS = 600
+# On a GPU the direct sum is a few large kernels, and a fast sum hundreds of small ones in sequence.
+_MOST_WITHOUT_MESH_ON_GPU, _MOST_WITHOUT_LAYERS_ON_GPU = 2048, 65_536
 _MEMBERS_LOOKED_AT = 8
 _FINEST_IN_FLOAT32 = 1e-5
 
@@ -84,21 +87,28 @@ def summation_for(
         climbs: whether dislocations can leave their slip planes.
     """
     known = vars(system).setdefault("_summations", {})  # choosing costs as much as a force sum
-    if size not in known or not (is_built_in(system.cell) and is_built_in(system.medium)):
+    slip = _slip_with(system, new_burgers) if new_burgers else None
+    key = size, slip, platform()
+    if key not in known or not (is_built_in(system.cell) and is_built_in(system.medium)):
         check_elasticity(system)
-        slip = slip_of(system, system.burgers)
-        known[size] = Summation(slip, *_mesh(system, size), _layering(system, size, slip))
-    found: Summation = known[size]
-    # Sources and climb can crowd a few planes, which layers do not suit.
-    if (climbs or new_burgers) and found.layering and found.layering.has_rival:
-        found = found._replace(layering=None)
-    if not new_burgers:
-        return found
-    if found.slip is Slip.UNKNOWN or any(new is None or is_traced(new) for new in new_burgers):
-        return found.for_any_slip()
+        slip = slip or slip_of(system, system.burgers)
+        known[key] = Summation(slip, *_mesh(system, size), _layering(system, size, slip))
+    found: Summation = known[key]
+    # Climb, and sources in single slip, can crowd a few heights, which layers do not suit.
+    is_crowded = climbs or (new_burgers and found.slip is Slip.ALONG_ROWS)
+    if is_crowded and found.layering and found.layering.has_rival:
+        return found._replace(layering=None)
+    return found
+
+
+def _slip_with(system: System, new_burgers: Sequence[Any]) -> Slip:
+    """Return the slip of the system's Burgers vectors together with those that may come."""
+    if any(new is None for new in new_burgers) or is_traced(system.burgers, new_burgers):
+        return Slip.ANY
     members = system.burgers.shape[:-2]
     added = [np.broadcast_to(new, members + np.shape(new)[-2:]) for new in new_burgers]
-    return found._replace(slip=slip_of(system, np.concatenate([system.burgers, *added], axis=-2)))
+    slip = slip_of(system, np.concatenate([system.burgers, *added], axis=-2))
+    return Slip.ANY if slip is Slip.UNKNOWN else slip
 
 
 def accuracy_of(system: System) -> float:
@@ -125,6 +135,7 @@ def _layering(system: System, size: int | None, slip: Slip) -> Layering | None:
     size, is_lattice = slots if size is None else size, all(periodic_axes(system.cell))
     on_planes, is_asked_for = slip is Slip.ALONG_ROWS, choice == "ewald" and not is_lattice
     fewest = _MOST_WITHOUT_LAYERS if is_lattice else _MOST_IN_A_ROW_WITHOUT_LAYERS
+    fewest = fewest if on_cpu() else _MOST_WITHOUT_LAYERS_ON_GPU
     is_allowed = choice == "auto" and min(slots, size) > fewest
     if not system.medium._has_sum_in_layers and is_asked_for:
         raise ValueError(
@@ -154,7 +165,8 @@ def _mesh(system: System, size: int | None) -> tuple[Resolution | None, bool]:
     size = slots if size is None else size
     n = min(slots, size)
     choice, is_possible = _choice(system), all(periodic_axes(system.cell))
-    fewest = system.medium._most_summed_directly if choice == "auto" else 0
+    fewest = system.medium._most_summed_directly if on_cpu() else _MOST_WITHOUT_MESH_ON_GPU
+    fewest = fewest if choice == "auto" else 0
     if not is_possible or choice == "direct" or n <= fewest:
         return None, False
     sides = values_of(system.cell.periods())
