@@ -93,12 +93,16 @@ def with_phases(profile: Profile, phases: Sequence[Tile]) -> Profile:
 
 def nearest_image(system: System) -> Kernel:
     """Return the infinite medium's kernel at the nearest image, which suits close pairs."""
+    return at_nearest_image(system, system.medium._infinite(system.core, swaps_axes(system.cell)))
+
+
+def at_nearest_image(system: System, single: Kernel) -> Kernel:
+    """Return a kernel that takes each separation to its nearest periodic image first."""
     # A period of 0 wraps nothing.
     periods = [0 if side is None else side for side in system.cell.sides()]
     if has_boundaries(system.cell):  # its sides may be surfaces
         periods = [0 if period is None else period for period in system.cell.periods()]
     lx, ly = to_kernel_frame(system, jnp.asarray(periods, system.core.dtype))
-    single = system.medium._infinite(system.core, swaps_axes(system.cell))
 
     def nearest(separation: Array, period: Array) -> Array:
         return separation - period * jnp.round(separation * jnp.where(period > 0, 1 / period, 0))

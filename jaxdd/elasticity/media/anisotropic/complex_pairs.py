@@ -68,8 +68,21 @@ class Complex:
 
     def decay(self) -> "Complex":
         """Return exp(−z), for Re z ≥ 0, with an absolute error of about machine epsilon."""
-        sine, cosine = phase_of(wrap(self.imag * (0.5 / math.pi))).doubled()
-        return Complex(cosine, -sine) * (1 + expm1(-self.real))
+        return _decay(self)
+
+
+# These formulas are long. Under jit each is traced once, and their derivatives reuse their values.
+@jax.custom_jvp
+@jax.jit
+def _decay(z: Complex) -> Complex:
+    sine, cosine = phase_of(wrap(z.imag * (0.5 / math.pi))).doubled()
+    return Complex(cosine, -sine) * (1 + expm1(-z.real))
+
+
+@_decay.defjvp
+def _decay_slope(primals: tuple[Complex], tangents: tuple[Complex]) -> tuple[Complex, Complex]:
+    value = _decay(*primals)
+    return value, -(value * tangents[0])
 
 
 def _polynomial(coefficients: Sequence[float], z: Complex) -> Complex:
@@ -96,6 +109,7 @@ _NUMERATOR, _DENOMINATOR = _laguerre(20)
 
 
 @jax.custom_jvp
+@jax.jit
 def exponential_integral(z: Complex) -> Complex:
     """Return E₁(z) for a positive real part, to about 1e-13."""
     is_near = z.norm < _SERIES_RADIUS**2

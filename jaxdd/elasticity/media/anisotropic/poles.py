@@ -8,6 +8,7 @@ over three products on a small circle around the true one.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -61,6 +62,18 @@ class Poles(NamedTuple):
             return of_pair(first)
         zero = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(of_pair, first))
         return lax.scan(lambda total, pair: (total.plus(of_pair(pair)), None), zero, pairs)[0]
+
+    def summed_in_a_loop(self, term: Callable[[Complex], Complex]) -> Tensor:
+        """Return the same as `summed`. This compiles the term only once, but runs slower."""
+        places = jax.tree.map(jnp.ravel, self.places)
+        weights = jax.tree.map(lambda leaf: leaf.reshape(-1, 3), self.weights)
+
+        def part(pole: tuple[Complex, Complex]) -> Array:
+            (place, weights), outer = pole, partial(jnp.tensordot, axes=0)
+            value = term(place)
+            return outer(weights.real, value.real) - outer(weights.imag, value.imag)
+
+        return Tensor(*lax.map(part, (places, weights)).sum(axis=0))
 
     def times_mean(self, value: Array) -> Tensor:
         return Tensor(*(part * value for part in self.mean))

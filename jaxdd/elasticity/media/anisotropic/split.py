@@ -28,9 +28,8 @@ class AnisotropicSplit(NamedTuple):
             rho2 = x * x + y * y + core * core
             z = Complex(alpha2 * rho2, jnp.zeros_like(rho2))
             turned, plain = Complex(x * x - y * y, 2 * x * y) * alpha2, exponential_integral(z).real
-            harmonics = self.poles.summed(
-                lambda pole: exponential_integral(pole * turned + z.real) - plain
-            )
+            summed = self.poles.summed if rho2.ndim > 1 else self.poles.summed_in_a_loop
+            harmonics = summed(lambda pole: exponential_integral(pole * turned + z.real) - plain)
             of_core = core * core * z.decay().real * reciprocal(rho2)
             parts = harmonics.plus(self.poles.times_mean((plain + of_core) / 2))
             return Tensor(*(jnp.where(rho2 < cutoff * cutoff, part, 0) for part in parts))
@@ -45,7 +44,7 @@ class AnisotropicSplit(NamedTuple):
             Complex(kx * kx - ky * ky, 2 * kx * ky),
         )
         plain, of_core = (part.real for part in _transforms(Complex(k2, 0 * k2), width))
-        harmonics = self.poles.summed(
+        harmonics = self.poles.summed_in_a_loop(
             lambda pole: _transforms(-pole * turned + k2, width)[0] - plain
         )
         parts = harmonics.plus(self.poles.times_mean((plain + width * of_core) / 2))
