@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdd.base.derivatives import sparse_jvp, varied_leaves
 from jaxdd.base.surroundings import on_cpu
 from jaxdd.base.trees import Tree, take
 
@@ -214,6 +215,33 @@ def sum_of_slices(values: Array, axis: int) -> Array:
     """Sum along an axis by adding its slices, which on CPUs is several times faster than `sum`."""
     first, *others = jnp.unstack(values, axis=axis)
     return sum(others, first)
+
+
+def counted_loop(count: Array, most: int, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
+    """Run a `bounded_loop`, but as a plain loop unless it is differentiated.
+
+    That compiles and runs faster.
+    """
+    closed, shapes = jax.make_jaxpr(body, return_shape=True)(jnp.int32(0), first)
+
+    def with_constants(constants: list[Array], k: Array, carry: Tree) -> Tree:
+        found = jax.core.eval_jaxpr(closed.jaxpr, constants, k, *jax.tree.leaves(carry))
+        return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+    @jax.custom_jvp
+    def loop(operands: tuple[Array, list[Array], Tree]) -> Tree:
+        count, constants, first = operands
+        return lax.fori_loop(jnp.int32(0), count, partial(with_constants, constants), first)
+
+    @partial(loop.defjvp, symbolic_zeros=True)
+    def differentiated(primals: Any, tangents: Any) -> Any:
+        def bounded(operands: tuple[Array, list[Array], Tree]) -> Tree:
+            count, constants, first = operands
+            return bounded_loop(count, most, partial(with_constants, constants), first)
+
+        return sparse_jvp(bounded, primals[0], varied_leaves(tangents[0]))
+
+    return loop((jnp.asarray(count, jnp.int32), closed.consts, first))
 
 
 def bounded_loop(count: Array, most: int, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:

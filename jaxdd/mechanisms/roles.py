@@ -10,6 +10,7 @@ from jax import Array
 from jaxdd.mechanisms.hard_stop import HardStop
 from jaxdd.mechanisms.mechanism import Mechanism, has_sites
 from jaxdd.mechanisms.plane_ends import Outlet, PlaneEnd
+from jaxdd.mechanisms.sources import Sources
 from jaxdd.mechanisms.stress_field import StressField, changes_with_time
 from jaxdd.model.scales import Sites
 from jaxdd.model.system import System
@@ -145,6 +146,11 @@ class Roles:
             for each in self.with_events
             if (burgers := each.new_burgers()) is None or np.size(cast(Any, burgers))
         )
+
+    @property
+    def fixed_sources(self) -> Sources | None:
+        """The sources, if they are known to ask for the stress at the same sites in every step."""
+        return next((each for each in self.all if type(each) is Sources), None)
 
     # What they need.
 

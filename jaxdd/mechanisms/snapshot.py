@@ -58,11 +58,13 @@ class Snapshot:
         *,
         terms: Sequence["jaxdd.Mechanism"] = (),
         values_at_birth: Mapping[str, float] | None = None,
+        resolved_bulk_stress: Callable[[Array, Array], Array] | None = None,
     ) -> None:
         self.system, self.stress, self.retries = system, stress, retries
         self._time, self._velocities, self._sum = time, velocities, interaction
         self._images, self._hard_stops, self._terms = images, walls, terms
         self._firsts = values_at_birth or {}
+        self._resolved_bulk_stress = resolved_bulk_stress
 
     @property
     def time(self) -> Array:
@@ -112,7 +114,10 @@ class Snapshot:
         if self._sum is None:
             return resolved(self.stress_at(points), burgers)
         units = burgers / jnp.linalg.norm(burgers, axis=1, keepdims=True)
-        stress = self._sum.resolved_stress_at(system, points, units)
+        if self._resolved_bulk_stress:
+            stress = self._resolved_bulk_stress(points, burgers)
+        else:
+            stress = self._sum.resolved_stress_at(system, points, units)
         if self._images:
             stress += resolved_image_stress(system, points, units, self._images)
         if self._terms:

@@ -38,6 +38,7 @@ from jaxdd.solvers.problem import (
 from jaxdd.sums.choice import Summation
 from jaxdd.sums.interface import Sum
 from jaxdd.sums.pair_terms import PairTerms, nearest_image
+from jaxdd.sums.probes import BulkField, Probes, bulk_field
 from jaxdd.sums.slip import to_kernel_frame
 from jaxdd.sums.stiffness import hessian_along
 
@@ -157,12 +158,16 @@ class Landscape(Coordinates):
         gradient = jax.grad(load_energy)(self.system.positions, self.system.burgers, stress)
         return -self.project(gradient)
 
-    def _evaluate(self, x: Array, level: LoadLevel) -> Point:
-        """Return the energy and its gradient at x.
+    def bulk_field(self, system: System, probes: Probes) -> BulkField:
+        """Return the sum over the pairs of the system at some x, with its stress at probes."""
+        return bulk_field(self._summation, self.elastic, system, probes)
+
+    def _evaluate(self, x: Array, level: LoadLevel, bulk: BulkField | None = None) -> Point:
+        """Return the energy and its gradient at x. Give the `bulk` field there, if it is at hand.
 
         The energy counts the work of the uniform stress from x = 0, which keeps its rounding small.
         """
-        energy, gradient = self.elastic.energy_and_gradient(self._frame_positions(x))
+        energy, gradient, *_ = bulk or self.elastic.energy_and_gradient(self._frame_positions(x))
         gradient = self.project(gradient, self._along)
         if terms := self.extra_energies_at(level):
             extra, slope = terms.energy_and_gradient(x)

@@ -28,6 +28,7 @@ def first_state(run: Run) -> State:
         status=as_int32(Status.RUNNING),
         steps=as_int32(0),
         evaluations=as_int32(0),
+        bulk=run.blank_bulk_field(run.probes) if run.stepper.keeps_bulk_field else None,
     )
     if run.roles.reacting:
         return with_mechanisms_begun(run, state)

@@ -24,6 +24,8 @@ from jaxdd.simulate.run import Capacity, Run
 from jaxdd.simulate.state import GROW, SHRINK, Configuration, EventLog, State
 from jaxdd.solvers.problem import as_int32
 from jaxdd.solvers.status import first_that_holds
+from jaxdd.sums.changes import after_change
+from jaxdd.sums.probes import BulkField
 
 _EVENTS_WITHOUT_STEPS = 100_000
 
@@ -57,8 +59,7 @@ def with_mechanisms_updated(run: Run, before: State, state: State) -> tuple[Run,
     """Carry the mechanisms' states and values across the step from `before`."""
     roles = run.roles
     if roles.updating or roles.updating_values:
-        now = run.snapshot(state.now, run.stress(state))
-        state = state._replace(configuration=_updated(run, before, state, now))
+        state = state._replace(configuration=_updated(run, before, state, run.snapshot_of(state)))
         # The new states and values may change the forces.
         changing = Roles(roles.updating)
         if roles.updating_values or changing.energies or changing.glide_laws or changing.hard_stops:
@@ -70,8 +71,7 @@ def with_mechanisms_updated(run: Run, before: State, state: State) -> tuple[Run,
 def events_in(run: Run, state: State) -> dict[int, Event]:
     """Return the next event of each mechanism that has events, by the mechanism's number."""
     roles = run.roles_in(cast(Configuration, state.configuration))
-    now = run.snapshot(state.now, run.stress(state))
-    return next_events(roles, now, run.stepper.time_tolerance)
+    return next_events(roles, run.snapshot_of(state), run.stepper.time_tolerance)
 
 
 def with_next_time(state: State, events: dict[int, Event]) -> State:
@@ -97,14 +97,15 @@ def _carry_out(run: Run, events: dict[int, Event], state: State) -> State:
     log, capacity = cast(EventLog, state.log), cast(Capacity, run.inputs.capacity)
     before = moved_to(run, cast(Configuration, state.configuration), state.now.x)
     jump = first_jump(run, events, before)
-    row = _row(run, state, before, jump)
+    change, bulk = _change_of_bulk(run, state, before, jump.after)
+    row = _row(run, state, before, jump, change)
     counts = log.counts + (jump.mechanism == np.array(sorted(events)))
     are_present = jump.after.burgers.any(axis=1)
     needed = jnp.max(are_present * jnp.arange(1, len(are_present) + 1, dtype=jnp.int32))
     shrinks = (needed <= capacity.shrinks_at) & (capacity.shrinks_at > 0)
     resize, used = as_int32(SHRINK) * shrinks, jnp.maximum(needed, log.slots_used)
     done = after_jump(run, state, jump.after, jump.is_touched, row["energy"])._replace(
-        evaluations=state.evaluations + 2, log=EventLog(log.next_time, counts, row, resize, used)
+        bulk=bulk, log=EventLog(log.next_time, counts, row, resize, used)
     )
     grows = ~jump.fits & capacity.can_grow
     status = first_that_holds(
@@ -119,23 +120,40 @@ def _carry_out(run: Run, events: dict[int, Event], state: State) -> State:
     return select(grows | (status != Status.RUNNING), blocked, done)
 
 
-def _row(run: Run, state: State, before: Configuration, jump: Jump) -> dict[str, Array]:
-    """Return an event's row in `Reactions`."""
+def _change_of_bulk(
+    run: Run, state: State, before: Configuration, after: Configuration
+) -> tuple[Array, BulkField | None]:
+    """Return what a jump adds to the energy of the pairs, and the state's `bulk` field after it."""
+    systems = [each.applied_to(run.inputs.system) for each in (before, after)]
+    field = (state.bulk or run.blank_bulk_field(run.probes))._replace(energy=run.zero)
+    field = after_change(run.landscape.elastic.pair_terms, field, *systems, run.probes)
+    return field.energy, state.bulk and field._replace(energy=state.bulk.energy + field.energy)
+
+
+def _row(
+    run: Run, state: State, before: Configuration, jump: Jump, bulk_energy: Array
+) -> dict[str, Array]:
+    """Return an event's row in `Reactions`, given what it adds to the energy of the pairs."""
     after, stress, time = jump.after, run.stress(state), run.time_of(state.now)
 
-    def energy_of_configuration(configuration: Configuration) -> Array:
-        return run.with_configuration(configuration).point_at(run.origin, stress, time).energy
+    def other_energies(configuration: Configuration) -> Array:
+        no_pairs = run.blank_bulk_field(run.probes)
+        return (
+            run.with_configuration(configuration)
+            .point_at(run.origin, stress, time, no_pairs)
+            .energy
+        )
 
-    # As a loop over the two, the force sum is compiled once.
+    # As a loop over the two, they are compiled once.
     both = jax.tree.map(lambda *pair: jnp.stack(pair), before, after)
-    energies = lax.map(energy_of_configuration, both)
+    energies = lax.map(other_energies, both)
     were, are = (each.burgers.any(axis=1).sum(dtype=jnp.int32) for each in (before, after))
     slots = as_int32(jnp.flatnonzero(jump.is_touched, size=2, fill_value=-1))
     return {
         "time": run.zero if time is None else time,
         "stress": stress,
         "strain": run.load.given.work_between(before.slipped, after.slipped) / run.load.area,
-        "energy": energies[1] - energies[0],
+        "energy": bulk_energy + energies[1] - energies[0],
         "position": jump.position,
         "source": jump.source,
         "mechanism": jump.mechanism,

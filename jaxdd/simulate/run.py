@@ -5,6 +5,7 @@ changes; all that does is in a `State`. `loop.py` has the loop that calls them.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -16,7 +17,7 @@ from jaxdd.base.trees import Frozen
 from jaxdd.elasticity.cells.cell import with_precomputed
 from jaxdd.mechanisms.roles import Mechanisms, Roles
 from jaxdd.mechanisms.snapshot import Snapshot
-from jaxdd.model.system import System
+from jaxdd.model.system import System, unit_vectors
 from jaxdd.simulate.landscape import Landscape, LoadLevel
 from jaxdd.simulate.load import AppliedLoad, Load
 from jaxdd.simulate.state import Configuration, State
@@ -24,6 +25,7 @@ from jaxdd.simulate.tables import Entry
 from jaxdd.solvers.methods import name_of
 from jaxdd.solvers.problem import Point, Problem
 from jaxdd.sums.choice import Summation
+from jaxdd.sums.probes import BulkField, Probes
 
 
 @dataclass(frozen=True)
@@ -35,12 +37,14 @@ class Stepper(ABC):
         has_time: its steps take time, which mechanisms may read.
         retries: it can take a step again, shorter.
         updates_after_events: mechanisms update their state after an event too, not only a step.
+        keeps_bulk_field: its states have the `bulk` field, which events then keep up to date.
     """
 
     method: Any = None
     has_time: ClassVar[bool] = False
     retries: ClassVar[bool] = False
     updates_after_events: ClassVar[bool] = True
+    keeps_bulk_field: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
@@ -247,14 +251,45 @@ class Run:
         """Return the load at τ = `stress` and at this time."""
         return self.load.level(stress, time if self.roles.fields_in_time else None)
 
-    def point_at(self, x: Array, stress: Array, time: Array | None = None) -> Point:
+    @property
+    def probes(self) -> Probes:
+        """The sites at which a state's `bulk` field has the stress."""
+        if not (sources := self.roles.fixed_sources):
+            return Probes(*jnp.zeros((2, 0, 2), self.zero.dtype))
+        return Probes(sources.positions, unit_vectors(sources.burgers))
+
+    def blank_bulk_field(self, probes: Probes) -> BulkField:
+        positions = self.landscape.system.positions
+        return BulkField(self.zero, jnp.zeros_like(positions), jnp.zeros_like(probes.points[:, 0]))
+
+    def point_at(
+        self, x: Array, stress: Array, time: Array | None = None, bulk: BulkField | None = None
+    ) -> Point:
         """Evaluate the landscape, with the energy that results report."""
-        point = self.landscape.evaluate(x, self.level(stress, time))
+        point = self.landscape.evaluate(x, self.level(stress, time), bulk)
         return point._replace(energy=point.energy + self.load.energy_offset(stress))
 
-    def snapshot(self, now: Any, stress: Array) -> Snapshot:
-        """Return what mechanisms see of the run at a Moment or a Point."""
+    def snapshot_of(self, state: State) -> Snapshot:
+        """Return what mechanisms see of a state that the stepper has advanced."""
+        sources = state.configuration and self.roles_in(state.configuration).fixed_sources
+        if not (state.bulk and sources):
+            return self.snapshot(state.now, self.stress(state))
+        stresses = state.bulk.stresses
+
+        def bulk_stress(points: Array, burgers: Array) -> Array | None:
+            return stresses if points is sources.positions and burgers is sources.burgers else None
+
+        return self.snapshot(state.now, self.stress(state), bulk_stress)
+
+    def snapshot(
+        self, now: Any, stress: Array, known: Callable[[Array, Array], Array | None] | None = None
+    ) -> Snapshot:
+        """Return what mechanisms see of the run at a Moment or a Point.
+
+        `known` gives the bulk's stress at points along Burgers vectors, or else None.
+        """
         landscape, time = self.landscape, self.time_of(now)
+        system = landscape.at(now.x)
         has_stresses = Roles(landscape.mechanisms_at(None)).stresses
         level = self.level(stress, time) if has_stresses else None
 
@@ -265,8 +300,13 @@ class Run:
                 )
             return landscape.moves(now.velocity)
 
+        def bulk_stress(points: Array, burgers: Array) -> Array:
+            if known and (found := known(points, burgers)) is not None:
+                return found
+            return landscape.bulk_field(system, Probes(points, unit_vectors(burgers))).stresses
+
         return Snapshot(
-            landscape.at(now.x),
+            system,
             self.load.tensor(stress),
             time,
             velocities,
@@ -276,6 +316,7 @@ class Run:
             self.roles.hard_stops,
             terms=Roles(landscape.mechanisms_at(level)).stresses,
             values_at_birth=self.roles.values_at_birth,
+            resolved_bulk_stress=bulk_stress,
         )
 
 

@@ -8,6 +8,7 @@ from jax import Array
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.model.system import System
 from jaxdd.simulate.load import Slipped
+from jaxdd.sums.probes import BulkField
 
 GROW, SHRINK = 1, -1  # what a run may ask of its number of slots
 
@@ -54,6 +55,7 @@ class State(NamedTuple):
     status: Array  # below zero while the run goes on
     steps: Array
     evaluations: Array
+    bulk: BulkField | None = None  # at `now`, if the stepper keeps that
     configuration: Configuration | None = None
     log: EventLog | None = None
 

@@ -1,17 +1,21 @@
-"""An exact search among close pairs, by a sweep along y."""
+"""Exact searches among close pairs, by a sweep along y."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxdd.base.control import while_loop
+from jaxdd.base.control import fenced, map_rows, while_loop
+from jaxdd.base.surroundings import on_cpu
 from jaxdd.model.system import System, is_present
 from jaxdd.sums.pairs import Tile
+from jaxdd.sums.sorting import rising_order
 
-_MOST_WITHOUT_SORTING = 96
 _AT_ONCE = 8  # partners that each dislocation is compared with in one iteration
+
+Score = Callable[..., Array]
 
 
 class Least(NamedTuple):
@@ -22,39 +26,83 @@ class Least(NamedTuple):
     second: Array
 
 
-def least_of_pairs(
-    score: Callable[..., Array], fields: Sequence[Array], system: System, reach: Array
-) -> Least:
+def least_of_pairs(score: Score, fields: Sequence[Array], system: System, reach: Array) -> Least:
     """Find the pair of dislocations with the lowest score.
 
     `score` maps Tiles of the `fields` to a symmetric number for each pair. Pairs more than `reach`
     apart along y may be left out. With no pair, the score is infinite.
     """
     present, n = is_present(system), len(system.positions)
-    slots = jnp.arange(n, dtype=jnp.int32)
-    if n <= _MOST_WITHOUT_SORTING:
+    if _visits_all_pairs(n):
+        slots = jnp.arange(n, dtype=jnp.int32)
         scores = score(*(Tile(field[:, None], field[None]) for field in fields))
         is_pair = (slots[:, None] < slots[None]) & present[:, None] & present[None]
         scores = jnp.where(is_pair, scores, jnp.inf)
         return Least(scores.min(), *jnp.divmod(scores.argmin().astype(jnp.int32), n))
 
-    y, period = system.positions[:, 1], system.cell.periods()[1]
-    y = y if period is None else y % period
-    order, count = jnp.argsort(jnp.where(present, y, jnp.inf)), present.sum(dtype=jnp.int32)
-    y, fields = y[order], [field[order] for field in fields]
+    order, best, partners = _sweep(score, fields, system, jnp.full(n, reach), headings=[1])
+    pair = order[jnp.stack([best.argmin(), partners[best.argmin()]])]
+    return Least(best.min(), pair.min(), pair.max())
+
+
+def least_for_each(score: Score, fields: Sequence[Array], system: System, reach: Array) -> Array:
+    """Return each dislocation's lowest score with any other, or infinity.
+
+    `score` maps Tiles of the `fields` to a number for the first of each pair. The partners that
+    lie beyond its own (N,) `reach` along y may be left out.
+    """
+    present, slots = is_present(system), jnp.arange(len(system.positions), dtype=jnp.int32)
+    if _visits_all_pairs(len(slots)):
+
+        def with_all(own: Sequence[Array]) -> Array:
+            scores = score(*map(Tile, own[1:], fields))
+            return jnp.min(scores, where=present & (slots != own[0]), initial=jnp.inf)
+
+        return jnp.where(present, map_rows(with_all, [slots, *fields], len(slots)), jnp.inf)
+
+    order, best, _ = _sweep(score, fields, system, reach, headings=[1, -1])
+    return best.at[order].set(best, unique_indices=True)
+
+
+def _visits_all_pairs(n: int) -> bool:
+    """Return whether that is quicker than sorting. On a GPU, each iteration waits for the host."""
+    return n <= (96 if on_cpu() else 2048)
+
+
+def _sweep(
+    score: Score, fields: Sequence[Array], system: System, reach: Array, headings: list[int]
+) -> tuple[Array, Array, Array]:
+    """Compare each dislocation with ever farther ones, upwards for 1 and downwards for −1.
+
+    Return the slots by rising height; and in that order, the lowest scores and the partners' ranks.
+    """
+    present, y, period = is_present(system), system.positions[:, 1], system.cell.periods()[1]
+    y = y if period is None else y - period * jnp.floor(y / period)
+    order, count = rising_order(jnp.where(present, y, jnp.inf)), present.sum(dtype=jnp.int32)
+    y, reach, *fields = (each[order] for each in (y, reach, *fields))
+    own, each_way = jnp.arange(len(y), dtype=jnp.int32), _AT_ONCE // len(headings)
+    signs = np.repeat(np.int32(headings), each_way)[:, None]
+    steps = np.tile(np.arange(each_way, dtype=np.int32), len(headings))[:, None]
 
     def look_farther(state: Any) -> Any:
-        _, offset, best, partners = state
-        offsets = offset + jnp.arange(_AT_ONCE, dtype=jnp.int32)[:, None]
-        wraps, ranks = jnp.divmod(slots[None] + offsets, jnp.maximum(count, 1))
-        rise = y[ranks] - y[None] + jnp.where(wraps > 0, jnp.inf if period is None else period, 0)
-        is_pair = (slots[None] < count) & (offsets < count) & (rise <= reach)
-        scores = score(*(Tile(field[None], field[ranks]) for field in fields))
-        for row, rank in zip(jnp.where(is_pair, scores, jnp.inf), ranks, strict=True):
-            best, partners = jnp.minimum(row, best), jnp.where(row < best, rank, partners)
-        return is_pair[-1].any(), offset + _AT_ONCE, best, partners
+        _, nearest, best, partners = state
+        ranks = own[None] + signs * (nearest + steps)
+        wraps = (ranks < 0) | (ranks >= count)
+        ranks = jnp.clip(jnp.where(wraps, ranks - signs * count, ranks), 0, len(y) - 1)
 
-    start = jnp.bool_(True), jnp.int32(1), jnp.full_like(y, jnp.inf), slots
-    *_, best, partners = while_loop(lambda state: state[0], look_farther, start)
-    pair = order[jnp.stack([best.argmin(), partners[best.argmin()]])].astype(jnp.int32)
-    return Least(best.min(), pair.min(), pair.max())
+        def of_partners(field: Array) -> Array:
+            return field.at[ranks].get(mode="promise_in_bounds")
+
+        apart = jnp.where(signs > 0, of_partners(y) - y[None], y[None] - of_partners(y))
+        apart += jnp.where(wraps, jnp.inf if period is None else period, 0)
+        is_pair = (own[None] < count) & (nearest + steps < count) & (apart <= reach[None])
+        tiles = [Tile(field[None], of_partners(field)) for field in fields]
+        scores = fenced(
+            lambda given: jnp.where(given[0], score(*given[1]), jnp.inf), (is_pair, tiles)
+        )
+        for row, rank in zip(scores, ranks, strict=True):
+            best, partners = jnp.minimum(row, best), jnp.where(row < best, rank, partners)
+        return is_pair[each_way - 1 :: each_way].any(), nearest + each_way, best, partners
+
+    start = jnp.bool_(True), jnp.int32(1), jnp.full_like(y, jnp.inf), own
+    return order, *while_loop(lambda state: state[0], look_farther, start)[2:]

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxdd.base.capacity import grows
 from jaxdd.base.derivatives import all_differentiable_if, without_derivative
-from jaxdd.base.ladder import growing_size
+from jaxdd.base.ladder import growing_size, rounded_up
 from jaxdd.base.trees import is_traced, resized
 from jaxdd.loading.legs import Legs, legs_of
 from jaxdd.loading.protocol import Protocol, schedule_of, settings_of
@@ -47,6 +47,7 @@ from jaxdd.simulate.tables import Tables, fitted_to, history_in_order, latest, t
 from jaxdd.sums.choice import Summation
 
 _DEFAULT_RECORD, _LONGEST_RECORD = 100_000, 10**7  # steps
+_SLOTS_PER_PROBE = 2  # about as many dislocations as a source has made when a crystal flows
 _NO_LIMIT = np.iinfo(np.int32).max
 _MOST_OF_ONE_SIZE = 64  # slots; smaller programs would not repay their compilation
 
@@ -85,6 +86,31 @@ class LoadJob(Job):
     def mechanisms(self, task: LoadTask) -> Mechanisms:
         return task.mechanisms if task.field is None else (*task.mechanisms, task.field)
 
+    def summation(self, task: LoadTask, size: int | None = None) -> Summation:
+        probes = self._probes(task)
+        if (
+            size is not None
+            and probes
+            and (both := super().summation(task, size + probes)).layering
+        ):
+            return both
+        return super().summation(task, size)
+
+    def _probes(self, task: LoadTask) -> int:
+        """Return the number of sources that join every sum of the forces."""
+        sources = self.stepper.keeps_bulk_field and Roles(task.mechanisms).fixed_sources
+        return sources.positions.shape[-2] if sources else 0
+
+    def _first_size(self, task: LoadTask) -> int:
+        """Return the fewest slots of a run whose size follows its dislocations.
+
+        The slots of the start stay, since the load's energy counts from those.
+        """
+        used, probes = _slots_in_use(task.system.burgers), self._probes(task)
+        # Sources in the sum cost as much as slots, so a small program would save little.
+        ample = rounded_up(max(used + used // 16, _SLOTS_PER_PROBE * probes), bits=4, least_step=64)
+        return ample if probes and self.summation(task, ample).layering else growing_size(used)
+
     def _follows_slots(self, task: LoadTask) -> bool:
         """Return whether the size of the program is to follow the slots that are in use."""
         roles, is_large = Roles(task.mechanisms), len(task.system.positions) > _MOST_OF_ONE_SIZE
@@ -96,12 +122,12 @@ class LoadJob(Job):
         may_add = may_add_slots(task.mechanisms)
         if not self._follows_slots(task) and (size is None or not may_add):
             return self.full_size(task)
-        # The slots of the start stay, since the load's energy counts from those.
-        needed = _slots_in_use(task.system.burgers)
+        wanted = self._first_size(task)
         if summary is not None:
             burgers, is_full = summary["burgers"], summary["resize"] == GROW
-            needed = len(burgers) + 1 if is_full else max(2 * _slots_in_use(burgers), needed)
-        return min(growing_size(needed), _NO_LIMIT if may_add else self.full_size(task))
+            needed = len(burgers) + 1 if is_full else 2 * _slots_in_use(burgers)
+            wanted = max(wanted, growing_size(needed))
+        return min(wanted, _NO_LIMIT if may_add else self.full_size(task))
 
     def for_chunks(self, task: LoadTask) -> LoadTask:
         return task._replace(path=load_path_of(task.protocol)) if self.stepper.has_time else task
@@ -113,7 +139,7 @@ class LoadJob(Job):
         capacity = None
         if Roles(task.mechanisms).reacting:
             may_shrink = rows is not None and self._follows_slots(task)
-            may_shrink = may_shrink and size > growing_size(_slots_in_use(task.system.burgers))
+            may_shrink = may_shrink and size > self._first_size(task)
             capacity = Capacity(
                 event_limits=_event_limits(task, has_no_limits),
                 can_grow=np.bool_(size < len(task.system.positions) or may_add),

@@ -1,11 +1,12 @@
 """The steps of `FixedStep`: one force sum each, and rules in place of error control."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdd.base.control import map_rows
+from jaxdd.base.control import when
 from jaxdd.elasticity.cells.cell import shortest_period
 from jaxdd.mechanisms.roles import Mechanisms, Roles, without
 from jaxdd.model.system import System, glide_directions
@@ -15,6 +16,9 @@ from jaxdd.simulate.run import Run
 from jaxdd.simulate.state import State
 from jaxdd.simulate.steppers.moving import TimeStepper
 from jaxdd.solvers.integrate.flow import Moment
+from jaxdd.sums.pairs import Tile
+from jaxdd.sums.probes import BulkField
+from jaxdd.sums.sweep import least_for_each
 
 # In cores.
 _SAME_PLANE = 1e-2
@@ -25,10 +29,12 @@ _LEAST_GAP = 1e-2  # between opposite dislocations, so that it stays known which
 class FixedSteps(TimeStepper):
     """The stepper that takes the forward Euler steps of a `FixedStep`, its `method`.
 
-    A state's velocity is that of the step which led to it.
+    A state's velocity is that of the step which led to it. One sum at the end of a step gives the
+    stress at the sources, the energy, and the forces for the next step.
     """
 
     updates_after_events = False
+    keeps_bulk_field = True
     why_no_derivative = (
         "A run by FixedStep has no useful derivative: its events fall on whole steps, so a small "
         "change of a strength moves none of them. Leave the method out, for error control."
@@ -41,6 +47,18 @@ class FixedSteps(TimeStepper):
 
     def in_landscape(self, roles: Roles) -> Mechanisms:
         return without(roles.all, roles.fixed_step_rules)
+
+    def advance(self, run: Run, state: State, iteration: Array) -> State:
+        # After an event or the end of a leg, the field is known already.
+        needs_sum, state = (
+            ~state.is_stale | (state.steps == 0),
+            super().advance(run, state, iteration),
+        )
+
+        def summed() -> BulkField:
+            return run.landscape.bulk_field(run.landscape.at(state.now.x), run.probes)
+
+        return state._replace(bulk=when(needs_sum, summed, cast(BulkField, state.bulk)))
 
     def refreshed(self, run: Run, state: State) -> State:
         # Each step finds the forces itself, so it is enough to stop those that have gone.
@@ -60,7 +78,7 @@ class FixedSteps(TimeStepper):
         t = jnp.where(whole + 1e-6 * (whole - now.t) >= until, until, whole)
 
         at = now.t, now.t - state.progress.clock_offset, now.x
-        force = dynamics.force(*at)
+        force = -landscape.evaluate(now.x, dynamics.level(*at), state.bulk).gradient
         cap = (self.method.max_speed or jnp.inf) / landscape.unit
         moves = jnp.clip(dynamics.velocity(*at, force), -cap, cap) * (t - now.t)
         moves, system = moves.reshape(-1, landscape.kinds), landscape.at(now.x)
@@ -84,19 +102,20 @@ def without_overtaking(system: System, moves: Array) -> Array:
     Two close at most half their gap, or all of it if they attract. If both move in, each gets a
     share of that in proportion to its move.
     """
-    (xs, ys), (us, vs) = system.positions.T, glide_directions(system).T
 
-    def shortened(row: tuple[Array, ...]) -> Array:
-        x, y, u, v, move = row
-        dx, dy = system.cell.nearest(xs - x, ys - y)
-        heading, alike, length = jnp.sign(move), u * us + v * vs, jnp.abs(move)
-        gap = heading * (u * dx + v * dy)
+    def allowed(x: Tile, y: Tile, u: Tile, v: Tile, move: Tile) -> Array:
+        dx, dy = system.cell.nearest(-x.difference, -y.difference)
+        heading, alike, length = jnp.sign(move.first), u.product + v.product, jnp.abs(move.first)
+        gap = heading * (u.first * dx + v.first * dy)
         blocks = (jnp.abs(alike) > 1 - 1e-6) & (gap > 0)
-        blocks &= jnp.abs(u * dy - v * dx) < _SAME_PLANE * system.core
-        oncoming = jnp.maximum(-heading * jnp.sign(alike) * moves, 0)
-        allowed = jnp.where(alike > 0, gap / 2, jnp.maximum(gap - _LEAST_GAP * system.core, 0))
-        return heading * jnp.minimum(
-            length, jnp.where(blocks, allowed * length / (length + oncoming), length).min()
-        )
+        blocks &= jnp.abs(u.first * dy - v.first * dx) < _SAME_PLANE * system.core
+        oncoming = jnp.maximum(-heading * jnp.sign(alike) * move.second, 0)
+        to_close = jnp.where(alike > 0, gap / 2, jnp.maximum(gap - _LEAST_GAP * system.core, 0))
+        return jnp.where(blocks, to_close * length / (length + oncoming), jnp.inf)
 
-    return map_rows(shortened, (xs, ys, us, vs, moves), len(moves))
+    directions, lengths = glide_directions(system), jnp.abs(moves)
+    # A wider gap shortens no move.
+    widest = 2 * (lengths + lengths.max(initial=0)) + _LEAST_GAP * system.core
+    reach = widest * jnp.abs(directions[:, 1]) + _SAME_PLANE * system.core
+    most = least_for_each(allowed, [*system.positions.T, *directions.T, moves], system, reach)
+    return jnp.sign(moves) * jnp.minimum(lengths, most)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdd.base.control import bounded_loop, fenced, in_any_member, sum_of_slices
+from jaxdd.base.control import counted_loop, fenced, in_any_member, sum_of_slices
 from jaxdd.elasticity.media.elementary import Phase, phase_of
 from jaxdd.elasticity.media.kernels import unit_row, wrap
 from jaxdd.sums.layers.stack import Layers
@@ -41,7 +41,7 @@ class NearSum:
                 more = window.total(self._slip, self._axes, x, phase)[part]
                 return jax.tree.map(jnp.add, total, more)
 
-            return bounded_loop(others, 2 * len(x), add_layer, zeros[part])
+            return counted_loop(others, 2 * len(x), add_layer, zeros[part])
 
         def with_others() -> Total:
             # In one loop, XLA would compute the energy even where only forces are used.

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxdd.base.ladder import rounded_up
+from jaxdd.sums.sorting import rising_order
 
 _MOST_STORED = 8192  # the most dislocations for which factors that depend on y alone are stored
 _MOST_PAIRS_STORED = 512  # for each dislocation; with their sums they take about 12 kB
@@ -59,7 +60,7 @@ def layering_for(n: int, accuracy: float, thickness: float, core: float, stores:
 
     It is the fastest for random heights over that `thickness`, and accurate for any heights.
     """
-    layer, stores = 16 if n <= 640 else 32, stores and n <= _MOST_STORED
+    layer, stores = 16 if n <= (640 if stores else 1536) else 32, stores and n <= _MOST_STORED
     layers = -(-n // layer)
 
     def with_reach(reach: int) -> tuple[float, Layering]:
@@ -85,16 +86,6 @@ class Stack(NamedTuple):
     reach: Array  # how many layers above any one are within the least gap
 
 
-def _rising_order(heights: Any, xp: Any) -> Any:
-    """Return the order that sorts heights. Those that differ only in their last bits may swap."""
-    if xp is np or heights.dtype != np.float64:
-        return xp.argsort(heights)
-    # On CPUs, one array of integers sorts ten times faster than floats with their places.
-    bits, last = lax.bitcast_convert_type(heights, jnp.int64), 2 ** len(heights).bit_length() - 1
-    rising = jnp.where(bits < 0, bits ^ np.iinfo(np.int64).max, bits)
-    return lax.sort(rising & ~last | jnp.arange(len(heights)), is_stable=False) & last
-
-
 def stacked(heights: Any, present: Any, period: Any, gap: Any, layer: int, xp: Any = jnp) -> Stack:
     """Sort the dislocations into layers by height.
 
@@ -102,7 +93,7 @@ def stacked(heights: Any, present: Any, period: Any, gap: Any, layer: int, xp: A
     host. Empty slots are shared out evenly, so that all layers are about as thick.
     """
     n, layers = len(heights), -(-len(heights) // layer)
-    order = _rising_order(xp.where(present, heights, np.inf), xp).astype(np.int32)
+    order = (np.argsort if xp is np else rising_order)(xp.where(present, heights, np.inf))
     whole, rest = xp.divmod(present.sum(dtype=np.int32), layers)
     numbers = xp.arange(layers + 1, dtype=np.int32)
     starts = numbers * whole + numbers * rest // layers
