@@ -63,6 +63,7 @@ from .mechanisms.mobility import MobilityLaw as MobilityLaw
 from .mechanisms.mobility import Noise as Noise
 from .mechanisms.noise import ThermalNoise as ThermalNoise
 from .mechanisms.obstacles import Obstacles as Obstacles
+from .mechanisms.point_obstacles import PointObstacles as PointObstacles
 from .mechanisms.power_law import PowerLaw as PowerLaw
 from .mechanisms.snapshot import Snapshot as Snapshot
 from .mechanisms.sources import Sources as Sources

@@ -39,6 +39,12 @@ class CrystalOptions:
     obstacle_density: Annotated[Any, amount(_PANEL, "Default: 100 /µm².")] = None
     obstacle_strength: Annotated[Any, amount(_PANEL, "The mean. Default: 150 MPa.")] = None
     obstacle_spread: Annotated[Any, amount(_PANEL, "Its standard deviation. Default: 0.")] = None
+    point_obstacles: Annotated[
+        bool | None,
+        in_panel(
+            _PANEL, "Obstacles hold by contact: faster with error control.", "--point-obstacles"
+        ),
+    ] = None
     distribution: Annotated[
         str | None, in_panel(_PANEL, "Of the strengths: normal, lognormal or uniform.")
     ] = None

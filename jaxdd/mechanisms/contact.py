@@ -22,7 +22,7 @@ class NextStops(NamedTuple):
     distance: Array
     strength: Array
     reach: Array  # within this distance, a dislocation touches the stop
-    lookahead: Array  # one number; beyond it, a periodic image of another stop may be nearer
+    lookahead: Array  # one number, or (N,); beyond it, there may be a stop that is not listed
     depth: Array  # behind the stop, at which a dislocation has passed or is absorbed
 
     @property

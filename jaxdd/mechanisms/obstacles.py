@@ -1,4 +1,4 @@
-"""Obstacles, as smooth energy barriers that the integrator resolves. They are no `HardStop`."""
+"""Obstacles, as smooth energy barriers that the integrator resolves."""
 
 from collections.abc import Callable, Sequence
 from math import sqrt
@@ -24,7 +24,7 @@ _STAND_OFF = 0.01  # widths before a point obstacle, which tell on which side a 
 _CORNER = sqrt(2)  # widths, beyond which an obstacle has no effect
 
 
-class _Nearby(NamedTuple):
+class Nearby(NamedTuple):
     """The obstacles near one dislocation, in the frame of its slip plane."""
 
     along: Array  # its distance from each, along its slip plane, in widths
@@ -121,21 +121,21 @@ class Obstacles(Mechanism, kind="obstacles"):
             position, (dx, dy), chosen, entries = row
             sites, strength, width = (field if near is None else field[chosen] for field in fields)
             x, y = separations(system, position, sites)
-            seen = _Nearby((dx * x + dy * y) / width, (dx * y - dy * x) / width, strength, width)
+            seen = Nearby((dx * x + dy * y) / width, (dx * y - dy * x) / width, strength, width)
             return function(seen, *entries)
 
         rows = system.positions, glide_directions(system), near, columns
         return map_rows(of_dislocation, rows, len(self.width) if near is None else near.shape[1])
 
     def energy(self, system: System) -> Array:
-        def per_length(seen: _Nearby) -> Array:
+        def per_length(seen: Nearby) -> Array:
             return jnp.sum(seen.strength_on_plane * seen.width * (barrier(seen.along) / STEEPEST))
 
         lengths = burgers_lengths(system)
         return jnp.sum(lengths * self._for_each(system, self._near(system)[0], per_length))
 
     def longest_move(self, system: System, retries: bool) -> Array:
-        def into_barrier(seen: _Nearby) -> Array:
+        def into_barrier(seen: Nearby) -> Array:
             on_plane = jnp.where(jnp.abs(seen.across) < 1, jnp.abs(seen.along) - 0.5, jnp.inf)
             anywhere = jnp.hypot(seen.along, seen.across) / 2
             distance = jnp.where(
@@ -143,7 +143,7 @@ class Obstacles(Mechanism, kind="obstacles"):
             )
             return jnp.min(seen.width * jnp.maximum(distance, 0.5))
 
-        def to_steepest(seen: _Nearby) -> Array:
+        def to_steepest(seen: Nearby) -> Array:
             distance = distance_to_steepest(seen.along)
             return jnp.min(seen.width * jnp.where(jnp.abs(seen.across) < 1, distance, jnp.inf))
 
@@ -153,7 +153,7 @@ class Obstacles(Mechanism, kind="obstacles"):
         )
 
     def allowed_moves(self, system: System, moves: Array, resolved: Array) -> Array:
-        def distance(seen: _Nearby, move: Array, stress: Array) -> Array:
+        def distance(seen: Nearby, move: Array, stress: Array) -> Array:
             ahead = -jnp.sign(move) * seen.along
             holds = (ahead > 0) & (jnp.abs(stress) <= seen.strength_on_plane)
             allowed = seen.width * jnp.maximum(ahead - _STAND_OFF, 0)

@@ -55,7 +55,7 @@ class State(NamedTuple):
     status: Array  # below zero while the run goes on
     steps: Array
     evaluations: Array
-    bulk: BulkField | None = None  # at `now`, if the stepper keeps that
+    bulk: BulkField | None = None  # at `now` and without its energy, if the stepper keeps that
     configuration: Configuration | None = None
     log: EventLog | None = None
 

@@ -58,6 +58,7 @@ class Crystal(Frozen):
             a dislocation.
         obstacle_strength: the mean stress up to which they hold.
         obstacle_spread: the standard deviation of that stress.
+        point_obstacles: make them `PointObstacles`, with which error control is faster.
         distribution: of the strengths: "normal" (cut at 3 deviations), "lognormal" or "uniform".
         dislocation_density: per area at the start, at random places on the planes, with no net
             sign.
@@ -104,6 +105,7 @@ class Crystal(Frozen):
         obstacle_density: Quantities = "100 /µm²",
         obstacle_strength: Quantities = "150 MPa",
         obstacle_spread: Quantities = 0.0,
+        point_obstacles: bool = False,
         distribution: str = "normal",
         dislocation_density: Quantities = 0.0,
         annihilation: Quantities | None = 6.0,

@@ -35,6 +35,7 @@ from jaxdd.io.reading import padded
 from jaxdd.mechanisms.annihilation import Annihilation
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.obstacles import Obstacles
+from jaxdd.mechanisms.point_obstacles import PointObstacles
 from jaxdd.mechanisms.sources import Sources
 from jaxdd.model.system import System
 
@@ -249,6 +250,10 @@ class _Builder:
         given, degrees = self._given, sites.source_degrees
         sources = self._strengths("source", sites.source_chances)
         obstacles = self._strengths("obstacle", sites.obstacle_chances)
+        if not isinstance(given["point_obstacles"], bool | np.bool_):
+            raise TypeError(
+                f"point_obstacles must be True or False, not {given['point_obstacles']!r:.60}."
+            )
         found: list[Mechanism] = []
         if sources.size:
             options: Any = {"slip_degrees": degrees, "own_dipole": given["own_dipole"]}
@@ -258,7 +263,8 @@ class _Builder:
                 Sources(sites.sources, sources, self._number("nucleation_time"), **options)
             )
         if obstacles.size:
-            found.append(Obstacles(sites.obstacles, obstacles))
+            kind = PointObstacles if given["point_obstacles"] else Obstacles
+            found.append(kind(sites.obstacles, obstacles))
         if given["annihilation"] is not None:
             found.append(Annihilation(self._number("annihilation")))
         return found

@@ -11,12 +11,13 @@ from jaxdd.base.parts import bound
 from jaxdd.base.trees import numpy_for, resized, take
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.obstacles import Obstacles
+from jaxdd.mechanisms.point_obstacles import PointObstacles
 from jaxdd.mechanisms.sources import Sources
 from jaxdd.model.slots import with_empty_slots
 from jaxdd.model.system import System
 
 # The strength with which a site that only fills a row does nothing.
-_IDLE = {Sources: np.inf, Obstacles: 0.0}
+_IDLE = {Sources: np.inf, Obstacles: 0.0, PointObstacles: 0.0}
 
 
 class Parts(NamedTuple):
@@ -39,8 +40,10 @@ def stacked(members: Sequence[Parts]) -> Parts:
     system = _stacked_systems([each.system for each in members])
     kinds = [[type(each) for each in member.mechanisms] for member in members]
     fullest = max(kinds, key=len)
+    if all(any(kind in own for own in kinds) for kind in (Obstacles, PointObstacles)):
+        raise ValueError("Crystals in one ensemble need the same option point_obstacles.")
     for own in kinds:
-        for kind in (set(own) ^ set(fullest)) - {Obstacles}:
+        for kind in (set(own) ^ set(fullest)) - {Obstacles, PointObstacles}:
             raise ValueError(f"Of crystals in one ensemble, all or none must have {kind.__name__}.")
     found = [{type(each): each for each in member.mechanisms} for member in members]
     return Parts(system, tuple(_stacked_kind([each.get(k) for each in found]) for k in fullest))

@@ -23,10 +23,6 @@ def with_curves(
     The `integrals` of the stress and the strain are zero in a run without time.
     """
     x, stress, time = state.now.x, run.stress(state), run.time_of(state.now)
-
-    def energy() -> Array:
-        return run.point_at(x, stress, time, state.bulk).energy
-
     columns = {
         "time": run.zero if time is None else time,
         "stress": stress,
@@ -34,7 +30,7 @@ def with_curves(
         "stress_integral": run.zero if integrals is None else integrals[0],
         "strain_integral": run.zero if integrals is None else integrals[1],
         "mean_speed": mean_speed,
-        "energy": when(entry.is_due, energy, run.zero),
+        "energy": when(entry.is_due, lambda: run.point_at(x, stress, time).energy, run.zero),
         "positions": run.landscape.positions(x),
     }
     if run.roles.with_events:

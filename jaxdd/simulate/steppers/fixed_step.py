@@ -30,7 +30,7 @@ class FixedSteps(TimeStepper):
     """The stepper that takes the forward Euler steps of a `FixedStep`, its `method`.
 
     A state's velocity is that of the step which led to it. One sum at the end of a step gives the
-    stress at the sources, the energy, and the forces for the next step.
+    stress at the sources, and the forces for the next step.
     """
 
     updates_after_events = False
@@ -56,7 +56,8 @@ class FixedSteps(TimeStepper):
         )
 
         def summed() -> BulkField:
-            return run.landscape.bulk_field(run.landscape.at(state.now.x), run.probes)
+            found = run.landscape.bulk_field(run.landscape.at(state.now.x), run.probes)
+            return found._replace(energy=run.zero)  # it costs a fifth more, and few steps need it
 
         return state._replace(bulk=when(needs_sum, summed, cast(BulkField, state.bulk)))
 

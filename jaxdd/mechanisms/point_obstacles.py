@@ -1,0 +1,48 @@
+"""Obstacles that hold a dislocation by contact, as a grain boundary does."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdd.mechanisms.contact import NextStops
+from jaxdd.mechanisms.hard_stop import HardStop, Stops
+from jaxdd.mechanisms.obstacles import Nearby, Obstacles
+from jaxdd.model.system import System
+
+
+class PointObstacles(HardStop, Obstacles, kind="point-obstacles"):
+    """Points that stop a dislocation until its resolved shear stress exceeds their strength.
+
+    They are `Obstacles` without a length along the slip plane. Error control then has no narrow
+    barrier to resolve, and takes fewer steps.
+
+    Args:
+        positions: (M, 2), or (members, M, 2), in b.
+        strength: a stress, in D; for all, or for each.
+        width: in b; for all, or for each. An obstacle has its full strength on the planes within
+            half of this, and none beyond all of it.
+
+    Examples:
+        >>> single = dd.System([[0, 0]], [[1, 0]])
+        >>> point = dd.PointObstacles([[20, 0]], strength=0.1)
+        >>> run = dd.evolve(single, 1000, stress=0.05, mechanisms=[point])
+        >>> print(f"{run.system.positions[0, 0]:.1f}")
+        20.0
+    """
+
+    def stops(self, system: System, directions: Array) -> Stops:
+        def on_plane(seen: Nearby) -> Array:
+            strength = seen.strength_on_plane
+            return jnp.stack([jnp.where(strength > 0, -seen.along * seen.width, jnp.inf), strength])
+
+        offsets, strengths = self._for_each(system, self._near(system)[0], on_plane).transpose(
+            1, 2, 0
+        )
+        return Stops(offsets, strengths)
+
+    def _next_stops(self, system: System) -> NextStops:
+        # Beyond the obstacles that a dislocation has looked up, there may be others.
+        stops, known = super()._next_stops(system), self._near(lax.stop_gradient(system))[1]
+        return stops._replace(lookahead=jnp.minimum(stops.lookahead, known))
+
+    def allowed_moves(self, system: System, moves: Array, resolved: Array) -> Array:
+        return Obstacles.allowed_moves(self, system, moves, resolved)
