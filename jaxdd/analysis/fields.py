@@ -17,7 +17,7 @@ from jaxdd.mechanisms.binding import bind_terms, listed
 from jaxdd.mechanisms.mechanism import Mechanism, MechanismList
 from jaxdd.mechanisms.probes import stress_of_terms
 from jaxdd.mechanisms.roles import Mechanisms, Roles
-from jaxdd.model.slots import with_empty_slots
+from jaxdd.model.slots import with_empty_slots, without_spare_slots
 from jaxdd.model.system import System, check_system, is_present
 from jaxdd.simulate.energy import for_each_member
 from jaxdd.sums.choice import Summation
@@ -57,7 +57,7 @@ def stress_field(
     needs_slot = not all(isinstance(m, Mechanism) and m.ignores_empty_slots for m in given)
     if needs_slot and (is_traced(system) or np.asarray(is_present(system)).all(axis=-1).any()):
         system = with_empty_slots(system, 1)  # for the test dislocation
-    system, terms = bind_terms(given, system)
+    system, terms = bind_terms(given, system if needs_slot else without_spare_slots(system))
     firsts: Any = Roles(each for each in given if isinstance(each, Mechanism)).values_at_birth
     firsts = {name: np.full(members, value, rows.dtype) for name, value in firsts.items()}
     found = for_each_member(_stress, system, rows, applied, Roles(terms).stresses, firsts)

@@ -30,14 +30,12 @@ class PointObstacles(HardStop, Obstacles, kind="point-obstacles"):
     """
 
     def stops(self, system: System, directions: Array) -> Stops:
-        def on_plane(seen: Nearby) -> Array:
-            strength = seen.strength_on_plane
-            return jnp.stack([jnp.where(strength > 0, -seen.along * seen.width, jnp.inf), strength])
+        def offsets(seen: Nearby) -> Array:
+            return jnp.where(seen.strength_on_plane > 0, -seen.along * seen.width, jnp.inf)
 
-        offsets, strengths = self._for_each(system, self._near(system)[0], on_plane).transpose(
-            1, 2, 0
-        )
-        return Stops(offsets, strengths)
+        near = self._near(system)[0]
+        strengths = self._for_each(system, near, lambda seen: seen.strength_on_plane)
+        return Stops(self._for_each(system, near, offsets).T, strengths.T)
 
     def _next_stops(self, system: System) -> NextStops:
         # Beyond the obstacles that a dislocation has looked up, there may be others.

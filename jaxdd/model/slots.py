@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdd.base.trees import numpy_for, resized
+from jaxdd.base.ladder import growing_size
+from jaxdd.base.trees import is_traced, numpy_for, resized
 from jaxdd.model.system import System, is_present
 
+_MOST_KEPT = 0.75  # of the slots; a smaller cut is not worth a copy
 _PADDING_APART = 1000  # cores; if all lay at one point, empty slots could overflow float32
 
 
@@ -38,6 +40,28 @@ def with_size(system: System, size: int, *, pinned: bool = True) -> System:
     fields["positions"] = resized(system.positions, size, apart)
     fields["_pinned"] = resized(system._pinned, size, np.full(size, pinned))
     return system._with(**fields)
+
+
+def without_spare_slots(system: System) -> System:
+    """Drop most of the empty slots after the last dislocation, of which a result may have many."""
+    if is_traced(system.burgers):
+        return system
+    if "_without_spare_slots" in vars(system):
+        return vars(system)["_without_spare_slots"] or system
+    slots, axis = system.positions.shape[-2], system.positions.ndim - 2
+    size, found = growing_size(slots_in_use(np.asarray(system.burgers))), None
+    if size <= _MOST_KEPT * slots:
+        arrays = jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), _per_slot(system))
+        found = system._with(**jax.tree.map(lambda a: resized(a, size, axis=axis), arrays))
+    if not is_traced(system):
+        vars(system)["_without_spare_slots"] = found
+    return found or system
+
+
+def slots_in_use(burgers: np.ndarray) -> int:
+    """Count the slots up to the last that any member fills; at least 1."""
+    is_filled = np.any(burgers, axis=(*range(np.ndim(burgers) - 2), -1))
+    return int(np.flatnonzero(is_filled).max(initial=0)) + 1
 
 
 def with_dislocations(

@@ -68,7 +68,7 @@ def mechanisms_of(content: Any) -> Any:
 
 
 def walls_of(content: Any) -> tuple[Mechanism, ...]:
-    return Roles(mechanisms_of(content)).hard_stops
+    return tuple(each for each in Roles(mechanisms_of(content)).hard_stops if not has_sites(each))
 
 
 def region_with(mechanisms: Any, system: System) -> Region:

@@ -14,13 +14,15 @@ from jaxdd.base.control import map_members
 from jaxdd.base.derivatives import varied_leaves
 from jaxdd.base.fingerprint import fingerprint
 from jaxdd.base.parts import Part
+from jaxdd.base.trees import resized
 from jaxdd.base.types import Quantities
 from jaxdd.elasticity.cells.cell import has_boundaries, with_precomputed
 from jaxdd.elasticity.cells.shared import shared_arrays
 from jaxdd.loading.uniform import load_energy, stress_tensor
 from jaxdd.mechanisms.binding import bind_terms
 from jaxdd.mechanisms.mechanism import MechanismList
-from jaxdd.mechanisms.roles import Mechanisms, energy_of
+from jaxdd.mechanisms.roles import Mechanisms, Roles, energy_of
+from jaxdd.model.slots import without_spare_slots
 from jaxdd.model.system import System, check_system, glide_directions
 from jaxdd.sums.choice import Summation, summation_for, with_known_slip
 from jaxdd.sums.images import AXES, ImageEnergy
@@ -129,7 +131,11 @@ def _evaluate(
 ) -> Array:
     tensor = stress_tensor(stress, check_system(system))
     system, terms = bind_terms(mechanisms, system)
-    return for_each_member(quantity, system, tensor, terms)
+    fewer = without_spare_slots(system) if Roles(terms).ignore_empty_slots else system
+    found = for_each_member(quantity, fewer, tensor, terms)
+    if fewer is system or found.ndim == (axis := system.positions.ndim - 2):
+        return found
+    return jax.device_put(resized(found, system.positions.shape[axis], axis=axis))
 
 
 def _external_energy(positions: Array, system: System, stress: Array, terms: Mechanisms) -> Array:

@@ -24,7 +24,7 @@ from jaxdd.mechanisms.bookkeeping import (
 )
 from jaxdd.mechanisms.roles import Mechanisms, Roles, without
 from jaxdd.mechanisms.stress_field import StressField, as_direction
-from jaxdd.model.slots import with_empty_slots, with_size
+from jaxdd.model.slots import slots_in_use, with_empty_slots, with_size
 from jaxdd.model.system import System
 from jaxdd.results.evolution import CURVES, Evolution
 from jaxdd.results.logs import Events, reactions_in
@@ -106,10 +106,10 @@ class LoadJob(Job):
 
         The slots of the start stay, since the load's energy counts from those.
         """
-        used, probes = _slots_in_use(task.system.burgers), self._probes(task)
+        used, probes = slots_in_use(task.system.burgers), self._probes(task)
         # Sources in the sum cost as much as slots, so a small program would save little.
         ample = rounded_up(max(used + used // 16, _SLOTS_PER_PROBE * probes), bits=4, least_step=64)
-        return ample if probes and self.summation(task, ample).layering else growing_size(used)
+        return ample if self.summation(task, ample).layering else growing_size(used)
 
     def _follows_slots(self, task: LoadTask) -> bool:
         """Return whether the size of the program is to follow the slots that are in use."""
@@ -125,7 +125,7 @@ class LoadJob(Job):
         wanted = self._first_size(task)
         if summary is not None:
             burgers, is_full = summary["burgers"], summary["resize"] == GROW
-            needed = len(burgers) + 1 if is_full else 2 * _slots_in_use(burgers)
+            needed = len(burgers) + 1 if is_full else 2 * slots_in_use(burgers)
             wanted = max(wanted, growing_size(needed))
         return min(wanted, _NO_LIMIT if may_add else self.full_size(task))
 
@@ -290,7 +290,7 @@ class LoadJob(Job):
         result, record = found
         slots = result.system.positions.shape[-2]
         if roles.ignore_empty_slots:
-            at_start = _slots_in_use(np.any(result.start_burgers.reshape(-1, slots, 2), axis=0))
+            at_start = slots_in_use(np.asarray(result.start_burgers))
             needed = growing_size(max(int(np.max(record.slots_used)), at_start))
             has_grown = slots > task.system.positions.shape[-2]
             slots = needed if has_grown else min(slots, needed)
@@ -332,10 +332,6 @@ class LoadJob(Job):
             reactions=log,
             **_settings(task, run.load.area, ends["stress"], last.mechanisms),
         ), failure
-
-
-def _slots_in_use(burgers: Any) -> int:
-    return int(np.flatnonzero(np.any(burgers, axis=1)).max(initial=0)) + 1
 
 
 def _event_limits(task: LoadTask, has_no_limits: bool) -> np.ndarray:

@@ -1,0 +1,75 @@
+"""The field at probes and after events, against the direct sum; and sums without empty slots."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdd as dd
+from jaxdd.model.slots import with_empty_slots, without_spare_slots
+from jaxdd.sums.changes import after_change
+from jaxdd.sums.choice import summation_for
+from jaxdd.sums.probes import Probes, bulk_field
+
+
+def probes_for(system, count):
+    points = np.random.default_rng(0).uniform(0, 100, (count, 2))
+    points[0] = system.positions[0]
+    return Probes(points, np.resize(system.burgers, (count, 2)))
+
+
+def resolved_directly(system, probes):
+    stress, along = dd.stress_field(system, probes.points), probes.directions
+    return np.einsum("pi,pij,pj->p", along, stress, along[:, ::-1] * [-1, 1])
+
+
+@pytest.mark.slow
+def test_probes_in_a_fast_sum_feel_the_stress_and_change_no_force():
+    system = dd.random_system(256, dd.PeriodicXY(160, 160), slip_degrees=[0, 60, 120])
+    direct = system.replace(cell=dd.PeriodicXY(160, 160, summation="direct"))
+    summation, probes = summation_for(system), probes_for(system, 100)
+    assert summation.layering
+    found = jax.jit(lambda s: bulk_field(summation, summation.sum_for(s), s, probes))(system)
+    assert_allclose(found.stresses, resolved_directly(direct, probes), atol=1e-8)
+    assert_allclose(-found.gradient, dd.forces(direct), atol=1e-8)
+
+
+@pytest.mark.parametrize("degrees", [[0], [0, 60]], ids=str)
+def test_the_field_after_a_change_is_that_of_the_new_system(degrees):
+    before = with_empty_slots(dd.random_system(12, dd.Infinite(), slip_degrees=degrees), 4)
+    summation, probes = summation_for(before), probes_for(before, 5)
+
+    @jax.jit
+    def fields(before, after):
+        terms = summation.sum_for(before).pair_terms
+        first, last = (
+            bulk_field(summation, summation.sum_for(s), s, probes) for s in (before, after)
+        )
+        return after_change(terms, first, before, after, probes), last
+
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        positions = np.asarray(before.positions) + rng.normal(size=(16, 2)) * (rng.random((16, 1)) < 0.2)
+        burgers = np.array(before.burgers)
+        positions[12:], burgers[12:14] = rng.normal(size=(4, 2)), burgers[:2]
+        burgers[rng.choice(12, 2)] = 0
+        after = before.replace(positions=positions, burgers=burgers)
+        updated, summed = fields(before, after)
+        assert_allclose(updated.energy, dd.energy(after), rtol=1e-12)
+        assert_allclose(updated.gradient, summed.gradient, atol=1e-13)
+        assert_allclose(updated.stresses, summed.stresses, atol=1e-13)
+
+
+@pytest.mark.parametrize("members", [None, 2])
+def test_spare_slots_change_no_value_and_no_shape_and_are_not_summed(members, compilations):
+    few = dd.random_ensemble(2, 32, dd.Infinite())[0 if members is None else slice(None)]
+    many, points = with_empty_slots(few, 2000), [[1.0, 2.0], [-3.0, 4.0]]
+    assert without_spare_slots(many).positions.shape == few.positions.shape
+    forces = np.asarray(dd.forces(many))
+    assert forces.shape == many.positions.shape
+    assert_allclose(forces[..., :32, :], dd.forces(few), atol=1e-14)
+    assert not forces[..., 32:, :].any()
+    assert_allclose(dd.stress_field(many, points), dd.stress_field(few, points), atol=1e-14)
+    more, compiled = with_empty_slots(few, 3000), len(compilations)
+    dd.stress_field(more, points)
+    assert len(compilations) == compiled
