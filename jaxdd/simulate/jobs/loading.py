@@ -109,7 +109,11 @@ class LoadJob(Job):
         used, probes = slots_in_use(task.system.burgers), self._probes(task)
         # Sources in the sum cost as much as slots, so a small program would save little.
         ample = rounded_up(max(used + used // 16, _SLOTS_PER_PROBE * probes), bits=4, least_step=64)
-        return ample if self.summation(task, ample).layering else growing_size(used)
+        if self.summation(task, ample).layering:
+            return ample
+        # The sources will soon have filled fewer slots, whose program would hardly run.
+        sources = Roles(task.mechanisms).fixed_sources
+        return growing_size(max(used, sources.positions.shape[-2] // 2 if sources else 0))
 
     def _follows_slots(self, task: LoadTask) -> bool:
         """Return whether the size of the program is to follow the slots that are in use."""
