@@ -43,8 +43,9 @@ def spawn(cores: int, *arguments: str, cwd: str | None = None, variables: Any = 
 
 
 def measure(name: str, /, cores: int = 1, variables: Any = None, **arguments: Any) -> Any:
-    """The result of one function of measurements.py."""
-    script = str(Path(__file__).with_name("measurements.py"))
+    """The result of one function of measurements.py, or of the script that its name begins with."""
+    module, _, name = name.rpartition(".")
+    script = str(Path(__file__).with_name(f"{module or 'measurements'}.py"))
     return json.loads(
         spawn(cores, script, name, json.dumps(arguments), variables=variables).splitlines()[-1]
     )
@@ -375,6 +376,67 @@ def crystals(options: argparse.Namespace) -> None:
             )
 
 
+def versions_of(options: argparse.Namespace) -> dict[str, Any]:
+    """The variables with which a measurement runs this checkout, and the earlier one if given."""
+    earlier = options.earlier and {"earlier": {"PYTHONPATH": str(options.earlier.resolve())}}
+    return {"now": None} | (earlier or {})
+
+
+def dense(options: argparse.Namespace) -> None:
+    """A crystal of 2 µm with over 500 dislocations in three slip systems, as it flows; one core."""
+    with tempfile.TemporaryDirectory() as folder:
+        flowing, settled = (str(Path(folder, f"{name}.npz")) for name in ("flowing", "settled"))
+        for label, variables in versions_of(options).items():
+            fixed_steps = partial(measure, "large_crystals.fixed_steps", rounds=5)
+            found = fixed_steps(
+                variables=variables or with_cache(folder), end_file=None if variables else flowing
+            )
+            steps, sums = 1e3 * np.transpose(found["laps"])
+            print(
+                f"fixed steps, {label}: {np.median(steps):.2f} ms each, or {min(steps / sums):.1f} "
+                f"to {max(steps / sums):.1f} force sums of {np.median(sums):.2f} ms; "
+                f"{found['dislocations']} dislocations, {found['events']} events in 500 steps",
+                flush=True,
+            )
+        # Fixed steps leave close pairs rattling, and those must settle first.
+        flow = partial(measure, "large_crystals.error_control", variables=with_cache(folder))
+        flow(start_file=flowing, point_obstacles=False, end_file=settled)
+        rows = [("now, point obstacles", None), *versions_of(options).items()]
+        for label, variables in rows:
+            found = flow(
+                variables=variables or with_cache(folder),
+                start_file=settled,
+                point_obstacles="point" in label,
+                end_file=None,
+            )
+            print(
+                f"error control, {label}: {found['run']:.1f} s and {found['steps']} steps, to a "
+                f"strain of {found['strain']:.3e}",
+                flush=True,
+            )
+
+
+def polycrystal(options: argparse.Namespace) -> None:
+    """The first run of a polycrystal of 2 µm by fixed steps, with an empty cache; one core."""
+    for label, variables in versions_of(options).items():
+        found = measure("large_crystals.first_polycrystal", variables=variables)
+        print(f"{label}: {found['run']:.0f} s, to {found['dislocations']} dislocations", flush=True)
+
+
+def first_relaxations(options: argparse.Namespace) -> None:
+    """The first relaxation of N = 100 in two slip systems, in each cell and medium; one core."""
+    from measurements import SETTINGS
+
+    for name in [name for name in SETTINGS if options.only in name]:
+        seconds = {
+            label: measure("first_relaxation", variables=variables, name=name)
+            for label, variables in versions_of(options).items()
+        }
+        print(
+            f"{name}:", ", ".join(f"{s:.0f} s {label}" for label, s in seconds.items()), flush=True
+        )
+
+
 def crystal_gradient(options: argparse.Namespace) -> None:
     """A sheared crystal of 1 µm with the gradient by all its sources, against without; one core."""
     for seed in range(4):
@@ -482,7 +544,8 @@ SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
     section.__name__: section
     for section in (
         *(forces, kernel, ewald, sizes, relax, medium, large, gradient, flow, dynamics, accuracy),
-        *(random_flows, crystals, crystal_gradient, bodies, layers, waits, gpu),
+        *(random_flows, crystals, dense, polycrystal, crystal_gradient, bodies, layers),
+        *(first_relaxations, waits, gpu),
         *(ensemble, throughput, campaign, memory, command, methods, earlier, first_calls, padding),
     )
 }
@@ -494,7 +557,9 @@ def main() -> None:
     parser.add_argument("--2d4", dest="peer", type=Path, help="a 2D4 binary, for the flow sections")
     parser.add_argument("--earlier", type=Path, help="another checkout to compare with")
     parser.add_argument(
-        "--only", default="", help="a word in the rows of earlier, dynamics or crystals"
+        "--only",
+        default="",
+        help="a word in the rows of earlier, dynamics, crystals or first_relaxations",
     )
     options = parser.parse_args()
     if options.peer and not os.access(options.peer, os.X_OK):

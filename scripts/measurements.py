@@ -360,6 +360,30 @@ def relaxed_in(kind: str, n: int) -> Any:
     return {"run": seconds, "compile": first - seconds, "result": repr(result)}
 
 
+SETTINGS: dict[str, Callable[[], dd.Cell]] = {
+    "infinite": dd.Infinite,
+    "periodic in x": partial(dd.PeriodicX, 100),
+    "doubly periodic": partial(dd.PeriodicXY, 100, 100),
+    "half-space": dd.HalfSpace,
+    "periodic half-space": partial(dd.HalfSpace, 100),
+    "disk": partial(dd.Disk, 56),
+    "film": partial(dd.Film, 100, 100),
+    "coating": partial(dd.Coating, 100, 100),
+    "copper, infinite": dd.Infinite,
+    "copper, periodic in x": partial(dd.PeriodicX, 100),
+    "copper, doubly periodic": partial(dd.PeriodicXY, 100, 100),
+}
+
+
+def first_relaxation(name: str) -> float:
+    """The seconds of the whole call, for one of the `SETTINGS`."""
+    system = dd.random_system(100, SETTINGS[name](), slip_degrees=(0, 60))
+    if name.startswith("copper"):
+        copper = dd.Anisotropic.cubic(16.84, 12.14, 7.54, x=(1, 1, 2), y=(-1, -1, 1))
+        system = system.replace(medium=copper)
+    return timed(partial(dd.relax, system))[0]
+
+
 def steady_calls() -> None:
     """Times each call that standard input names, so that two versions can take turns."""
     systems, ewald = dd.random_ensemble(4, 100), square(1024)

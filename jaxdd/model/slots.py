@@ -58,7 +58,7 @@ def without_spare_slots(system: System) -> System:
     return found or system
 
 
-def slots_in_use(burgers: np.ndarray) -> int:
+def slots_in_use(burgers: Any) -> int:
     """Count the slots up to the last that any member fills; at least 1."""
     is_filled = np.any(burgers, axis=(*range(np.ndim(burgers) - 2), -1))
     return int(np.flatnonzero(is_filled).max(initial=0)) + 1

@@ -124,9 +124,9 @@ def _change_of_bulk(
     run: Run, state: State, before: Configuration, after: Configuration
 ) -> tuple[Array, BulkField | None]:
     """Return what a jump adds to the energy of the pairs, and the state's `bulk` field after it."""
-    systems = [each.applied_to(run.inputs.system) for each in (before, after)]
+    old, new = (each.applied_to(run.inputs.system) for each in (before, after))
     field = state.bulk or run.blank_bulk_field(run.probes)
-    field = after_change(run.landscape.elastic.pair_terms, field, *systems, run.probes)
+    field = after_change(run.landscape.elastic.pair_terms, field, old, new, run.probes)
     return field.energy, state.bulk and field._replace(energy=run.zero)
 
 

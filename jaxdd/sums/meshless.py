@@ -25,6 +25,8 @@ from jaxdd.sums.interface import Sum
 from jaxdd.sums.pair_terms import PairTerms, at_nearest_image
 from jaxdd.sums.slip import periods_in_kernel_frame
 
+_ACCURACY = 1e-9
+_MOST_WAVES = 3000  # the Hessian holds eight numbers for each wave and each dislocation
 _MOST_ASPECT = 4  # the waves grow in number with it
 _WIDEST_CORE = 0.05  # of the shorter side
 
@@ -38,8 +40,13 @@ class Waves(NamedTuple):
     counts: tuple[int, int]  # of the wave numbers 0, 1, … along the short side and the long one
 
 
-def waves_for(system: System, accuracy: float) -> Waves | None:
-    """Choose the waves for a force error below `accuracy` times b²√density; None if unsuitable."""
+def waves_for(system: System, size: int, accuracy: float) -> Waves | None:
+    """Choose the waves for `size` slots, or return None if another sum suits better.
+
+    The force's error is below `accuracy` times b²√density, and about that of the direct sum.
+    """
+    if size > system.medium._most_without_mesh:
+        return None
     given, stretch = values_of((system.cell.periods(), system.core)), system.medium._ewald_stretch()
     if not (all(periodic_axes(system.cell)) and stretch) or is_traced(given):
         return None
@@ -49,10 +56,11 @@ def waves_for(system: System, accuracy: float) -> Waves | None:
         return None
     # In coarse steps, so that similar cells share their compiled code.
     aspect = 2 ** (math.ceil(2 * math.log2(aspect) - 1e-9) / 2)
-    resolution = resolution_for(1, accuracy, stretch=stretch)
+    resolution = resolution_for(1, min(accuracy, _ACCURACY), stretch=stretch)
     # The last wave has faded as much as the short-ranged part has at its cut-off.
     highest = 2 * resolution.z_max / math.pi
-    return Waves(resolution, (math.ceil(highest), math.ceil(aspect * highest)))
+    counts = math.ceil(highest), math.ceil(aspect * highest)
+    return Waves(resolution, counts) if math.prod(counts) <= _MOST_WAVES else None
 
 
 class MeshlessSum(Sum):

@@ -81,7 +81,7 @@ def _sweep(
     order, count = rising_order(jnp.where(present, y, jnp.inf)), present.sum(dtype=jnp.int32)
     y, reach, *fields = (each[order] for each in (y, reach, *fields))
     own, each_way = jnp.arange(len(y), dtype=jnp.int32), _AT_ONCE // len(headings)
-    signs = np.repeat(np.int32(headings), each_way)[:, None]
+    signs = np.repeat(np.array(headings, np.int32), each_way)[:, None]
     steps = np.tile(np.arange(each_way, dtype=np.int32), len(headings))[:, None]
 
     def look_farther(state: Any) -> Any:

@@ -49,7 +49,9 @@ def test_the_field_after_a_change_is_that_of_the_new_system(degrees):
 
     for seed in range(5):
         rng = np.random.default_rng(seed)
-        positions = np.asarray(before.positions) + rng.normal(size=(16, 2)) * (rng.random((16, 1)) < 0.2)
+        positions = np.asarray(before.positions) + rng.normal(size=(16, 2)) * (
+            rng.random((16, 1)) < 0.2
+        )
         burgers = np.array(before.burgers)
         positions[12:], burgers[12:14] = rng.normal(size=(4, 2)), burgers[:2]
         burgers[rng.choice(12, 2)] = 0

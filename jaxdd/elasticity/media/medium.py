@@ -37,6 +37,7 @@ class Medium(Part):
     _has_sum_in_layers: ClassVar[bool] = False
     _takes_phases: ClassVar[bool] = False  # its periodic kernels accept precomputed sines
     _most_summed_directly: ClassVar[int] = 64  # dislocations; beyond that, its Ewald sum is faster
+    _most_without_mesh: ClassVar[int] = 0  # up to which Ewald's sum without a mesh beats both
 
     def pair_energy(self, x: Array, y: Array, core: Array) -> tuple[Array, Array, Array]:
         """W in the infinite crystal.

@@ -55,6 +55,7 @@ class Anisotropic(Medium, TakesQuantities):
     axes: ClassVar = {"stiffness": ("stress_component", "strain_component")}
     units: ClassVar = {"stiffness": "D"}
     options: ClassVar[tuple[str, ...]] = ("_effort",)
+    _most_without_mesh = 512
 
     def __init__(self, stiffness: Quantities) -> None:
         matrix = real_array("stiffness", stiffness)
