@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdd.base.fingerprint import is_built_in
 from jaxdd.mechanisms.hard_stop import HardStop
 from jaxdd.mechanisms.mechanism import Mechanism, has_sites
 from jaxdd.mechanisms.plane_ends import Outlet, PlaneEnd
-from jaxdd.mechanisms.sources import Sources
 from jaxdd.mechanisms.stress_field import StressField, changes_with_time
 from jaxdd.model.scales import Sites
 from jaxdd.model.system import System
@@ -148,9 +148,9 @@ class Roles:
         )
 
     @property
-    def fixed_sources(self) -> Sources | None:
-        """The sources, if they are known to ask for the stress at the same sites in every step."""
-        return next((each for each in self.all if type(each) is Sources), None)
+    def fixed_sources(self) -> Sites | None:
+        """The sites that emit dipoles, if they are known to stay where they are."""
+        return next(iter(Roles(filter(is_built_in, self.adding)).sites), None)
 
     # What they need.
 

@@ -7,7 +7,7 @@ changes; all that does is in a `State`. `loop.py` has the loop that calls them.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -256,7 +256,7 @@ class Run:
         """The sites at which a state's `bulk` field has the stress."""
         if not (sources := self.roles.fixed_sources):
             return Probes(*jnp.zeros((2, 0, 2), self.zero.dtype))
-        return Probes(sources.positions, unit_vectors(sources.burgers))
+        return Probes(sources.positions, unit_vectors(cast(Array, sources.burgers)))
 
     def blank_bulk_field(self, probes: Probes) -> BulkField:
         positions = self.landscape.system.positions

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxdd as dd
 from jaxdd.model.slots import with_empty_slots, without_spare_slots
+from jaxdd.simulate import landscape
 from jaxdd.sums.changes import after_change
 from jaxdd.sums.choice import summation_for
 from jaxdd.sums.probes import Probes, bulk_field
@@ -75,3 +76,44 @@ def test_spare_slots_change_no_value_and_no_shape_and_are_not_summed(members, co
     more, compiled = with_empty_slots(few, 3000), len(compilations)
     dd.stress_field(more, points)
     assert len(compilations) == compiled
+
+
+def test_a_fixed_step_takes_one_sum_for_its_forces_and_its_sources(monkeypatch):
+    crystal, sizes = dd.Crystal("aluminium", "2 µm", slip_degrees=[0, 60, 120]), []
+
+    def counted(summation, like, system, probes):
+        assert summation.layering
+        sizes.append(len(probes.points))
+        return bulk_field(summation, like, system, probes)
+
+    monkeypatch.setattr(landscape, "bulk_field", counted)
+    jax.eval_shape(lambda: dd.evolve(crystal, "1 ns", dd.FixedStep("0.5 ns")).end_strain)
+    assert sizes == [200]
+
+
+@pytest.mark.slow
+def test_a_dense_crystal_has_the_events_that_the_direct_sum_gives():
+    """Its steps are short enough to be stable, so that the two paths stay together."""
+    crystal = dd.Crystal(
+        "aluminium",
+        "1 µm",
+        slip_degrees=[0, 60, 120],
+        dislocation_density="150 /µm²",
+        nucleation_time="0.001 ns",
+    )
+    cell = dd.PeriodicXY(*crystal.system.cell.periods(), summation="direct")
+    fast, direct = (
+        dd.evolve(
+            system,
+            "0.003 ns",
+            dd.FixedStep("0.00005 ns"),
+            stress="20 MPa",
+            mechanisms=crystal.mechanisms,
+        )
+        for system in (crystal.system, crystal.system.replace(cell=cell))
+    )
+    assert (fast.sum_used, direct.sum_used) == ("ewald", "direct")
+    assert fast.reactions.nucleated.sum() > 5
+    assert np.array_equal(fast.reactions.source, direct.reactions.source)
+    assert_allclose(fast.reactions.energy, direct.reactions.energy, atol=1e-6)
+    assert_allclose(fast.system.positions, direct.system.positions, atol=1e-5)

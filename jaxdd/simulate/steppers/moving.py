@@ -20,6 +20,8 @@ from jaxdd.solvers.integrate.flow import Moment
 from jaxdd.solvers.integrate.integrator import ControllerState, Integrator
 from jaxdd.solvers.problem import largest
 
+_TRACE = 1e-8  # of a step's largest move
+
 
 class Step(NamedTuple):
     """A step in time, before hard stops have corrected it."""
@@ -154,5 +156,7 @@ class NextStep:
         stopped = contact.stopped(moves, jnp.any(step.pushes * moves[None] > 0, axis=0))
         x = jnp.where(stopped == moves, end.x, now.x + stopped)
         touches = cast(Contact, self.dynamics.touching(x).contact).touches
-        is_stale = jnp.any(stopped != moves) | jnp.any(touches != contact.touches)
+        # An implicit step moves those that are held by a trace, which changes no velocity.
+        trace = _TRACE * largest(moves) + self.flow.resolution(now.x)
+        is_stale = jnp.any((jnp.abs(stopped - moves) > trace) | (touches != contact.touches).any(0))
         return state._replace(now=end._replace(x=x), is_stale=is_stale)
