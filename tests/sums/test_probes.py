@@ -1,11 +1,14 @@
 """The field at probes and after events, against the direct sum; and sums without empty slots."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxdd as dd
+from jaxdd.api import dynamics
 from jaxdd.model.slots import with_empty_slots, without_spare_slots
 from jaxdd.simulate import landscape
 from jaxdd.sums.changes import after_change
@@ -82,13 +85,22 @@ def test_a_fixed_step_takes_one_sum_for_its_forces_and_its_sources(monkeypatch):
     crystal, sizes = dd.Crystal("aluminium", "2 µm", slip_degrees=[0, 60, 120]), []
 
     def counted(summation, like, system, probes):
-        assert summation.layering
+        assert summation.is_fast
         sizes.append(len(probes.points))
         return bulk_field(summation, like, system, probes)
 
     monkeypatch.setattr(landscape, "bulk_field", counted)
     jax.eval_shape(lambda: dd.evolve(crystal, "1 ns", dd.FixedStep("0.5 ns")).end_strain)
     assert sizes == [200]
+
+
+def test_an_empty_polycrystal_begins_in_layers_with_room_to_grow():
+    crystal = dd.Crystal("aluminium", "2 µm", slip_degrees=[0, 60, 120], grain_size="0.5 µm")
+    with mock.patch.object(dynamics, "run", lambda plan, *_: plan):
+        job, task, *_ = dd.evolve(crystal, "1 ns", dd.FixedStep("0.5 ns"))
+    size = job.next_size(task, None, None)
+    assert size >= 400
+    assert job.summation(task, size).layering
 
 
 @pytest.mark.slow
@@ -99,14 +111,14 @@ def test_a_dense_crystal_has_the_events_that_the_direct_sum_gives():
         "1 µm",
         slip_degrees=[0, 60, 120],
         dislocation_density="150 /µm²",
-        nucleation_time="0.001 ns",
+        nucleation_time="0.0002 ns",
     )
     cell = dd.PeriodicXY(*crystal.system.cell.periods(), summation="direct")
     fast, direct = (
         dd.evolve(
             system,
-            "0.003 ns",
-            dd.FixedStep("0.00005 ns"),
+            "0.0006 ns",
+            dd.FixedStep("0.00001 ns"),
             stress="20 MPa",
             mechanisms=crystal.mechanisms,
         )

@@ -9,6 +9,7 @@ from jax import Array
 from jaxdd.base.capacity import grows
 from jaxdd.base.derivatives import all_differentiable_if, without_derivative
 from jaxdd.base.ladder import growing_size, rounded_up
+from jaxdd.base.surroundings import on_cpu
 from jaxdd.base.trees import is_traced, resized
 from jaxdd.loading.legs import Legs, legs_of
 from jaxdd.loading.protocol import Protocol, schedule_of, settings_of
@@ -87,14 +88,27 @@ class LoadJob(Job):
         return task.mechanisms if task.field is None else (*task.mechanisms, task.field)
 
     def summation(self, task: LoadTask, size: int | None = None) -> Summation:
-        probes = self._probes(task)
-        if (
-            size is not None
-            and probes
-            and (both := super().summation(task, size + probes)).layering
-        ):
-            return both
-        return super().summation(task, size)
+        sources, system = Roles(task.mechanisms).fixed_sources, task.system
+        if not (sources and size and on_cpu()) or is_traced(system, sources):
+            return super().summation(task, size)
+        # Layers must suit the heights, and dislocations will come where the sources are.
+        (places, _, vectors), used = sources, slots_in_use(np.asarray(system.burgers))
+        size_with_probes = size + self._probes(task)
+
+        def joined(own: Any, of_sources: Any) -> np.ndarray:
+            both = np.concatenate([np.asarray(own)[..., :used, :], of_sources], axis=-2)
+            return resized(both, size_with_probes, axis=both.ndim - 2)
+
+        positions, burgers = joined(system.positions, places), joined(system.burgers, vectors)
+        filled = system._with(
+            positions=positions,
+            burgers=burgers,
+            _pinned=np.zeros_like(positions[..., 0]),
+            glide=None if system.glide is None else burgers,
+            values={},
+        )
+        found = super().summation(task._replace(system=filled), size_with_probes)
+        return found if found.layering else super().summation(task, size)
 
     def _probes(self, task: LoadTask) -> int:
         """Return the number of sources that join every sum of the forces."""

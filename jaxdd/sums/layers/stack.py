@@ -105,6 +105,7 @@ def stacked(heights: Any, present: Any, period: Any, gap: Any, layer: int, xp: A
     if period is not None:
         bottoms = xp.concatenate([bottoms, bottoms + period])
     reach = xp.max(xp.searchsorted(bottoms, tops + gap) - numbers[1:], initial=0)
+    reach *= present.any()  # empty layers all lie at one height
     places: Any = None
     if xp is jnp:
         every = jnp.arange(members.size, dtype=jnp.int32).reshape(members.shape)
