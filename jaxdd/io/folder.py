@@ -105,7 +105,8 @@ def _carried(system: System) -> list[str]:
 
 def _derived_options(part: Any) -> list[str]:
     """Return the names of the static fields that a built-in cell or medium computes itself."""
-    return [name for name in part._static if name[0] == "_" and not is_custom(part)]
+    hidden = [name for name in part._static if name[0] == "_" and name != "_summation"]
+    return [] if is_custom(part) else hidden
 
 
 def _structure(part: Any) -> Any:

@@ -12,6 +12,7 @@ from jaxdd.base.errors import TracedValueError
 from jaxdd.base.host import beside_its_data
 from jaxdd.base.trees import Frozen, is_traced, numpy_for
 from jaxdd.base.types import Index
+from jaxdd.elasticity.cells.cell import periodic_axes
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.model.system import System, count_members, pick_members, with_units_of
 from jaxdd.results.logs import trimmed
@@ -20,6 +21,13 @@ from jaxdd.results.status import for_people, has_yielded, in_words
 
 if TYPE_CHECKING:
     import xarray
+
+
+def name_of_sum(is_fast: bool, has_period: bool) -> str:
+    """Return the word for a sum in `sum_used`."""
+    if not is_fast:
+        return "direct"
+    return "ewald" if has_period else "multipole"
 
 
 class Outcome(Frozen):
@@ -44,7 +52,10 @@ class Outcome(Frozen):
 
     @property
     def sum_used(self) -> str:
-        """How the pairs were summed: "ewald" if any member took a fast sum, else "direct"."""
+        """How the pairs were summed: "direct", unless any member took a fast sum.
+
+        That is "ewald" in a cell with a period, and "multipole" in one without.
+        """
         flags = self._used_fast_sum
         is_known = isinstance(flags, Array | np.ndarray | np.bool_) and not is_traced(flags)
         is_fast = (
@@ -52,7 +63,7 @@ class Outcome(Frozen):
             if is_known and flags.dtype == bool
             else self._expects_fast_sum
         )
-        return "ewald" if is_fast else "direct"
+        return name_of_sum(bool(is_fast), any(periodic_axes(self.system.cell)))
 
     @property
     def yielded(self) -> Array:

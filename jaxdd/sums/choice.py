@@ -21,6 +21,8 @@ from jaxdd.sums.interface import Sum
 from jaxdd.sums.layers.cost import best_layering, cost_of_other_sums
 from jaxdd.sums.layers.stack import Layering, layering_for
 from jaxdd.sums.layers.total import LayerSum
+from jaxdd.sums.multipole.cost import is_crowded
+from jaxdd.sums.multipole.total import Expansion, MultipoleSum, expansion_for
 from jaxdd.sums.pair_terms import PairTerms, axes_of
 from jaxdd.sums.slip import Slip, has_slip_across_rows, slip_of
 
@@ -28,6 +30,7 @@ _MOST_WITHOUT_LAYERS = 200  # dislocations in a doubly periodic cell
 _MOST_IN_A_ROW_WITHOUT_LAYERS = 600
 # On a GPU the direct sum is a few large kernels, and a fast sum hundreds of small ones in sequence.
 _MOST_WITHOUT_MESH_ON_GPU, _MOST_WITHOUT_LAYERS_ON_GPU = 2048, 65_536
+_MOST_WITHOUT_MULTIPOLES, _MOST_WITHOUT_MULTIPOLES_ON_GPU = 4608, 131_072
 _MEMBERS_LOOKED_AT = 8
 _FINEST_IN_FLOAT32 = 1e-5
 
@@ -39,10 +42,11 @@ class Summation(NamedTuple):
     mesh: Resolution | None = None  # of the Ewald sum
     checks_mesh: bool = False  # the sides are traced, so only the compiled code knows if it fits
     layering: Layering | None = None  # of the sum in layers, which is preferred to the others
+    expansion: Expansion | None = None  # of the multipole sum
 
     @property
     def is_fast(self) -> bool:
-        return bool(self.mesh or self.layering)
+        return bool(self.mesh or self.layering or self.expansion)
 
     def for_any_slip(self) -> "Summation":
         return self._replace(slip=Slip.ANY)
@@ -61,12 +65,14 @@ class Summation(NamedTuple):
         if layering and layering.is_only_for_glide and axes_of(self.slip, gliding) != (0,):
             layering = None
         kernel = like.pair_terms.kernel if like else system.cell._kernel(system.medium, system.core)
-        is_direct = not (layering or self.mesh)
+        is_direct = not (layering or self.mesh or self.expansion)
         terms = PairTerms(system, self.slip, kernel, gliding=gliding, visits_all_pairs=is_direct)
         if layering:
             return LayerSum(terms, system, layering)
         if self.mesh:
             return EwaldSum(terms, system, self.mesh, self.checks_mesh, cast(Any, like))
+        if self.expansion:
+            return MultipoleSum(terms, system, self.expansion)
         return DirectSum(terms)
 
 
@@ -92,11 +98,14 @@ def summation_for(
     if key not in known or not (is_built_in(system.cell) and is_built_in(system.medium)):
         check_elasticity(system)
         slip = slip or slip_of(system, system.burgers)
-        known[key] = Summation(slip, *_mesh(system, size), _layering(system, size, slip))
+        if any(periodic_axes(system.cell)):
+            known[key] = Summation(slip, *_mesh(system, size), _layering(system, size, slip))
+        else:
+            known[key] = Summation(slip, expansion=_expansion(system, size))
     found: Summation = known[key]
     # Climb, and sources in single slip, can crowd a few heights, which layers do not suit.
-    is_crowded = climbs or (new_burgers and found.slip is Slip.ALONG_ROWS)
-    if is_crowded and found.layering and found.layering.has_rival:
+    crowds = climbs or (new_burgers and found.slip is Slip.ALONG_ROWS)
+    if crowds and found.layering and found.layering.has_rival:
         return found._replace(layering=None)
     return found
 
@@ -118,15 +127,39 @@ def accuracy_of(system: System) -> float:
 
 
 def _choice(system: System) -> str:
-    """Return "auto", "direct" or "ewald": the user's choice, as far as the medium allows."""
+    """Return "auto", "direct" or "ewald": a periodic cell's choice, as far as its medium allows."""
     choice = system.cell._sum_options()[0]
     if system.medium._ewald_stretch():
-        return choice if any(periodic_axes(system.cell)) else "direct"
+        return choice
     if choice == "ewald":
         raise ValueError(
             f'{type(system.medium).__name__} has no Ewald sum; use summation="direct".'
         )
     return "direct"
+
+
+def _expansion(system: System, size: int | None) -> Expansion | None:
+    """Return the expansion of the multipole sum, if a cell without a period is to take that."""
+    slots, choice = system.positions.shape[-2], system.cell._sum_options()[0]
+    n = slots if size is None else min(slots, size)
+    if choice == "multipole" and not system.medium._is_isotropic:
+        raise ValueError(
+            f'{type(system.medium).__name__} has no multipole sum; use summation="direct".'
+        )
+    expansion = expansion_for(accuracy_of(system))
+    if choice == "multipole":
+        return expansion if n else None
+    fewest = _MOST_WITHOUT_MULTIPOLES if on_cpu() else _MOST_WITHOUT_MULTIPOLES_ON_GPU
+    if choice != "auto" or not system.medium._is_isotropic or n <= fewest:
+        return None
+    given = values_of((system.positions, system.burgers, system.core))
+    if is_traced(given):
+        return expansion
+    positions, burgers, cores = jax.device_get(given)
+    members: Any = range(min(system.members, _MEMBERS_LOOKED_AT)) if system.members else [()]
+    gaps = expansion.cores * cores
+    is_slow = any(is_crowded(positions[k][:n], burgers[k][:n], gaps[k]) for k in members)
+    return None if is_slow else expansion
 
 
 def _layering(system: System, size: int | None, slip: Slip) -> Layering | None:

@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array
 
 import jaxdd
+from jaxdd.base.checks import one_of
 from jaxdd.base.fingerprint import is_built_in
 from jaxdd.base.parts import Part, describe, overrides
 from jaxdd.base.trees import is_traced
-from jaxdd.base.types import Lengths, PyTree
+from jaxdd.base.types import Lengths, Numbers, PyTree
 from jaxdd.elasticity.cells.images import Images
 from jaxdd.elasticity.media.kernels import Kernel
 from jaxdd.elasticity.media.medium import Medium
@@ -156,7 +157,7 @@ class Cell(Part):
 
     def _sum_options(self) -> tuple[str, float]:
         """Return the sum that the user asked for, and the accuracy of a fast one."""
-        return "auto", 1e-8
+        return "auto" if any(periodic_axes(self)) else "direct", 1e-8
 
     def _copies_across(self) -> int:
         """Return over how many of its sides its dislocations and their copies extend."""
@@ -216,13 +217,68 @@ class Cell(Part):
         return medium._lattice(core, swap, short, long)
 
 
-class Infinite(Cell):
+class Aperiodic(Cell):
+    """What the built-in cells that can do without a period share: the choice of their sum.
+
+    A class offers that choice by setting `_summation` in its body. It is no annotated field, which
+    a user's subclass would inherit as its first argument, and as a change of its digest.
+    """
+
+    _summation = "auto"
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "_summation" in vars(cls):
+            cls._static += ("_summation",)
+
+    @property
+    def summation(self) -> str:
+        """The sum over pairs that was asked for: "auto", "direct" or "multipole"."""
+        return self._summation
+
+    def _choose(self, summation: str, *, has_period: bool = False) -> None:
+        choices = ("auto", "direct") if has_period else ("auto", "direct", "multipole")
+        if one_of("summation", summation, choices) == "auto":
+            return
+        if not offers_multipoles(type(self)):
+            raise TypeError(f"{type(self).__name__}, a class of your own, takes no summation.")
+        self._summation = summation
+
+    def _sum_options(self) -> tuple[str, float]:
+        usual, accuracy = super()._sum_options()
+        return self._summation if offers_multipoles(type(self)) else usual, accuracy
+
+    def __repr__(self) -> str:
+        text = super().__repr__()
+        return text.replace("_summation=", "summation=") if is_built_in(self) else text
+
+
+class Infinite(Aperiodic):
     """An infinite medium. `relax` lets clusters escape from it.
+
+    Args:
+        values: the fields of a subclass; this class has none.
+        summation: "direct" visits every pair; "multipole" visits the close ones, and takes the
+            others in groups, with a force error below 10⁻⁸ b²√density; "auto" picks the faster.
+        named: the fields of a subclass, by name.
 
     Examples:
         >>> dd.random_system(100, dd.Infinite())
         System(100 dislocations, cell=Infinite(), core=0.1)
     """
+
+    _summation = "auto"
+
+    def __init__(
+        self, *values: Numbers | str | None, summation: str = "auto", **named: Numbers | str | None
+    ) -> None:
+        super().__init__(*values, **named)
+        self._choose(summation)
+
+
+def offers_multipoles(kind: type[Cell]) -> bool:
+    """Return whether a class takes the argument `summation` of an `Aperiodic` cell."""
+    return "_summation" in kind._static
 
 
 def check_cell(cell: object) -> Cell:

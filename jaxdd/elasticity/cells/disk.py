@@ -11,6 +11,7 @@ from jaxdd.base.checks import positive
 from jaxdd.base.trees import numpy_for
 from jaxdd.base.types import Lengths, Numbers
 from jaxdd.elasticity.cells.body import OUTLINE, Body
+from jaxdd.elasticity.cells.cell import Aperiodic
 from jaxdd.elasticity.cells.images import Lines, PairEnergy, energy_from
 from jaxdd.elasticity.media.elementary import log
 
@@ -18,11 +19,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Disk(Body):
+class Disk(Body, Aperiodic):
     """The body within `radius` of the origin, with a free surface: the section of a wire.
 
     Args:
         radius: in b; also one for each member.
+        summation: of the dislocations' own fields, as in `Infinite`. Their images are always summed
+            pair by pair.
 
     Examples:
         >>> wire = dd.random_system(20, dd.Disk(50))
@@ -31,11 +34,13 @@ class Disk(Body):
     """
 
     radius: Array
+    _summation = "auto"
     _filling = math.pi / 4
     _whereabouts = " Its centre is the origin."
 
-    def __init__(self, radius: Numbers) -> None:
+    def __init__(self, radius: Numbers, *, summation: str = "auto") -> None:
         self.radius = positive("radius", radius, per_member=True)
+        self._choose(summation)
 
     def sides(self) -> Lengths:
         return 2 * self.radius, 2 * self.radius

@@ -8,6 +8,7 @@ from jaxdd.base.checks import positive
 from jaxdd.base.parts import describe
 from jaxdd.base.types import Lengths, Numbers
 from jaxdd.elasticity.cells.body import OUTLINE, Body, below_top
+from jaxdd.elasticity.cells.cell import Aperiodic
 from jaxdd.elasticity.cells.images import PairEnergy
 from jaxdd.elasticity.cells.mirror import mirrored
 
@@ -15,11 +16,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class HalfSpace(Body):
+class HalfSpace(Body, Aperiodic):
     """The body y < 0, with a free surface.
 
     Args:
         lx: a period along x, in b; also one for each member. Without one, x is open.
+        summation: of the dislocations' own fields, as in `Infinite`; with a period, "auto" or
+            "direct". Their images are always summed pair by pair.
 
     Examples:
         >>> buried = dd.System([[0, -10]], [[0, 1]], dd.HalfSpace())
@@ -28,10 +31,12 @@ class HalfSpace(Body):
     """
 
     lx: Array | None = None
+    _summation = "auto"
     _whereabouts = " It is y < 0."
 
-    def __init__(self, lx: Numbers | None = None) -> None:
+    def __init__(self, lx: Numbers | None = None, *, summation: str = "auto") -> None:
         self.lx = None if lx is None else positive("lx", lx, per_member=True)
+        self._choose(summation, has_period=lx is not None)
 
     def periods(self) -> Lengths:
         return self.lx, None
@@ -55,4 +60,6 @@ class HalfSpace(Body):
         return below_top(unit, box)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({'' if self.lx is None else f'lx={describe(self.lx)}'})"
+        given = [] if self.lx is None else [f"lx={describe(self.lx)}"]
+        given += [] if self.summation == "auto" else [f"summation={self.summation!r}"]
+        return f"{type(self).__name__}({', '.join(given)})"

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxdd.elasticity.cells.cell import Cell, Infinite
+from jaxdd.elasticity.cells.cell import Cell, Infinite, offers_multipoles
 from jaxdd.elasticity.cells.coating import Coating
 from jaxdd.elasticity.cells.disk import Disk
 from jaxdd.elasticity.cells.film import Film
@@ -38,4 +38,6 @@ def may_lack(kind: type[Cell], name: str) -> bool:
 
 def options_of(kind: type[Cell]) -> tuple[str, ...]:
     """Return the names of the options that a cell's constructor takes."""
+    if offers_multipoles(kind):
+        return ("summation",)
     return tuple(name for name in kind._static if name[0] != "_")

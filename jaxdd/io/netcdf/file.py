@@ -107,7 +107,7 @@ def _write(target: Any, layout: Stored, members: int | None, batches: Iterable[A
                         variables[name].dtype if array.dtype != object else object
                     )
         if "used_fast_sum" in variables:  # the layout may know of one member only
-            file.attrs["sum_used"] = "ewald" if any_used_fast_sum else "direct"
+            file.attrs["sum_used"] = layout.sum_used(any_used_fast_sum)
 
 
 def with_status(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -28,7 +28,7 @@ from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.model.system import System
 from jaxdd.results.evolution import CURVES, Evolution
 from jaxdd.results.logs import Events, Reactions
-from jaxdd.results.outcome import Outcome
+from jaxdd.results.outcome import Outcome, name_of_sum
 from jaxdd.results.relaxation import History, Relaxation
 from jaxdd.results.status import WORDS, Status
 
@@ -80,6 +80,12 @@ class Stored(NamedTuple):
     attributes: dict[str, Any]
     dimensions: dict[str, tuple[str, ...]]  # of each array, after `member`
     arrays: dict[str, np.ndarray]
+
+    def sum_used(self, is_fast: bool) -> str:
+        """Return that attribute for this cell, given whether any member took a fast sum."""
+        # A cell of a user's own takes a fast sum only if it has a period.
+        has_period = "cell_class" in self.attributes or bool({"lx", "ly"} & set(self.dimensions))
+        return name_of_sum(is_fast, has_period)
 
 
 def to_stored(content: System | Outcome) -> Stored:

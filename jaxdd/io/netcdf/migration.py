@@ -9,7 +9,8 @@ import numpy as np
 from jaxdd.io.nesting import json_attribute
 from jaxdd.results.status import has_yielded
 
-# Release 0.1 has no options for the cells that are periodic in one direction.
+# Release 0.1 has no options for the cells that are periodic in one direction, and release 0.2
+# none for those without a period.
 CELL_OPTIONS = {"summation": "auto", "accuracy": 1e-10}
 MECHANISM_OPTIONS = {"own_dipole": "holds"}
 _INTEGRALS = "stress_integral", "strain_integral"

@@ -1,0 +1,75 @@
+"""The pairs of close leaves, by the exact pair energy."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdd.base.control import fenced, sum_of_slices
+from jaxdd.base.surroundings import on_cpu
+from jaxdd.elasticity.media import kernels
+from jaxdd.sums.multipole.tree import Nodes
+from jaxdd.sums.multipole.walk import Batch, Walk, walked
+from jaxdd.sums.pair_energy import by_axis, contract, slope_along, slope_type
+from jaxdd.sums.pairs import Tile
+from jaxdd.sums.slip import Slip
+
+_BATCH = 32  # pairs of leaves, few enough to fit the cache
+_BATCH_ON_GPU = 2**12
+
+
+class Leaves(NamedTuple):
+    """The dislocations as (leaves, leaf) arrays, and their core. An empty place has b = 0."""
+
+    x: Array
+    y: Array
+    bx: Array
+    by: Array
+    core: Array
+
+
+def near_sum(
+    leaves: Leaves, nodes: Nodes, least_gap: Array, slip: Slip, axes: tuple[int, ...]
+) -> tuple[Array, list[Array]]:
+    """Return the energy of the close pairs, and for each axis its (leaves, leaf) gradient."""
+    size, dtype = _BATCH if on_cpu() else _BATCH_ON_GPU, leaves.x.dtype
+    zeros = (
+        jnp.zeros((leaves.x.shape[1], size), dtype),
+        jnp.zeros_like(leaves.x, slope_type(dtype, axes)),
+    )
+    walk = Walk(partial(_add, slip, axes), False, size)
+    energies, gradients = walked(walk, nodes, least_gap, leaves, zeros)
+    return energies.sum(), by_axis(gradients)
+
+
+def _add(
+    slip: Slip, axes: tuple[int, ...], leaves: Leaves, batch: Batch, totals: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    count, leaf = leaves.x.shape
+    first, second = batch.first - count, batch.second - count
+    tiles = [Tile(field[first].T[:, None], field[second].T[None]) for field in leaves[:4]]
+    # Entry i of the first leaf is paired with entry j of the second only if j − i > least.
+    least = jnp.where(batch.exists, jnp.where(first == second, 0, -leaf), leaf)
+    operands = tiles, least.astype(leaves.x.dtype), leaves.core
+    energies, slopes = fenced(partial(_of_pairs, slip, axes), operands)
+    on_both = jnp.concatenate([sum_of_slices(slopes, 1), -sum_of_slices(slopes, 0)], axis=1).T
+    gradients = (
+        totals[1].at[jnp.concatenate([first, second])].add(on_both, mode="promise_in_bounds")
+    )
+    return totals[0] + sum_of_slices(energies, 0), gradients
+
+
+def _of_pairs(slip: Slip, axes: tuple[int, ...], operands: Any) -> list[Array]:
+    (x, y, bx, by), least, core = operands
+    kernel, shape = kernels.infinite(core), (len(x.first), len(x.first), 1)
+    ahead = lax.broadcasted_iota(core.dtype, shape, 1) - lax.broadcasted_iota(core.dtype, shape, 0)
+    weight = 1 if slip is Slip.ANY else (bx, by)[slip.value].product
+
+    def energy(x: Array, y: Array) -> Array:
+        return weight * contract(slip, kernel(y)(x), bx, by)
+
+    functions = [energy, slope_along(energy, axes)]
+    return [
+        jnp.where(ahead > least[None, None], f(x.difference, y.difference), 0) for f in functions
+    ]
