@@ -28,7 +28,7 @@ class Expansion(NamedTuple):
 
 def expansion_for(accuracy: float) -> Expansion:
     """Choose an expansion for a root-mean-square force error below `accuracy` times b²√density."""
-    return Expansion(4 + math.ceil(math.log(accuracy, CONVERGENCE)), accuracy**-0.25)
+    return Expansion(5 + math.ceil(math.log(accuracy, CONVERGENCE)), 2 * accuracy**-0.25)
 
 
 class MultipoleSum(Sum):

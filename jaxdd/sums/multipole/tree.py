@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdd.sums.sorting import sorted_with_order
+from jaxdd.sums.layers.stack import _rising_order
 
 MOST_IN_A_LEAF = 32
 
@@ -44,7 +44,10 @@ def tree_of(positions: Array, present: Array, core: Array) -> Tree:
     leaves, count = 2**depth, present.sum(dtype=jnp.int32)
     numbers = jnp.arange(leaves + 1, dtype=jnp.int32)
     starts = numbers * (count // leaves) + jnp.minimum(numbers, count % leaves)
-    order = _halved(positions, _along_each_axis(positions, present), starts)
+    # Empty slots come last, even behind a position that is not finite.
+    keys = jnp.where(present[None], jnp.nan_to_num(positions.T), jnp.inf)
+    orders = lax.map(lambda each: _rising_order(each, jnp).astype(jnp.int32), keys)
+    order = _halved(positions, orders, starts)
 
     ranks = starts[:-1, None] + jnp.arange(-(-n // leaves), dtype=jnp.int32)[None]
     filled = ranks < starts[1:, None]
@@ -54,19 +57,6 @@ def tree_of(positions: Array, present: Array, core: Array) -> Tree:
     places = jnp.full(n, members.size, jnp.int32)
     places = places.at[jnp.where(filled, members, n)].set(every, mode="drop")
     return Tree(members, filled, places, _nodes_of(positions[members], filled[:, 0], core))
-
-
-def _along_each_axis(positions: Array, present: Array) -> Array:
-    """Return the (2, N) orders by x and by y, with the empty slots last.
-
-    They are exact to about seven digits of the distance from the first dislocation. A wrong order
-    only makes nodes overlap, which costs time.
-    """
-    offsets = (positions - positions[jnp.argmax(present)][None]).T.astype(jnp.float32)
-    bits, last = lax.bitcast_convert_type(offsets, jnp.int32), np.iinfo(np.int32).max
-    rising = (jnp.where(bits < 0, bits ^ last, bits) >> 1) + 2**30
-    keys = jnp.where(present[None], jnp.minimum(rising, last - 1), last)
-    return lax.map(lambda each: sorted_with_order(each)[1], keys)
 
 
 def _halved(positions: Array, orders: Array, starts: Array) -> Array:
