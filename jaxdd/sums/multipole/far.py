@@ -26,9 +26,8 @@ from jax import Array
 
 from jaxdd.base.surroundings import on_cpu
 from jaxdd.elasticity.media.elementary import log
-from jaxdd.sums.multipole import moments
-from jaxdd.sums.multipole.near import Leaves
-from jaxdd.sums.multipole.tree import Nodes
+from jaxdd.sums.multipole.moments import moments_of, powers
+from jaxdd.sums.multipole.tree import Leaves, Nodes
 from jaxdd.sums.multipole.walk import Batch, Walk, walked
 
 _BATCH = 128  # pairs of nodes, few enough to fit the cache
@@ -41,8 +40,7 @@ def far_sum(
     """Return the energy of the distant pairs, and its (leaves, leaf) gradients along x and y."""
 
     def moments_at(x: Array, y: Array) -> Array:
-        in_leaves = moments.of_leaves(leaves._replace(x=x, y=y), nodes, orders)
-        return moments.of_nodes(in_leaves, nodes).T
+        return moments_of(leaves._replace(x=x, y=y), nodes, orders)
 
     every, pull_back = jax.vjp(moments_at, leaves.x, leaves.y)
     walk = Walk(_add, True, _BATCH if on_cpu() else _BATCH_ON_GPU)
@@ -75,9 +73,7 @@ def _energy(both: Array, radii: Array, d: Array, exists: Array) -> Array:
     orders, square = both.shape[-1], d.real**2 + d.imag**2
     inverse = d.conj() * (1 / square)
     turn, k = d.conj() * inverse, np.arange(orders, dtype=square.dtype)
-    scales = moments.powers(
-        radii * np.array([[-1], [1]], square.dtype) * inverse[None], orders
-    ).transpose(1, 2, 0)
+    scales = powers(radii * np.array([[-1], [1]], square.dtype) * inverse[None], orders)
     plain = both[:, :, 0] * scales
     weighted = both[:, :, 1] * scales + turn[None, :, None] * k[None, None] * plain
     series = _series_of_logarithm(orders).astype(square.dtype)

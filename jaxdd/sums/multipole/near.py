@@ -1,7 +1,7 @@
 """The pairs of close leaves, by the exact pair energy."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxdd.base.control import fenced, sum_of_slices
 from jaxdd.base.surroundings import on_cpu
 from jaxdd.elasticity.media import kernels
-from jaxdd.sums.multipole.tree import Nodes
+from jaxdd.sums.multipole.tree import Leaves, Nodes
 from jaxdd.sums.multipole.walk import Batch, Walk, walked
 from jaxdd.sums.pair_energy import by_axis, contract, slope_along, slope_type
 from jaxdd.sums.pairs import Tile
@@ -17,16 +17,6 @@ from jaxdd.sums.slip import Slip
 
 _BATCH = 32  # pairs of leaves, few enough to fit the cache
 _BATCH_ON_GPU = 2**12
-
-
-class Leaves(NamedTuple):
-    """The dislocations as (leaves, leaf) arrays, and their core. An empty place has b = 0."""
-
-    x: Array
-    y: Array
-    bx: Array
-    by: Array
-    core: Array
 
 
 def near_sum(
@@ -47,17 +37,21 @@ def _add(
     slip: Slip, axes: tuple[int, ...], leaves: Leaves, batch: Batch, totals: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     count, leaf = leaves.x.shape
-    first, second = batch.first - count, batch.second - count
+    first, second = batch.first & count - 1, batch.second & count - 1
     tiles = [Tile(field[first].T[:, None], field[second].T[None]) for field in leaves[:4]]
     # Entry i of the first leaf is paired with entry j of the second only if j − i > least.
     least = jnp.where(batch.exists, jnp.where(first == second, 0, -leaf), leaf)
     operands = tiles, least.astype(leaves.x.dtype), leaves.core
     energies, slopes = fenced(partial(_of_pairs, slip, axes), operands)
-    on_both = jnp.concatenate([sum_of_slices(slopes, 1), -sum_of_slices(slopes, 0)], axis=1).T
+    on_both = jnp.concatenate(fenced(_margins, slopes), axis=1).T
     gradients = (
         totals[1].at[jnp.concatenate([first, second])].add(on_both, mode="promise_in_bounds")
     )
     return totals[0] + sum_of_slices(energies, 0), gradients
+
+
+def _margins(slopes: Array) -> list[Array]:
+    return [sum_of_slices(slopes, 1), -sum_of_slices(slopes, 0)]
 
 
 def _of_pairs(slip: Slip, axes: tuple[int, ...], operands: Any) -> list[Array]:

@@ -12,8 +12,8 @@ from jax import Array, lax
 from jaxdd.model.system import System
 from jaxdd.sums.interface import Sum
 from jaxdd.sums.multipole.far import far_sum
-from jaxdd.sums.multipole.near import Leaves, near_sum
-from jaxdd.sums.multipole.tree import Tree, tree_of
+from jaxdd.sums.multipole.near import near_sum
+from jaxdd.sums.multipole.tree import Leaves, Tree, tree_of
 from jaxdd.sums.multipole.walk import CONVERGENCE
 from jaxdd.sums.pair_terms import PairTerms
 from jaxdd.sums.slip import Slip

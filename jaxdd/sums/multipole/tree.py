@@ -7,7 +7,6 @@ The nodes are numbered as in a heap: the root is 1, and node k has the children 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxdd.sums.layers.stack import _rising_order
@@ -37,17 +36,46 @@ class Tree(NamedTuple):
     nodes: Nodes
 
 
+class Leaves(NamedTuple):
+    """The dislocations as (leaves, leaf) arrays, and their core. An empty place has b = 0."""
+
+    x: Array
+    y: Array
+    bx: Array
+    by: Array
+    core: Array
+
+
+class _Share(NamedTuple):
+    """An even share of dislocations among the leaves; the first `rest` leaves get one more."""
+
+    leaves: int
+    each: Array
+    rest: Array
+
+    def start(self, leaf: Array) -> Array:
+        """Return the rank of a leaf's first dislocation."""
+        return leaf * self.each + jnp.minimum(leaf, self.rest)
+
+    def leaf_at(self, rank: Array) -> Array:
+        """Return the leaf that holds a rank; the last one for the ranks of empty slots."""
+        is_larger = rank < self.start(self.rest)
+        later = jnp.where(self.each > 0, lax.div(rank - self.rest, self.each), self.leaves)
+        leaf = jnp.where(is_larger, lax.div(rank, self.each + 1), later)
+        return jnp.minimum(leaf, self.leaves - 1)
+
+
 def tree_of(positions: Array, present: Array, core: Array) -> Tree:
     """Share the dislocations that are `present` out evenly among the leaves."""
     n, positions = len(positions), jnp.where(present[:, None], positions, 0)
     depth = max((n - 1) // MOST_IN_A_LEAF, 1).bit_length()
     leaves, count = 2**depth, present.sum(dtype=jnp.int32)
-    numbers = jnp.arange(leaves + 1, dtype=jnp.int32)
-    starts = numbers * (count // leaves) + jnp.minimum(numbers, count % leaves)
+    share = _Share(leaves, count >> depth, count & leaves - 1)
+    starts = share.start(jnp.arange(leaves + 1, dtype=jnp.int32))
     # Empty slots come last, even behind a position that is not finite.
     keys = jnp.where(present[None], jnp.nan_to_num(positions.T), jnp.inf)
     orders = lax.map(lambda each: _rising_order(each, jnp).astype(jnp.int32), keys)
-    order = _halved(positions, orders, starts)
+    order = _halved(positions, orders, share)
 
     ranks = starts[:-1, None] + jnp.arange(-(-n // leaves), dtype=jnp.int32)[None]
     filled = ranks < starts[1:, None]
@@ -59,32 +87,32 @@ def tree_of(positions: Array, present: Array, core: Array) -> Tree:
     return Tree(members, filled, places, _nodes_of(positions[members], filled[:, 0], core))
 
 
-def _halved(positions: Array, orders: Array, starts: Array) -> Array:
-    """Return the dislocations in the order of the leaves, which begin at the ranks `starts`.
+def _halved(positions: Array, orders: Array, share: _Share) -> Array:
+    """Return the dislocations in the order of the leaves, given their (2, N) orders by x and by y.
 
-    Within each node, the two `orders` stay sorted by x and by y, so no level has to sort again.
+    Within each node the two orders stay sorted, so no level has to sort again.
     """
-    leaves, ranks = len(starts) - 1, jnp.arange(len(positions), dtype=jnp.int32)
-    leaf_at = jnp.cumsum(
-        jnp.zeros_like(ranks).at[starts[1:-1]].add(1, mode="drop"), dtype=ranks.dtype
-    )
-    numbers, axes = jnp.arange(leaves, dtype=jnp.int32), np.arange(2, dtype=np.int32)[:, None]
+    ranks, numbers = (jnp.arange(n, dtype=jnp.int32) for n in (len(positions), share.leaves))
+    leaf_at = share.leaf_at(ranks)
 
-    def halve(level: Array, orders: Array) -> Array:
-        span = leaves >> level
-        first_leaf = numbers & -span
-        low, middle, high = (starts[first_leaf + k * span // 2] for k in range(3))
-        sides = positions[orders[:, high - 1], axes] - positions[orders[:, low], axes]
-        is_tall, low, middle = (each[leaf_at] for each in (sides[1] > sides[0], low, middle))
-        along_cut = jnp.where(is_tall, orders[1], orders[0])
-        is_beyond = jnp.zeros(len(ranks), bool).at[along_cut].set(ranks >= middle)[orders]
-        # Each dislocation moves behind those of its half that were before it.
-        passed = jnp.cumsum(is_beyond, axis=1, dtype=jnp.int32) - is_beyond
-        passed -= passed[:, low]
-        moved = jnp.where(is_beyond, middle[None] + passed, ranks[None] - passed)
-        return jnp.zeros_like(orders).at[axes, moved].set(orders)
+    def halve(level: Array, orders: tuple[Array, Array]) -> tuple[Array, Array]:
+        (by_x, by_y), span = orders, share.leaves >> level
+        first, last = share.start(numbers & -span), share.start((numbers & -span) + span) - 1
+        width = positions[by_x[last], 0] - positions[by_x[first], 0]
+        height = positions[by_y[last], 1] - positions[by_y[first], 1]
+        is_tall = (height > width)[leaf_at]
+        low, middle = share.start(leaf_at & -span), share.start((leaf_at & -span) + span // 2)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(leaves.bit_length() - 1), halve, orders)[0]
+        # The order that is cut stays. In the other, each half closes ranks.
+        cut, other = jnp.where(is_tall, by_y, by_x), jnp.where(is_tall, by_x, by_y)
+        is_beyond = jnp.zeros(len(ranks), bool).at[cut].set(ranks >= middle)[other]
+        passed = jnp.cumsum(is_beyond, dtype=jnp.int32) - is_beyond
+        passed -= passed[low]
+        other = other.at[jnp.where(is_beyond, middle + passed, ranks - passed)].set(other)
+        return jnp.where(is_tall, other, cut), jnp.where(is_tall, cut, other)
+
+    depth = share.leaves.bit_length() - 1
+    return lax.fori_loop(jnp.int32(0), jnp.int32(depth), halve, tuple(orders))[0]
 
 
 def _nodes_of(in_leaves: Array, is_filled: Array, core: Array) -> Nodes:

@@ -44,15 +44,16 @@ class _Pile(NamedTuple):
     pairs: Array  # (capacity, 2)
     count: Array
 
-    def pushed(self, pairs: Array, is_taken: Array) -> "_Pile":
-        counts = self.count + jnp.cumsum(is_taken, dtype=jnp.int32)
-        places = jnp.where(is_taken, counts - 1, len(self.pairs))
-        return _Pile(self.pairs.at[places].set(pairs, mode="drop"), counts[-1])
+    def pushed(self, pairs: Array, count: Array) -> "_Pile":
+        """Put the first `count` pairs on top."""
+        pairs = lax.dynamic_update_slice_in_dim(self.pairs, pairs, self.count, 0)
+        return _Pile(pairs, self.count + count)
 
     def popped(self, size: int) -> tuple["_Pile", Batch]:
         left = jnp.maximum(self.count - size, 0)
         exists = jnp.arange(size, dtype=jnp.int32) < self.count
-        first, second = lax.dynamic_slice_in_dim(self.pairs, left, size).T
+        pairs = lax.dynamic_slice_in_dim(self.pairs, left, size)
+        first, second = jnp.where(exists[None], pairs.T, 0)
         return _Pile(self.pairs, left), Batch(first, second, exists)
 
 
@@ -108,10 +109,18 @@ def _next_batch(
         is_distant = _are_distant(nodes, least_gap, first, second)
         are_leaves = jnp.minimum(first, second) >= nodes.leaves
         is_wanted = is_distant if walk.takes_distant else are_leaves & ~is_distant
-        pairs = jnp.stack([first, second], axis=1)
+        goes_on, is_found = exists & ~is_distant & ~are_leaves, exists & is_wanted
+        # One sort brings the first kind to the front, in their order, and the second to the back.
+        n = len(first)
+        keys = jnp.arange(n, dtype=jnp.int32) + jnp.where(
+            goes_on, 0, jnp.where(is_found, 2 * n, n)
+        ).astype(jnp.int32)
+        pairs = jnp.stack([first, second], axis=1)[
+            lax.rem(lax.sort(keys, is_stable=False), jnp.int32(n))
+        ]
         return _Progress(
-            to_split.pushed(pairs, exists & ~is_distant & ~are_leaves),
-            progress.found.pushed(pairs, exists & is_wanted),
+            to_split.pushed(pairs, goes_on.sum(dtype=jnp.int32)),
+            progress.found.pushed(pairs[::-1], is_found.sum(dtype=jnp.int32)),
         )
 
     to_split, found = lax.while_loop(needs_more, split, progress)
