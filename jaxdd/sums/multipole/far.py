@@ -43,46 +43,54 @@ def far_sum(
         return moments_of(leaves._replace(x=x, y=y), nodes, orders)
 
     every, pull_back = jax.vjp(moments_at, leaves.x, leaves.y)
-    walk = Walk(_add, True, _BATCH if on_cpu() else _BATCH_ON_GPU)
+    walk = Walk(_add, True, _BATCH if on_cpu() else min(_BATCH_ON_GPU, 8 * nodes.leaves))
     zeros = jnp.zeros_like(leaves.core), jnp.zeros_like(every)
     energy, potentials = walked(walk, nodes, least_gap, (every, nodes), zeros)
     return energy, list(pull_back(potentials))
 
 
 def _add(operands: Any, batch: Batch, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Add a batch's energy, and its gradient by the moments, which are the nodes' potentials."""
     (every, nodes), both = operands, jnp.stack([batch.first, batch.second])
-    radii = nodes.radii[both]
-    d = jnp.where(
-        batch.exists, nodes.centres[batch.first] - nodes.centres[batch.second], 4 * radii.sum(0)
-    )
-    energy, potentials = jax.value_and_grad(_energy)(every[both], radii, d, batch.exists)
+    moments, radii, (one, other) = every[both], nodes.radii[both], nodes.centres[both]
+    d = jnp.where(batch.exists, one - other, 1)
+    square = d.real**2 + d.imag**2
+    # A pair that does not exist is infinitely far apart, but has no logarithm.
+    inverse = jnp.where(batch.exists, d.conj() * (1 / square), 0)
+    turn = d.conj() * inverse
+    scales = powers(jnp.stack([-inverse, inverse]) * radii, every.shape[-1])
+    energy, potentials = jax.value_and_grad(_of_higher_orders)(moments, scales, turn)
+
+    # The net Burgers vectors do not change as dislocations move, so they need no potential.
+    beta, gamma = moments[:, :, 0, 0]
+    net = (beta * gamma * turn).real - (beta * gamma.conj()).real * (log(square) + 1)
+    energy += jnp.where(batch.exists, net, 0).sum() / 2
     return totals[0] + energy, totals[1].at[both].add(potentials, mode="promise_in_bounds")
 
 
 @cache
 def _series_of_logarithm(orders: int) -> np.ndarray:
-    return np.array(
-        [
-            [math.comb(k + n, k) / (k + n) if k + n else 0 for n in range(orders)]
-            for k in range(orders)
-        ]
-    )
+    """Return (k + l − 1)!/(k! l!), and 0 for k = l = 0."""
+    binomials = [[math.comb(k + n, k) for n in range(orders)] for k in range(orders)]
+    total = np.add.outer(range(orders), range(orders))
+    return np.where(total > 0, np.array(binomials, float) / np.maximum(total, 1), 0)
 
 
-def _energy(both: Array, radii: Array, d: Array, exists: Array) -> Array:
-    orders, square = both.shape[-1], d.real**2 + d.imag**2
-    inverse = d.conj() * (1 / square)
-    turn, k = d.conj() * inverse, np.arange(orders, dtype=square.dtype)
-    scales = powers(radii * np.array([[-1], [1]], square.dtype) * inverse[None], orders)
-    plain = both[:, :, 0] * scales
-    weighted = both[:, :, 1] * scales + turn[None, :, None] * k[None, None] * plain
-    series = _series_of_logarithm(orders).astype(square.dtype)
+def _of_higher_orders(moments: Array, scales: Array, turn: Array) -> Array:
+    """Return the energy of (2, pairs, 2, orders) moments, less that of the net Burgers vectors.
 
-    def product(one: Array, other: Array) -> Array:
-        parts = [jnp.dot(p, series, precision="highest") for p in (other.real, other.imag)]
-        return (one.real * parts[0] - one.imag * parts[1]).sum(axis=1)
+    `scales` are the powers of ∓radius/d, and `turn` is d̄/d.
+    """
+    orders, dtype = moments.shape[-1], turn.real.dtype
+    series, k = _series_of_logarithm(orders).astype(dtype), np.arange(orders, dtype=dtype)
 
-    beta, gamma = both[:, :, 0, 0]
-    net = (beta * gamma * turn).real - (beta * gamma.conj()).real * (log(square) + 1)
-    each = net + product(weighted[0], plain[1]) + product(plain[0], weighted[1])
-    return jnp.where(exists, each, 0).sum() / 2
+    def scaled(node: Array, scale: Array) -> tuple[Array, Array]:
+        plain, weighted = (each * scale for each in jnp.unstack(node, axis=1))
+        # This is the part d̄ of z̄F′, since d·∂/∂d multiplies each term by −(k + l).
+        return plain, weighted + turn[:, None] * k[None] * plain
+
+    first, second = map(scaled, jnp.unstack(moments), scales)
+    one, other = jnp.stack(first), jnp.stack(second[::-1])
+    # A product of real matrices is several times faster than one of complex matrices.
+    fields = jnp.matmul(jnp.stack([other.real, -other.imag]), series, precision="highest")
+    return jnp.sum(jnp.stack([one.real, one.imag]) * fields) / 2

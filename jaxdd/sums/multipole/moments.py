@@ -11,7 +11,7 @@ where ∂ is the derivative by u. `far.py` has the energy that they come from. A
 
 import math
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,37 +70,48 @@ def _binomials(orders: int) -> np.ndarray:
     return np.array([[math.comb(k, j) for k in range(orders)] for j in range(orders)], float)
 
 
-def _shifted(moments: Array, ratio: Array, shift: Array) -> Array:
-    """Return the moments for the offsets ratio·u + shift, by the binomial theorem."""
-    orders = moments.shape[-1]
-    binomials = _binomials(orders).astype(moments.dtype)
+class _Shift(NamedTuple):
+    """The change from a child's offsets u to its parent's, which are ratio·u + shift.
 
-    # (ratio·u + shift)ᵏ = shiftᵏ (1 + u·ratio/shift)ᵏ makes that a product with one matrix for all
-    # nodes. A detour keeps both of its steps away from a division by zero.
-    detour = jnp.where(shift.imag < 0, -1j, 1j).astype(shift.dtype) * _DETOUR
-    inner, outer = (shift + detour), -detour
-    tables = powers(jnp.stack([ratio / inner, inner / outer, outer]), orders)[:, :, None]
-    for table in tables[:2]:
-        moments = jnp.matmul(moments * table, binomials, precision="highest")
-    plain, weighted = jnp.unstack(moments * tables[2], axis=1)
-    return jnp.stack([plain, weighted - shift.conj()[:, None] * _derivative(plain)], axis=1)
+    As shiftᵏ (1 + u·ratio/shift)ᵏ, their powers follow by one matrix of binomials for all nodes.
+    The shift is made in two steps, on a detour, so that neither is near zero.
+    """
+
+    conjugate: Array  # of the shift
+    scales: tuple[Array, ...]  # of each order: before, between and after the two steps
+
+    @classmethod
+    def to_parents(cls, nodes: Nodes, children: np.ndarray, orders: int) -> "_Shift":
+        unit = 1 / nodes.radii[children // 2]
+        ratio = nodes.radii[children] * unit
+        shift = (nodes.centres[children] - nodes.centres[children // 2]) * unit
+        back = jnp.where(shift.imag < 0, 1j, -1j).astype(shift.dtype) * _DETOUR
+        out = shift - back
+        bases = jnp.stack([ratio / out, out / back, back])[..., None]
+        return cls(shift.conj()[..., None], tuple(powers(bases, orders)))
+
+    def __call__(self, moments: Array) -> Array:
+        binomials = _binomials(moments.shape[-1]).astype(moments.dtype)
+        for scale in self.scales[:2]:
+            moments = jnp.matmul(moments * scale, binomials, precision="highest")
+        plain, weighted = jnp.unstack(moments * self.scales[2], axis=1)
+        return jnp.stack([plain, weighted - self.conjugate * _derivative(plain)], axis=1)
 
 
 def moments_of(leaves: Leaves, nodes: Nodes, orders: int) -> Array:
     """Return the moments of all nodes: those of the leaves, passed up from children to parents."""
-    width = max(nodes.leaves // _PARTS, 1)
-
-    def from_children(moments: Array, start: Array) -> tuple[Array, None]:
-        children = 2 * start + jnp.arange(2 * width, dtype=jnp.int32)
-        parents, own = children // 2, lax.dynamic_slice_in_dim(moments, 2 * start, 2 * width)
-        scale = 1 / nodes.radii[parents]
-        shift = (nodes.centres[children] - nodes.centres[parents]) * scale
-        both = _shifted(own, nodes.radii[children] * scale, shift)
-        sums = jnp.where(parents[::2, None, None] > 0, both[::2] + both[1::2], 0)
-        return lax.dynamic_update_slice_in_dim(moments, sums, start, 0), None
-
     # All passes have one width, so that one loop serves all levels. The levels that are narrower
     # lie together at the start, and each pass over them completes one.
+    width = max(nodes.leaves // _PARTS, 1)
     starts = [*range(nodes.leaves - width, 0, -width), *[0] * (width.bit_length() - 1)]
+    children = 2 * np.array(starts, np.int32)[:, None] + np.arange(2 * width, dtype=np.int32)
+
+    def from_children(moments: Array, given: tuple[Array, _Shift]) -> tuple[Array, None]:
+        start, shifted = given
+        both = shifted(lax.dynamic_slice_in_dim(moments, 2 * start, 2 * width))
+        sums = both.reshape(width, 2, 2, orders).sum(axis=1)
+        return lax.dynamic_update_slice_in_dim(moments, sums, start, 0), None
+
     moments = jnp.pad(_of_leaves(leaves, nodes, orders), [(nodes.leaves, 0), (0, 0), (0, 0)])
-    return lax.scan(from_children, moments, np.array(starts, np.int32))[0]
+    passes = np.array(starts, np.int32), _Shift.to_parents(nodes, children, orders)
+    return lax.scan(from_children, moments, passes)[0]

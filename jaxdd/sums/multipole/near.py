@@ -23,7 +23,7 @@ def near_sum(
     leaves: Leaves, nodes: Nodes, least_gap: Array, slip: Slip, axes: tuple[int, ...]
 ) -> tuple[Array, list[Array]]:
     """Return the energy of the close pairs, and for each axis its (leaves, leaf) gradient."""
-    size, dtype = _BATCH if on_cpu() else _BATCH_ON_GPU, leaves.x.dtype
+    size, dtype = _BATCH if on_cpu() else min(_BATCH_ON_GPU, 8 * nodes.leaves), leaves.x.dtype
     zeros = (
         jnp.zeros((leaves.x.shape[1], size), dtype),
         jnp.zeros_like(leaves.x, slope_type(dtype, axes)),
