@@ -30,7 +30,10 @@ _MOST_WITHOUT_LAYERS = 200  # dislocations in a doubly periodic cell
 _MOST_IN_A_ROW_WITHOUT_LAYERS = 600
 # On a GPU the direct sum is a few large kernels, and a fast sum hundreds of small ones in sequence.
 _MOST_WITHOUT_MESH_ON_GPU, _MOST_WITHOUT_LAYERS_ON_GPU = 2048, 65_536
-_MOST_WITHOUT_MULTIPOLES, _MOST_WITHOUT_MULTIPOLES_ON_GPU = 4608, 131_072
+# Multipoles draw level at about half these sizes in multiple slip, and three quarters in single
+# slip; but they also compile for longer.
+_MOST_WITHOUT_MULTIPOLES, _MOST_IN_SINGLE_SLIP_WITHOUT_MULTIPOLES = 4096, 8192
+_MOST_WITHOUT_MULTIPOLES_ON_GPU = 131_072
 _MEMBERS_LOOKED_AT = 8
 _FINEST_IN_FLOAT32 = 1e-5
 
@@ -101,7 +104,7 @@ def summation_for(
         if any(periodic_axes(system.cell)):
             known[key] = Summation(slip, *_mesh(system, size), _layering(system, size, slip))
         else:
-            known[key] = Summation(slip, expansion=_expansion(system, size))
+            known[key] = Summation(slip, expansion=_expansion(system, size, slip))
     found: Summation = known[key]
     # Climb, and sources in single slip, can crowd a few heights, which layers do not suit.
     crowds = climbs or (new_burgers and found.slip is Slip.ALONG_ROWS)
@@ -138,7 +141,7 @@ def _choice(system: System) -> str:
     return "direct"
 
 
-def _expansion(system: System, size: int | None) -> Expansion | None:
+def _expansion(system: System, size: int | None, slip: Slip) -> Expansion | None:
     """Return the expansion of the multipole sum, if a cell without a period is to take that."""
     slots, choice = system.positions.shape[-2], system.cell._sum_options()[0]
     n = slots if size is None else min(slots, size)
@@ -149,7 +152,10 @@ def _expansion(system: System, size: int | None) -> Expansion | None:
     expansion = expansion_for(accuracy_of(system))
     if choice == "multipole":
         return expansion if n else None
-    fewest = _MOST_WITHOUT_MULTIPOLES if on_cpu() else _MOST_WITHOUT_MULTIPOLES_ON_GPU
+    fewest = (
+        _MOST_WITHOUT_MULTIPOLES if slip is Slip.ANY else _MOST_IN_SINGLE_SLIP_WITHOUT_MULTIPOLES
+    )
+    fewest = fewest if on_cpu() else _MOST_WITHOUT_MULTIPOLES_ON_GPU
     if choice != "auto" or not system.medium._is_isotropic or n <= fewest:
         return None
     given = values_of((system.positions, system.burgers, system.core))

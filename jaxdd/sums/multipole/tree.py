@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdd.sums.layers.stack import _rising_order
+from jaxdd.sums.sorting import rising_order
 
 MOST_IN_A_LEAF = 32
 
@@ -74,8 +74,7 @@ def tree_of(positions: Array, present: Array, core: Array) -> Tree:
     starts = share.start(jnp.arange(leaves + 1, dtype=jnp.int32))
     # Empty slots come last, even behind a position that is not finite.
     keys = jnp.where(present[None], jnp.nan_to_num(positions.T), jnp.inf)
-    orders = lax.map(lambda each: _rising_order(each, jnp).astype(jnp.int32), keys)
-    order = _halved(positions, orders, share)
+    order = _halved(positions, lax.map(rising_order, keys), share)
 
     ranks = starts[:-1, None] + jnp.arange(-(-n // leaves), dtype=jnp.int32)[None]
     filled = ranks < starts[1:, None]
