@@ -190,7 +190,7 @@ def test_it_is_taken_where_it_is_faster(monkeypatch):
 
 
 def test_it_is_for_the_isotropic_medium():
-    copper = dd.Anisotropic.cubic("168.4 GPa", "121.4 GPa", "75.4 GPa", x=(1, 1, -2), y=(1, 1, 1))
+    copper = dd.Anisotropic([[19, 9, 0], [9, 21, 0], [0, 0, 3]])
     assert not summation_for(scattered(n=5000, cell=dd.Infinite()).replace(medium=copper)).is_fast
     with pytest.raises(ValueError, match="Anisotropic has no multipole sum"):
         dd.forces(scattered(n=4).replace(medium=copper))

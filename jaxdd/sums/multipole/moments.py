@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from jaxdd.sums.multipole.tree import Leaves, Nodes
 
-_PARTS = 8  # passes over the parents of the leaves and all above them, less those near the root
+_PARTS = 8  # in which the nodes above the leaves are worked off
 _DETOUR = 0.25  # radii
 
 

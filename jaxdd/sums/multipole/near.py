@@ -37,7 +37,7 @@ def _add(
     slip: Slip, axes: tuple[int, ...], leaves: Leaves, batch: Batch, totals: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     count, leaf = leaves.x.shape
-    first, second = batch.first & count - 1, batch.second & count - 1
+    first, second = (jnp.maximum(node - count, 0) for node in (batch.first, batch.second))
     tiles = [Tile(field[first].T[:, None], field[second].T[None]) for field in leaves[:4]]
     # Entry i of the first leaf is paired with entry j of the second only if j − i > least.
     least = jnp.where(batch.exists, jnp.where(first == second, 0, -leaf), leaf)
@@ -51,6 +51,7 @@ def _add(
 
 
 def _margins(slopes: Array) -> list[Array]:
+    """Return the gradients on the first and on the second leaf of each pair."""
     return [sum_of_slices(slopes, 1), -sum_of_slices(slopes, 0)]
 
 

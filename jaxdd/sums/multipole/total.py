@@ -27,7 +27,11 @@ class Expansion(NamedTuple):
 
 
 def expansion_for(accuracy: float) -> Expansion:
-    """Choose an expansion for a root-mean-square force error below `accuracy` times b²√density."""
+    """Choose an expansion for a root-mean-square force error below `accuracy` times b²√density.
+
+    Random positions would do with less. The margins are for clumps and pile-ups of like signs,
+    whose errors add up.
+    """
     return Expansion(5 + math.ceil(math.log(accuracy, CONVERGENCE)), 2 * accuracy**-0.25)
 
 
@@ -70,7 +74,7 @@ def _total(
     positions: Array,
 ) -> tuple[Array, Array]:
     """Return the energy and its (N, 2) gradient, for positions within the tree's circles."""
-    has_any = tree.filled[0, 0]
+    has_any = tree.filled[0, 0]  # else the members are empty slots, which may lie anywhere
     x, y = (jnp.where(has_any, each[tree.members], 0) for each in positions.T)
     bx, by = (jnp.where(tree.filled, each[tree.members], 0) for each in burgers.T)
     leaves, least_gap = Leaves(x, y, bx, by, core), expansion.cores * lax.stop_gradient(core)

@@ -11,11 +11,11 @@ from jax import Array, lax
 
 from jaxdd.sums.sorting import rising_order
 
-MOST_IN_A_LEAF = 32
+_MOST_IN_A_LEAF = 32
 
 
 class Nodes(NamedTuple):
-    """A circle around the dislocations of each node. Entry 0 belongs to no node."""
+    """A circle around the dislocations of each node. Entry 0 is no node, and copies the root."""
 
     centres: Array  # complex
     radii: Array  # they include one core, so that none is zero
@@ -68,9 +68,9 @@ class _Share(NamedTuple):
 def tree_of(positions: Array, present: Array, core: Array) -> Tree:
     """Share the dislocations that are `present` out evenly among the leaves."""
     n, positions = len(positions), jnp.where(present[:, None], positions, 0)
-    depth = max((n - 1) // MOST_IN_A_LEAF, 1).bit_length()
+    depth = max((n - 1) // _MOST_IN_A_LEAF, 1).bit_length()
     leaves, count = 2**depth, present.sum(dtype=jnp.int32)
-    share = _Share(leaves, count >> depth, count & leaves - 1)
+    share = _Share(leaves, count // leaves, count % leaves)
     starts = share.start(jnp.arange(leaves + 1, dtype=jnp.int32))
     # Empty slots come last, even behind a position that is not finite.
     keys = jnp.where(present[None], jnp.nan_to_num(positions.T), jnp.inf)
@@ -96,6 +96,7 @@ def _halved(positions: Array, orders: Array, share: _Share) -> Array:
 
     def halve(level: Array, orders: tuple[Array, Array]) -> tuple[Array, Array]:
         (by_x, by_y), span = orders, share.leaves >> level
+        # At this level a node spans so many leaves, from a multiple of that number on.
         first, last = share.start(numbers & -span), share.start((numbers & -span) + span) - 1
         width = positions[by_x[last], 0] - positions[by_x[first], 0]
         height = positions[by_y[last], 1] - positions[by_y[first], 1]
@@ -119,8 +120,10 @@ def _nodes_of(in_leaves: Array, is_filled: Array, core: Array) -> Nodes:
     leaves = len(in_leaves)
 
     def from_children(_: Array, boxes: Array) -> Array:
+        # Each pass completes one more level, and the last also entry 0.
         return boxes.at[:leaves].set(jnp.maximum(boxes[::2], boxes[1::2]))
 
+    # With its lower corner negated, each number of a box is the maximum of its children's.
     boxes = jnp.concatenate([-in_leaves, in_leaves], axis=2).max(axis=1)
     boxes = jnp.tile(jnp.column_stack([boxes, is_filled.astype(boxes.dtype)]), (2, 1))
     boxes = lax.fori_loop(0, leaves.bit_length() - 1, from_children, boxes)

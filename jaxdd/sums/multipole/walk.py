@@ -23,7 +23,7 @@ _MOST_CHILDREN = 3  # of a pair
 
 
 class Batch(NamedTuple):
-    """Pairs of nodes. Those that do not exist only fill the batch up."""
+    """Pairs of nodes. Those that do not exist are (0, 0), and only fill the batch up."""
 
     first: Array
     second: Array
@@ -50,6 +50,7 @@ class _Pile(NamedTuple):
         return _Pile(pairs, self.count + count)
 
     def popped(self, size: int) -> tuple["_Pile", Batch]:
+        """Take `size` pairs from the top, or all that there are."""
         left = jnp.maximum(self.count - size, 0)
         exists = jnp.arange(size, dtype=jnp.int32) < self.count
         pairs = lax.dynamic_slice_in_dim(self.pairs, left, size)
@@ -58,6 +59,8 @@ class _Pile(NamedTuple):
 
 
 class _Progress(NamedTuple):
+    """The pairs that are yet to be split, and those that wait for their batch."""
+
     to_split: _Pile
     found: _Pile
 
@@ -70,9 +73,8 @@ def _start(walk: Walk, nodes: Nodes) -> _Progress:
     # The stack is in the order of the pairs' generations. A generation grows only when all of it
     # has been popped, so it never has more than the children of one batch.
     generations, most = 2 * nodes.leaves.bit_length(), _MOST_CHILDREN * walk.size
-    # The root stands wherever nothing else does, and the first leaf in the results.
-    to_split = _Pile(jnp.ones((generations * most, 2), jnp.int32), jnp.int32(1))
-    found = _Pile(jnp.full((walk.size + most, 2), nodes.leaves, jnp.int32), jnp.int32(0))
+    to_split = _Pile(jnp.ones((generations * most, 2), jnp.int32), jnp.int32(1))  # the root
+    found = _Pile(jnp.zeros((walk.size + most, 2), jnp.int32), jnp.int32(0))
     return _Progress(to_split, found)
 
 
@@ -90,10 +92,19 @@ def _children(nodes: Nodes, parents: Batch) -> Batch:
 
 
 def _are_distant(nodes: Nodes, least_gap: Array, first: Array, second: Array) -> Array:
+    """Return which pairs may meet by their moments. A node that is not finite is close to all."""
     offset, radii = nodes.centres[first] - nodes.centres[second], nodes.radii
     larger, smaller = (f(radii[first], radii[second]) for f in (jnp.maximum, jnp.minimum))
     least = smaller + jnp.maximum(larger / CONVERGENCE, larger + least_gap)
     return offset.real**2 + offset.imag**2 > least**2
+
+
+def _to_both_ends(to_front: Array, to_back: Array) -> Array:
+    """Return a stable order that brings some entries to the front, and others to the back."""
+    n, kinds = len(to_front), to_back.astype(jnp.int32) - to_front.astype(jnp.int32) + 1
+    # One sort compiles and runs faster than two cumulative sums and their scatters.
+    keys = lax.sort(kinds * n + jnp.arange(n, dtype=jnp.int32), is_stable=False)
+    return lax.rem(keys, jnp.int32(n))
 
 
 def _next_batch(
@@ -110,14 +121,7 @@ def _next_batch(
         are_leaves = jnp.minimum(first, second) >= nodes.leaves
         is_wanted = is_distant if walk.takes_distant else are_leaves & ~is_distant
         goes_on, is_found = exists & ~is_distant & ~are_leaves, exists & is_wanted
-        # One sort brings the first kind to the front, in their order, and the second to the back.
-        n = len(first)
-        keys = jnp.arange(n, dtype=jnp.int32) + jnp.where(
-            goes_on, 0, jnp.where(is_found, 2 * n, n)
-        ).astype(jnp.int32)
-        pairs = jnp.stack([first, second], axis=1)[
-            lax.rem(lax.sort(keys, is_stable=False), jnp.int32(n))
-        ]
+        pairs = jnp.stack([first, second], axis=1)[_to_both_ends(goes_on, is_found)]
         return _Progress(
             to_split.pushed(pairs, goes_on.sum(dtype=jnp.int32)),
             progress.found.pushed(pairs[::-1], is_found.sum(dtype=jnp.int32)),
