@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -25,12 +26,12 @@ def near_sum(
     """Return the energy of the close pairs, and for each axis its (leaves, leaf) gradient."""
     size, dtype = _BATCH if on_cpu() else min(_BATCH_ON_GPU, 8 * nodes.leaves), leaves.x.dtype
     zeros = (
-        jnp.zeros((leaves.x.shape[1], size), dtype),
+        jnp.zeros((), dtype),
         jnp.zeros_like(leaves.x, slope_type(dtype, axes)),
     )
     walk = Walk(partial(_add, slip, axes), False, size)
-    energies, gradients = walked(walk, nodes, least_gap, leaves, zeros)
-    return energies.sum(), by_axis(gradients)
+    energy, gradients = walked(walk, nodes, least_gap, leaves, zeros)
+    return energy, by_axis(gradients)
 
 
 def _add(
@@ -47,12 +48,23 @@ def _add(
     gradients = (
         totals[1].at[jnp.concatenate([first, second])].add(on_both, mode="promise_in_bounds")
     )
-    return totals[0] + sum_of_slices(energies, 0), gradients
+    return totals[0] + sum_of_slices(energies, 0).sum(), gradients
 
 
 def _margins(slopes: Array) -> list[Array]:
     """Return the gradients on the first and on the second leaf of each pair."""
     return [sum_of_slices(slopes, 1), -sum_of_slices(slopes, 0)]
+
+
+@jax.custom_jvp
+def _difference(tile: Tile) -> Array:
+    return tile.difference
+
+
+@_difference.defjvp
+def _difference_jvp(primals: tuple[Tile], tangents: tuple[Tile]) -> tuple[Array, Array]:
+    # In reverse mode this becomes two sums. Fused with the pair loop, they would not vectorise.
+    return _difference(*primals), fenced(lambda tile: tile.difference, *tangents)
 
 
 def _of_pairs(slip: Slip, axes: tuple[int, ...], operands: Any) -> list[Array]:
@@ -64,7 +76,5 @@ def _of_pairs(slip: Slip, axes: tuple[int, ...], operands: Any) -> list[Array]:
     def energy(x: Array, y: Array) -> Array:
         return weight * contract(slip, kernel(y)(x), bx, by)
 
-    functions = [energy, slope_along(energy, axes)]
-    return [
-        jnp.where(ahead > least[None, None], f(x.difference, y.difference), 0) for f in functions
-    ]
+    functions, separation = [energy, slope_along(energy, axes)], (_difference(x), _difference(y))
+    return [jnp.where(ahead > least[None, None], f(*separation), 0) for f in functions]
