@@ -26,12 +26,12 @@ def near_sum(
     """Return the energy of the close pairs, and for each axis its (leaves, leaf) gradient."""
     size, dtype = _BATCH if on_cpu() else min(_BATCH_ON_GPU, 8 * nodes.leaves), leaves.x.dtype
     zeros = (
-        jnp.zeros((), dtype),
+        jnp.zeros((leaves.x.shape[1], size), dtype),
         jnp.zeros_like(leaves.x, slope_type(dtype, axes)),
     )
     walk = Walk(partial(_add, slip, axes), False, size)
-    energy, gradients = walked(walk, nodes, least_gap, leaves, zeros)
-    return energy, by_axis(gradients)
+    energies, gradients = walked(walk, nodes, least_gap, leaves, zeros)
+    return energies.sum(), by_axis(gradients)
 
 
 def _add(
@@ -48,7 +48,7 @@ def _add(
     gradients = (
         totals[1].at[jnp.concatenate([first, second])].add(on_both, mode="promise_in_bounds")
     )
-    return totals[0] + sum_of_slices(energies, 0).sum(), gradients
+    return totals[0] + sum_of_slices(energies, 0), gradients
 
 
 def _margins(slopes: Array) -> list[Array]:

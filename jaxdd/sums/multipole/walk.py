@@ -15,13 +15,11 @@ from jax import Array, lax
 
 from jaxdd.base.control import bounded_loop
 from jaxdd.base.derivatives import sparse_jvp, varied_leaves
-from jaxdd.base.surroundings import on_cpu
 from jaxdd.sums.multipole.tree import Nodes
 
 # Each further order of the moments lowers the error of two distant nodes by this factor or more.
 CONVERGENCE = 0.4
 _MOST_CHILDREN = 3  # of a pair
-_LEAVES_OF_A_BATCH = 256  # in a derivative, batches grow with the tree from so many leaves on
 
 
 class Batch(NamedTuple):
@@ -145,9 +143,6 @@ def walked(walk: Walk, nodes: Nodes, least_gap: Array, operands: Any, totals: An
 def _walked_jvp(walk: Walk, primals: Any, tangents: Any) -> Any:
     """Walk in a loop that reverse mode can follow, for which the batches are counted first."""
     nodes, least_gap = lax.stop_gradient(primals[:2])
-    # In reverse mode each batch passes over all operands, so their number must not grow with N.
-    if on_cpu():
-        walk = walk._replace(size=walk.size * max(nodes.leaves // _LEAVES_OF_A_BATCH, 1))
     start = _start(walk, nodes)
 
     def count(both: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
