@@ -217,5 +217,5 @@ def _finished_part(folder: Path, names: set[str] | None) -> tuple[Stored, np.nda
     arrays = run_folder.joined(batches)
     layout = run_folder.read_layout(folder)
     if "used_fast_sum" in arrays:  # the layout knows of one member only
-        layout.attributes["sum_used"] = layout.sum_used(arrays["used_fast_sum"].any())
+        layout.attributes["sum_used"] = layout.sum_used(bool(arrays["used_fast_sum"].any()))
     return layout._replace(arrays=arrays), np.array(members)

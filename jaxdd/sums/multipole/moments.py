@@ -26,7 +26,8 @@ _DETOUR = 0.25  # radii
 
 def powers(base: Array, orders: int) -> Array:
     """Return base⁰, base¹ and so on, along a new last axis."""
-    k, square, found = np.arange(orders).reshape((1,) * base.ndim + (-1,)), base[..., None], 1
+    k, square = np.arange(orders).reshape((1,) * base.ndim + (-1,)), base[..., None]
+    found = jnp.ones_like(square)
     for bit in range((orders - 1).bit_length()):
         found, square = found * jnp.where(k >> bit & 1, square, 1), square * square
     return found
@@ -113,5 +114,5 @@ def moments_of(leaves: Leaves, nodes: Nodes, orders: int) -> Array:
         return lax.dynamic_update_slice_in_dim(moments, sums, start, 0), None
 
     moments = jnp.pad(_of_leaves(leaves, nodes, orders), [(nodes.leaves, 0), (0, 0), (0, 0)])
-    passes = np.array(starts, np.int32), _Shift.to_parents(nodes, children, orders)
+    passes = jnp.array(starts, jnp.int32), _Shift.to_parents(nodes, children, orders)
     return lax.scan(from_children, moments, passes)[0]

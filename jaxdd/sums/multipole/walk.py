@@ -42,17 +42,17 @@ class _Pile(NamedTuple):
     """A stack of pairs of nodes."""
 
     pairs: Array  # (capacity, 2)
-    count: Array
+    height: Array
 
     def pushed(self, pairs: Array, count: Array) -> "_Pile":
         """Put the first `count` pairs on top."""
-        pairs = lax.dynamic_update_slice_in_dim(self.pairs, pairs, self.count, 0)
-        return _Pile(pairs, self.count + count)
+        pairs = lax.dynamic_update_slice_in_dim(self.pairs, pairs, self.height, 0)
+        return _Pile(pairs, self.height + count)
 
     def popped(self, size: int) -> tuple["_Pile", Batch]:
         """Take `size` pairs from the top, or all that there are."""
-        left = jnp.maximum(self.count - size, 0)
-        exists = jnp.arange(size, dtype=jnp.int32) < self.count
+        left = jnp.maximum(self.height - size, 0)
+        exists = jnp.arange(size, dtype=jnp.int32) < self.height
         pairs = lax.dynamic_slice_in_dim(self.pairs, left, size)
         first, second = jnp.where(exists[None], pairs.T, 0)
         return _Pile(self.pairs, left), Batch(first, second, exists)
@@ -66,7 +66,7 @@ class _Progress(NamedTuple):
 
     @property
     def goes_on(self) -> Array:
-        return self.to_split.count + self.found.count > 0
+        return self.to_split.height + self.found.height > 0
 
 
 def _start(walk: Walk, nodes: Nodes) -> _Progress:
@@ -111,7 +111,7 @@ def _next_batch(
     walk: Walk, nodes: Nodes, least_gap: Array, progress: _Progress
 ) -> tuple[_Progress, Batch]:
     def needs_more(progress: _Progress) -> Array:
-        return (progress.to_split.count > 0) & (progress.found.count < walk.size)
+        return (progress.to_split.height > 0) & (progress.found.height < walk.size)
 
     def split(progress: _Progress) -> _Progress:
         to_split, parents = progress.to_split.popped(walk.size)
