@@ -191,6 +191,13 @@ def ewald(options: argparse.Namespace) -> None:
         )
 
 
+def multipoles(options: argparse.Namespace) -> None:
+    """Forces in the infinite medium on one core, against the direct sum and against fmm2dpy."""
+    import multipole_benchmark
+
+    multipole_benchmark.report(options.fmm2dpy)
+
+
 def medium(options: argparse.Namespace) -> None:
     """Relaxation at N = 1024 on one core, against plain JAX, which is stopped at 100× as long."""
     found = measure("against_stopped_baseline", n=1024, multiple=100)
@@ -543,7 +550,8 @@ def gpu(options: argparse.Namespace) -> None:
 SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
     section.__name__: section
     for section in (
-        *(forces, kernel, ewald, sizes, relax, medium, large, gradient, flow, dynamics, accuracy),
+        *(forces, kernel, ewald, multipoles, sizes, relax, medium, large, gradient, flow),
+        *(dynamics, accuracy),
         *(random_flows, crystals, dense, polycrystal, crystal_gradient, bodies, layers),
         *(first_relaxations, waits, gpu),
         *(ensemble, throughput, campaign, memory, command, methods, earlier, first_calls, padding),
@@ -555,6 +563,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
     parser.add_argument("--2d4", dest="peer", type=Path, help="a 2D4 binary, for the flow sections")
+    parser.add_argument("--fmm2dpy", type=Path, help="a Python that has it, for multipoles")
     parser.add_argument("--earlier", type=Path, help="another checkout to compare with")
     parser.add_argument(
         "--only",

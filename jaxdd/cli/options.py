@@ -64,7 +64,9 @@ Medium = Annotated[
     ),
 ]
 Images = Annotated[int | None, in_panel("Start", "Cells to each side, for image-sum. Default: 1.")]
-Summation = Annotated[str | None, in_panel("Start", "For periodic cells: auto, direct or ewald.")]
+Summation = Annotated[
+    str | None, in_panel("Start", "auto, direct, or the cell's fast sum: ewald or multipole.")
+]
 Accuracy = Annotated[
     float | None, in_panel("Start", "Of the Ewald sum. Default: 1e-8, or with one period 1e-10.")
 ]

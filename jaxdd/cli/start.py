@@ -16,9 +16,11 @@ if TYPE_CHECKING:
 RANDOM_ONLY = ("random", "members", "seed", "slip")
 _OF_BODIES = {"thickness": "film or coating", "radius": "disk"}
 _LENGTHS = ("lx", "ly", *_OF_BODIES, "core")
-_CELL_OPTIONS = {"images": "image-sum"} | dict.fromkeys(
-    ("summation", "accuracy"), "periodic-xy, periodic-x or periodic-y"
-)
+_CELL_OPTIONS = {
+    "images": "image-sum",
+    "summation": "periodic-xy, periodic-x, periodic-y, infinite, half-space or disk",
+    "accuracy": "periodic-xy, periodic-x or periodic-y",
+}
 
 
 def print_notes(notes: Iterable["Note"]) -> None:
@@ -168,7 +170,7 @@ class Source:
             arguments |= {name: getattr(usual, name) for name in options_of(kind)}
         for name, owner in _CELL_OPTIONS.items():
             if getattr(self, name) is not None:
-                if name not in kind._static:
+                if name not in options_of(kind):
                     raise ValueError(f"--{name} goes with --cell {owner}.")
                 arguments[name] = getattr(self, name)
         return kind(**arguments)

@@ -65,7 +65,7 @@ class Evolution(Outcome):
         burgers: with reactions, those along the kept positions, (R, N, 2).
         steps: the steps taken.
         force_evaluations: the sums of the forces that those took.
-        sum_used: how the pairs were summed, "direct" or "ewald".
+        sum_used: how the pairs were summed, "direct", "ewald" or "multipole".
         method: its name, or the solver with its options.
         protocol: with its settings, as text.
         direction: (2, 2); the applied tensor is bias + stress·direction. Under a `StressField` it

@@ -21,6 +21,7 @@ from jaxdd.sums.interface import Sum
 from jaxdd.sums.layers.cost import best_layering, cost_of_other_sums
 from jaxdd.sums.layers.stack import Layering, layering_for
 from jaxdd.sums.layers.total import LayerSum
+from jaxdd.sums.meshless import MeshlessSum, Waves, waves_for
 from jaxdd.sums.multipole.cost import is_crowded
 from jaxdd.sums.multipole.total import Expansion, MultipoleSum, expansion_for
 from jaxdd.sums.pair_terms import PairTerms, axes_of
@@ -46,6 +47,7 @@ class Summation(NamedTuple):
     checks_mesh: bool = False  # the sides are traced, so only the compiled code knows if it fits
     layering: Layering | None = None  # of the sum in layers, which is preferred to the others
     expansion: Expansion | None = None  # of the multipole sum
+    waves: Waves | None = None  # of Ewald's sum without a mesh, which is no fast sum
 
     @property
     def is_fast(self) -> bool:
@@ -68,7 +70,7 @@ class Summation(NamedTuple):
         if layering and layering.is_only_for_glide and axes_of(self.slip, gliding) != (0,):
             layering = None
         kernel = like.pair_terms.kernel if like else system.cell._kernel(system.medium, system.core)
-        is_direct = not (layering or self.mesh or self.expansion)
+        is_direct = not (layering or self.mesh or self.expansion or self.waves)
         terms = PairTerms(system, self.slip, kernel, gliding=gliding, visits_all_pairs=is_direct)
         if layering:
             return LayerSum(terms, system, layering)
@@ -76,6 +78,8 @@ class Summation(NamedTuple):
             return EwaldSum(terms, system, self.mesh, self.checks_mesh, cast(Any, like))
         if self.expansion:
             return MultipoleSum(terms, system, self.expansion)
+        if self.waves:
+            return MeshlessSum(terms, system, self.waves, cast(Any, like))
         return DirectSum(terms)
 
 
@@ -101,16 +105,22 @@ def summation_for(
     if key not in known or not (is_built_in(system.cell) and is_built_in(system.medium)):
         check_elasticity(system)
         slip = slip or slip_of(system, system.burgers)
-        if any(periodic_axes(system.cell)):
-            known[key] = Summation(slip, *_mesh(system, size), _layering(system, size, slip))
-        else:
-            known[key] = Summation(slip, expansion=_expansion(system, size, slip))
+        known[key] = _chosen(system, size, slip)
     found: Summation = known[key]
     # Climb, and sources in single slip, can crowd a few heights, which layers do not suit.
     crowds = climbs or (new_burgers and found.slip is Slip.ALONG_ROWS)
     if crowds and found.layering and found.layering.has_rival:
         return found._replace(layering=None)
     return found
+
+
+def _chosen(system: System, size: int | None, slip: Slip) -> Summation:
+    if not any(periodic_axes(system.cell)):
+        return Summation(slip, expansion=_expansion(system, size, slip))
+    slots = system.positions.shape[-2] if size is None else size
+    if _choice(system) == "auto" and (waves := waves_for(system, slots, accuracy_of(system))):
+        return Summation(slip, waves=waves)
+    return Summation(slip, *_mesh(system, size), _layering(system, size, slip))
 
 
 def _slip_with(system: System, new_burgers: Sequence[Any]) -> Slip:

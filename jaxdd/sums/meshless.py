@@ -45,7 +45,7 @@ def waves_for(system: System, size: int, accuracy: float) -> Waves | None:
 
     The force's error is below `accuracy` times b²√density, and about that of the direct sum.
     """
-    if size > system.medium._most_without_mesh:
+    if not 0 < size <= system.medium._most_without_mesh:
         return None
     given, stretch = values_of((system.cell.periods(), system.core)), system.medium._ewald_stretch()
     if not (all(periodic_axes(system.cell)) and stretch) or is_traced(given):

@@ -129,3 +129,12 @@ def test_a_dense_crystal_has_the_events_that_the_direct_sum_gives():
     assert np.array_equal(fast.reactions.source, direct.reactions.source)
     assert_allclose(fast.reactions.energy, direct.reactions.energy, atol=1e-6)
     assert_allclose(fast.system.positions, direct.system.positions, atol=1e-5)
+
+
+def test_spare_slots_take_almost_no_room_in_a_file(tmp_path):
+    few = dd.random_ensemble(3, 32)
+    for name, system in {"few": few, "many": with_empty_slots(few, 20_000)}.items():
+        dd.write(tmp_path / f"{name}.nc", system)
+    assert np.array_equal(dd.read(tmp_path / "many.nc").positions, system.positions)
+    added = (tmp_path / "many.nc").stat().st_size - (tmp_path / "few.nc").stat().st_size
+    assert added < system.positions.nbytes / 20

@@ -18,6 +18,7 @@ from jaxdd.results.outcome import Outcome
 from jaxdd.results.status import in_words
 
 _TOO_LARGE = " open_dataset loads only the parts that you use."
+_LEAST_COMPRESSED, _CHUNK_BYTES = 2**12, 2**19
 
 
 class _Patient(io.FileIO):
@@ -117,6 +118,19 @@ def with_status(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {**arrays, "status": np.asarray(in_words(arrays["status_code"]), object)}
 
 
+def _compression(dimensions: tuple[str, ...], like: np.ndarray) -> dict[str, Any]:
+    """Return the options that compress an array if it is mostly zeros, as with empty slots."""
+    if like.dtype == object or like.size == 0:
+        return {}
+    one = like[0] if dimensions[:1] == ("member",) else like
+    if one.nbytes < _LEAST_COMPRESSED or 2 * np.count_nonzero(like) > like.size:
+        return {}
+    # A chunk is read whole, so it holds rows of one member only.
+    rows = int(np.clip(_CHUNK_BYTES // one[0].nbytes, 1, len(one)))
+    chunks = (*(1,) * (like.ndim - one.ndim), rows, *one.shape[1:])
+    return {"compression": "gzip", "compression_opts": 1, "chunks": chunks}
+
+
 def _create(file: Any, name: str, dimensions: tuple[str, ...], like: np.ndarray) -> Any:
     import h5py
 
@@ -124,7 +138,7 @@ def _create(file: Any, name: str, dimensions: tuple[str, ...], like: np.ndarray)
         if dimension not in file.dimensions:
             file.dimensions[dimension] = size
     dtype = {"O": h5py.string_dtype(), "b": np.int8}.get(like.dtype.kind, like.dtype)
-    variable = file.create_variable(name, dimensions, dtype)
+    variable = file.create_variable(name, dimensions, dtype, **_compression(dimensions, like))
     if like.dtype == bool:
         variable.attrs["dtype"] = "bool"  # xarray's convention
     return variable

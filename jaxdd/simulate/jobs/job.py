@@ -88,6 +88,10 @@ class Job(ABC):
         """Return the slots for the next chunk, after one of `size`; that is None at the start."""
         return self.full_size(task)
 
+    def larger_size(self, task: Any, size: int) -> int:
+        """Return the slots that a run takes once `size` are full; `size` if it cannot grow."""
+        return size
+
     # From a task to a run.
 
     def for_chunks(self, task: Any) -> Any:

@@ -147,6 +147,9 @@ class LoadJob(Job):
             wanted = max(wanted, growing_size(needed))
         return min(wanted, _NO_LIMIT if may_add else self.full_size(task))
 
+    def larger_size(self, task: LoadTask, size: int) -> int:
+        return self.next_size(task, size, {"resize": GROW, "burgers": np.empty((size, 2))})
+
     def for_chunks(self, task: LoadTask) -> LoadTask:
         return task._replace(path=load_path_of(task.protocol)) if self.stepper.has_time else task
 
