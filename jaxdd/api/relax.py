@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdd.base.checks import per_member, positive, step_limit, whole_number
@@ -37,6 +38,7 @@ def relax(
     *,
     mechanisms: MechanismList = (),
     history: bool | int = False,
+    mixed_precision: bool = False,
     folder: FilePath | None = None,
     client: "Client | str | None" = None,
     progress: bool = False,
@@ -59,6 +61,8 @@ def relax(
         mechanisms: energy terms: `PointDefects`, `Obstacles`, `GrainBoundaries`, or your own
             function of a system.
         history: keep this many evenly spaced steps in `result.history`; True means 256.
+        mixed_precision: come close to rest in float32, in which most GPUs are far faster, and
+            finish to `tol` in float64. The steps, their limit and the history cover both stages.
         folder: store each member there as it ends. The same call again resumes the run.
         client: run on the workers of this `dask.distributed.Client`, or of a scheduler's address.
         progress: show when it compiles, how far a member is, and how many are done.
@@ -73,7 +77,9 @@ def relax(
         >>> result.system.positions.shape
         (4, 8, 2)
     """
-    plan = plan_relaxation(system, method, stress, tol, max_steps, mechanisms, history)
+    plan = plan_relaxation(
+        system, method, stress, tol, max_steps, mechanisms, history, mixed_precision
+    )
     return run(plan, folder, client, progress)
 
 
@@ -85,6 +91,7 @@ def plan_relaxation(
     max_steps: Any = 10_000,
     mechanisms: Any = (),
     history: bool | int = False,
+    mixed_precision: bool = False,
 ) -> Plan:
     """Check the arguments of `relax`, and turn them into a job and its task."""
     members, dtype = check_system(system).positions.shape[:-2], system.positions.dtype
@@ -106,4 +113,21 @@ def plan_relaxation(
     if Roles(bound).with_events and system.positions.shape[-2] == 0:
         raise ValueError("system has no dislocations, so there is nothing to move.")
     stepper = Minimiser(solver_for(built(method, system.material)))
-    return Plan(RelaxJob.of(stepper, task, history=history), task, {})
+    _check_mixed_precision(mixed_precision, task)
+    job = RelaxJob.of(stepper, task, history=history, mixed_precision=bool(mixed_precision))
+    return Plan(job, task, {})
+
+
+def _check_mixed_precision(is_wanted: Any, task: RelaxTask) -> None:
+    if not isinstance(is_wanted, bool | np.bool_):
+        raise TypeError(f"mixed_precision must be True or False, but is {is_wanted!r:.60}.")
+    if not is_wanted:
+        return
+    if task.system.positions.dtype != np.float64:
+        raise ValueError("mixed_precision finishes in float64, but the system is in float32.")
+    roles = Roles(task.mechanisms)
+    for each in (*roles.reacting, *roles.hard_stops):
+        raise ValueError(
+            f"mixed_precision does not go with {type(each).__name__}: where dislocations leave, "
+            "react or stop in float32, float64 could not put them right."
+        )

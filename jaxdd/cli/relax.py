@@ -22,6 +22,9 @@ def relax(
     ] = None,
     max_steps: options.MaxSteps = 10_000,
     history: options.History = 0,
+    mixed_precision: Annotated[
+        bool, typer.Option("--mixed-precision", help="Begin in float32, and finish in float64.")
+    ] = False,
     mechanism: options.Mechanisms = None,
 ) -> None:
     """Relax a system or an ensemble to stable states."""
@@ -34,7 +37,9 @@ def relax(
     if not start.is_only_a_system:
         raise ValueError("--crystal and --continue go with jaxdd evolve and jaxdd deform.")
     terms = given.mechanisms(start.system)
-    plan = plan_relaxation(start.system, method, tensor, tol, max_steps, terms, history)
+    plan = plan_relaxation(
+        start.system, method, tensor, tol, max_steps, terms, history, mixed_precision
+    )
     summary = Execution(given, start, destination, plan).run()
     report.exit_unless(
         summary["status"] == "converged", "did not converge", report.verdicts_in(summary)

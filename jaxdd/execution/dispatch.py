@@ -7,6 +7,7 @@ import jax
 
 from jaxdd.base.surroundings import on_cpu
 from jaxdd.base.trees import stack
+from jaxdd.execution.arrays import run_as_arrays, runs_as_arrays
 from jaxdd.execution.cluster import run_on_cluster
 from jaxdd.execution.cores import run_on_cores
 from jaxdd.execution.devices import run_on_devices
@@ -35,6 +36,10 @@ def run_members(
 def run_in_memory(job: Job, task: Any, client: Any = None, progress: bool = False) -> Any:
     """Run all members, and return the result. For an ensemble, its leaves have a member axis."""
     require_room_for_results(job, task)
+    if client is None and not on_cpu() and runs_as_arrays(job, task):
+        members_at_once(job, task)
+        with progress_of(task.system.members, 0, task.system.material, progress) as shown:
+            return run_as_arrays(job, task, shown)
     store, members = Store(), range(task.system.members or 1)
     run_members(job, task, members, store, client, progress)
     results = [store.results.pop(member) for member in members]

@@ -1,15 +1,19 @@
 """One member between its chunks: its state, its size, and the tables that it has filled so far."""
 
+import hashlib
 from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import keystr
 
 from jaxdd.base.trees import resized
 from jaxdd.elasticity.cells.cell import Cell
 from jaxdd.results.report import Position
 from jaxdd.simulate.chunks import Report, blank_state
 from jaxdd.simulate.jobs.job import Job
+from jaxdd.simulate.jobs.relaxation import finish_of, first_stage, has_stages, is_rough
+from jaxdd.simulate.protocols.stages import HeadStart, in_float64
 from jaxdd.simulate.tables import LOGS, PER_SLOT, Buffer, Tables, fitted_to
 
 Checkpoint = dict[str, np.ndarray]
@@ -22,21 +26,25 @@ class Member:
     """
 
     def __init__(self, job: Job, task: Any, number: int) -> None:
-        self.number, self._job, self._task = number, job, job.for_chunks(task)
-        self._lengths = job.table_lengths(task)
+        self.number, self._job, self._whole_task = number, job, job.for_chunks(task)
+        self._begin()
+
+    def _begin(self) -> None:
+        job, self._task = self._job, first_stage(self._job, self._whole_task)
+        self._lengths = job.table_lengths(self._task)
         self._tables: Tables = {name: {} for name in self._lengths}
         self._rows = dict.fromkeys(self._lengths, 0)
         self._summary: dict[str, Any] = {}
         self._used_fast_sum = False  # in any chunk so far
-        self.state: Any = None  # before the first chunk
-        self._take_size(job.next_size(task, None, None))
+        self.state: Any = None  # before the first chunk of a stage
+        self._take_size(job.next_size(self._task, None, None))
 
     def _take_size(self, size: int) -> None:
         self.size, self.program = size, self._job.program(self._task, size)
 
     @property
     def cell(self) -> Cell:
-        return self._task.system.cell
+        return self._whole_task.system.cell
 
     def inputs(self) -> Any:
         return self._job.inputs(self._task, self.size, self._rows)
@@ -47,6 +55,14 @@ class Member:
         self._summary = report.summary | {"is_fast": np.bool_(self._used_fast_sum)}
         for name in self._lengths:
             self._drain(name, report.buffers[name])
+        if self.has_ended and is_rough(self._task):
+            self._begin_finish(self._summary)
+
+    def _begin_finish(self, summary: dict[str, Any]) -> None:
+        """Go on from the stage in float32 to that in float64, in the same tables."""
+        self._task = finish_of(self._whole_task, summary)
+        self._tables, self._summary, self.state = in_float64(self._tables), {}, None
+        self._take_size(self.size)
 
     def _drain(self, name: str, buffer: Buffer) -> None:
         used, table, system = int(buffer.used), self._tables[name], self._task.system
@@ -71,7 +87,7 @@ class Member:
 
     @property
     def has_ended(self) -> bool:
-        return bool(self._summary["status"] >= 0)
+        return bool(self._summary.get("status", -1) >= 0)
 
     def result(self) -> Any:
         summary = jax.tree.map(np.array, self._summary)
@@ -94,18 +110,38 @@ class Member:
     def checkpoint(self) -> Checkpoint:
         state = {f"state/{k}": leaf for k, leaf in enumerate(jax.tree.leaves(self.state))}
         arrays = {"size": self.size, "rows": list(self._rows.values())} | state
-        arrays["used_fast_sum"] = self._used_fast_sum
+        arrays |= {"used_fast_sum": self._used_fast_sum, "layout": self._layout()}
+        if has_stages(self._job) and not is_rough(self._task):
+            arrays |= {f"head_start/{k}": v for k, v in self._task.stage._asdict().items()}
         for name, table in self._tables.items():
             arrays |= {f"{name}/{column}": rows for column, rows in table.items()}
         return {name: np.array(array) for name, array in arrays.items()}
 
+    def _layout(self) -> str:
+        """Return a digest of all that gives a state its meaning, and that the device may decide."""
+        program, blank = self.program, blank_state(self.program, self.inputs())
+        arrays = [(keystr(path), a.shape, a.dtype) for path, a in jax.tree.leaves_with_path(blank)]
+        text = repr((type(program.stepper).__name__, program.summation, program.is_dense, arrays))
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
     def restore(self, saved: Checkpoint) -> None:
-        """Go on from a checkpoint that this very code wrote for this task."""
-        self._used_fast_sum = bool(saved["used_fast_sum"])
+        """Go on from a checkpoint that this very code wrote for this task.
+
+        If it was written with another sum or stepper, as on another kind of device, the member
+        begins again.
+        """
+        if "head_start/x" in saved:
+            head_start = HeadStart(*(saved[f"head_start/{k}"] for k in HeadStart._fields))
+            self._begin_finish({"head_start": head_start})
         self._take_size(int(saved["size"]))
+        if saved["layout"] != self._layout():
+            return self._begin()
+        self._used_fast_sum = bool(saved["used_fast_sum"])
         self._rows = dict(zip(self._rows, saved["rows"].tolist(), strict=True))
-        structure: Any = jax.tree.structure(blank_state(self.program, self.inputs()))
-        self.state = structure.unflatten(saved[f"state/{k}"] for k in range(structure.num_leaves))
+        if "state/0" in saved:
+            structure: Any = jax.tree.structure(blank_state(self.program, self.inputs()))
+            leaves = range(structure.num_leaves)
+            self.state = structure.unflatten(saved[f"state/{k}"] for k in leaves)
         for key, rows in saved.items():
             name, _, column = key.partition("/")
             if name in self._tables:

@@ -13,10 +13,13 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.control import logged_loop, needed_if, when
+from jaxdd.base.trees import resized
 from jaxdd.simulate import tables
 from jaxdd.simulate.loop import entries_of, first_state, iterate, summary_of_run
+from jaxdd.simulate.protocols.stages import Rough, Stage, in_float32
 from jaxdd.simulate.run import Inputs, Program, Run
 from jaxdd.simulate.state import State
+from jaxdd.simulate.steppers.minimiser import CycleMinimiser
 from jaxdd.simulate.tables import Buffer, Tables
 
 
@@ -61,6 +64,11 @@ def buffer_rows(size: int) -> int:
     return min(max(2**14 // max(size, 1), 16), 256)
 
 
+def rows_in_chunks(program: Program, size: int) -> int:
+    """Return the rows of a program's buffers. A run without a history has only its last entry."""
+    return 1 if isinstance(program.stepper, CycleMinimiser) else buffer_rows(size)
+
+
 def run_chunk(
     program: Program,
     inputs: Inputs,
@@ -74,7 +82,10 @@ def run_chunk(
     A fresh run ignores the values in `state`, so one compiled function serves a whole run.
     `precomputed` are the cell's arrays, if the caller has them.
     """
-    run, rows = Run.of(program, inputs, precomputed), buffer_rows(len(inputs.system.positions))
+    if isinstance(inputs.control, Stage) and isinstance(inputs.control.stage, Rough):
+        precomputed = in_float32(precomputed)
+    run = Run.of(program, inputs, precomputed)
+    rows = rows_in_chunks(program, len(inputs.system.positions))
     state = when(is_fresh, partial(first_state, run), state)
     like = jax.eval_shape(partial(entries_of, run), state, state)
 
@@ -104,16 +115,19 @@ def run_lane(
 
 
 def run_to_end(
-    run: Run, lengths: dict[str, int], keeps: Callable[[str], bool]
+    run: Run, lengths: dict[str, int], keeps: Callable[[str], bool], begun: Tables | None = None
 ) -> tuple[dict[str, Any], Tables]:
     """Run without a pause, as inside a user's `jit`; return the summary and the whole tables.
 
-    `lengths` are those of the tables, and `keeps` says which columns they have.
+    `lengths` are those of the tables, and `keeps` says which columns they have. `begun` are the
+    tables of an earlier stage, if this run is to go on in them.
     """
     state = first_state(run)
     like = jax.eval_shape(partial(entries_of, run), state, state)
 
     def blank(name: str, length: int) -> tables.Columns:
+        if begun is not None:
+            return jax.tree.map(lambda column: resized(column, length + 1), begun[name])
         kept = {k: column for k, column in like[name].columns.items() if keeps(k)}
         return tables.blank_columns(kept, length + 1)
 

@@ -59,6 +59,7 @@ class Problem:
     size: Array | None = None  # how many entries are no padding; by default all
     # The stiffest couplings of the Hessian, as an operator; given where that saves time.
     stiff_part: Callable[[Array], Any] | None = None
+    first_damping: float = 1.0  # of the Hessian; less where the start is known to be near a minimum
 
 
 class Step(NamedTuple):
@@ -135,6 +136,10 @@ class Solver:
     def _prefers_matrices(self, n: int, cheap_gradients: bool) -> bool:
         """Return whether to use dense matrices where affordable. Cheap gradients cost n log n."""
         return True
+
+    def _restarted(self, problem: Problem, point: Point, memory: Any) -> Any:
+        """Return what `init` does, but for parts of the old `memory` that no step will read."""
+        return self.init(problem, point)
 
     def _begins_cycle(self, memory: Any) -> Any:
         """Return whether its next step does costly work that the following steps will share."""

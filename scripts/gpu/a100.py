@@ -13,7 +13,13 @@ from jax.experimental import topologies
 from jaxdd.execution import devices, limits
 
 MEMORY = 40 * 2**30
-_USABLE = 0.75  # the share of it that JAX takes by default
+USABLE = MEMORY * 3 // 4  # what JAX takes by default
+_OPTIONS = {
+    "xla_gpu_autotune_level": 0,  # tuning would run kernels, which takes a device
+    # The kernels are fixed before their machine code is optimised, which can take minutes.
+    "xla_gpu_disable_gpuasm_optimizations": True,
+    "xla_backend_optimization_level": 0,
+}
 _DESCRIPTION = f"""
 platform_name: "CUDA"
 device_description_str: "A100"
@@ -51,11 +57,10 @@ def _on_the_a100() -> Any:
 @contextmanager
 def pretending() -> Iterator[None]:
     """Let jaxdd make the choices that it would make on an A100."""
-    usable = int(_USABLE * MEMORY)
     with (
         mock.patch.object(jax, "default_backend", return_value="gpu"),
-        mock.patch.object(devices, "device_memory", return_value=usable),
-        mock.patch.object(limits, "device_memory", return_value=usable),
+        mock.patch.object(devices, "device_memory", return_value=USABLE),
+        mock.patch.object(limits, "device_memory", return_value=USABLE),
     ):
         yield
 
@@ -67,16 +72,22 @@ def compiled(function: Any, *arguments: Any, statics: int = 0) -> Any:
         return jax.ShapeDtypeStruct(np.shape(array), array.dtype, sharding=_on_the_a100())
 
     traced = function.trace(*arguments[:statics], *jax.tree.map(shape_of, arguments[statics:]))
-    # Tuning would run kernels, which takes a device.
-    return traced.lower(lowering_platforms=("cuda",)).compile({"xla_gpu_autotune_level": 0})
+    return traced.lower(lowering_platforms=("cuda",)).compile(_OPTIONS)
+
+
+def memory_of(program: Any) -> int:
+    """Return the bytes of a compiled program's arguments, results and working arrays."""
+    found = program.memory_analysis()
+    kept = found.argument_size_in_bytes + found.output_size_in_bytes - found.alias_size_in_bytes
+    return kept + found.temp_size_in_bytes
 
 
 class _LaunchError(Exception):
     """Stops a run at its first chunk, and carries the arguments of that."""
 
 
-def first_chunk(run: Callable[[], Any]) -> tuple[int, Any]:
-    """Return the lanes and the compiled program with which a call of jaxdd would begin."""
+def first_chunk(run: Callable[[], Any]) -> tuple[int, int, Any]:
+    """Return the lanes, their allowance of bytes, and the program that a call would begin with."""
 
     def stop(*arguments: Any) -> None:
         raise _LaunchError(*arguments)
@@ -89,4 +100,6 @@ def first_chunk(run: Callable[[], Any]) -> tuple[int, Any]:
     else:
         raise ValueError("The call has used no lanes.")
     arguments = program, inputs, states, is_fresh, *others
-    return len(is_fresh), compiled(devices.run_lanes, *arguments, statics=1)
+    lanes, size, _ = (positions := inputs.system.positions).shape
+    allowed = lanes * devices.lane_bytes(program, size, positions.dtype.itemsize)
+    return lanes, allowed, compiled(devices.run_lanes, *arguments, statics=1)

@@ -95,6 +95,22 @@ class Module:
         """Count a step that takes the side with more kernels at each branch."""
         return self._pass(self._main_loop(), _dearest)
 
+    def whole(self) -> Count:
+        """Count the whole program, as `worst_step` counts a step."""
+        return self._count(self._entry, _dearest)
+
+    def least_step(self) -> Count:
+        """Count a step that takes the side with fewer kernels at each branch."""
+        return self._pass(self._main_loop(), lambda sides, count: min(sides, key=count))
+
+    def one_pass(self, scope: str) -> Count:
+        """Count one pass of the loop of fixed length that stands directly in a named scope."""
+        for body in self._computations.values():
+            for each in body.values():
+                if each.passes and each.source.endswith(f"/{scope}/while"):
+                    return self._count(each.called[1], _dearest)
+        raise ValueError(f"The program has no loop of fixed length in a scope {scope!r}.")
+
     def plain_step(self, scope: str) -> Count:
         """Count a step that reaches a named scope, and otherwise takes the cheaper sides."""
         return sum((count for _, count in self.plain_kernels(scope)), Count())
@@ -122,7 +138,7 @@ class Module:
     def _reaches(self, computation: str, scope: str) -> bool:
         return any(
             scope in each.source.split("/")
-            if each.operation not in ("conditional", "call")
+            if each.operation not in ("conditional", "call", "while")
             else any(self._reaches(name, scope) for name in each.called)
             for each in self._computations[computation].values()
         )

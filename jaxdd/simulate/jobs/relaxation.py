@@ -1,6 +1,6 @@
 """The job of `relax`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdd.base.derivatives import differentiable_if, without_derivative
+from jaxdd.base.surroundings import on_cpu
 from jaxdd.base.trees import numpy_for, resized
 from jaxdd.mechanisms.bookkeeping import event_limits, recorded
 from jaxdd.mechanisms.roles import Mechanisms, Roles, without
@@ -16,15 +17,18 @@ from jaxdd.model.system import System
 from jaxdd.results.logs import reactions_in
 from jaxdd.results.relaxation import History, Relaxation
 from jaxdd.results.report import Fact, Position
-from jaxdd.simulate.chunks import Report
+from jaxdd.simulate.chunks import Report, run_to_end
 from jaxdd.simulate.derivatives.departed import without_departed
 from jaxdd.simulate.derivatives.equilibrium import Conditions, equilibrium, factorise_at_rest
 from jaxdd.simulate.derivatives.failures import Failure
 from jaxdd.simulate.jobs.job import Job, last_system
 from jaxdd.simulate.load import Load
 from jaxdd.simulate.protocols.constant_stress import ConstantStress
-from jaxdd.simulate.run import Capacity, Inputs, Saving
+from jaxdd.simulate.protocols.stages import HeadStart, Rough, Stage, in_float32, in_float64
+from jaxdd.simulate.run import Capacity, Inputs, Program, Saving
+from jaxdd.simulate.steppers.minimiser import CycleMinimiser
 from jaxdd.simulate.tables import Tables, history_in_order, latest
+from jaxdd.solvers.minimise import cycles
 from jaxdd.sums.choice import Summation
 
 _SHEAR: Any = np.array([[0, 1], [1, 0]])
@@ -36,25 +40,53 @@ class RelaxTask(NamedTuple):
     tol: Array
     max_steps: Array
     mechanisms: Mechanisms = ()
+    stage: Rough | HeadStart | None = None  # if it is one of the two tasks of mixed precision
 
 
 @dataclass(frozen=True)
 class RelaxJob(Job):
+    """The job of a relaxation.
+
+    Attributes:
+        mixed_precision: each member runs as the task of `first_stage`, and then of `finish_of`.
+    """
+
+    mixed_precision: bool = False
+
+    def program(self, task: RelaxTask, size: int, summation: Summation | None = None) -> Program:
+        program, method = super().program(task, size, summation), self.stepper.method
+        if task.stage is not None:
+            program = replace(program, code=f"{program.code}, {type(task.stage).__name__}")
+        sees_each_step = self.history or Roles(task.mechanisms).reacting
+        if on_cpu() or sees_each_step or not (size and program.is_dense and cycles.suits(method)):
+            return program
+        return replace(program, stepper=CycleMinimiser(method), code=f"{program.code}, in cycles")
+
     def inputs(self, task: RelaxTask, size: int, rows: dict[str, int] | None = None) -> Inputs:
         system, limits = with_size(task.system, size), event_limits(task.mechanisms, size)
         dtype, reacts = system.core.dtype, Roles(task.mechanisms).reacting
+        control = ConstantStress._of(tol=task.tol)
         return Inputs(
             system=system,
             mechanisms=task.mechanisms,
             # The direction serves only the log of events, whose strain is the shear strain.
             load=Load(_SHEAR.astype(dtype), task.stress, area=None),
-            control=ConstantStress._of(tol=task.tol),
+            control=control if task.stage is None else Stage._of(whole=control, stage=task.stage),
             saving=Saving(history_rows=np.int32(self.table_lengths(task)["history"] - 1)),
             capacity=Capacity(np.array(limits, np.int32), np.bool_(False), np.int32(0))
             if reacts
             else None,
             max_steps=task.max_steps,
         )
+
+    def run_to_end(self, summation: Summation, task: RelaxTask) -> Relaxation:
+        if not self.mixed_precision:
+            return super().run_to_end(summation, task)
+        rough, lengths = first_stage(self, task), self.table_lengths(task)
+        run = self.whole_run(self.summation(rough)._replace(slip=summation.slip), rough)
+        summary, begun = run_to_end(run, lengths, self.keeps)
+        run = self.whole_run(summation, finish_of(task, summary))
+        return self.result(task, *run_to_end(run, lengths, self.keeps, in_float64(begun)))
 
     def table_lengths(self, task: RelaxTask) -> dict[str, int]:
         lengths = {"history": max(self.history, 1)}
@@ -102,7 +134,7 @@ class RelaxJob(Job):
             "stress": task.stress,
             "tol": task.tol,
             "max_steps": task.max_steps,
-        }
+        } | ({"mixed_precision": True} if self.mixed_precision else {})
 
     def for_derivative(self, task: RelaxTask) -> Job | str:
         roles = Roles(task.mechanisms)
@@ -129,6 +161,28 @@ class RelaxJob(Job):
             start_burgers=task.system.burgers,
             **_settings(task, cast(ConstantStress, run.control).tol),
         ), jnp.where(valid, Failure.NONE, Failure.NO_MINIMUM)
+
+
+def has_stages(job: Job) -> bool:
+    return isinstance(job, RelaxJob) and job.mixed_precision
+
+
+def first_stage(job: Job, task: Any) -> Any:
+    """Return the task that a member, or an ensemble, begins with: mostly the one that is given."""
+    if not has_stages(job):
+        return task
+    # Should float32 never come to rest, half of the steps are left for float64.
+    return in_float32(task)._replace(max_steps=task.max_steps // 2, stage=Rough())
+
+
+def is_rough(task: Any) -> bool:
+    """Return whether a task is a stage in float32, which `finish_of` must follow."""
+    return isinstance(task, RelaxTask) and isinstance(task.stage, Rough)
+
+
+def finish_of(task: RelaxTask, summary: dict[str, Any]) -> RelaxTask:
+    """Return the second stage of a whole task, given the summary of its first."""
+    return task._replace(stage=in_float64(summary["head_start"]))
 
 
 def _settings(task: RelaxTask, tol: Array) -> dict[str, Any]:

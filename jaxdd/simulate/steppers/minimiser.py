@@ -1,7 +1,7 @@
 """Steps downhill by a solver, whose path has no meaning and takes no time."""
 
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +9,7 @@ from jax import Array
 from jaxdd.results.status import Status
 from jaxdd.simulate.run import Run, Stepper
 from jaxdd.simulate.state import State
-from jaxdd.solvers.minimise import driver
+from jaxdd.solvers.minimise import cycles, driver
 from jaxdd.solvers.problem import Point
 
 
@@ -21,15 +21,17 @@ class Minimiser(Stepper):
     status tells the protocol whether the minimisation has ended.
     """
 
+    driven_by: ClassVar[Any] = driver  # the module whose `begin` and `iterate` it calls
+
     def start(self, run: Run) -> tuple[Point, driver.State]:
         problem = run.landscape.problem(run.level(run.zero))
-        return _taken_apart(driver.begin(self.method, problem, run.origin))
+        return _taken_apart(self.driven_by.begin(self.method, problem, run.origin))
 
     def advance(self, run: Run, state: State, iteration: Array) -> State:
         before = state.memory._replace(point=state.now)
         problem, tol = run.control.minimisation(run, state)
         steps_left = run.inputs.max_steps - (state.steps - before.steps)
-        after = driver.iterate(
+        after = self.driven_by.iterate(
             self.method, problem, driver.Limits(tol, steps_left), before, iteration
         )
         now, memory = _taken_apart(after)
@@ -46,6 +48,16 @@ class Minimiser(Stepper):
 
     def after_jump(self, state: State, is_touched: Array, energy: Array) -> driver.State:
         return driver.unevaluated(state.memory)
+
+
+@dataclass(frozen=True)
+class CycleMinimiser(Minimiser):
+    """The same steps of `PLBFGS`, but a whole cycle of them in an iteration, as suits a GPU.
+
+    Only the state after each cycle is seen, so it can keep no history and locate no event.
+    """
+
+    driven_by = cycles
 
 
 def _taken_apart(state: driver.State) -> tuple[Point, driver.State]:

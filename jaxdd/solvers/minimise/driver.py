@@ -10,7 +10,7 @@ from jaxdd.base.control import in_any_needed_member, when
 from jaxdd.base.trees import conformed_to
 from jaxdd.solvers.linear import algebra
 from jaxdd.solvers.minimise.saddle import leave_saddle
-from jaxdd.solvers.problem import Point, Problem, Solver, as_int32, largest
+from jaxdd.solvers.problem import Point, Problem, Solver, Step, as_int32, largest
 from jaxdd.solvers.status import Stop, first_that_holds
 
 _FORCE_FREE = -2  # converged, unless it turns out to be a saddle
@@ -34,6 +34,15 @@ class State(NamedTuple):
     least_force: Array
     idle: Array  # steps since the energy or the force last fell
     failures: Array
+    search: Any = None  # a line search that is under way, if an iteration can end within one
+
+    @property
+    def may_be_at_floor(self) -> Array:
+        return self.idle % _PATIENCE == _PATIENCE // 2
+
+    @property
+    def keeps_failing(self) -> Array:
+        return self.failures >= _MAX_FAILURES
 
 
 def begin(solver: Solver, problem: Problem, x: Array) -> State:
@@ -79,37 +88,64 @@ def iterate(solver: Solver, problem: Problem, limits: Limits, state: State, numb
     steps = is_running & ~(
         begins_cycle & in_any_needed_member(starts | (is_running & ~begins_cycle))
     )
-    checks = (state.status == _FORCE_FREE) & (
-        (number % _ITERATIONS_BETWEEN_SADDLES == 0) | ~in_any_needed_member(starts | is_running)
-    )
-    no, checks_saddles = jnp.bool_(False), solver.leaves_saddles and len(state.point.x) > 0
+    may_check = number % _ITERATIONS_BETWEEN_SADDLES == 0
+    state, is_minimum = started_or_checked(solver, problem, state, may_check)
+    stalled = no = jnp.bool_(False)
+    if len(state.point.x):
+        state, stalled = when(steps, lambda: _step(solver, problem, limits, state), (state, no))
+    return judged(solver, problem, limits, state, is_minimum=is_minimum, stalled=stalled)
 
-    def start_anew(state: State) -> tuple[State, Array]:
+
+def started_or_checked(
+    solver: Solver, problem: Problem, state: State, may_check: Array
+) -> tuple[State, Array]:
+    """Evaluate a start, or check a point without forces; also return whether that is a minimum.
+
+    The check waits until it `may_check`, or until no other member has anything to do.
+    """
+    starts, is_running = state.status == _UNEVALUATED, state.status == Stop.RUNNING
+    checks = (state.status == _FORCE_FREE) & (
+        may_check | ~in_any_needed_member(starts | is_running)
+    )
+
+    def start_anew() -> tuple[State, Array]:
         old = state.point
         found = when(starts, lambda: (problem.evaluate(old.x), as_int32(1)), (old, as_int32(0)))
-        if checks_saddles:
+        if _checks_saddles(solver, state):
             found = when(checks, lambda: leave_saddle(problem, old), found)
         point, evaluations = found
         has_left = checks & (point.energy < old.energy)
         return state._replace(
             point=point,
-            memory=conformed_to(state.memory, solver.init(problem, point)),
+            memory=conformed_to(state.memory, solver._restarted(problem, point, state.memory)),
             steps=state.steps + has_left,
             evaluations=state.evaluations + evaluations,
             least_force=largest(point.gradient),
         ), checks & ~has_left
 
-    state, is_minimum = when(starts | checks, lambda: start_anew(state), (state, no))
-    stalled = no
-    if len(state.point.x):
-        state, stalled = when(steps, lambda: _step(solver, problem, limits, state), (state, no))
+    return when(starts | checks, start_anew, (state, jnp.bool_(False)))
 
+
+def _checks_saddles(solver: Solver, state: State) -> bool:
+    return solver.leaves_saddles and len(state.point.x) > 0
+
+
+def judged(
+    solver: Solver,
+    problem: Problem,
+    limits: Limits,
+    state: State,
+    *,
+    is_minimum: Array,
+    stalled: Array,
+) -> State:
+    """Return the state with the status that its point and its counts call for."""
     point, steps_left = state.point, state.steps < limits.max_steps
     force_free = largest(point.gradient) <= limits.tol
     status = first_that_holds(
         (~point.is_finite, Stop.NOT_FINITE),
         (problem.ran_away(point.x), Stop.UNBOUNDED),
-        (force_free & steps_left & ~is_minimum & checks_saddles, _FORCE_FREE),
+        (force_free & steps_left & ~is_minimum & _checks_saddles(solver, state), _FORCE_FREE),
         (force_free, Stop.CONVERGED),
         (stalled, Stop.STALLED),
         (~steps_left, Stop.OUT_OF_STEPS),
@@ -119,31 +155,38 @@ def iterate(solver: Solver, problem: Problem, limits: Limits, state: State, numb
 
 def _step(solver: Solver, problem: Problem, limits: Limits, state: State) -> tuple[State, Array]:
     """Take one step of the solver, and also return whether it has stalled."""
-    old, name = state.point, type(solver).__name__
-    point, memory, evaluations = conformed_to(
-        (old, state.memory, state.evaluations),
-        tuple(solver.step(problem, old, state.memory)),
+    name = type(solver).__name__
+    step = conformed_to(
+        (state.point, state.memory, state.evaluations),
+        tuple(solver.step(problem, state.point, state.memory)),
         f"{name}.step must return a point, a memory like that of init, and a count",
     )
+    state = after_step(problem, state, Step(*step))
+    return state, has_stalled(problem, state, limits.tol, state.may_be_at_floor)
+
+
+def after_step(problem: Problem, state: State, step: Step) -> State:
+    """Move to a step's point, and count it. The status stays as it was."""
+    old, point = state.point, step.point
     force = largest(point.gradient)
     progress = (point.energy < old.energy - problem.energy_noise) | (force < state.least_force)
-    idle = jnp.where(progress, 0, state.idle + 1)
-    failures = jnp.where(jnp.all(point.x == old.x), state.failures + 1, 0)
-    at_floor = when(
-        idle % _PATIENCE == _PATIENCE // 2,
-        lambda: _at_rounding_floor(problem, point, limits.tol),
-        jnp.bool_(False),
-    )
-    state = state._replace(
+    return state._replace(
         point=point,
-        memory=memory,
+        memory=step.memory,
         steps=state.steps + 1,
-        evaluations=state.evaluations + evaluations,
+        evaluations=state.evaluations + step.evaluations,
         least_force=jnp.minimum(force, state.least_force),
-        idle=idle,
-        failures=failures,
+        idle=jnp.where(progress, 0, state.idle + 1),
+        failures=jnp.where(jnp.all(point.x == old.x), state.failures + 1, 0),
     )
-    return state, at_floor | (failures >= _MAX_FAILURES)
+
+
+def has_stalled(problem: Problem, state: State, tol: Array, looks_at_floor: Array) -> Array:
+    """Return whether the steps go nowhere, or, if it looks, rounding allows no smaller forces."""
+    at_floor = when(
+        looks_at_floor, lambda: _at_rounding_floor(problem, state.point, tol), jnp.bool_(False)
+    )
+    return at_floor | state.keeps_failing
 
 
 def _at_rounding_floor(problem: Problem, point: Point, tol: Array) -> Array:

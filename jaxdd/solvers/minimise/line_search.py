@@ -1,5 +1,6 @@
 """A line search for the strong Wolfe conditions that still works at the limit of rounding."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,13 +22,27 @@ class _End(NamedTuple):
     slope: Array
 
 
-class _Search(NamedTuple):
+class Line(NamedTuple):
+    """What stays the same during a search."""
+
+    direction: Array
+    slope: Array  # at the start
+    alpha_max: Array
+
+
+class Search(NamedTuple):
+    """A search between two trials. `alpha` is the step length that it will try next."""
+
     alpha: Array
     low: _End
     high: _End
     best: Point
     trials: Array
     done: Array
+
+    @property
+    def goes_on(self) -> Array:
+        return ~self.done & (self.trials < _MAX_TRIALS)
 
 
 @jax.named_scope("line_search")
@@ -39,40 +54,51 @@ def line_search(
     Returns a point and the evaluations spent. If no step meets the conditions, it is the lowest
     point found, which may be `start`.
     """
-    slope0 = dot(start.gradient, direction)
+    line, first = begin_search(problem, start, direction, alpha)
+    attempt = partial(after_trial, problem, start, line, c1=c1, c2=c2)
+    last = while_loop(lambda search: search.goes_on, attempt, first)
+    return last.best, last.trials
+
+
+def begin_search(
+    problem: Problem, start: Point, direction: Array, alpha: Array | float
+) -> tuple[Line, Search]:
+    """Prepare the first trial. A search that does not lead downhill is done at once."""
+    slope = dot(start.gradient, direction)
     alpha_max = 1 / largest(direction / problem.max_move(start.x))
-
-    def attempt(search: _Search) -> _Search:
-        point = problem.evaluate(start.x + search.alpha * direction)
-        trial = _End(search.alpha, point.energy, dot(point.gradient, direction))
-        lower = lowered(problem, start, point, -c1 * dot(start.gradient, point.x - start.x))
-        lower &= point.energy <= search.low.energy + problem.energy_noise
-        descending = lower & (trial.slope < 0)
-        flat = lower & (jnp.abs(trial.slope) <= -c2 * slope0)
-        accepted = flat | (descending & (trial.alpha >= alpha_max))
-        low, high = select(descending, (trial, search.high), (search.low, trial))
-        farther = jnp.minimum(_extrapolate(search.low, trial), alpha_max)
-        return _Search(
-            alpha=jnp.where(jnp.isinf(high.alpha), farther, _interpolate(problem, low, high)),
-            low=low,
-            high=high,
-            best=select(accepted | descending, point, search.best),
-            trials=search.trials + 1,
-            done=accepted,
-        )
-
-    zero = jnp.zeros_like(slope0)
-    origin = _End(zero, start.energy, slope0)
-    first = _Search(
+    zero = jnp.zeros_like(slope)
+    origin = _End(zero, start.energy, slope)
+    return Line(direction, slope, alpha_max), Search(
         alpha=jnp.minimum(alpha, alpha_max),
         low=origin,
         high=origin._replace(alpha=zero + jnp.inf),
         best=start,
         trials=as_int32(0),
-        done=~(slope0 < 0),
+        done=~(slope < 0),
     )
-    last = while_loop(lambda s: ~s.done & (s.trials < _MAX_TRIALS), attempt, first)
-    return last.best, last.trials
+
+
+def after_trial(
+    problem: Problem, start: Point, line: Line, search: Search, c1: float, c2: float
+) -> Search:
+    """Evaluate one step length, and accept it or choose the next."""
+    point = problem.evaluate(start.x + search.alpha * line.direction)
+    trial = _End(search.alpha, point.energy, dot(point.gradient, line.direction))
+    lower = lowered(problem, start, point, -c1 * dot(start.gradient, point.x - start.x))
+    lower &= point.energy <= search.low.energy + problem.energy_noise
+    descending = lower & (trial.slope < 0)
+    flat = lower & (jnp.abs(trial.slope) <= -c2 * line.slope)
+    accepted = flat | (descending & (trial.alpha >= line.alpha_max))
+    low, high = select(descending, (trial, search.high), (search.low, trial))
+    farther = jnp.minimum(_extrapolate(search.low, trial), line.alpha_max)
+    return Search(
+        alpha=jnp.where(jnp.isinf(high.alpha), farther, _interpolate(problem, low, high)),
+        low=low,
+        high=high,
+        best=select(accepted | descending, point, search.best),
+        trials=search.trials + 1,
+        done=accepted,
+    )
 
 
 def _secant(a: _End, b: _End) -> Array:

@@ -55,7 +55,7 @@ class Newton(Solver):
     leaves_saddles = needs_matrices = True
 
     def init(self, problem: Problem, point: Point) -> Array:
-        return jnp.ones((), point.x.dtype)
+        return jnp.asarray(problem.first_damping, point.x.dtype)
 
     def step(self, problem: Problem, point: Point, damping: Array) -> Step:
         factor, damping = damped_hessian(problem, point.x, damping)
