@@ -67,6 +67,7 @@ nav:
       - analysis.md
       - calibration.md
       - campaigns.md
+      - gpu.md
       - command-line.md
       - files.md
   - Evidence:

@@ -17,7 +17,9 @@ def check(
     mechanism: options.Mechanisms = None,
     device: Annotated[
         bool,
-        typer.Option("--device", help="Compare the GPU with the CPU. Takes --random, --members."),
+        typer.Option(
+            "--device", help="Report on the GPU, beside the CPU. Takes --random, --members."
+        ),
     ] = False,
 ) -> None:
     """Check the forces against analytic ones and finite differences, or a GPU against the CPU."""
@@ -49,21 +51,28 @@ def check(
 def _check_device(n: int | None, members: int | None) -> None:
     import jax
 
-    from jaxdd import __version__
-    from jaxdd.api.device_check import compare_with_cpu, describe_devices
+    from jaxdd.api.device_check import compare_with_cpu, require_device
+    from jaxdd.api.device_report import surroundings, without_paths
     from jaxdd.base.checks import whole_number
     from jaxdd.cli.report import EXIT_UNFINISHED
 
     n = whole_number("--random", 100 if n is None else n, least=2)
     members = whole_number("--members", 1024 if members is None else members, least=2)
-    print(f"jaxdd {__version__}, JAX {jax.__version__}: {describe_devices()}.")
-    print(f"{members} members of {n} dislocations. Most of the wait is compilation.", flush=True)
+    print("This report names no user, host or path, so it can go into a bug report as it is.\n")
+    for heading, text in surroundings():
+        print(f"{heading + ':':11}{text}", flush=True)
+    require_device()
+    print(f"\n{members} members of {n} dislocations. Most of the wait is compilation.", flush=True)
     failed = 0
-    for found in compare_with_cpu(n, members):
-        verdict = f"{'ok' if found.passed else 'FAILED'} (limit {found.limit or 0:g})"
-        line = f"{found.what:56}{found.value:9.3g} {found.unit:10}"
-        print(line.rstrip() if found.limit is None else line + verdict, flush=True)
-        failed += not found.passed
+    try:
+        for found in compare_with_cpu(n, members):
+            verdict = f"{'ok' if found.passed else 'FAILED'} (limit {found.limit or 0:g})"
+            line = f"{found.what:56}{found.value:9.3g} {found.unit:10}"
+            print(line.rstrip() if found.limit is None else line + verdict, flush=True)
+            failed += not found.passed
+    except jax.errors.JaxRuntimeError as error:
+        print(f"The next check FAILED with an error: {without_paths(str(error))}")
+        failed += 1
     if failed:
         print(f"The device FAILED {failed} of these checks; use JAX_PLATFORMS=cpu for now.")
         raise typer.Exit(EXIT_UNFINISHED)

@@ -144,8 +144,15 @@ def test_idle_and_refilled_lanes_add_no_work(monkeypatch):
     start = counted_start(64)
     with on_lanes(16, count_work=True):
         (_, full), (_, idle), (result, refilled) = (
-            work_of(dd.relax, start[:members]) for members in (16, 13, 64)
+            work_of(dd.relax, start[:members], history=9) for members in (16, 13, 64)
         )
+    history = result.history
+    assert_allclose(history.positions[:, 0], start.positions)
+    assert_allclose(history.positions[:, -1], result.system.positions)
+    assert np.all(history.steps[:, 1] > 0)
+    for member in 0, 63:
+        state = start[member].replace(positions=history.positions[member, 2])
+        assert_allclose(history.max_force[member, 2], peach_koehler.max_force(state), rtol=1e-6)
     assert result.converged.sum() > 60
     assert full["factorisations"] > 0
     assert idle <= full
@@ -210,9 +217,31 @@ def check_device(*options):
     return stop.value.code
 
 
-def test_the_device_check_needs_a_device(capsys):
+def test_the_device_check_needs_a_device_but_reports_without_one(capsys, monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_dump_to=/home/ada/dump --xla_gpu_autotune_level=2 ada")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "GPU-8932f937-ada")
+    monkeypatch.setenv("XLA_CLIENT_MEM_FRACTION", ".40")
     assert check_device() == 2
-    assert "no device to compare" in capsys.readouterr().err
+    report, error = capsys.readouterr()
+    assert "no device to compare" in error
+    for fact in f"jax {jax.__version__}", dd.__version__, "level=2", "FRACTION=.40", "dump_to":
+        assert fact in report
+    assert "ada" not in report
+    assert "/" not in report
+
+
+def test_the_device_check_reports_an_error_of_the_device_without_its_paths(capsys, monkeypatch):
+    def broken(system):
+        raise jax.errors.JaxRuntimeError("INTERNAL: /home/ada/ptxas failed\nat C:\\ada")
+
+    monkeypatch.setattr(device_check, "forces", broken)
+    monkeypatch.setattr(device_check, "random_system", lambda *_, **__: None)
+    with on_lanes(8):
+        assert check_device() == 3
+    report = capsys.readouterr().out
+    assert "INTERNAL: (hidden) failed" in report
+    assert "Device 0:" in report
+    assert "ada" not in report
 
 
 @pytest.mark.slow
@@ -220,7 +249,7 @@ def test_the_device_check_passes_and_can_fail(capsys, monkeypatch):
     with on_lanes(8):
         assert check_device("--random", "16", "--members", "12") == 0
         report = capsys.readouterr().out
-        assert (report.count(" ok "), report.count("members/s")) == (10, 2)
+        assert (report.count(" ok "), report.count("members/s")) == (12, 3)
 
         def faulty(system):
             return dd.forces(system) * (1 if surroundings.on_cpu() else 1 + 1e-7)
