@@ -37,9 +37,9 @@ def test_members_take_the_steps_that_they_take_on_a_core():
 
     assert len(set(expected.status)) == 4
     assert_array_equal(found.status, expected.status)
-    assert jax.tree.map(lambda a: (a.shape, a.dtype), found) == jax.tree.map(
-        lambda a: (a.shape, a.dtype), expected
-    )
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert jax.typeof(ours) == jax.typeof(theirs)
     assert_allclose(abs(np.diff(found.system.positions[0, :2, 0])), 3, rtol=0.05)
     # Rounding has no time to grow in a few steps, so those cut short are at the very same point.
     assert_array_equal(early.status, expected_early.status)
