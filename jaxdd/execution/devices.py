@@ -157,6 +157,7 @@ class _Lanes:
     def __init__(self, program: Program, occupants: Occupants, device: Any, arrays: Any) -> None:
         self._program, self._occupants, self._device = program, occupants, device
         self._precomputed, self._states = arrays, None
+        self._at_once = len(occupants.is_busy)  # lanes
 
     def run(self, share: int, stopped: threading.Event) -> None:
         """Keep up to `share` lanes busy until no member is left."""
@@ -192,8 +193,27 @@ class _Lanes:
                 put(states, lane, state)
             self._states = jax.device_put(states, device)
         arguments = jax.device_put(inputs, device), self._states, is_fresh, budgets
-        self._states, report = run_lanes(self._program, *arguments, self._precomputed)
-        return jax.block_until_ready(report)
+        while True:
+            try:
+                self._states, report = jax.block_until_ready(self._launch(arguments, len(budgets)))
+                return report
+            except jax.errors.JaxRuntimeError as error:
+                # `lane_bytes` cannot know what a user's energy needs, or who else uses the device.
+                if "RESOURCE_EXHAUSTED" not in str(error) or self._at_once == 1:
+                    raise
+                self._at_once = -(-self._at_once // 2)
+
+    def _launch(self, arguments: Any, lanes: int) -> Any:
+        """Run a chunk in all lanes, in turns if they do not fit in memory together."""
+        if self._at_once == lanes:
+            return run_lanes(self._program, *arguments, self._precomputed)
+        # The last turn repeats a lane, so that all share one program.
+        rows = np.minimum(np.arange(lanes + -lanes % self._at_once), lanes - 1)
+        turns = [
+            run_lanes(self._program, *take(arguments, some), self._precomputed)
+            for some in rows.reshape(-1, self._at_once)
+        ]
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:lanes], *turns)
 
 
 @partial(jax.jit, static_argnums=1)

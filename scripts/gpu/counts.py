@@ -1,7 +1,7 @@
 """Compile jaxdd's programs for an A100 without one, and count what they would do there.
 
     scripts/run python scripts/gpu/counts.py [PROGRAM ...] [--sizes N ...]
-    scripts/run python scripts/gpu/counts.py --check
+    scripts/run python scripts/gpu/counts.py --check [PROGRAM ...]
 
 These are counts, and no times. docs/gpu.md explains them, and says what to install.
 """
@@ -11,7 +11,7 @@ import importlib.util
 import math
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -29,8 +29,8 @@ import jaxdd as dd
 from gpu import a100, hlo
 
 SIZES = 100, 1000
+WITH_TARGETS = {"relaxation": (100, 1000), "two-slip": (1000,)}
 _DIFFERENTIATED = 64  # members; so many run side by side under jit
-NO_PLUGIN = "JAX's CUDA plugin is not installed, so nothing can be compiled for a GPU."
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ def count(name: str, n: int) -> Counts:
         return PROGRAMS[name](n)
 
 
-def report(names: Any = tuple(PROGRAMS), sizes: Any = SIZES) -> None:
+def report(names: Iterable[str] = PROGRAMS, sizes: Sequence[int] = SIZES) -> None:
     """Print the counts of these programs."""
     print(f"JAX {jax.__version__}, compiled for an A100 of 40 GB.")
     for name in names:
@@ -172,12 +172,13 @@ def misses(name: str, n: int, found: Counts) -> Iterator[str]:
     )
 
 
-def check() -> list[str]:
-    """Count the programs that have targets, and return the targets that they miss."""
+def check(names: Iterable[str] = WITH_TARGETS) -> list[str]:
+    """Count programs that have targets, and return the targets that they miss."""
     missed: list[str] = []
-    for name, n in ("relaxation", 100), ("relaxation", 1000), ("two-slip", 1000):
-        print(f"{name}, N = {n}: {(found := count(name, n))}", flush=True)
-        missed += misses(name, n, found)
+    for name in names:
+        for n in WITH_TARGETS[name]:
+            print(f"{name}, N = {n}: {(found := count(name, n))}", flush=True)
+            missed += misses(name, n, found)
     return missed
 
 
@@ -187,13 +188,14 @@ def main() -> None:
     parser.add_argument("--sizes", nargs="+", type=int, default=SIZES)
     parser.add_argument("--check", action="store_true", help="fail if a target is missed")
     options = parser.parse_args()
-    if unknown := set(options.programs) - set(PROGRAMS):
-        parser.error(f"there is no program {min(unknown)!r}")
+    known = list(WITH_TARGETS if options.check else PROGRAMS)
+    if unknown := set(options.programs) - set(known):
+        parser.error(f"{min(unknown)!r} is none of {', '.join(known)}")
     if not has_plugin():
-        sys.exit(f"{NO_PLUGIN} docs/gpu.md says what to install.")
+        sys.exit("JAX's CUDA plugin is not installed; docs/gpu.md says how to get it.")
     if not options.check:
-        report(options.programs or PROGRAMS, options.sizes)
-    elif missed := check():
+        report(options.programs or known, options.sizes)
+    elif missed := check(options.programs or known):
         sys.exit("\n".join(missed))
 
 

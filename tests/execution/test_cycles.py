@@ -65,6 +65,26 @@ def test_whole_arrays_give_what_members_give_one_by_one(lanes, tmp_path, monkeyp
     assert_same(dd.relax(START), in_a_folder)
 
 
+def test_lanes_take_turns_if_the_device_runs_out_of_memory(lanes, monkeypatch):
+    expected, real, tried = dd.relax(START), devices.run_lanes, []
+
+    def small_device(program, inputs, *rest):
+        tried.append(len(inputs.max_steps))
+        if tried[-1] > room:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return real(program, inputs, *rest)
+
+    monkeypatch.setattr(devices, "run_lanes", small_device)
+    monkeypatch.setattr(devices, "_MAX_LANES", 2 * LANES - 1)
+    room = LANES
+    assert_same(dd.relax(START), expected)
+    assert tried[:3] == [2 * LANES - 1, LANES, LANES]
+    room = 0
+    with pytest.raises(jax.errors.JaxRuntimeError, match="Out of memory"):
+        dd.relax(START)
+    assert tried[-6:] == [21, 11, 6, 3, 2, 1]
+
+
 def work_for(system, store):
     job, task, *_ = jax.device_get(plan_relaxation(system))
     return pool.Work(job, task, range(system.members), store)

@@ -120,6 +120,15 @@ def test_lanes_are_sized_to_memory():
     assert 1 < lanes(10**7) < lanes(10**8) < lanes(10**12) == 1024
 
 
+@pytest.mark.parametrize("degrees", [(0,), (0, 60)], ids=str)
+def test_a_thousand_dislocations_get_many_lanes_and_a_sum_of_few_kernels(degrees):
+    with on_lanes(1024):
+        job, task, *_ = plan_relaxation(dd.random_system(1000, slip_degrees=degrees))
+        program, size = devices.first_program(job, task)
+    assert not program.summation.is_fast
+    assert devices.count_lanes(program, size, 8, 30 * 2**30) >= 64
+
+
 @pytest.mark.parametrize(("members", "lanes"), [(1, 1), (5, 6), (16, 16), (17, 24), (900, 775)])
 def test_lanes_are_sized_to_the_work(members, lanes, monkeypatch):
     def refuse(program, inputs, states, is_fresh, budgets, precomputed):
