@@ -3,7 +3,8 @@
     scripts/run python scripts/gpu/host.py
 
 The CPU stands in for the device. A first run records what each chunk returns, and later ones are
-handed that at once, so all their processor time is the host's, in all of its threads.
+handed that at once, so all their processor time is the host's, in all of its threads. The
+first run takes some minutes.
 """
 
 import os
@@ -20,6 +21,7 @@ import jax
 
 import jaxdd as dd
 from jaxdd.execution import devices
+from jaxdd.execution.cores import one_blas_thread
 
 _ON_A_CORE = 64  # members
 
@@ -30,16 +32,16 @@ def _seconds(run: Callable[[], Any]) -> float:
     return time.process_time() - began
 
 
-def host_work(members: int = 2048, n: int = 100) -> dict[str, float]:
+def host_work(members: int = 1024, n: int = 100) -> dict[str, float]:
     """Return the processor's seconds for a member: on a core, and as the host of a GPU."""
     batch, run_lanes, chunks = dd.random_ensemble(members, n), devices.run_lanes, []
     some = batch[:_ON_A_CORE]
     on_a_core = min(_seconds(lambda: dd.relax(some)) for _ in range(3)) / _ON_A_CORE
 
     def recorded(*arguments: Any) -> Any:
-        states, report = run_lanes(*arguments)
-        chunks.append((states, report))
-        return states, report
+        with one_blas_thread():
+            chunks.append(jax.block_until_ready(run_lanes(*arguments)))
+        return chunks[-1]
 
     def relaxed(run_chunk: Callable[..., Any]) -> dd.Relaxation:
         with (
