@@ -2,15 +2,16 @@
 
     scripts/run python scripts/gpu/host.py
 
-The CPU stands in for the device. A first run records what each chunk returns, and later ones are
-handed that at once, so all their processor time is the host's, in all of its threads. The
-first run takes some minutes.
+A stand-in takes the device's place. Its reports have the real shapes, and each member ends after
+as many cycles as one takes on a core. They are made beforehand, so all the processor's time in a
+run is the host's, in all of its threads.
 """
 
 import os
 import statistics
 import time
 from collections.abc import Callable
+from itertools import cycle
 from typing import Any
 from unittest import mock
 
@@ -18,10 +19,10 @@ if __name__ == "__main__":
     os.environ["JAX_PLATFORMS"] = "cpu"
 
 import jax
+import numpy as np
 
 import jaxdd as dd
 from jaxdd.execution import devices
-from jaxdd.execution.cores import one_blas_thread
 
 _ON_A_CORE = 64  # members
 
@@ -32,16 +33,37 @@ def _seconds(run: Callable[[], Any]) -> float:
     return time.process_time() - began
 
 
+class _StandIn:
+    """Makes the reports of chunks without running them, for members that take so many steps."""
+
+    def __init__(self, steps: np.ndarray) -> None:
+        # Beside its cycles, a member takes an iteration to be checked for a saddle.
+        self._iterations, self._run_lanes = (
+            cycle(steps // dd.PLBFGS().memory + 2),
+            devices.run_lanes,
+        )
+        self._left: Any = 0
+        self.chunks: list[Any] = []
+
+    def __call__(self, *arguments: Any) -> Any:
+        _, _, states, is_fresh, budgets, _ = arguments
+        _, shapes = self._run_lanes.eval_shape(*arguments)
+        report = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
+        self._left = self._left - budgets
+        self._left[is_fresh] = [next(self._iterations) for _ in np.flatnonzero(is_fresh)]
+        self._left[is_fresh] -= budgets[is_fresh]
+        report.summary["status"][self._left > 0] = -1
+        report.buffers["history"].used[(self._left <= 0) & (budgets > 0)] = 1
+        self.chunks.append((states, jax.device_put(report)))
+        return self.chunks[-1]
+
+
 def host_work(members: int = 1024, n: int = 100) -> dict[str, float]:
     """Return the processor's seconds for a member: on a core, and as the host of a GPU."""
-    batch, run_lanes, chunks = dd.random_ensemble(members, n), devices.run_lanes, []
+    batch = dd.random_ensemble(members, n)
     some = batch[:_ON_A_CORE]
-    on_a_core = min(_seconds(lambda: dd.relax(some)) for _ in range(3)) / _ON_A_CORE
-
-    def recorded(*arguments: Any) -> Any:
-        with one_blas_thread():
-            chunks.append(jax.block_until_ready(run_lanes(*arguments)))
-        return chunks[-1]
+    stand_in = _StandIn(np.asarray(dd.relax(some).steps))
+    on_a_core = min(_seconds(lambda: dd.relax(some)) for _ in range(2)) / _ON_A_CORE
 
     def relaxed(run_chunk: Callable[..., Any]) -> dd.Relaxation:
         with (
@@ -53,11 +75,10 @@ def host_work(members: int = 1024, n: int = 100) -> dict[str, float]:
             return dd.relax(batch)
 
     def replayed() -> dd.Relaxation:
-        left = iter(chunks)
+        left = iter(stand_in.chunks)
         return relaxed(lambda *arguments: next(left))
 
-    if not (relaxed(recorded).energy == replayed().energy).all():
-        raise RuntimeError("The replay has not given the result of the run.")
+    relaxed(stand_in)
     host = statistics.median(_seconds(replayed) for _ in range(5)) / members
     return {"core": on_a_core, "host": host}
 

@@ -57,7 +57,7 @@ class CycleMinimiser(Minimiser):
     Only the state after each cycle is seen, so it can keep no history and locate no event.
     """
 
-    driven_by = cycles
+    driven_by: ClassVar[Any] = cycles
 
 
 def _taken_apart(state: driver.State) -> tuple[Point, driver.State]:
