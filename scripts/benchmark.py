@@ -533,18 +533,14 @@ def padding(options: argparse.Namespace) -> None:
 
 
 def gpu(options: argparse.Namespace) -> None:
-    """What XLA makes of the default relaxation for an A100. These are counts, and need no GPU."""
+    """What XLA makes of our programs for an A100, and the host's work. No GPU is needed."""
     if not importlib.util.find_spec("jax_cuda12_plugin"):
-        return print("skipped; docs/performance.md says what to install")
+        return print("skipped; docs/gpu.md says what to install")
     quiet = {"JAX_PLATFORMS": "cpu", "TF_CPP_MIN_LOG_LEVEL": "2"}
-    for n in 100, 1000:
-        found = measure("gpu_counts", cores=2, variables=quiet, n=n)
-        print(f"N = {n}: {found['lanes']} lanes, {found['memory'] / 1e6:.0f} MB of working memory")
-        for step in "plain", "worst":
-            kernels, waits, written = found[step].values()
-            print(
-                f"  {step} step: {kernels} kernels, {waits} waits, {written / 1e6:.0f} MB written"
-            )
+    for script, cores in ("counts.py", 2), ("host.py", 1):
+        print(
+            spawn(cores, str(Path(__file__).parent / "gpu" / script), variables=quiet), flush=True
+        )
 
 
 SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {

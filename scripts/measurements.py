@@ -582,21 +582,5 @@ def crystal_gradient(seed: int, rounds: int) -> Any:
     return found
 
 
-def gpu_counts(n: int) -> dict[str, Any]:
-    """The default relaxation of a doubly periodic batch in single slip, compiled for an A100."""
-    from gpu import a100, hlo
-
-    batch = dd.random_ensemble(1024, n)
-    with a100.pretending():
-        lanes, program = a100.first_chunk(lambda: dd.relax(batch))
-    module = hlo.Module(program.as_text())
-    return {
-        "lanes": lanes,
-        "memory": program.memory_analysis().temp_size_in_bytes,
-        "plain": vars(module.plain_step("line_search")),
-        "worst": vars(module.worst_step()),
-    }
-
-
 if __name__ == "__main__":
     print(json.dumps(globals()[sys.argv[1]](**json.loads(sys.argv[2]))))

@@ -18,9 +18,11 @@ from threadpoolctl import ThreadpoolController
 
 from jaxdd.base.compiling import tuned_jit
 from jaxdd.elasticity.cells.shared import shared_arrays
+from jaxdd.execution.ahead import Lookahead
 from jaxdd.execution.pool import Queue, Work, next_budget, run_workers
 from jaxdd.execution.progress import announced
 from jaxdd.simulate.chunks import blank_state, run_chunk
+from jaxdd.simulate.run import Inputs, Program
 from jaxdd.sums.pairs import outgrows_cache
 
 _run_chunk = tuned_jit(
@@ -38,14 +40,22 @@ def available_cores() -> int:
 
 def run_on_cores(work: Work) -> None:
     workers = min(available_cores(), len(work.rows), work.most_at_once)
+    worker = partial(_work, work, Queue(work, work.rows), workers < available_cores())
     with one_blas_thread():
-        run_workers([partial(_work, work, Queue(work, work.rows))] * workers, work.stopped)
+        run_workers([worker] * workers, work.stopped)
 
 
-def _work(work: Work, queue: Queue) -> None:
+def _compile(precomputed: Any, program: Program, inputs: Inputs) -> None:
+    """Compile a program, by running it for no iteration."""
+    state = blank_state(program, inputs)
+    _run_chunk(program, inputs, state, np.bool_(False), np.int32(0), precomputed)
+
+
+def _work(work: Work, queue: Queue, has_spare_core: bool) -> None:
     while (member := queue.next()) is not None:
         budget, stopping = min(max(5 * 10**6 // max(member.size, 1) ** 2, 2), 1000), False
         precomputed = shared_arrays(member.cell)
+        ahead = Lookahead(member, partial(_compile, precomputed))
         while not stopping:
             began, inputs, is_fresh = time.perf_counter(), member.inputs(), member.state is None
             state = blank_state(member.program, inputs) if is_fresh else member.state
@@ -60,8 +70,11 @@ def _work(work: Work, queue: Queue) -> None:
             work.store.progress.running(member.number, partial(member.position, report))
             budget = next_budget(budget, int(report.iterations), time.perf_counter() - began)
             if member.wanted_size != member.size:
+                ahead.wait()
                 member.resize()
-                budget = 2
+                budget, ahead = 2, Lookahead(member, partial(_compile, precomputed))
+            elif has_spare_core:
+                ahead.watch(report)
             stopping = work.stopped.is_set()
             if work.store.wants_state(member.number, stopping):
                 work.store.save_state(member.number, member.checkpoint())

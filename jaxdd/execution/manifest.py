@@ -103,6 +103,9 @@ def _of_system(system: System) -> dict[str, Any]:
         **_numbers_of("medium", system.medium),
         **{f"values.{name}": values for name, values in system.values.items()},
     }
+    # Earlier releases gave the cells without a period no such option.
+    if "summation" not in found and (summation := cell._sum_options()[0]) != "auto":
+        found["summation"] = summation
     if system.glide is not None:
         found["glide"] = system.glide
     if material is None and system.poisson_ratio is not None:

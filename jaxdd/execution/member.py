@@ -14,6 +14,7 @@ from jaxdd.simulate.chunks import Report, blank_state
 from jaxdd.simulate.jobs.job import Job
 from jaxdd.simulate.jobs.relaxation import finish_of, first_stage, has_stages, is_rough
 from jaxdd.simulate.protocols.stages import HeadStart, in_float64
+from jaxdd.simulate.run import Inputs, Program
 from jaxdd.simulate.tables import LOGS, PER_SLOT, Buffer, Tables, fitted_to
 
 Checkpoint = dict[str, np.ndarray]
@@ -96,6 +97,13 @@ class Member:
     @property
     def wanted_size(self) -> int:
         return self._job.next_size(self._task, self.size, self._summary)
+
+    def larger_program(self) -> tuple[Program, Inputs] | None:
+        """Return what the member will run once its slots are full; None if it cannot grow."""
+        job, task = self._job, self._task
+        if (size := job.larger_size(task, self.size)) == self.size:
+            return None
+        return job.program(task, size), job.inputs(task, size, dict(self._rows))
 
     def resize(self) -> None:
         """Move to the program of `wanted_size`. Only the last slots come or go, which are empty."""

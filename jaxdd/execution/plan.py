@@ -18,7 +18,7 @@ class Plan(NamedTuple):
     def labelled(self, result: Any) -> Any:
         """Give a finished result the origin and the labels that compiled code does not carry."""
         return result._with(
-            _expects_fast_sum=result.sum_used == "ewald",
+            _expects_fast_sum=result.sum_used != "direct",
             system=result.system._with(_origin=self.task.system._origin),
             **self.labels,
         )

@@ -61,7 +61,7 @@ class Relaxation(Outcome):
         escaped: (N,) of bool, true for those that were driven off into an open direction.
         steps: the steps taken.
         force_evaluations: the sums of the forces that those took. Hessians are not counted.
-        sum_used: how the pairs were summed, "direct" or "ewald".
+        sum_used: how the pairs were summed, "direct", "ewald" or "multipole".
         history: a `History`, if one was asked for; else None.
         reactions: with a surface or boundaries that absorb, the `Reactions` that log the exits;
             else None.

@@ -117,8 +117,15 @@ def summation_for(
 def _chosen(system: System, size: int | None, slip: Slip) -> Summation:
     if not any(periodic_axes(system.cell)):
         return Summation(slip, expansion=_expansion(system, size, slip))
-    slots = system.positions.shape[-2] if size is None else size
-    if _choice(system) == "auto" and (waves := waves_for(system, slots, accuracy_of(system))):
+    slots, most = (
+        system.positions.shape[-2] if size is None else size,
+        system.medium._most_without_mesh,
+    )
+    if not on_cpu() and (most or slip is Slip.ANY):
+        # A GPU's compiler takes minutes over all components of the direct sum's long formula.
+        most = _MOST_WITHOUT_MESH_ON_GPU
+    may_skip_mesh = 0 < slots <= most and _choice(system) == "auto"
+    if may_skip_mesh and (waves := waves_for(system, accuracy_of(system))):
         return Summation(slip, waves=waves)
     return Summation(slip, *_mesh(system, size), _layering(system, size, slip))
 

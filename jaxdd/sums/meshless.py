@@ -40,13 +40,11 @@ class Waves(NamedTuple):
     counts: tuple[int, int]  # of the wave numbers 0, 1, … along the short side and the long one
 
 
-def waves_for(system: System, size: int, accuracy: float) -> Waves | None:
-    """Choose the waves for `size` slots, or return None if another sum suits better.
+def waves_for(system: System, accuracy: float) -> Waves | None:
+    """Choose the waves of the sum, or return None if it does not suit the cell or the medium.
 
     The force's error is below `accuracy` times b²√density, and about that of the direct sum.
     """
-    if not 0 < size <= system.medium._most_without_mesh:
-        return None
     given, stretch = values_of((system.cell.periods(), system.core)), system.medium._ewald_stretch()
     if not (all(periodic_axes(system.cell)) and stretch) or is_traced(given):
         return None

@@ -9,7 +9,7 @@ from systems import BOX, assert_same, random
 
 import jaxdd as dd
 from jaxdd.base.ladder import padded_size
-from jaxdd.execution import campaign, cores
+from jaxdd.execution import ahead, campaign, cores
 from jaxdd.execution.member import Member
 
 NOTHING = dd.System(np.zeros((0, 2)), np.zeros((0, 2)))
@@ -86,7 +86,20 @@ def burst(start=NOTHING, until=6000.0, **options):
 def test_a_run_grows_and_shrinks_with_its_dislocations(monkeypatch, tmp_path):
     sizes, resize = [], Member.resize
     monkeypatch.setattr(Member, "resize", lambda self: (resize(self), sizes.append(self.size)))
-    result = burst()
+    # A forecast so bold that each larger program is compiled ahead; the later runs do without.
+    with monkeypatch.context() as patch:
+        ahead_of_time, compile_program = [], cores._compile
+        patch.setattr(cores, "available_cores", lambda: 2)
+        patch.setattr(cores, "next_budget", lambda *_: 5)
+        patch.setattr(ahead, "_LEAST_SHARE_WATCHED", 1e-9)
+        patch.setattr(
+            cores,
+            "_compile",
+            lambda *given: (compile_program(*given), ahead_of_time.append(given[2].system)),
+        )
+        result = burst()
+    assert [len(each.positions) for each in ahead_of_time[:2]] == [64, 128]
+    monkeypatch.setattr(cores, "available_cores", lambda: 1)
     log = result.reactions
     assert (result.status, sizes[:2], sizes[-1]) == ("reached the time", [64, 128], 32)
     assert result.positions.shape == (64, 1600, 2)

@@ -12,13 +12,11 @@ from jaxdd.sums.meshless import MeshlessSum, waves_for
 COPPER = dd.Anisotropic.cubic(16.84, 12.14, 7.54, x=(1, 1, 2), y=(-1, -1, 1))
 
 
-def test_energy_and_derivatives_are_those_of_the_direct_sum(monkeypatch):
+def test_energy_and_derivatives_are_those_of_the_direct_sum():
     """In the isotropic medium, which compiles fastest; test_anisotropy.py has the crystals."""
     system = dd.random_system(10, dd.PeriodicXY(50, 30), slip_degrees=[0, 60], core=1.0)
     system = system.replace(burgers=system.burgers.at[0].mul(3))  # a net Burgers vector
-    monkeypatch.setattr(type(system.medium), "_most_without_mesh", 10)
-    waves, directions = waves_for(system, 10, 1e-8), np.random.default_rng(0).normal(size=(20, 2))
-    monkeypatch.undo()
+    waves, directions = waves_for(system, 1e-8), np.random.default_rng(0).normal(size=(20, 2))
 
     @jax.jit
     def by_both(system):
@@ -50,4 +48,4 @@ def test_energy_and_derivatives_are_those_of_the_direct_sum(monkeypatch):
 )
 def test_it_serves_small_crystals_in_compact_cells(cell, size, core, is_taken):
     system = dd.System([[0, 0]], [[1, 0]], cell, core, medium=COPPER)
-    assert bool(waves_for(system, size, 1e-8)) == is_taken
+    assert bool(summation_for(system, size).waves) == is_taken
