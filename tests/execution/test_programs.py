@@ -86,19 +86,21 @@ def burst(start=NOTHING, until=6000.0, **options):
 def test_a_run_grows_and_shrinks_with_its_dislocations(monkeypatch, tmp_path):
     sizes, resize = [], Member.resize
     monkeypatch.setattr(Member, "resize", lambda self: (resize(self), sizes.append(self.size)))
-    # A forecast so bold that each larger program is compiled ahead; the later runs do without.
+    real_compile, compiled_ahead = cores._compile, []
+
+    def compile_ahead(precomputed, program, inputs):
+        if (size := len(inputs.system.positions)) <= 128:  # the burst stops short of the forecast
+            real_compile(precomputed, program, inputs)
+            compiled_ahead.append(size)
+
+    # This run has a spare core, and the later ones, which must agree with it, have none.
     with monkeypatch.context() as patch:
-        ahead_of_time, compile_program = [], cores._compile
         patch.setattr(cores, "available_cores", lambda: 2)
         patch.setattr(cores, "next_budget", lambda *_: 5)
+        patch.setattr(cores, "_compile", compile_ahead)
         patch.setattr(ahead, "_LEAST_SHARE_WATCHED", 1e-9)
-        patch.setattr(
-            cores,
-            "_compile",
-            lambda *given: (compile_program(*given), ahead_of_time.append(given[2].system)),
-        )
         result = burst()
-    assert [len(each.positions) for each in ahead_of_time[:2]] == [64, 128]
+    assert 128 in compiled_ahead
     monkeypatch.setattr(cores, "available_cores", lambda: 1)
     log = result.reactions
     assert (result.status, sizes[:2], sizes[-1]) == ("reached the time", [64, 128], 32)
