@@ -93,7 +93,7 @@ Continues = Annotated[
 
 MECHANISMS = (
     "annihilation, bending, climb, glide-threshold, grain-boundaries, obstacles, point-defects, "
-    "power-law, sources, thermal-noise"
+    "point-obstacles, power-law, sources, thermal-noise"
 )
 Mechanisms = Annotated[
     list[str] | None,

@@ -139,7 +139,7 @@ class Member:
         begins again.
         """
         if "head_start/x" in saved:
-            head_start = HeadStart._make(saved[f"head_start/{k}"] for k in HeadStart._fields)
+            head_start = HeadStart(*(saved[f"head_start/{k}"] for k in HeadStart._fields))
             self._begin_finish({"head_start": head_start})
         self._take_size(int(saved["size"]))
         if saved["layout"] != self._layout():
