@@ -18,7 +18,7 @@ from jaxdd.sums.stiffness import listed_stiffness
 
 ClosePairs = tuple[Array, Array, Array]  # the two slots of each, and a mask of the real ones
 
-_PAIRS_KEPT, _STIFF_PAIRS_KEPT = 3, 2  # for each dislocation
+_PAIRS_KEPT, _STIFF_PAIRS_KEPT = 3, 4  # for each dislocation
 _CLASSES = 64  # of closeness, four for each factor of two
 
 

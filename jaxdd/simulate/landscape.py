@@ -42,6 +42,7 @@ from jaxdd.sums.probes import BulkField, Probes, bulk_field
 from jaxdd.sums.slip import to_kernel_frame
 from jaxdd.sums.stiffness import hessian_along
 
+AHEAD=12
 MAX_MOVE = 0.3  # mean spacings in one step
 _MOST_WITHOUT_STIFF_PART = 304  # on CPUs, in single slip; up to there the whole Hessian is as quick
 _SHARE_IN_MULTIPLE_SLIP = 2 / 3  # of that; its Hessian has three components
@@ -200,7 +201,7 @@ class Landscape(Coordinates):
     def _stiff_part(self, x: Array) -> Operator:
         """Return the Hessian of the stiffest close pairs, plus what holds each dislocation."""
         system, scales = self.at(x), self._scales_at(x)
-        close_pairs = self.elastic.close_pairs(system, scales.spacing)
+        close_pairs = self.elastic.close_pairs(system, scales.spacing, AHEAD)
         matrix = stiffest_pairs(self._near_terms(), close_pairs, system, self._along, scales)
         if self._holding:
             matrix = matrix._replace(diagonal=matrix.diagonal + self._holding.anchoring(x))
@@ -219,7 +220,7 @@ class Landscape(Coordinates):
             )
         else:
             system = self.at(x)
-            close_pairs = self.elastic.close_pairs(system, scales.spacing)
+            close_pairs = self.elastic.close_pairs(system, scales.spacing, 6)
             matrix = sparse_metric(self._near_terms(), close_pairs, system, self._along, scales)
         holding = self._holding
         return shifted(matrix, least + jnp.abs(holding.anchoring(x)) if holding else least)

@@ -66,9 +66,9 @@ class Sum(ABC):
         """Return the (P,) shear stress along unit directions that the sum's slip covers."""
         return resolved_bulk_stress(self.pair_terms, system, points, directions)
 
-    def close_pairs(self, system: System, spacing: Array) -> tuple[Array, Array, Array]:
+    def close_pairs(self, system: System, spacing: Array, ahead: int) -> tuple[Array, Array, Array]:
         """Return the two slots of pairs within about `spacing`, and a mask of the real pairs.
 
         They serve preconditioners, so a few may be missing.
         """
-        return candidate_pairs(system, spacing)
+        return candidate_pairs(system, spacing, ahead)

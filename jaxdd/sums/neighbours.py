@@ -6,46 +6,44 @@ from jax import Array
 from jaxdd.model.system import System, is_present
 from jaxdd.sums.sorting import sorted_with_order
 
-_AHEAD = 6  # candidates along each strip
 _HEIGHT = 2.0  # of a strip, in mean spacings
 _STRIPS, _PLACES = 2**11 - 1, 2**20
 
 
-def candidate_pairs(system: System, spacing: Array) -> tuple[Array, Array, Array]:
-    """Return the two slots of 12N candidate pairs, and a mask that selects each real pair once.
+def candidate_pairs(system: System, spacing: Array, ahead: int) -> tuple[Array, Array, Array]:
+    """Return the two slots of candidate pairs, and a mask that selects each real pair once.
 
-    A dislocation's candidates are the next few along its strip, in two sets of strips that overlap
-    by half. A pair less than one spacing apart shares a strip in one of the sets.
+    A strip winds round the cell as a thread does round a screw, and each dislocation is paired with
+    so many `ahead` of it in that strip. A second strip overlaps the first by half, so that a pair
+    less than one spacing apart shares a turn of one of them.
     """
     present, n = is_present(system), len(system.positions)
-    x, y, height = (
-        *(_fraction(system, axis, present) for axis in (0, 1)),
-        _extent(system, 1, present),
-    )
-    count = jnp.clip(jnp.nan_to_num(height / (_HEIGHT * spacing)).astype(jnp.int32), 1, _STRIPS)
+    x, y = (_fraction(system, axis, present) for axis in (0, 1))
+    turns = _extent(system, 1, present) / (_HEIGHT * spacing)
+    turns = jnp.clip(jnp.nan_to_num(turns).astype(jnp.int32), 1, _STRIPS - 1)
     along = jnp.clip((x * _PLACES).astype(jnp.int32), 0, _PLACES - 1)
-    ranks, ahead = (
-        jnp.arange(n, dtype=jnp.int32)[None],
-        jnp.arange(1, _AHEAD + 1, dtype=jnp.int32)[:, None],
+    count, ranks = present.sum(dtype=jnp.int32), jnp.arange(n, dtype=jnp.int32)
+
+    def order_along_strip(offset: float) -> Array:
+        turn = jnp.floor(y * turns - x + offset).astype(jnp.int32) % turns
+        return sorted_with_order(jnp.where(present, turn, _STRIPS) * _PLACES + along)[1]
+
+    def with_partners(values: Array) -> tuple[Array, Array]:
+        """Pair each value with those ahead of it. The strip's end joins its beginning."""
+        ring = values[jnp.arange(n + ahead, dtype=jnp.int32) % jnp.maximum(count, 1)]
+        partners = jnp.stack([ring[k : k + n] for k in range(1, ahead + 1)])
+        return jnp.broadcast_to(values[None], partners.shape), partners
+
+    one, other = order_along_strip(0), order_along_strip(0.5)
+    twice = 2 * jnp.arange(1, ahead + 1, dtype=jnp.int32)[:, None]
+    is_pair = (ranks[None] < count) & (
+        (twice < count) | ((twice == count) & (2 * ranks[None] < count))
     )
-    found, earlier = [], None
-    for offset in 0, 0.5:
-        strips = jnp.where(present, (y * count + offset).astype(jnp.int32) % count, _STRIPS)
-        order = sorted_with_order(strips * _PLACES + along)[1]
-        sizes = jnp.bincount(strips, length=_STRIPS + 1).astype(jnp.int32)
-        size, start = sizes[strips[order]][None], (jnp.cumsum(sizes) - sizes)[strips[order]][None]
-        partners = start + (ranks - start + ahead) % size
-        first, second = jnp.broadcast_to(order[None], partners.shape), order[partners]
-        is_pair = present[first] & ((2 * ahead < size) | ((2 * ahead == size) & (ranks < partners)))
-        if earlier is not None:
-            old_strips, old_ranks, old_sizes = earlier
-            apart = jnp.abs(old_ranks[first] - old_ranks[second])
-            apart = jnp.minimum(apart, old_sizes[old_strips[first]] - apart)
-            is_pair &= (old_strips[first] != old_strips[second]) | (apart > _AHEAD)
-        found.append((first.ravel(), second.ravel(), is_pair.ravel()))
-        earlier = strips, jnp.zeros_like(order).at[order].set(ranks[0]), sizes
-    first, second, is_pair = map(jnp.concatenate, zip(*found, strict=True))
-    return first, second, is_pair
+    apart = jnp.abs(jnp.subtract(*with_partners(jnp.zeros_like(one).at[one].set(ranks)[other])))
+    is_new = jnp.minimum(apart, count - apart) > ahead
+    found = (*with_partners(one), is_pair), (*with_partners(other), is_pair & is_new)
+    first, second, mask = (jnp.concatenate(both).ravel() for both in zip(*found, strict=True))
+    return first, second, mask
 
 
 def _extent(system: System, axis: int, present: Array) -> Array:
