@@ -42,10 +42,11 @@ from jaxdd.sums.probes import BulkField, Probes, bulk_field
 from jaxdd.sums.slip import to_kernel_frame
 from jaxdd.sums.stiffness import hessian_along
 
-AHEAD=12
 MAX_MOVE = 0.3  # mean spacings in one step
 _MOST_WITHOUT_STIFF_PART = 304  # on CPUs, in single slip; up to there the whole Hessian is as quick
 _SHARE_IN_MULTIPLE_SLIP = 2 / 3  # of that; its Hessian has three components
+# Candidates for close pairs, from each dislocation along a strip. Walls need many.
+_AHEAD_FOR_METRIC, _AHEAD_FOR_STIFF_PART = 6, 12
 RUNAWAY = 10  # system sizes of glide after which no rest is expected
 
 
@@ -201,7 +202,7 @@ class Landscape(Coordinates):
     def _stiff_part(self, x: Array) -> Operator:
         """Return the Hessian of the stiffest close pairs, plus what holds each dislocation."""
         system, scales = self.at(x), self._scales_at(x)
-        close_pairs = self.elastic.close_pairs(system, scales.spacing, AHEAD)
+        close_pairs = self.elastic.close_pairs(system, scales.spacing, _AHEAD_FOR_STIFF_PART)
         matrix = stiffest_pairs(self._near_terms(), close_pairs, system, self._along, scales)
         if self._holding:
             matrix = matrix._replace(diagonal=matrix.diagonal + self._holding.anchoring(x))
@@ -220,7 +221,7 @@ class Landscape(Coordinates):
             )
         else:
             system = self.at(x)
-            close_pairs = self.elastic.close_pairs(system, scales.spacing, 6)
+            close_pairs = self.elastic.close_pairs(system, scales.spacing, _AHEAD_FOR_METRIC)
             matrix = sparse_metric(self._near_terms(), close_pairs, system, self._along, scales)
         holding = self._holding
         return shifted(matrix, least + jnp.abs(holding.anchoring(x)) if holding else least)

@@ -69,6 +69,6 @@ class Sum(ABC):
     def close_pairs(self, system: System, spacing: Array, ahead: int) -> tuple[Array, Array, Array]:
         """Return the two slots of pairs within about `spacing`, and a mask of the real pairs.
 
-        They serve preconditioners, so a few may be missing.
+        They serve preconditioners, so a few may be missing. There are 2N × `ahead` candidates.
         """
         return candidate_pairs(system, spacing, ahead)

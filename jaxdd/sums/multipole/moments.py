@@ -24,6 +24,7 @@ _PARTS = 8  # in which the nodes above the leaves are worked off
 _DETOUR = 0.25  # radii
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
 def powers(base: Array, orders: int) -> Array:
     """Return base⁰, base¹ and so on, along a new last axis."""
     k, square = np.arange(orders).reshape((1,) * base.ndim + (-1,)), base[..., None]
@@ -31,6 +32,13 @@ def powers(base: Array, orders: int) -> Array:
     for bit in range((orders - 1).bit_length()):
         found, square = found * jnp.where(k >> bit & 1, square, 1), square * square
     return found
+
+
+@powers.defjvp
+def _powers_jvp(orders: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Reverse mode would otherwise keep a table for each of the products above.
+    table = powers(*primals, orders)
+    return table, _derivative(table) * tangents[0][..., None]
 
 
 def _derivative(sums: Array) -> Array:
