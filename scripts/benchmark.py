@@ -76,8 +76,8 @@ def print_ratios(starts: list[dict[str, Any]], rival: str) -> None:
 
 
 def relax(options: argparse.Namespace) -> None:
-    """Relaxation to 1e-8 on one core, doubly periodic, N = 100, against plain JAX; four runs."""
-    for seed in range(4):
+    """Relaxation to 1e-8 on one core, doubly periodic, N = 100, against plain JAX; five runs."""
+    for seed in range(5):
         found = measure("relax", starts=8, seed=seed)
         starts = found["starts"]
         print(

@@ -117,9 +117,10 @@ def test_under_jit_and_with_a_derivative():
         result = dd.relax(dipole(2, 3), stress=stress, mixed_precision=True, history=4)
         return result.system.positions[0, 0] - result.system.positions[1, 0], result
 
-    _, traced = jax.jit(offset)(0.01)
+    apart, traced = jax.jit(offset)(0.01)
     slope, eager = jax.grad(offset, has_aux=True)(0.01)
-    assert_allclose(traced.system.positions, eager.system.positions, atol=1e-6)
+    # No force undoes what float32 has rounded off their common shift, so only the offset is exact.
+    assert_allclose(apart, -np.diff(eager.system.positions[:2, 0]), atol=1e-6)
     assert traced.max_force < 1e-8
     assert (traced.history.steps[0], traced.history.steps[-1]) == (0, traced.steps)
     assert_allclose(traced.history.positions[0], dipole(2, 3).positions)

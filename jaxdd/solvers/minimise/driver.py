@@ -9,7 +9,7 @@ from jax import Array
 from jaxdd.base.control import in_any_needed_member, when
 from jaxdd.base.trees import conformed_to
 from jaxdd.solvers.linear import algebra
-from jaxdd.solvers.minimise.saddle import leave_saddle
+from jaxdd.solvers.minimise.saddle import descend, way_down
 from jaxdd.solvers.problem import Point, Problem, Solver, Step, as_int32, largest
 from jaxdd.solvers.status import Stop, first_that_holds
 
@@ -109,11 +109,13 @@ def started_or_checked(
     )
 
     def start_anew() -> tuple[State, Array]:
-        old = state.point
-        found = when(starts, lambda: (problem.evaluate(old.x), as_int32(1)), (old, as_int32(0)))
+        old, is_saddle, move = state.point, jnp.bool_(False), jnp.zeros_like(state.point.x)
         if _checks_saddles(solver, state):
-            found = when(checks, lambda: leave_saddle(problem, old), found)
-        point, evaluations = found
+            is_saddle, move = when(checks, lambda: way_down(problem, old.x), (is_saddle, move))
+        # A start is a move by nothing, so that the forces are compiled once for both cases.
+        point, evaluations = when(
+            starts | is_saddle, lambda: descend(problem, old, move, starts), (old, as_int32(0))
+        )
         has_left = checks & (point.energy < old.energy)
         return state._replace(
             point=point,

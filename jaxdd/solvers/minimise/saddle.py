@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdd.base.control import when, while_loop
+from jaxdd.base.control import while_loop
 from jaxdd.base.trees import select
 from jaxdd.solvers.linear import algebra
 from jaxdd.solvers.minimise.newton import least_damping
@@ -12,33 +12,36 @@ from jaxdd.solvers.problem import Point, Problem, as_int32, largest
 _MAX_CUTS = 20
 
 
-def leave_saddle(problem: Problem, point: Point) -> tuple[Point, Array]:
-    """Return a lower point along the most unstable mode, and the number of evaluations spent.
-
-    At a minimum, the point is returned unchanged.
-    """
-    hessian, least = problem.hessian(point.x), least_damping(point.x)
+def way_down(problem: Problem, x: Array) -> tuple[Array, Array]:
+    """Return whether x is a saddle, and the longest move along its most unstable mode."""
+    hessian, least = problem.hessian(x), least_damping(x)
     if problem.is_dense:
-        matrix = hessian + least * problem.metric(point.x)
+        matrix = hessian + least * problem.metric(x)
     else:
         matrix = algebra.shifted(hessian, least * problem.stiffness)
     unstable, mode = algebra.unstable_mode(matrix)
-    return when(unstable, lambda: _descend(problem, point, mode), (point, as_int32(0)))
+    mode *= jnp.sign(mode[jnp.argmax(jnp.abs(mode))]) / largest(mode / problem.max_move(x))
+    return unstable, mode
 
 
-def _descend(problem: Problem, point: Point, mode: Array) -> tuple[Point, Array]:
-    mode *= jnp.sign(mode[jnp.argmax(jnp.abs(mode))]) / largest(mode / problem.max_move(point.x))
+def descend(problem: Problem, point: Point, move: Array, takes_any: Array) -> tuple[Point, Array]:
+    """Return a lower point along ±`move`, or else `point`; and the number of evaluations spent.
 
-    def is_lower(trial: Point) -> Array:
-        return trial.is_finite & (trial.energy < point.energy - problem.energy_noise)
+    If it `takes_any`, the result is the point at `move`, however high.
+    """
+
+    def will_do(trial: Point) -> Array:
+        return takes_any | (trial.is_finite & (trial.energy < point.energy - problem.energy_noise))
+
+    def goes_on(state: tuple[Point, Array]) -> Array:
+        trial, cuts = state
+        return (cuts == 0) | (~will_do(trial) & (cuts < _MAX_CUTS))
 
     def attempt(state: tuple[Point, Array]) -> tuple[Point, Array]:
         # The two directions alternate, since at an inflection only one leads down.
         cuts = state[1]
-        scale = jnp.where(cuts % 2, -1, 1) * 0.4 ** cuts.astype(mode.dtype)
-        return problem.evaluate(point.x + scale * mode), cuts + 1
+        scale = jnp.where(cuts % 2, -1, 1) * 0.4 ** cuts.astype(move.dtype)
+        return problem.evaluate(point.x + scale * move), cuts + 1
 
-    trial, cuts = while_loop(
-        lambda state: ~is_lower(state[0]) & (state[1] < _MAX_CUTS), attempt, (point, as_int32(0))
-    )
-    return select(is_lower(trial), trial, point), cuts
+    trial, cuts = while_loop(goes_on, attempt, (point, as_int32(0)))
+    return select(will_do(trial), trial, point), cuts
