@@ -21,22 +21,31 @@ _BRIEF = {
     "xla_llvm_enable_noalias_metadata": False,
     "xla_disable_hlo_passes": ",".join(_SKIPPED),
 }
-_MOST_ROWS = 32
+MOST_ROWS = 32  # of a small program
 _unoptimised = []
 
 
-def compile_briefly(monkeypatch, small_too):
-    """A program that jaxdd gives options keeps them, unless it is small and not yet compiled."""
+def _options():
     from jaxdd.base.compiling import _known
 
-    brief, real = {k: v for k, v in _BRIEF.items() if _known(k, v)}, compiler.compile_or_get_cached
+    return {name: value for name, value in _BRIEF.items() if _known(name, value)}
+
+
+def in_subprocesses(monkeypatch):
+    flags = (f"--{name}={str(value).lower()}" for name, value in _options().items())
+    monkeypatch.setenv("XLA_FLAGS", " ".join(flags))
+
+
+def compile_briefly(monkeypatch, most_rows):
+    """A program that jaxdd gives options keeps them, unless it is small and not yet compiled."""
+    brief, real = _options(), compiler.compile_or_get_cached
 
     @wraps(real)
     def compiled(*arguments, **named):
         given = inspect.signature(real).bind(*arguments, **named).arguments
         module, options = given["computation"], given["compile_options"]
         own = dict(options.env_option_overrides)
-        is_small = small_too and _is_small(module)
+        is_small = _rows(module) <= most_rows
         if not own or (is_small and not _is_cached(given)):
             options.env_option_overrides = list((own | brief).items())
             _unoptimised.append(module.operation.attributes["sym_name"].value)
@@ -52,11 +61,11 @@ def forget_programs():
         _unoptimised.clear()
 
 
-def _is_small(module):
+def _rows(module):
     """Positions come first among a program's arguments; later pairs may be rows of a log."""
     signature = str(ir.SymbolTable(module.operation)["main"].attributes["function_type"])
     positions = re.search(r"<(?:\d+x)?(\d+)x2xf", signature)
-    return not positions or int(positions[1]) <= _MOST_ROWS
+    return int(positions[1]) if positions else 0
 
 
 def _is_cached(arguments):

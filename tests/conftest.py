@@ -1,5 +1,6 @@
 import atexit
 import gc
+import math
 import os
 import shlex
 import subprocess
@@ -54,8 +55,13 @@ def brief_compilation(request, monkeypatch):
 
     if request.node.get_closest_marker("optimised"):
         brief.forget_programs()
+    elif request.node.get_closest_marker("runs_briefly"):
+        brief.compile_briefly(monkeypatch, most_rows=math.inf)
+        brief.in_subprocesses(monkeypatch)
     else:
-        brief.compile_briefly(monkeypatch, small_too=bool(request.node.get_closest_marker("slow")))
+        has = request.node.get_closest_marker
+        small_too = has("slow") and not has("runs_long")
+        brief.compile_briefly(monkeypatch, most_rows=brief.MOST_ROWS if small_too else -1)
 
 
 @pytest.fixture(scope="session")

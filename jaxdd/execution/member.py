@@ -139,8 +139,8 @@ class Member:
         begins again.
         """
         if "head_start/x" in saved:
-            head_start = HeadStart(*(saved[f"head_start/{k}"] for k in HeadStart._fields))
-            self._begin_finish({"head_start": head_start})
+            arrays: list[Any] = [saved[f"head_start/{k}"] for k in HeadStart._fields]
+            self._begin_finish({"head_start": HeadStart(*arrays)})
         self._take_size(int(saved["size"]))
         if saved["layout"] != self._layout():
             return self._begin()

@@ -38,5 +38,5 @@ class Runs:
         if method == "slow-ramp":
             slowly = dd.Ramp(SLOW_RATE, until_strain=paper.STRAIN)
             return dd.deform(start, slowly, area=paper.BOX**2, **where)
-        steps = LOADING_STEPS[method] // self._shortening
+        steps = LOADING_STEPS[method] // self._shortening**2
         return paper.loaded(start, paper.contender(method), steps, **where)

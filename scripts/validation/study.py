@@ -26,7 +26,7 @@ class Size(NamedTuple):
 
 
 FULL = (Size(64, 128, 3000, 8, 4), Size(256, 64, 1200, 4, 1), Size(1024, 16, 1000, 3, 0))
-TRIAL = (Size(24, 64, 300, 1, 1), Size(32, 64, 300, 1, 1))
+TRIAL = (Size(24, 32, 100, 1, 1), Size(32, 32, 100, 1, 1))
 
 
 @dataclass(frozen=True)

@@ -93,6 +93,7 @@ def test_a_bad_fit(parameters, options, message):
 
 
 @pytest.mark.slow
+@pytest.mark.runs_long
 def test_a_fit_finds_the_strength_and_resumes(tmp_path, capsys):
     names = ["source_strength", "obstacle_strength"]
     with pytest.warns(UserWarning, match="has not converged"):
@@ -115,6 +116,7 @@ def test_a_fit_finds_the_strength_and_resumes(tmp_path, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.runs_long
 def test_two_rates_give_the_drag():
     viscous = crystal(dd.Material("26 GPa", 0.3, "0.25 nm", "1e-2 Pa·s"), members=12)
     shears = [dd.Shear(rate, to_strain=0.004) for rate in ("8000 /s", "30000 /s")]
@@ -125,6 +127,7 @@ def test_two_rates_give_the_drag():
 
 
 @pytest.mark.slow
+@pytest.mark.runs_long
 def test_a_crystal_that_never_yields_determines_nothing():
     with pytest.warns(UserWarning, match="determine none of the parameters"):
         fit = dd.calibrate(experiment(), {"source_strength": "400 MPa"})
@@ -132,6 +135,7 @@ def test_a_crystal_that_never_yields_determines_nothing():
 
 
 @pytest.mark.slow
+@pytest.mark.runs_long
 def test_a_fit_by_optax(tmp_path):
     start = crystal(obstacle_density=0, source_strength="55 MPa")
     test = dd.Experiment(start, SHEAR, curves_of(start.replace(source_strength="60 MPa")))
@@ -157,6 +161,7 @@ COMMAND = "calibrate curves.csv --material aluminium --crystal 0.4µm --members 
 
 
 @pytest.mark.slow
+@pytest.mark.runs_long
 def test_the_command(jaxdd):
     write_curves(curves_of(crystal("aluminium", source_strength="60 MPa")))
     line = f"{COMMAND} --protocol shear --fit source-strength,obstacle-strength --out fit"

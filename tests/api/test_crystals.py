@@ -227,6 +227,7 @@ def test_dislocations_of_the_start_stay_annihilated_when_few_are_left():
 
 
 @slow
+@pytest.mark.runs_long
 def test_logs_grow_beyond_their_default_room(tmp_path):
     """Each dipole falls back on its source, since it is emitted narrower than the stress holds."""
     start = dd.System(np.zeros((2, 0, 2)), np.zeros((0, 2)))

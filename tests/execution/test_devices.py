@@ -61,6 +61,7 @@ def check_lanes():
 
 
 @pytest.mark.slow
+@pytest.mark.runs_briefly
 def test_lanes_refill_and_spread_over_devices():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     environment["PYTHONPATH"] = os.pathsep.join(sys.path)

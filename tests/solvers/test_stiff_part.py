@@ -102,6 +102,7 @@ def test_the_flow_ends_where_it_does_with_the_whole_hessian(factorisations):
 
 
 @slow
+@pytest.mark.runs_briefly
 def test_with_a_spring_climb_a_power_law_and_defects_against_an_explicit_method():
     start = dd.random_system(N, dd.PeriodicX(85), slip_degrees=(0, 60), core=1.0)
     defects = dd.PointDefects(np.random.default_rng(0).uniform(0, 85, (9, 2)), 0.2)

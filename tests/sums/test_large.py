@@ -70,12 +70,14 @@ def test_the_accuracy_is_met_and_not_wasted(accuracy):
 
 @slow
 @pytest.mark.parametrize("degrees", [(0,), (90,), (0, 60, 120)], ids=str)
+@pytest.mark.runs_briefly
 def test_a_large_system_takes_it_by_itself(degrees):
     system = dd.random_system(20_000, slip_degrees=degrees)
     assert force_error(system, np.arange(0, 20_000, 400)) < 1e-8
 
 
 @slow
+@pytest.mark.runs_briefly
 def test_the_energy_and_its_derivatives_are_those_of_the_direct_sum():
     for lx in 90.0, 9.0:
         system = meshed(N - 1, lx, 130.0, 1e-10, slip_degrees=(0, 50), core=0.4)
@@ -86,6 +88,7 @@ def test_the_energy_and_its_derivatives_are_those_of_the_direct_sum():
 
 @slow
 @pytest.mark.parametrize("aspect", [2, 1 / 30, 500])
+@pytest.mark.runs_briefly
 def test_a_long_cell_gets_a_long_mesh_and_keeps_the_accuracy(aspect):
     system = meshed(1500, 400 * aspect**0.5, 400 / aspect**0.5, slip_degrees=(0, 50))
     errors = dd.forces(system) - dd.forces(direct(system))
@@ -126,6 +129,7 @@ def test_a_cell_too_thin_for_the_mesh_gives_no_wrong_forces():
 
 
 @slow
+@pytest.mark.runs_briefly
 def test_runs_in_a_long_cell_give_back_the_users_cell(tmp_path):
     start = meshed(N - 2, 50.0, 240.0, 1e-10, core=0.5)
 
@@ -184,6 +188,7 @@ def test_the_sparse_metric_has_the_close_pairs_of_the_dense_one(cell):
 
 
 @slow
+@pytest.mark.runs_briefly
 def test_relaxation_modes_and_gradients_without_matrices(no_matrices):
     start = meshed(core=0.5, accuracy=1e-10)
     result = dd.relax(start, tol=1e-11)

@@ -108,6 +108,7 @@ def test_climb_forgoes_layers_where_another_fast_sum_exists():
 
 
 @slow
+@pytest.mark.runs_briefly
 def test_a_result_names_the_sum_that_each_member_took(tmp_path):
     # Wide cores overlap the layers, so that member is summed directly.
     ensemble = dd.random_ensemble(2, 256).replace(core=[5.0, 0.1])

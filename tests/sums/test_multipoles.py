@@ -295,6 +295,7 @@ def test_a_large_system_takes_it_unasked():
 
 
 @slow
+@pytest.mark.runs_briefly
 def test_a_body_passes_the_force_check():
     system = dd.random_system(500, dd.Disk(126.0, summation="multipole"), slip_degrees=(0, 60))
     assert dd.check_forces(system).passed

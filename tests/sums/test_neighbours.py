@@ -13,7 +13,7 @@ search = jax.jit(candidate_pairs, static_argnums=2)
 
 def pairs_found(positions, count):
     burgers = np.where(np.arange(N)[:, None] < count, [[1.0, 0]], 0)
-    system = dd.random_system(N, dd.PeriodicXY(SIDE, SIDE)).replace(positions=positions, burgers=burgers)
+    system = dd.System(positions, burgers, dd.PeriodicXY(SIDE, SIDE))
     first, second, is_pair = map(np.asarray, search(system, SIDE / np.sqrt(N), 12))
     return [tuple(sorted(pair)) for pair in zip(first[is_pair], second[is_pair], strict=True)]
 

@@ -104,6 +104,7 @@ def test_an_empty_polycrystal_begins_in_layers_with_room_to_grow():
 
 
 @pytest.mark.slow
+@pytest.mark.runs_briefly
 def test_a_dense_crystal_has_the_events_that_the_direct_sum_gives():
     """Its steps are short enough to be stable, so that the two paths stay together."""
     crystal = dd.Crystal(
