@@ -18,7 +18,7 @@ from jaxdd.sums.stiffness import listed_stiffness
 
 ClosePairs = tuple[Array, Array, Array]  # the two slots of each, and a mask of the real ones
 
-_PAIRS_KEPT, _STIFF_PAIRS_KEPT = 3, 4  # for each dislocation
+_PAIRS_KEPT = 3  # for each dislocation
 _CLASSES = 64  # of closeness, four for each factor of two
 
 
@@ -55,7 +55,7 @@ def stiffest_pairs(
     positions, n = to_kernel_frame(system, system.positions), len(system.positions)
     x, y = system.cell.nearest(*(part[first] - part[second] for part in system.positions.T))
     closeness = jnp.where(is_pair, scales.spacing**2 / (x * x + y * y + system.core**2), 0)
-    kept, is_kept = _about_the_largest(closeness, _STIFF_PAIRS_KEPT * n)
+    kept, is_kept = _about_the_largest(closeness, _PAIRS_KEPT * n)
     first, second, kinds = first[kept], second[kept], len(along) // n
     between = listed_stiffness(near, positions, (first, second), tuple)
 

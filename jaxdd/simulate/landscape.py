@@ -45,8 +45,8 @@ from jaxdd.sums.stiffness import hessian_along
 MAX_MOVE = 0.3  # mean spacings in one step
 _MOST_WITHOUT_STIFF_PART = 304  # on CPUs, in single slip; up to there the whole Hessian is as quick
 _SHARE_IN_MULTIPLE_SLIP = 2 / 3  # of that; its Hessian has three components
-# Candidates for close pairs, from each dislocation along a strip. Walls need many.
-_AHEAD_FOR_METRIC, _AHEAD_FOR_STIFF_PART = 6, 12
+# Candidates for close pairs, from each dislocation along a strip. Walls need more.
+_AHEAD_FOR_METRIC, _AHEAD_FOR_STIFF_PART = 6, 8
 RUNAWAY = 10  # system sizes of glide after which no rest is expected
 
 

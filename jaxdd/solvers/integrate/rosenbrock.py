@@ -25,7 +25,7 @@ from jaxdd.solvers.integrate.stiff import LinearlyImplicit, ShortSteps
 from jaxdd.solvers.integrate.tableaus import GRK4T, RODAS3, RODAS4, STABILISED_W
 from jaxdd.solvers.problem import as_int32, largest
 
-_LONGEST_SHORT_STEP = 1.1  # over the flow's rate; beyond it, the distant pairs turn stiff
+_LONGEST_SHORT_STEP = 0.8  # over the flow's rate; beyond it, the distant pairs turn stiff
 _SAFE_SHORT_STEP = 3  # over an estimate of the fastest rate that it leaves out
 _HOPEFUL_MOVE = 0.02  # mean spacings; a step that would go farther will not be allowed
 _LEAST_PATIENCE, _MOST_DOUBLINGS = 10, 5
