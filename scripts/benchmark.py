@@ -423,6 +423,19 @@ def dense(options: argparse.Namespace) -> None:
             )
 
 
+def obstacles(options: argparse.Namespace) -> None:
+    """Obstacles as wells and as points, in the same 32 test crystals of 1 µm; two cores."""
+    stress = {}
+    for kind in "wells", "points":
+        found = measure("large_crystals.obstacles", 2, members=32, are_points=kind == "points")
+        stress[kind] = np.array(found["stress"])
+        print(f"{kind}: {found['run']:.1f} s and {found['steps']} steps", flush=True)
+    stress["points less wells"] = stress["points"] - stress["wells"]
+    for name, each in stress.items():
+        error = each.std(ddof=1) / len(each) ** 0.5
+        print(f"flow stress, {name}: {each.mean():.2f} ± {error:.2f} MPa")
+
+
 def polycrystal(options: argparse.Namespace) -> None:
     """The first run of a polycrystal of 2 µm by fixed steps, with an empty cache; one core."""
     for label, variables in versions_of(options).items():
@@ -548,7 +561,7 @@ SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
     for section in (
         *(forces, kernel, ewald, multipoles, sizes, relax, medium, large, gradient, flow),
         *(dynamics, accuracy),
-        *(random_flows, crystals, dense, polycrystal, crystal_gradient, bodies, layers),
+        *(random_flows, crystals, dense, obstacles, polycrystal, crystal_gradient, bodies, layers),
         *(first_relaxations, waits, gpu),
         *(ensemble, throughput, campaign, memory, command, methods, earlier, first_calls, padding),
     )

@@ -69,6 +69,17 @@ def error_control(start_file: str, point_obstacles: bool, end_file: str | None) 
     return {"run": seconds, "steps": int(run.steps), "strain": float(run.end_strain)}
 
 
+def obstacles(members: int, are_points: bool) -> Any:
+    """Shear the test crystal under error control, with obstacles that are wells or hard stops."""
+    crystal = crystals.crystal_of("1 µm", members=members, point_obstacles=are_points)
+    crystals.sheared(crystal[0])
+    seconds, run = timed(partial(crystals.sheared, crystal))
+    if not run.finished.all():
+        raise RuntimeError(f"A crystal has not reached the strain: {run}")
+    stress = crystals.flow_stress(run.stress)
+    return {"run": seconds, "steps": int(run.steps.sum()), "stress": stress.tolist()}
+
+
 def first_polycrystal() -> Any:
     """The first run of the polycrystal in tension, with all that it compiles."""
     tension = dd.Tension(crystals.RATE, to_strain=0.003)
