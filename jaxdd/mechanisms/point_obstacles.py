@@ -13,7 +13,8 @@ class PointObstacles(HardStop, Obstacles, kind="point-obstacles"):
     """Points that stop a dislocation until its resolved shear stress exceeds their strength.
 
     They are `Obstacles` without a length along the slip plane. Error control then has no narrow
-    barrier to resolve, and takes fewer steps.
+    barrier to resolve. A new dipole stays short of a point, so one close to a source can make that
+    fire again and again.
 
     Args:
         positions: (M, 2), or (members, M, 2), in b.
