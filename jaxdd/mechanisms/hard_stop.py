@@ -49,12 +49,13 @@ class HardStop(PlaneEnd):
     """The base class of boundaries and other places that hold a dislocation up to a stress.
 
     Write `stops`. Runs in time then end a step where a dislocation arrives, and need no short steps
-    while it is held. Runs without time get a narrow barrier of the same strength. New dipoles stay
-    short of a stop. Leave its `energy` as it is, which is that barrier.
+    while it is held. Runs without time get a narrow barrier of the same strength. Leave its
+    `energy` as it is, which is that barrier.
 
     Attributes:
         absorbs: a dislocation that overcomes the strength vanishes, in place of passing. Set it in
             the body of the class; to make it an argument, also name it in `options`.
+        confines_dipoles: a new dipole stays short of a stop. If False, it opens across one.
 
     Examples:
         >>> class Fence(dd.HardStop):
@@ -69,6 +70,7 @@ class HardStop(PlaneEnd):
     """
 
     absorbs = False
+    confines_dipoles = True
     is_local = True
     drives_sources = False
 

@@ -13,8 +13,7 @@ class PointObstacles(HardStop, Obstacles, kind="point-obstacles"):
     """Points that stop a dislocation until its resolved shear stress exceeds their strength.
 
     They are `Obstacles` without a length along the slip plane. Error control then has no narrow
-    barrier to resolve. A new dipole stays short of a point, so one close to a source can make that
-    fire again and again.
+    barrier to resolve.
 
     Args:
         positions: (M, 2), or (members, M, 2), in b.
@@ -29,6 +28,9 @@ class PointObstacles(HardStop, Obstacles, kind="point-obstacles"):
         >>> print(f"{run.system.positions[0, 0]:.1f}")
         20.0
     """
+
+    # Between two points close to its source, a dipole would fall back and be emitted without end.
+    confines_dipoles = False
 
     def stops(self, system: System, directions: Array) -> Stops:
         def offsets(seen: Nearby) -> Array:

@@ -102,19 +102,20 @@ def _short_of_ends(
     roles: Roles, system: System, origins: Array, places: Array, burgers: Array
 ) -> Array:
     """Let new dislocations glide out no farther than a surface, and stay short of a hard stop."""
-    if not roles.plane_ends:
+    stops = [each for each in roles.hard_stops if each.confines_dipoles]
+    if not (ends := [*stops, *roles.outlets]):
         return places
     born = with_dislocations(system, origins, burgers, roles.values_at_birth)
     along = unit_vectors(burgers)
     moves = jnp.sum((places - origins) * along, axis=1)
     distance = jnp.abs(moves)
-    if roles.hard_stops:
+    if stops:
         # At the stop itself, it would lie on top of one that is held there.
-        free = distance_to_ends(roles.hard_stops, born, moves)
+        free = distance_to_ends(stops, born, moves)
         distance = jnp.where(
             distance + system.core > free, jnp.minimum(distance, free / 2), distance
         )
-    distance = jnp.clip(distance_to_ends(roles.plane_ends, born, moves), 0, distance)
+    distance = jnp.clip(distance_to_ends(ends, born, moves), 0, distance)
     return places + (jnp.sign(moves) * distance - moves)[:, None] * along
 
 

@@ -52,3 +52,13 @@ def test_they_are_stored_with_a_result(tmp_path):
     (found,) = dd.read_result(tmp_path / "run.nc").mechanisms
     assert type(found) is dd.PointObstacles
     assert_allclose(found.positions[-2:], [[20, 0], [-30, 0]])
+
+
+@pytest.mark.slow
+def test_a_new_dipole_opens_across_points_as_it_does_across_barriers():
+    empty = dd.System(np.zeros((0, 2)), np.zeros((0, 2)))
+    source = dd.Sources([[0, 0]], 0.01, 40.0, width=100.0)
+    points = dd.PointObstacles([[-20, 0], [10, 0], [-60, 0], [70, 0]], strength=0.1)
+    run = dd.evolve(empty, 3000, stress=0.02, mechanisms=[source, points])
+    assert run.reactions.count == 1  # its own stress then keeps the source from firing
+    assert_allclose(run.system.positions[:2, 0], [70 - 0.005, -60 + 0.005], atol=1e-3)
