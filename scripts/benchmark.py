@@ -425,6 +425,8 @@ def dense(options: argparse.Namespace) -> None:
 
 def obstacles(options: argparse.Namespace) -> None:
     """Obstacles as wells and as points, in the same 32 test crystals of 1 µm; two cores."""
+    from validation.estimates import mean_and_error
+
     stress = {}
     for kind in "wells", "points":
         found = measure("large_crystals.obstacles", 2, members=32, are_points=kind == "points")
@@ -432,8 +434,8 @@ def obstacles(options: argparse.Namespace) -> None:
         print(f"{kind}: {found['run']:.1f} s and {found['steps']} steps", flush=True)
     stress["points less wells"] = stress["points"] - stress["wells"]
     for name, each in stress.items():
-        error = each.std(ddof=1) / len(each) ** 0.5
-        print(f"flow stress, {name}: {each.mean():.2f} ± {error:.2f} MPa")
+        mean, error = mean_and_error(each)
+        print(f"flow stress, {name}: {mean:.2f} ± {error:.2f} MPa")
 
 
 def polycrystal(options: argparse.Namespace) -> None:

@@ -121,6 +121,8 @@ def test_under_jit_and_with_a_derivative():
     slope, eager = jax.grad(offset, has_aux=True)(0.01)
     # No force undoes what float32 has rounded off their common shift, so only the offset is exact.
     assert_allclose(apart, -np.diff(eager.system.positions[:2, 0]), atol=1e-6)
+    assert_allclose(traced.system.positions[:, 1], eager.system.positions[:, 1], atol=1e-6)
+    assert_allclose(traced.system.positions[:2, 0].mean(), 1, atol=1e-4)
     assert traced.max_force < 1e-8
     assert (traced.history.steps[0], traced.history.steps[-1]) == (0, traced.steps)
     assert_allclose(traced.history.positions[0], dipole(2, 3).positions)
