@@ -12,6 +12,12 @@ from .analysis.modes import hessian as hessian
 from .analysis.modes import soft_modes as soft_modes
 from .analysis.modes import stability as stability
 from .analysis.power_law import fit_power_law as fit_power_law
+from .analysis.specimens import face_forces as face_forces
+from .analysis.specimens import stress_intensity as stress_intensity
+from .mechanisms.k_field import KField as KField
+from .mechanisms.tools import Grip as Grip
+from .mechanisms.tools import Platen as Platen
+from .mechanisms.tools import Traction as Traction
 from .analysis.sensitivity import sensitivity as sensitivity
 from .api.calibration.experiment import Experiment as Experiment
 from .api.calibration.fit import calibrate as calibrate
@@ -26,6 +32,8 @@ from .elasticity.cells.cell import Infinite as Infinite
 from .elasticity.cells.coating import Coating as Coating
 from .elasticity.cells.disk import Disk as Disk
 from .elasticity.cells.film import Film as Film
+from .elasticity.cells.specimen.cell import Specimen as Specimen
+from .elasticity.cells.specimen.shapes import Circle as Circle
 from .elasticity.cells.half_space import HalfSpace as HalfSpace
 from .elasticity.cells.image_sum import ImageSum as ImageSum
 from .elasticity.cells.periodic import PeriodicX as PeriodicX

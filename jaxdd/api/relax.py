@@ -101,10 +101,11 @@ def plan_relaxation(
         history = whole_number("history", history, least=2)
     tol = plain("tol", tol, "D b", system.material)
     tol = DEFAULT_TOL if tol is None else positive("tol", tol, or_zero=True, per_member=True)
-    system, bound = bind(mechanisms, system)
+    tensor = stress_tensor(stress, system)
+    system, bound = bind(mechanisms, system, tensor)
     task = RelaxTask(
         system=system,
-        stress=stress_tensor(stress, system),
+        stress=tensor,
         tol=per_member("tol", tol, dtype, members),
         max_steps=per_member("max_steps", step_limit(max_steps), jnp.int32, members),
         mechanisms=bound,

@@ -19,6 +19,7 @@ _NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*
 _POWER = r"(?:(?:\^|\*\*)-?[1-4]|⁻?[¹²³⁴])?"
 _FACTOR = rf"\(?(?:[^\W\d_¹²³⁴]{{1,20}}|%|°C){_POWER}\)?"
 _UNIT = re.compile(rf"(?:1? ?/ ?)?{_FACTOR}(?:(?: ?[*/·] ?| ){_FACTOR}){{0,4}}")
+_ROOT = re.compile(r"[ *·]?(?:√(\w{0,3}m)|(\b\w{0,3}m)\^0\.5)")  # of a length, as in MPa√m
 _SI_OF_BASE = {"D": "Pa", "b": "m", "B": "Pa*s"}
 
 
@@ -54,6 +55,7 @@ SHOWN = {
     "D^2/B": Shown("a rate of stress", "MPa/ns", 1e15),
     "D b/B": Shown("a speed", "m/s", 1),
     "D b": Shown("a force per length", "N/m", 1),
+    "D b^0.5": Shown("a stress intensity", "MPa√m", 1e6),
     "D b^2": Shown("an energy per length", "nJ/m", 1e-9),
 }
 
@@ -64,14 +66,14 @@ class HasUnits(Protocol):
     def to_si(self, value: Any, quantity: str) -> Any: ...
 
 
-def powers_of(label: str) -> dict[str, int] | None:
+def powers_of(label: str) -> dict[str, float] | None:
     """Return the exponents of D, b and B in a unit label, or None if it is not made of those."""
-    if not re.fullmatch(r"(1|([DbB](\^\d)? ?)+)(/([DbB](\^\d)? ?)+)?", label):
+    if not re.fullmatch(r"(1|([DbB](\^\d(\.5)?)? ?)+)(/([DbB](\^\d)? ?)+)?", label):
         return None
-    powers = dict.fromkeys(_SI_OF_BASE, 0)
+    powers = dict.fromkeys(_SI_OF_BASE, 0.0)
     for sign, side in zip((1, -1), label.split("/"), strict=False):
-        for base, power in re.findall(r"([DbB])(?:\^(\d))?", side):
-            powers[base] += sign * int(power or 1)
+        for base, power in re.findall(r"([DbB])(?:\^([\d.]+))?", side):
+            powers[base] += sign * float(power or 1)
     return powers
 
 
@@ -115,6 +117,13 @@ def plain(name: str, value: Any, label: str, material: HasUnits | None) -> Any:
             'as in system.replace(material="aluminium"), or on the command line --material.'
         )
     return in_si / size_in_si(label, material)
+
+
+def size_of_unit(name: str, unit: Any, label: str, material: HasUnits | None) -> float:
+    """Return the size of a unit such as "µm", in the model's unit that `label` names."""
+    if not isinstance(unit, str) or is_quantity(unit) or not unit.strip():
+        raise ValueError(f'{name} must be a unit such as "{SHOWN[label].unit}", not {unit!r:.60}.')
+    return plain(name, f"1 {unit}", label, material)
 
 
 def check_plain_number(
@@ -171,7 +180,7 @@ def as_pint(name: str, quantity: Any) -> Any:
 def si_unit(label: str) -> str:
     """Return the SI unit with the dimension of `label`, as text for Pint."""
     powers = (powers_of(label) or {}).items()
-    return "*".join(f"({_SI_OF_BASE[base]})**{k}" for base, k in powers if k) or "dimensionless"
+    return "*".join(f"({_SI_OF_BASE[base]})**{k:g}" for base, k in powers if k) or "dimensionless"
 
 
 def label_of(name: str, quantity: Any) -> str:
@@ -196,8 +205,10 @@ def _parsed(name: str, text: str, unit: str) -> Any:
             if unit not in SHOWN:
                 raise ValueError(unit)
             return _registry().parse_units(si_unit(unit))
-        if unit and not (_UNIT.fullmatch(unit) and unit.count("(") == unit.count(")")):
+        whole = _ROOT.sub(r" \1\2", unit)
+        if unit and not (_UNIT.fullmatch(whole) and unit.count("(") == unit.count(")")):
             raise ValueError(unit)
+        unit = _ROOT.sub(r"*\1\2**0.5", unit)
         return _registry().parse_units("1" + unit if unit.startswith("/") else unit)
     except pint.UndefinedUnitError as error:
         raise ValueError(f"{name} is {text!r:.60}, but {error}.") from None
@@ -281,6 +292,10 @@ class TakesQuantities:
         return None
 
     @classmethod
+    def _has_units(cls, arguments: dict[str, Any]) -> bool:
+        return any(cls._unit_of(name) and is_quantity(value) for name, value in arguments.items())
+
+    @classmethod
     def _in_plain_numbers(
         cls, arguments: dict[str, Any], material: HasUnits | None
     ) -> dict[str, Any]:
@@ -302,12 +317,11 @@ class TakesQuantities:
         return list(inspect.signature(cls.__init__).parameters)[1:]
 
     def __new__(cls, *values: Any, **named: Any) -> Any:
-        if is_quantity([values, *named.values()]):
+        if values or named:
             given = dict(zip(cls._argument_names(), values, strict=False))
             is_sound = len(given) == len(values) and not given.keys() & named.keys()
-            given |= named
-            if is_sound and any(cls._unit_of(k) and is_quantity(v) for k, v in given.items()):
-                return WithUnits(cls, given)
+            if is_sound and cls._has_units(given | named):
+                return WithUnits(cls, given | named)
         return super().__new__(cls)
 
 

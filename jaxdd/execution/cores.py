@@ -17,7 +17,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from jaxdd.base.compiling import tuned_jit
-from jaxdd.elasticity.cells.shared import shared_arrays
+from jaxdd.model.cell_arrays import shared_arrays
 from jaxdd.execution.ahead import Lookahead
 from jaxdd.execution.pool import Queue, Work, next_budget, run_workers
 from jaxdd.execution.progress import announced
@@ -54,7 +54,7 @@ def _compile(precomputed: Any, program: Program, inputs: Inputs) -> None:
 def _work(work: Work, queue: Queue, has_spare_core: bool) -> None:
     while (member := queue.next()) is not None:
         budget, stopping = min(max(5 * 10**6 // max(member.size, 1) ** 2, 2), 1000), False
-        precomputed = shared_arrays(member.cell)
+        precomputed = shared_arrays(member.system)
         ahead = Lookahead(member, partial(_compile, precomputed))
         while not stopping:
             began, inputs, is_fresh = time.perf_counter(), member.inputs(), member.state is None

@@ -21,7 +21,7 @@ from jaxdd.base.compiling import kept_program
 from jaxdd.base.ladder import rounded_up
 from jaxdd.base.surroundings import current_contexts, run_within, usable_devices
 from jaxdd.base.trees import take
-from jaxdd.elasticity.cells.shared import shared_arrays
+from jaxdd.model.cell_arrays import shared_arrays
 from jaxdd.execution.member import Member
 from jaxdd.execution.occupants import Batches, Occupants, OneByOne, put
 from jaxdd.execution.pool import Queue, Work, run_workers
@@ -141,7 +141,7 @@ def run_in_lanes(
     most = count_lanes(*key, system.positions.itemsize, device_memory())
     share = min(most, -(-members // len(devices)))
     lanes = min(most, rounded_up(share, bits=2))  # each number of lanes is compiled anew
-    arrays = shared_arrays(system.cell, system.members)
+    arrays = shared_arrays(system)
 
     def work_on(device: Any) -> None:
         on_device = _Lanes(key[0], occupants_of(lanes), device, jax.device_put(arrays, device))

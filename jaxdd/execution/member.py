@@ -8,7 +8,7 @@ import numpy as np
 from jax.tree_util import keystr
 
 from jaxdd.base.trees import resized
-from jaxdd.elasticity.cells.cell import Cell
+from jaxdd.model.system import System
 from jaxdd.results.report import Position
 from jaxdd.simulate.chunks import Report, blank_state
 from jaxdd.simulate.jobs.job import Job
@@ -44,8 +44,8 @@ class Member:
         self.size, self.program = size, self._job.program(self._task, size)
 
     @property
-    def cell(self) -> Cell:
-        return self._whole_task.system.cell
+    def system(self) -> System:
+        return self._whole_task.system
 
     def inputs(self) -> Any:
         return self._job.inputs(self._task, self.size, self._rows)

@@ -8,6 +8,9 @@ import numpy as np
 from jaxdd.base.checks import on_device
 from jaxdd.base.parts import bound, overrides
 from jaxdd.base.quantities import built
+from jaxdd.mechanisms.boundary_load import check_one_boundary_load
+from jaxdd.mechanisms.concentration import check_fields, concentration_of, is_concentration
+from jaxdd.mechanisms.face_loads import with_tools_joined
 from jaxdd.mechanisms.exits import outlets_of
 from jaxdd.mechanisms.function import EnergyFunction
 from jaxdd.mechanisms.hard_stop import HardStop
@@ -26,6 +29,7 @@ def listed(mechanisms: Any, system: System) -> list[Any]:
     given = [] if mechanisms is None else mechanisms
     given = list(given) if isinstance(given, list | tuple) else [given]
     given = [unmarked(built(item, system.material)) for item in without_outlets(given)]
+    given = with_tools_joined(given)
     for item in given:
         if isinstance(item, type) or not (isinstance(item, Mechanism) or callable(item)):
             raise TypeError(
@@ -36,15 +40,18 @@ def listed(mechanisms: Any, system: System) -> list[Any]:
 
 
 def without_outlets(mechanisms: Iterable[Any]) -> list[Any]:
-    """Leave out an earlier run's outlets, since each run takes those of its own cell."""
-    return [each for each in mechanisms if not isinstance(each, Outlet)]
+    """Leave out an earlier run's outlets and stress concentrations, which come with the cell."""
+    return [m for m in mechanisms if not (isinstance(m, Outlet) or is_concentration(m))]
 
 
-def bind(mechanisms: Any, system: System, *, together: bool = True) -> tuple[System, Mechanisms]:
+def bind(
+    mechanisms: Any, system: System, stress: Any = None, *, together: bool = True
+) -> tuple[System, Mechanisms]:
     """Check and prepare mechanisms, and give their numbers the system's precision and members.
 
     The system is returned too, with the values for each dislocation that they keep. Unless they
-    are to run `together`, they need not suit each other.
+    are to run `together`, they need not suit each other. Give the tensor of any uniform `stress`,
+    which holes and cracks concentrate.
     """
     check_elasticity(system)
     given = listed(mechanisms, system)
@@ -52,7 +59,10 @@ def bind(mechanisms: Any, system: System, *, together: bool = True) -> tuple[Sys
     given = [
         each if isinstance(each, Mechanism) else EnergyFunction(each, system) for each in given
     ]
+    check_fields(system, given)
+    check_one_boundary_load(given)
     given += outlets_of(system.cell)
+    given += [] if stress is None else concentration_of(system, stress, given)
     if together:
         _check_together(Roles(given))
     others = [given[:k] + given[k + 1 :] if together else [] for k in range(len(given))]
@@ -61,15 +71,16 @@ def bind(mechanisms: Any, system: System, *, together: bool = True) -> tuple[Sys
     )
 
 
-def bind_terms(mechanisms: Any, system: System) -> tuple[System, Mechanisms]:
+def bind_terms(mechanisms: Any, system: System, stress: Any = None) -> tuple[System, Mechanisms]:
     """Check and prepare the energy terms among a user's mechanisms, for forces at one instant.
 
     The system is returned too, with the values for each dislocation that they keep.
     """
-    if mechanisms is None or (isinstance(mechanisms, tuple | list) and not mechanisms):
+    are_none = mechanisms is None or (isinstance(mechanisms, tuple | list) and not mechanisms)
+    if are_none and not system.cell._concentrates:
         check_elasticity(system)
         return system, ()
-    system, ready = bind(mechanisms, system, together=False)
+    system, ready = bind(mechanisms, system, stress, together=False)
     for each in Roles(ready).fields_in_time:
         raise ValueError(f"{type(each).__name__} depends on time; pass its .at(time).")
     return system, Roles(ready).energies

@@ -4,24 +4,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.elasticity.cells.cell import Cell
-from jaxdd.elasticity.cells.surface import depth_along, depth_of, distance_to_surface, has_surface
+from jaxdd.elasticity.cells.surface import depth_along, depth_of, distance_nearby, distance_to_surface, has_surface
 from jaxdd.mechanisms.plane_ends import Outlet
 from jaxdd.model.system import System, glide_directions, is_present
 
-# In cores. The image force fades within the core, so nothing would arrive in a finite time.
-_SKIN = 0.05
 _PRECISION = 1e-4  # of the skin: how far a step may carry a dislocation into it
 _GRAZING = 1e-3  # the sine of the angle below which one leaves across its slip plane
 
 
 class Exits(Outlet, kind="exits"):
-    """A free dislocation within a twentieth of a core of the surface goes on to it, and leaves."""
+    """A free dislocation within a fraction of a core of the surface goes on to it, and leaves."""
 
     def clearance(self, system: System) -> tuple[Array, Array]:
-        depth = depth_of(system.cell, system.positions) - _SKIN * system.core
+        skin = system.cell._skin * system.core
+        depth = depth_of(system.cell, system.positions) - skin
         rounding = 16 * jnp.finfo(depth.dtype).eps * jnp.abs(system.positions).sum(axis=1)
         can_leave = is_present(system) & ~system.pinned
-        return jnp.where(can_leave, depth, jnp.inf), _PRECISION * _SKIN * system.core + rounding
+        return jnp.where(can_leave, depth, jnp.inf), _PRECISION * skin + rounding
 
     def moves_out(self, system: System) -> Array:
         """Move each to the surface by glide, unless its slip plane runs along the surface."""
@@ -30,7 +29,7 @@ class Exits(Outlet, kind="exits"):
         outward = [
             -jnp.sign(depth_along(cell, positions, u)[1])[:, None] * u for u in (along, across)
         ]
-        by_glide, by_climb = (distance_to_surface(cell, positions, u) for u in outward)
+        by_glide, by_climb = (distance_nearby(cell, positions, u) for u in outward)
         glides = (jnp.abs(by_glide) * _GRAZING <= jnp.abs(by_climb)) & jnp.isfinite(by_glide)
         distance = jnp.where(glides, by_glide, jnp.where(jnp.isfinite(by_climb), by_climb, 0))
         return distance[:, None] * jnp.where(glides[:, None], outward[0], outward[1])

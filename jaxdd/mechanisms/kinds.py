@@ -4,6 +4,7 @@ import importlib
 import pkgutil
 from pathlib import Path
 
+from jaxdd.mechanisms.boundary_load import BoundaryLoad
 from jaxdd.mechanisms.function import FunctionName
 from jaxdd.mechanisms.mechanism import KINDS
 from jaxdd.mechanisms.plane_ends import Outlet
@@ -12,7 +13,9 @@ for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
     importlib.import_module(f"{__package__}.{module.name}")
 
 STORED_KINDS = dict(sorted(KINDS.items()))
-# The command line cannot give a function, and outlets come with the cell.
+# The command line cannot give a function. Outlets come with the cell, and --load gives its loads.
 MECHANISMS = {
-    name: kind for name, kind in STORED_KINDS.items() if not issubclass(kind, FunctionName | Outlet)
+    name: kind
+    for name, kind in STORED_KINDS.items()
+    if not issubclass(kind, FunctionName | Outlet | BoundaryLoad)
 }

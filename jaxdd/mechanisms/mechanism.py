@@ -13,6 +13,7 @@ from jaxdd.base.quantities import TakesQuantities, powers_of
 from jaxdd.base.types import Number, Numbers
 from jaxdd.mechanisms.event import Event
 from jaxdd.mechanisms.snapshot import Snapshot
+from jaxdd.mechanisms.tools import Tool
 from jaxdd.model.system import System
 
 if TYPE_CHECKING:
@@ -310,9 +311,9 @@ class Mechanism(Part, TakesQuantities):
         return f"{type(self).__name__}({', '.join(map(shown, names))})"
 
 
-_Term = Mechanism | Callable[[System], Array]
+_Term = Mechanism | Tool | Callable[[System], Array]
 MechanismList = TypeAliasType("MechanismList", _Term | Sequence[_Term] | None)
-"""Mechanisms, and functions from a system to an energy: a list of those, or one."""
+"""Mechanisms, grips, and functions from a system to an energy: a list of those, or one."""
 
 
 def has_sites(mechanism: Mechanism) -> bool:

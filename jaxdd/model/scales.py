@@ -46,6 +46,9 @@ def scales_of(system: System, sites: Sequence[Sites] = ()) -> Scales:
         present.append(jnp.ones(len(each.positions), bool))
         burgers += [] if each.burgers is None else [each.burgers] * 2
         least = least if each.width is None else jnp.maximum(least, 4 * each.width.max())
+    if (landmarks := system.cell._landmarks()) is not None:
+        points.append(landmarks)
+        present.append(jnp.ones(len(landmarks), bool))
     bounds = system.cell._bounds()
     sides, squares = system.cell.sides(), jnp.concatenate([jnp.sum(b**2, axis=1) for b in burgers])
     n = jnp.maximum(jnp.sum(squares != 0), 1).astype(system.core.dtype)

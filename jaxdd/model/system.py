@@ -113,6 +113,7 @@ class System(Frozen):
         material = None if material is None else material_of(material)
         check_plain_number("The largest of positions", positions, "b", material)
         given = {"positions": positions, "burgers": burgers, "core": core, "medium": medium}
+        given["cell"] = cell
         with_units = [n for n, v in given.items() if is_quantity(v) or isinstance(v, WithUnits)]
         positions, burgers, core = (
             plain(name, value, "b", material)
@@ -129,7 +130,7 @@ class System(Frozen):
         def stored(name: str, array: Any, shape: tuple[int, ...] = ()) -> Array:
             return per_member(name, array, dtype, members, shape)
 
-        cell = check_cell(Infinite() if cell is None else cell)
+        cell = check_cell(Infinite() if cell is None else built(cell, material))
         medium = check_medium(DEFAULT_MEDIUM if medium is None else built(medium, material))
         cell._check_medium(medium)
         if material is not None and "medium" not in with_units:
@@ -322,6 +323,18 @@ def check_elasticity(system: System) -> None:
             raise ValueError(f"{type(system.cell).__name__}, a cell of your own, takes only edges.")
     if any(periodic_axes(system.cell)) and not overrides(system.medium, Medium, "row_energy"):
         raise ValueError(f"A periodic cell needs the row_energy of {type(system.medium).__name__}.")
+
+
+def with_cell_arrays(system: System, arrays: Any = None) -> System:
+    """Attach its precomputed arrays to the cell of one member, computing them if need be.
+
+    They are no part of its pytree, where each member would have a copy.
+    """
+    cell = system.cell
+    if not cell._has_arrays or "_precomputed" in vars(cell):
+        return system
+    arrays = cell._arrays(system.medium, system.poisson_ratio) if arrays is None else arrays
+    return system._with(cell=cell._with(_precomputed=arrays))
 
 
 def is_present(system: System) -> Array:

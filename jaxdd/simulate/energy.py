@@ -16,14 +16,14 @@ from jaxdd.base.fingerprint import fingerprint
 from jaxdd.base.parts import Part
 from jaxdd.base.trees import resized
 from jaxdd.base.types import Stress
-from jaxdd.elasticity.cells.cell import has_boundaries, with_precomputed
-from jaxdd.elasticity.cells.shared import shared_arrays
+from jaxdd.mechanisms.boundary_load import images_under, without_boundary_loads
+from jaxdd.model.cell_arrays import shared_arrays
 from jaxdd.loading.uniform import load_energy, stress_tensor
 from jaxdd.mechanisms.binding import bind_terms
 from jaxdd.mechanisms.mechanism import MechanismList
 from jaxdd.mechanisms.roles import Mechanisms, Roles, energy_of
 from jaxdd.model.slots import without_spare_slots
-from jaxdd.model.system import System, check_system, glide_directions, has_screws
+from jaxdd.model.system import System, check_system, glide_directions, has_screws, with_cell_arrays
 from jaxdd.sums.choice import Summation, summation_for, with_known_slip
 from jaxdd.sums.images import AXES, ImageEnergy
 from jaxdd.sums.pairs import outgrows_cache
@@ -97,7 +97,7 @@ def for_each_member(quantity: Callable[..., Any], system: System, *arguments: An
     """
     leaves = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Part))
     code = fingerprint(system.cell, system.medium, *(x for x in leaves if isinstance(x, Part)))
-    precomputed = shared_arrays(system.cell, system.members)
+    precomputed = shared_arrays(system)
     return _compiled(quantity, code, summation_for(system), system, precomputed, *arguments)
 
 
@@ -116,8 +116,7 @@ def _compiled(
     *arguments: Any,
 ) -> Any:
     def of_member(system: System, *arguments: Any) -> Any:
-        system = system._with(cell=with_precomputed(system.cell, precomputed))
-        return quantity(summation, system, *arguments)
+        return quantity(summation, with_cell_arrays(system, precomputed), *arguments)
 
     if system.members is None:
         return of_member(system, *arguments)
@@ -128,7 +127,7 @@ def _evaluate(
     quantity: Callable[..., Array], system: System, stress: Any, mechanisms: Any
 ) -> Array:
     tensor = stress_tensor(stress, check_system(system))
-    system, terms = bind_terms(mechanisms, system)
+    system, terms = bind_terms(mechanisms, system, tensor)
     fewer = without_spare_slots(system) if Roles(terms).ignore_empty_slots else system
     found = for_each_member(quantity, fewer, tensor, terms)
     if fewer is system or found.ndim == (axis := system.positions.ndim - 2):
@@ -138,21 +137,22 @@ def _evaluate(
 
 def _external_energy(positions: Array, system: System, stress: Array, terms: Mechanisms) -> Array:
     moved = system._with(positions=positions)
-    return load_energy(positions, system.burgers, stress) + energy_of(terms, moved)
+    return load_energy(positions, system.burgers, stress) + energy_of(without_boundary_loads(terms), moved)
 
 
 def _energy(summation: Summation, system: System, stress: Array, terms: Mechanisms) -> Array:
     energy = _elastic_energy(summation, system)
     energy += _external_energy(system.positions, system, stress, terms)
-    return energy + ImageEnergy(system).energy() if has_boundaries(system.cell) else energy
+    images = images_under(terms, system)
+    return energy + ImageEnergy(system, images).energy() if images else energy
 
 
 def _forces(
     summation: Summation, system: System, stress: Array, terms: Mechanisms, *, gliding: bool = False
 ) -> Array:
     external = jax.grad(_external_energy)(system.positions, system, stress, terms)
-    if has_boundaries(system.cell):
-        external += ImageEnergy(system).slopes(AXES)
+    if images := images_under(terms, system):
+        external += ImageEnergy(system, images).slopes(AXES)
     return -_elastic(summation, system, gliding=gliding)[1] - external
 
 

@@ -14,10 +14,9 @@ from jax import Array, lax
 
 from jaxdd.base.errors import MissingValueError
 from jaxdd.base.trees import Frozen
-from jaxdd.elasticity.cells.cell import with_precomputed
 from jaxdd.mechanisms.roles import Mechanisms, Roles
 from jaxdd.mechanisms.snapshot import Snapshot
-from jaxdd.model.system import System
+from jaxdd.model.system import System, with_cell_arrays
 from jaxdd.simulate.landscape import Landscape, LoadLevel
 from jaxdd.simulate.load import AppliedLoad, Load
 from jaxdd.simulate.state import Configuration, State
@@ -190,8 +189,7 @@ class Run:
     @classmethod
     def of(cls, program: Program, inputs: Inputs, precomputed: Any = None) -> "Run":
         """Build the run at its start. `precomputed` are the cell's arrays, if they are at hand."""
-        cell = with_precomputed(inputs.system.cell, precomputed)
-        inputs = inputs._replace(system=inputs.system._with(cell=cell))
+        inputs = inputs._replace(system=with_cell_arrays(inputs.system, precomputed))
         roles = Roles(inputs.mechanisms)
         landscape = _landscape(program, inputs, inputs.system, roles, None)
         load = AppliedLoad(inputs.load, landscape)

@@ -1,8 +1,8 @@
 """Sums of what a cell's boundaries add to the energy, and of its automatic derivatives."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,9 @@ from jax import Array, lax
 
 from jaxdd.base.control import fenced, map_blocks
 from jaxdd.base.trees import take
-from jaxdd.elasticity.cells.images import Images, Lines, slope
-from jaxdd.model.system import System, has_screws, is_present
+from jaxdd.elasticity.cells.images import Images, Lines, Separable, slope
+from jaxdd.model.slots import with_empty_slots
+from jaxdd.model.system import System, has_screws, is_present, with_cell_arrays
 from jaxdd.sums.pair_energy import with_scaled_screws
 
 # For each dislocation, its dx and dy; or the number of an axis, which is quicker.
@@ -22,7 +23,8 @@ _dot = partial(jnp.dot, precision="highest")
 
 
 def images_of(system: System) -> Images:
-    return system.cell._images(system.core, has_screws(system))
+    cell = with_cell_arrays(system).cell
+    return cell._images(system.core, has_screws(system), system.medium)
 
 
 def lines_of(system: System, positions: Array, burgers: Array) -> Lines:
@@ -34,18 +36,37 @@ def lines_of(system: System, positions: Array, burgers: Array) -> Lines:
 class ImageEnergy:
     """The energy of one system with its cell's boundaries, and the derivatives of that."""
 
-    def __init__(self, system: System, images: Images | None = None) -> None:
-        """Pass the cell's `images` if they are at hand, to spare building them again."""
+    def __init__(
+        self, system: System, images: Images | None = None, totals: Array | None = None
+    ) -> None:
+        """Pass the cell's `images` and their separable part's `totals`, if they are at hand."""
+        system = with_empty_slots(system, int(not len(system.positions)))
         self._images, present = images or images_of(system), is_present(system)
         # An empty slot may lie where the cell's formulas fail. It stands in as a real dislocation.
         stand_in = jnp.where(present, jnp.arange(len(present)), jnp.argmax(present))
         self._lines = lines_of(system, system.positions[stand_in], system.burgers[stand_in])
         self._weights = (present & present.any()).astype(system.core.dtype)
+        self._cell, self._known_totals = system.cell, totals
+
+    @cached_property
+    def totals(self) -> Array:
+        """The totals of the separable part's features."""
+        if self._known_totals is not None:
+            return self._known_totals
+        x, y, *burgers = self._lines
+        real = (None if part is None else self._masked(part) for part in burgers)
+        return cast(Separable, self._images.separable).totals(Lines(x, y, *real))  # type: ignore[arg-type]
+
+    @cached_property
+    def field(self) -> Array:
+        """The weights of those features in the energy of a test dislocation."""
+        return cast(Separable, self._images.separable).field(self.totals, self._cell)
 
     def energy(self) -> Array:
-        own, lines = self._images.own, self._lines
-        each = self.energies_of(lines) / 2
-        return self._masked(each + own(lines) if own else each).sum()
+        (_, own, separable), lines = self._images, self._lines
+        each = self._with_pairs(lambda energy, p, _: energy(p), lines, ()) / 2
+        total = self._masked(each + own(lines) if own else each).sum()
+        return total + separable.energy(self.totals, self._cell) if separable else total
 
     def energies_of(self, probes: Lines) -> Array:
         """Return the energy that test dislocations have with the images of the system's."""
@@ -72,8 +93,13 @@ class ImageEnergy:
 
     def _with_all(self, derive: Callable[..., Array], probes: Lines, columns: Any) -> Array:
         """Apply `derive(energy, probes, columns)` to each probe's energy with all dislocations."""
-        (pair, _, separable), lines = self._images, self._lines
-        total = jnp.zeros_like(probes.x)
+        total = self._with_pairs(derive, probes, columns)
+        if separable := self._images.separable:
+            total += derive(partial(separable.energies, field=self.field), probes, columns)
+        return total
+
+    def _with_pairs(self, derive: Callable[..., Array], probes: Lines, columns: Any) -> Array:
+        pair, lines, total = self._images.pair, self._lines, jnp.zeros_like(probes.x)
 
         def of_block(rows: Any) -> Array:
             def compute(operands: Any) -> Array:
@@ -83,12 +109,7 @@ class ImageEnergy:
             values = fenced(compute, (take(rows, (..., None)), take(lines, None)))
             return _dot(values, self._weights.astype(values.dtype))
 
-        if pair and len(lines.x):
-            total += map_blocks(of_block, (probes, columns), len(lines.x))
-        if separable:
-            field = separable.coupled(_dot(self._weights, separable.features(lines)))
-            total += derive(lambda p: _dot(separable.features(p), field), probes, columns)
-        return total
+        return total + map_blocks(of_block, (probes, columns), len(lines.x)) if pair else total
 
     def _masked(self, values: Array) -> Array:
         return jnp.where(jnp.broadcast_to(self._weights != 0, values.shape), values, 0)
@@ -118,7 +139,8 @@ class ImageEnergy:
             matrix += map_blocks(of_block, (lines, u), len(lines.x))
         if separable:
             first, second = (_slope(separable.features, lines, each) for each in (u, v))
-            matrix += _dot(separable.coupled(first), second.T)
+            change = jax.linearize(partial(separable.field, cell=self._cell), self.totals)[1]
+            matrix += _dot(jax.vmap(change)(first), second.T)
         return self._masked(self._masked(matrix).T).T
 
 

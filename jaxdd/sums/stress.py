@@ -49,7 +49,7 @@ def image_stress(system: System, points: Array, images: Images | None = None) ->
     `images` are the cell's, if they are at hand.
     """
     size = system.burgers.shape[-1]
-    if not (has_boundaries(system.cell) and len(system.positions)):
+    if not has_boundaries(system.cell):
         return jnp.zeros((len(points), size, size), points.dtype)
     boundaries, slopes = ImageEnergy(system, images), []
     for k, unit in enumerate(np.eye(size, dtype=points.dtype)):
@@ -146,9 +146,11 @@ def resolved_stress_of_some(
     """Return the shear stress on each of P probes from the dislocations in its (P, K) slots.
 
     A negative slot counts for nothing. Only the nearest periodic image of each dislocation is
-    taken; but in a body all images are, since they cancel much of the stress.
+    taken; but in a body all images are, since they cancel much of the stress. A wall of many
+    elements is left out, as it would cost more than all the rest of a step.
     """
     images = (images or images_of(system)) if has_surface(system.cell) else None
+    images = None if images and images.separable and images.separable.product_with else images
     is_real, points = slots[..., None] >= 0, probes.points
     positions = jnp.where(is_real, system.positions[slots], points[:, None])
     vectors = jnp.where(is_real, system.burgers[slots], 0)

@@ -12,6 +12,7 @@ from jaxdd.base.types import Quantities, Stress
 from jaxdd.elasticity.media.tensor import Tensor
 from jaxdd.loading.uniform import stress_tensor
 from jaxdd.mechanisms.binding import bind_terms, listed
+from jaxdd.mechanisms.boundary_load import images_under, without_boundary_loads
 from jaxdd.mechanisms.mechanism import Mechanism, MechanismList
 from jaxdd.mechanisms.probes import stress_of_terms
 from jaxdd.mechanisms.roles import Mechanisms, Roles
@@ -51,7 +52,7 @@ def stress_field(
     needs_slot = not all(isinstance(m, Mechanism) and m.ignores_empty_slots for m in given)
     if needs_slot and (is_traced(system) or np.asarray(is_present(system)).all(axis=-1).any()):
         system = with_empty_slots(system, 1)  # for the test dislocation
-    system, terms = bind_terms(given, system if needs_slot else without_spare_slots(system))
+    system, terms = bind_terms(given, system if needs_slot else without_spare_slots(system), applied)
     firsts: Any = Roles(each for each in given if isinstance(each, Mechanism)).values_at_birth
     firsts = {name: np.full(members, value, applied.dtype) for name, value in firsts.items()}
     found = for_each_member(_stress, system, rows, applied, Roles(terms).stresses, firsts)
@@ -67,9 +68,10 @@ def _stress(
     firsts: Any,
 ) -> Array:
     def compute(points: Points, flat: Array) -> Array:
-        stress = _of_dislocations(system, points) + image_stress(system, flat) + applied[None]
-        if terms:
-            stress += stress_of_terms(terms, system, flat, firsts)
+        stress = _of_dislocations(system, points) + applied[None]
+        stress += image_stress(system, flat, images_under(terms, system))
+        if others := without_boundary_loads(terms):
+            stress += stress_of_terms(others, system, flat, firsts)
         if has_screws(system):
             return stress.at[:, 2, 2].set(system.medium._hooke(stress, system.poisson_ratio)[1])
         return stress

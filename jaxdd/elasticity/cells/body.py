@@ -50,9 +50,9 @@ class Body(Cell):
     def _has_own_images(self) -> bool:
         return any(overrides(self, Body, name) for name in ("image_energy", "self_energy"))
 
-    def _images(self, core: Array, has_screws: bool) -> Images:
+    def _images(self, core: Array, has_screws: bool, medium: Medium) -> Images:
         if self._has_own_images:
-            return super()._images(core, has_screws)
+            return super()._images(core, has_screws, medium)
         pair, separable = self._pair(core), self._separable(core)
         if has_screws:
             of_edges, of_screws = pair, self._screw_pair(core)
@@ -70,8 +70,8 @@ class Body(Cell):
         if not medium._is_isotropic:
             raise ValueError(
                 f"A {type(self).__name__} cannot have the medium {type(medium).__name__}: its "
-                "image forces free the surface of an isotropic crystal alone. Use an infinite or a "
-                "periodic cell, or leave the medium out."
+                "image forces free the surface of an isotropic crystal alone. Use a Specimen, an "
+                "infinite or a periodic cell, or leave the medium out."
             )
 
 

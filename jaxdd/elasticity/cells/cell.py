@@ -40,6 +40,10 @@ class Cell(Part):
 
     _filling: ClassVar[float] = 1.0  # the part of the rectangle of its sides that it takes up
     _whereabouts: ClassVar[str] = ""  # where it lies, for the error about a point outside it
+    # In cores: the depth at which a dislocation leaves. The image force fades within the core, so
+    # nothing would reach the surface itself in a finite time.
+    _skin: ClassVar[float] = 0.05
+    _state: ClassVar[tuple[str, ...]] = ()  # the fields that `_after_losing` changes
 
     def periods(self) -> Lengths:
         """The lengths after which the energy repeats.
@@ -153,6 +157,38 @@ class Cell(Part):
         """The arrays that `precompute` returns."""
         return vars(self)["_precomputed"] if "_precomputed" in vars(self) else self.precompute()
 
+    @property
+    def _has_arrays(self) -> bool:
+        return overrides(self, Cell, "precompute")
+
+    def _arrays(self, medium: Medium, poisson_ratio: Any) -> PyTree:
+        """Return what is to be `precomputed`, for a cell whose arrays may depend on the crystal."""
+        return self.precompute()
+
+    @property
+    def _concentrates(self) -> bool:
+        """Whether it has free boundaries that disturb a uniform applied stress."""
+        return False
+
+    def _after_losing(self, lines: Lines, totals: Array, have_left: Any) -> "Cell":
+        """Return a cell with a `_state` after dislocations have vanished, or left through it.
+
+        `totals` are theirs, for the separable part of its images.
+        """
+        return self
+
+    def _distance_along(self, positions: Array, directions: Array) -> Array | None:
+        """Return how far rays run to the surface; None if the depth is quadratic along them."""
+        return None
+
+    def _landmarks(self) -> Array | None:
+        """Return (..., K, 2) points of its boundaries that count towards an open cell's size."""
+        return None
+
+    def _outlines(self) -> list[np.ndarray]:
+        """Return its boundaries as lines of points, unless they are those of its bounding box."""
+        return []
+
     def _check_medium(self, medium: Medium) -> None:
         """Raise a ValueError if the cell's formulas do not hold in this medium."""
 
@@ -200,16 +236,15 @@ class Cell(Part):
         """Return the relative traction that a finite core may leave on the free surface."""
         return 0.0
 
-    def _images(self, core: Array, has_screws: bool) -> Images:
+    def _images(self, core: Array, has_screws: bool, medium: Medium) -> Images:
         """Return the energy of the boundaries, in the form that sums over many pairs take."""
-        cell = with_precomputed(self)
 
         def image(*given: Array) -> Array:
             vectors = (jnp.stack(given[k : k + 2]) for k in range(0, 8, 2))
-            return jnp.asarray(cell.image_energy(*vectors, core), core.dtype)  # type: ignore[call-arg]
+            return jnp.asarray(self.image_energy(*vectors, core), core.dtype)  # type: ignore[call-arg]
 
         def beyond_image(*given: Array) -> Array:
-            own = cell.self_energy(jnp.stack(given[:2]), jnp.stack(given[2:]), core)
+            own = self.self_energy(jnp.stack(given[:2]), jnp.stack(given[2:]), core)
             return jnp.asarray(own, core.dtype) - image(*given, *given) / 2
 
         has_pairs, has_own = (overrides(self, Cell, n) for n in ("image_energy", "self_energy"))
@@ -305,14 +340,15 @@ def check_cell(cell: object) -> Cell:
     return cell
 
 
-def with_precomputed(cell: Cell, arrays: PyTree = None) -> Cell:
-    """Attach the arrays of `precompute` to a cell, computing them unless they are given.
+def state_of(cell: Cell) -> dict[str, Array]:
+    """Return the fields of a cell that change as dislocations leave."""
+    return {name: getattr(cell, name) for name in cell._state}
 
-    They are no part of its pytree, where each member would have a copy.
-    """
-    if not overrides(cell, Cell, "precompute"):
-        return cell
-    return cell._with(_precomputed=cell.precomputed if arrays is None else arrays)
+
+def in_state(cell: Cell, state: dict[str, Any] | None) -> Cell:
+    """Return a cell with these fields, and with any precomputed arrays that it has."""
+    arrays = {name: value for name, value in vars(cell).items() if name == "_precomputed"}
+    return cell._with(**state, **arrays) if state else cell
 
 
 def has_boundaries(cell: Cell) -> bool:

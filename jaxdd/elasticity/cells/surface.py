@@ -58,9 +58,14 @@ def depth_along(cell: Cell, positions: Array, directions: Array) -> tuple[Array,
 def distance_to_surface(cell: Cell, positions: Array, directions: Array) -> Array:
     """Return the distance to the surface along each direction; infinite if that misses it.
 
-    From just outside it is negative. It is exact where the depth is quadratic along a line, as
-    it is in the built-in bodies.
+    From just outside it is negative.
     """
+    found = cell._distance_along(positions, directions)
+    return distance_nearby(cell, positions, directions) if found is None else found
+
+
+def distance_nearby(cell: Cell, positions: Array, directions: Array) -> Array:
+    """Return `distance_to_surface` for a depth that is quadratic along each line."""
     depth, slope, bend = depth_along(cell, positions, directions)
     square = slope * slope - 2 * bend * depth
     closing = jnp.sqrt(jnp.where(square > 0, square, 1)) - slope

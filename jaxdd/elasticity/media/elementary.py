@@ -94,11 +94,27 @@ def log(x: Array) -> Array:
     """Return ln x, for finite x > 0."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
-    # x = 2^exponent · mantissa, with the mantissa in [√½, √2).
+    exponent, mantissa = _split(x)
+    s = (mantissa - 1) / (mantissa + 1)
+    return exponent * _LN2 + s * _estrin(_ATANH, s * s)
+
+
+def _split(x: Array) -> tuple[Array, Array]:
+    """Write x as 2^exponent · mantissa, with the mantissa in [√½, √2)."""
     biased = (_bits(x) + _BITS_FROM_ROOT_HALF_TO_ONE) >> 52
     mantissa = _from_bits(_bits(x) - ((biased - 1023) << 52))
-    exponent = (biased - 1023).astype(jnp.int32).astype(x.dtype)
-    s = (mantissa - 1) / (mantissa + 1)
+    return (biased - 1023).astype(jnp.int32).astype(x.dtype), mantissa
+
+
+@jax.custom_jvp
+def log_ratio(a: Array, b: Array, difference: Array) -> Array:
+    """Return ln(a/b) for a, b > 0. Their `difference` a − b keeps it accurate near 0."""
+    inverse = reciprocal(b)
+    ratio, excess = a * inverse, difference * inverse
+    if a.dtype != jnp.float64:
+        return jnp.where(ratio > 0.5, jnp.log1p(excess), jnp.log(ratio))
+    exponent, mantissa = _split(ratio)
+    s = jnp.where(exponent == 0, excess, mantissa - 1) / (mantissa + 1)
     return exponent * _LN2 + s * _estrin(_ATANH, s * s)
 
 
@@ -136,6 +152,9 @@ def cospi(x: Array) -> Array:
 
 reciprocal.defjvps(lambda dx, inverse, x: -(inverse * inverse) * dx)
 log.defjvps(lambda dx, _, x: reciprocal(x) * dx)
+log_ratio.defjvps(
+    lambda da, _, a, *rest: reciprocal(a) * da, lambda db, _, a, b, c: -reciprocal(b) * db, None
+)
 expm1.defjvps(lambda dx, value, x: (value + 1) * dx)
 angle.defjvps(
     lambda dx, _, x, y: -y * reciprocal(x * x + y * y) * dx,

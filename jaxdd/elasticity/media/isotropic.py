@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdd.elasticity.media import kernels
+from jaxdd.elasticity.media import kernels, segments
 from jaxdd.elasticity.media.ewald_split import IsotropicSplit
 from jaxdd.elasticity.media.kernels import Kernel, mapped
 from jaxdd.elasticity.media.lattice import lattice
@@ -42,6 +42,9 @@ class Isotropic(Medium):
 
     def _lattice(self, core: Array, swap: Any, short: Array, long: Array) -> Kernel:
         return lattice(core, short, long)
+
+    def _over_segments(self, like: Array) -> segments.SegmentKernel:
+        return segments.isotropic
 
     def _ewald_stretch(self, has_screws: bool) -> float:
         return 1.0

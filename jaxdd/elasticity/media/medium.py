@@ -12,6 +12,7 @@ from jaxdd.base.parts import Part, overrides
 from jaxdd.base.trees import select
 from jaxdd.elasticity.media import kernels
 from jaxdd.elasticity.media.kernels import Kernel, wrap
+from jaxdd.elasticity.media.segments import SegmentKernel
 from jaxdd.elasticity.media.tensor import Tensor
 
 _ROWS = 8  # to each side; their ripple fades about 500-fold from one to the next
@@ -133,6 +134,10 @@ class Medium(Part):
 
     def _lattice(self, core: Array, swap: Any, short: Array, long: Array) -> Kernel:
         return self._shifted(_sum_of_rows(self._row(core, swap, short), long, _ROWS), core, swap)
+
+    def _over_segments(self, like: Array) -> SegmentKernel:
+        """Return the mean of W over a segment, in the precision of `like`."""
+        raise NotImplementedError
 
     def _shifted(self, kernel: Kernel, core: Array, swap: Any) -> Kernel:
         return kernels.shifted(kernel, self._infinite(core, swap), core)

@@ -1,4 +1,4 @@
-"""The pair energy of an anisotropic crystal, alone and summed over a row."""
+"""The pair energy of an anisotropic crystal, alone, summed over a row, and over a segment."""
 
 from math import pi
 
@@ -9,6 +9,7 @@ from jaxdd.elasticity.media.anisotropic.complex_pairs import Complex
 from jaxdd.elasticity.media.anisotropic.poles import Poles
 from jaxdd.elasticity.media.elementary import reciprocal
 from jaxdd.elasticity.media.kernels import Kernel
+from jaxdd.elasticity.media.segments import Segment, SegmentKernel, softening, view_of
 from jaxdd.elasticity.media.tensor import Tensor
 
 
@@ -46,6 +47,31 @@ def unit_row(poles: Poles, core: Array) -> Kernel:
         return poles.summed(of_pole).plus(_mean_part(poles, kernels.unit_row(core)(y)(x)))
 
     return lambda y: lambda x: w(x, y)
+
+
+def over_segment(poles: Poles) -> SegmentKernel:
+    """Return the mean of the pair energy over a segment.
+
+    Each pole's term is ln ζ − ln z̄, with ζ = z̄ + μz. Both are linear along the segment.
+    """
+
+    def w(x: Array, y: Array, segment: Segment) -> Tensor:
+        view, (cosine, sine, h, over_h) = view_of(x, y, segment), segment
+        ends = (Complex(x + part * cosine, y + part * sine) for part in (h / 2, -h / 2))
+        turned = [z * z * reciprocal(z.norm + softening(h)) for z in ends]
+        doubled = Complex(cosine * cosine - sine * sine, 2 * sine * cosine)
+        ahead, left = view.ahead * over_h, view.left * over_h
+
+        def of_pole(pole: Complex) -> Complex:
+            first, last = ((pole * each + 1).log() for each in turned)
+            # The ratio of ζ across the segment to ζ along it, less that of z̄.
+            skew = pole * doubled * (pole * doubled + 1).inverse() * Complex(0 * left, 2 * left)
+            place = skew + Complex(ahead, -left)
+            return -(first + place * (first - last) + skew * Complex(view.logarithm, view.angle))
+
+        return poles.summed(of_pole).plus(poles.times_mean(-view.mean_logarithm - 0.5))
+
+    return w
 
 
 def _mean_part(poles: Poles, isotropic: Tensor) -> Tensor:

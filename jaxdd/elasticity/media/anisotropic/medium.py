@@ -20,6 +20,7 @@ from jaxdd.elasticity.media.anisotropic.poles import IF_TRACED, Effort, effort_f
 from jaxdd.elasticity.media.anisotropic.series import Series
 from jaxdd.elasticity.media.kernels import Kernel
 from jaxdd.elasticity.media.medium import Medium
+from jaxdd.elasticity.media.segments import SegmentKernel
 from jaxdd.elasticity.metals import CUBIC_CONSTANTS, metal_named
 
 _MOST_MISMATCH = 3  # between the shear modulus of a medium and that of its material
@@ -28,7 +29,7 @@ _MOST_MISMATCH = 3  # between the shear modulus of a medium and that of its mate
 class Anisotropic(Medium, TakesQuantities):
     """A crystal of any stiffness, with its dislocation lines along any direction.
 
-    It goes with the infinite medium and the periodic cells, but not with a surface.
+    It goes with the infinite medium, the periodic cells and a `Specimen`, but with no other body.
 
     Args:
         stiffness: (6, 6) on the axes of the cell, in Voigt's order xx, yy, zz, yz, xz, xy; also one
@@ -232,6 +233,9 @@ class Anisotropic(Medium, TakesQuantities):
 
     def _ewald_split(self, core: Array, swap: Any) -> Any:
         return self._edges._ewald_split(core, swap)
+
+    def _over_segments(self, like: Array) -> SegmentKernel:
+        return self._edges._over_segments(like)
 
     def _ewald_stretch(self, has_screws: bool) -> float:
         return self._effort_for(3 if has_screws else 2).stretch

@@ -14,6 +14,7 @@ from jaxdd.elasticity.media.anisotropic.poles import Effort, Poles, falls_short,
 from jaxdd.elasticity.media.anisotropic.split import AnisotropicSplit
 from jaxdd.elasticity.media.anisotropic.voigt import with_axes_exchanged
 from jaxdd.elasticity.media.kernels import Kernel, wrap
+from jaxdd.elasticity.media.segments import SegmentKernel
 
 
 class Series(NamedTuple):
@@ -47,6 +48,9 @@ class Series(NamedTuple):
         poles = self._poles(core, swap, of_mesh=False)
         unit = unit_lattice(poles, core / short, long / short, self.effort)
         return _in_cell(unit, poles, core, short)
+
+    def _over_segments(self, like: Array) -> SegmentKernel:
+        return anisotropic.over_segment(self._poles(like, False))
 
     def _ewald_split(self, core: Array, swap: Any) -> AnisotropicSplit:
         return AnisotropicSplit(self._poles(core, swap, of_mesh=True))

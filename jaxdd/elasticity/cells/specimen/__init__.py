@@ -1,0 +1,1 @@
+"""Specimens of any shape, whose free boundaries are walls of dislocations."""

@@ -1,0 +1,414 @@
+"""`Specimen`."""
+
+import json
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxdd
+from jaxdd.base.checks import one_of, whole_number
+from jaxdd.base.parts import overrides
+from jaxdd.base.quantities import TakesQuantities, is_quantity, plain, size_of_unit
+from jaxdd.base.trees import is_traced, numpy_for, values_of
+from jaxdd.base.types import Lengths, Quantities
+from jaxdd.elasticity.cells.body import OUTLINE
+from jaxdd.elasticity.cells.cell import Cell
+from jaxdd.elasticity.cells.images import Images, Lines, Separable
+from jaxdd.elasticity.cells.specimen import near_surface, sampling
+from jaxdd.elasticity.cells.specimen.boundary import Boundary
+from jaxdd.elasticity.cells.specimen.elements import check_resolved, elements_of
+from jaxdd.elasticity.cells.specimen.layout import Layout, layout_for, layout_from_words
+from jaxdd.elasticity.cells.specimen.shapes import Circle, Shapes, gathered, signed_area
+from jaxdd.elasticity.cells.specimen.wall import BESIDES, Matrices, Wall
+from jaxdd.elasticity.media.isotropic import DEFAULT_MEDIUM
+from jaxdd.elasticity.media.medium import Medium
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_ELEMENTS = 4096  # whose matrices take a gigabyte
+
+
+class Specimen(Cell, TakesQuantities):
+    """A body of any shape with free surfaces, which may have holes and cracks.
+
+    Its medium may be anisotropic, and it takes edges. With quantities or a `unit`, a `System` or a
+    `Crystal` converts it with its material. Each coordinate may also be given for each member.
+
+    Args:
+        outline: its corners in order, (K, 2) in b, or a `Circle`. Without one it is infinite.
+        holes: a list; each is its corners, or a `Circle`.
+        cracks: a list; each is a line of two or more points. One end may lie on a side of the
+            outline or of a hole.
+        elements: the straight pieces into which all the boundaries are divided.
+        periodic: "x" for a layer, or "xy" for a crystal with voids. The outline is then one period,
+            which begins at the origin.
+        faces: names for sides of the outline, such as `{"punch": 3}` or `{"head": [2, 3, 4]}`.
+            Side k runs from corner k to the next. The other sides that lie on the bounding box are
+            "left", "right", "bottom" and "top".
+        unit: of the coordinates, such as "µm".
+
+    Attributes:
+        absorbed: (holes + cracks, 2), the net Burgers vector that has left into each, in b.
+
+    Examples:
+        >>> plate = dd.Specimen([(0, 0), (60, 0), (60, 120), (0, 120)], [dd.Circle((30, 60), 10)])
+        >>> near_hole = dd.System([[42, 60]], [[1, 0]], plate)
+        >>> print(dd.relax(near_hole).system.cell.absorbed)
+        [[1. 0.]]
+    """
+
+    points: Array  # of all parts: corners, centres and the points of cracks
+    radii: Array
+    absorbed: Array
+    # The wall's totals of the dislocations that have vanished, each where it did. Grips need them.
+    departed: Array
+    _layout: Layout
+    options: ClassVar = ("_layout",)
+    axes: ClassVar = {
+        "points": ("specimen_point", "axis"),
+        "radii": ("specimen_circle",),
+        "absorbed": ("specimen_cavity", "axis"),
+        "departed": ("specimen_total",),
+    }
+    _state = ("absorbed", "departed")
+    _skin = 0.5  # where the pull is strongest; closer in, the elements' errors could match it
+
+    def __init__(
+        self,
+        outline: Quantities | Circle | None = None,
+        holes: Sequence[Quantities | Circle] = (),
+        cracks: Sequence[Quantities] = (),
+        elements: int = 256,
+        *,
+        periodic: str | None = None,
+        faces: Mapping[str, int | Sequence[int]] | None = None,
+        unit: str | None = None,
+    ) -> None:
+        shapes, points, radii = gathered(outline, holes, cracks)
+        periodic = "" if periodic is None else one_of("periodic", periodic, ("x", "xy"))
+        elements = whole_number("elements", elements, least=3, most=_MOST_ELEMENTS)
+        if not (members := _known_members(points, radii)):
+            raise TypeError(
+                "The elements of a Specimen follow from its shape, which jit or vmap hides here. "
+                "Build it outside, and change it with specimen.replace(outline=…)."
+            )
+        first, *others = (layout_for(shapes, *each, periodic, faces or {}, elements) for each in members)
+        if not all(map(first.is_like, others)):
+            raise ValueError(
+                "The members of a Specimen must have the same faces and cracks on the same sides, "
+                "and list their corners the same way round."
+            )
+        self._fill(first, points, radii)
+
+    def _fill(self, layout: Layout, points: Any, radii: Any) -> None:
+        for one, its_radii in _known_members(points, radii):
+            check_resolved(layout, one, its_radii, _periods(layout, one))
+        members, cavities = points.shape[:-2], len(layout.shapes.holes + layout.shapes.cracks)
+        absorbed, departed = (np.zeros(members + k) for k in ((cavities, 2), (2 * layout.elements + BESIDES,)))
+        vars(self).update(points=points, radii=radii, absorbed=absorbed, departed=departed, _layout=layout)
+
+    @classmethod
+    def _has_units(cls, arguments: dict[str, Any]) -> bool:
+        def has_units(part: Any) -> bool:
+            if isinstance(part, list | tuple):
+                return any(map(has_units, part))
+            return is_quantity([part.centre, part.radius] if isinstance(part, Circle) else part)
+
+        return arguments.get("unit") is not None or has_units([arguments.get(k) for k in _PARTS])
+
+    @classmethod
+    def _in_plain_numbers(cls, arguments: dict[str, Any], material: Any) -> dict[str, Any]:
+        unit = arguments.get("unit")
+        factor = 1 if unit is None else size_of_unit("The unit of a Specimen", unit, "b", material)
+
+        def in_b(name: str, part: Any) -> Any:
+            if isinstance(part, Circle):
+                return Circle(in_b(name, part.centre), in_b(name, part.radius))
+            if isinstance(part, list | tuple):
+                return [in_b(name, each) for each in part]
+            if is_quantity(part) or part is None or isinstance(part, str | Mapping):
+                return plain(f"The {name} of a Specimen", part, "b", material)
+            return factor * part
+
+        parts = {name: in_b(name, arguments[name]) for name in _PARTS if name in arguments}
+        return arguments | parts | {"unit": None}
+
+    def replace(self, **parts: Any) -> Self:
+        """A specimen with other coordinates, and as many elements on each side as this one.
+
+        Its energy is so a smooth function of them. They may be traced, also by `jit`. It has
+        absorbed nothing yet.
+
+        Args:
+            **parts: `outline`, `holes` or `cracks`, in b, each with as many points as before.
+
+        Returns:
+            The new specimen.
+
+        Examples:
+            >>> void = dd.Specimen(holes=[dd.Circle((0, 0), 20)], elements=64)
+            >>> void.replace(holes=[dd.Circle((0, 0), 25)]).holes[0].radius.item()
+            25.0
+        """
+        for name in parts:
+            one_of("part of a Specimen", name, _PARTS)
+        layout = self._layout
+        shapes, points, radii = gathered(*(parts.get(name, getattr(self, name)) for name in _PARTS))
+        rest = layout.periodic, dict(layout.faces), layout.elements
+        members = _known_members(points, radii) if shapes == layout.shapes else []
+        if shapes != layout.shapes or not all(layout.is_like(layout_for(shapes, *each, *rest)) for each in members):
+            raise ValueError(
+                "replace keeps the number and the order of the points, and the side on which a "
+                "crack begins. For another shape, build a new Specimen."
+            )
+        new = type(self)._of()
+        new._fill(layout, points, radii)
+        return new
+
+    def _parts(self, kind: str) -> list[Any]:
+        parts = [part for part in self._layout.parts if part.kind == kind]
+        return [part.taken_from(self.points, self.radii) for part in parts]
+
+    @property
+    def outline(self) -> Any:
+        """Its corners in b, its `Circle`, or None."""
+        return next(iter(self._parts("outline")), None)
+
+    @property
+    def holes(self) -> list[Any]:
+        """The corners in b, or the `Circle`, of each."""
+        return self._parts("hole")
+
+    @property
+    def cracks(self) -> list[Any]:
+        """The points of each, in b."""
+        return self._parts("crack")
+
+    @property
+    def elements(self) -> int:
+        """The number of its elements."""
+        return self._layout.elements
+
+    @property
+    def faces(self) -> dict[str, tuple[int, ...]]:
+        """The numbers of the sides of each face, by its name."""
+        return dict(self._layout.faces)
+
+    def __repr__(self) -> str:
+        shapes, periodic = self._layout.shapes, self._layout.periodic
+        told = [{None: "infinite", 0: "round"}.get(shapes.outline, f"{shapes.outline} corners")]
+        for name, count in ("hole", len(shapes.holes)), ("crack", len(shapes.cracks)):
+            told += [f"{count} {name}{'s' if count > 1 else ''}"] if count else []
+        told += [f"periodic={periodic!r}"] if periodic else []
+        return f"Specimen({', '.join(told)}, elements={self.elements})"
+
+    # Its geometry.
+
+    def periods(self) -> Lengths:
+        return _periods(self._layout, self.points)
+
+    def sides(self) -> Lengths:
+        if (box := self._box()) is None:
+            return None, None
+        return (box[1] - box[0])[..., 0], (box[1] - box[0])[..., 1]
+
+    def _box(self) -> tuple[Any, Any] | None:
+        """Return the lowest and the highest corner of the outline's bounding box."""
+        if isinstance(outline := self.outline, Circle):
+            centre, radius = (numpy_for(self).asarray(each) for each in vars(outline).values())
+            return centre - radius[..., None], centre + radius[..., None]
+        return None if outline is None else (outline.min(axis=-2), outline.max(axis=-2))
+
+    def _bounds(self) -> Any:
+        box, periodic = self._box(), self._layout.periodic
+        return tuple(
+            (None, None) if box is None or axis in periodic else (box[0][..., k], box[1][..., k])
+            for k, axis in enumerate("xy")
+        )
+
+    @property
+    def _filling(self) -> Any:  # type: ignore[override]
+        """The part of the bounding box within the outline. Holes count, as they do in a test."""
+        if (outline := self.outline) is None or isinstance(outline, Circle):
+            return 1.0 if outline is None else np.pi / 4
+        width, height = self.sides()
+        return abs(signed_area(outline)) / (width * height)  # type: ignore[operator]
+
+    def _boundary(self) -> Boundary:
+        return Boundary(self._layout, self.points, self.radii, self.periods())
+
+    def depth_at(self, x: Array, y: Array) -> Array:
+        return _depth(self._with(absorbed=None, departed=None), x, y)
+
+    def _distance_along(self, positions: Array, directions: Array) -> Array:
+        return self._boundary().distance_along(positions, directions)
+
+    def _landmarks(self) -> Array:
+        nodes = elements_of(self._layout).nodes
+        return jnp.vectorize(lambda *both: nodes.placed(*both)[0], signature="(p,a),(r)->(m,a)")(self.points, self.radii)
+
+    def _scattered(self, unit: Any, box: Any) -> Any:
+        return sampling.scattered(self._layout, self.points, self.radii, unit, box)
+
+    def _outlines(self) -> list[np.ndarray]:
+        points, radii = _known_members(self.points, self.radii)[0]
+        elements = elements_of(self._layout)
+        starts, ends = elements.nodes.placed(points, radii)
+        rows = (np.flatnonzero(elements.chain == k) for k in range(len(self._layout.chains)))
+        return [np.vstack([starts[each], ends[each[-1:]]]) for each in rows]
+
+    def draw(self, ax: "Axes") -> None:
+        for line in self._outlines():
+            ax.plot(*line.T, **OUTLINE)
+
+    # Its energy.
+
+    def check(self, system: "jaxdd.System") -> None:
+        if system.burgers.shape[-1] == 3:
+            raise ValueError("A Specimen takes only edges. For screws, use a Film or a Disk.")
+
+    def _check_medium(self, medium: Medium) -> None:
+        if not overrides(medium, Medium, "_over_segments"):
+            raise ValueError(f"A Specimen cannot have {type(medium).__name__}, a medium of your own.")
+        if medium._couples_screws:
+            raise ValueError(
+                "In a Specimen, the x–y plane must be a mirror plane of the crystal, as with lines "
+                "along [100] or [110] in a cubic one. Otherwise its surfaces would need screws."
+            )
+
+    @property
+    def _has_own_images(self) -> bool:
+        return False
+
+    @property
+    def _has_arrays(self) -> bool:
+        return True
+
+    def _arrays(self, medium: Medium, poisson_ratio: Any) -> Matrices:
+        return _matrices(self._with(absorbed=None, departed=None), medium, poisson_ratio)
+
+    def _wall(self, medium: Medium) -> Wall:
+        return Wall(self._boundary(), medium, self)
+
+    def _images(self, core: Array, has_screws: bool, medium: Medium) -> Images:
+        wall, response = self._wall(medium), self.precomputed.response
+        size, dot = wall.size, partial(jnp.dot, precision="highest")
+        among, with_cavities, of_cavities = response[:size, :size], response[size:, :size], response[size:, size:]
+
+        def of_absorbed(totals: Array, cell: Any) -> Array:
+            absorbed = cell.absorbed.ravel()
+            return dot(absorbed, dot(with_cavities, totals) + dot(of_cavities, absorbed) / 2)
+
+        # Many loops call these; jit lets them share their traces and those of their derivatives.
+        separable = Separable(
+            jax.jit(wall.features),
+            lambda totals: dot(totals, among),
+            size,
+            sum_of_features=jax.jit(wall.totals),
+            product_with=jax.jit(wall.energies),
+            terms=(of_absorbed,) if len(with_cavities) else (),
+        )
+        single = medium._infinite(jnp.zeros_like(core), False)
+        return Images(None, jax.jit(near_surface.self_energy(wall.boundary, single, core)), separable)
+
+    @property
+    def _concentrates(self) -> bool:
+        shapes, chains = self._layout.shapes, self._layout.chains
+        is_rough = self._layout.periodic == "x" and any(len(each.sides) > 1 for each in chains)
+        return bool(shapes.holes or shapes.cracks or is_rough)
+
+    def _isotropic_images(self, core: Array) -> Any:
+        matrices = self._arrays(DEFAULT_MEDIUM, None)
+        return self._with(_precomputed=matrices)._images(core, False, DEFAULT_MEDIUM)
+
+    def image_energy(self, p: Array, b: Array, q: Array, c: Array, core: Array) -> Array:
+        separable = self._isotropic_images(core).separable
+        one, other = Lines(*p[:, None], *b[:, None]), Lines(*q[:, None], *c[:, None])
+        return separable.energies(one, separable.coupled(separable.totals(other)))[0]
+
+    def self_energy(self, p: Array, b: Array, core: Array) -> Array:
+        own = self._isotropic_images(core).own(Lines(*p[:, None], *b[:, None]))[0]
+        return self.image_energy(p, b, p, b, core) / 2 + own
+
+    def _after_losing(self, lines: Lines, totals: Array, have_left: Any) -> Self:
+        boundary, parts = self._boundary(), self._layout.parts
+        cavities = np.array([k for k, part in enumerate(parts) if part.kind != "outline"], int)
+        nearest = boundary.nearest(jnp.stack(lines[:2], axis=1)).element
+        enters = (jnp.asarray(boundary.elements.part)[nearest][None] == cavities[:, None]) & have_left
+        absorbed = jnp.sum(jnp.where(enters[..., None], jnp.stack(lines[2:4], axis=1)[None], 0), axis=1)
+        return self._with(absorbed=self.absorbed + absorbed, departed=self.departed + totals)
+
+    # Files.
+
+    def _in_words(self) -> str:
+        return json.dumps(self._layout._asdict())
+
+    @classmethod
+    def _from_words(cls, words: Mapping[str, Any], arrays: Mapping[str, Any]) -> Self:
+        points, radii = arrays["points"], arrays["radii"]
+        if not (np.isfinite(points).all() and np.all(radii > 0)):
+            raise ValueError("its specimen has a coordinate that is not finite, or no radius")
+        new = cls._of()
+        new._fill(layout_from_words(words, *_known_members(points, radii)[0]), points, radii)
+        if any(arrays[name].shape != getattr(new, name).shape for name in cls._state):
+            raise ValueError("what its specimen has absorbed does not fit its shape")
+        return new._with(**{name: arrays[name] for name in cls._state})
+
+
+_PARTS = ("outline", "holes", "cracks")
+
+
+def check_specimen(cell: Cell, what: str) -> Specimen:
+    if not isinstance(cell, Specimen):
+        raise ValueError(f"{what} needs a Specimen, but the cell is {cell}.")
+    return cell
+
+
+def area_of(specimen: Specimen) -> Any:
+    """Return the area within the outline, holes included."""
+    width, height = specimen.sides()
+    return 0.0 if width is None else width * height * specimen._filling
+
+
+def _known_members(points: Any, radii: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return the points and the radii of each distinct member; none if `jit` hides them."""
+    points, radii = values_of((points, radii))
+    if is_traced(points, radii):
+        return []
+    points, radii = np.asarray(points, float), np.asarray(radii, float)
+    each = zip(points, radii, strict=True) if points.ndim == 3 else [(points, radii)]
+    return list({(p.tobytes(), r.tobytes()): (p, r) for p, r in each}.values())
+
+
+def _periods(layout: Layout, points: Any) -> Lengths:
+    if not layout.periodic:
+        return None, None
+    far = points[..., : layout.shapes.outline, :].max(axis=-2)
+    return far[..., 0], far[..., 1] if layout.periodic == "xy" else None
+
+
+@jax.jit
+def _depth(specimen: Specimen, x: Array, y: Array) -> Array:
+    """Return the depth of points. For an ensemble, their last axis is that of the members."""
+    if specimen.points.ndim == 3:
+        shape = jnp.broadcast_shapes(x.shape, y.shape, specimen.points.shape[:1])
+        x, y = (jnp.broadcast_to(each, shape) for each in (x, y))
+        return jax.vmap(_depth, (0, -1, -1), -1)(specimen, x, y)
+    points = jnp.stack(jnp.broadcast_arrays(x, y), axis=-1).astype(specimen.points.dtype)
+    return specimen._boundary().nearest(points.reshape(-1, 2)).depth.reshape(points.shape[:-1])
+
+
+@jax.jit
+def _matrices(specimen: Specimen, medium: Medium, poisson_ratio: Any) -> Matrices:
+    """Work out the wall's matrices in the highest precision that JAX allows."""
+    dtype, layout = specimen.points.dtype, specimen._layout
+    specimen, medium, ratio = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (specimen, medium, poisson_ratio))
+    wall = specimen._wall(medium)
+    stretching = wall.stretching(jnp.nan if ratio is None else ratio) if layout.has_outer_surface else None
+    return jax.tree.map(lambda leaf: leaf.astype(dtype), Matrices(wall.response(), stretching))
