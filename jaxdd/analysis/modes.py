@@ -166,7 +166,7 @@ def stability(
     tensor, dtype = stress_tensor(stress, _with_slots(system)), system.positions.dtype
     tol = -1.0 if tol is None else positive("tol", tol, or_zero=True, per_member=True)
     tol = per_member("tol", tol, dtype, system.positions.shape[:-2])
-    system, terms = bind_terms(mechanisms, system)
+    system, terms = bind_terms(mechanisms, system, tensor)
     least = soft_modes(system, 1, mechanisms=terms).stiffness[..., 0]
     return for_each_member(_stability, system, tensor, tol, least, terms)
 

@@ -7,12 +7,15 @@ import numpy as np
 from jaxdd.api.crystal.boundaries import in_place_of
 from jaxdd.api.crystal.builder import Crystal
 from jaxdd.base.checks import on_device, whole_number
-from jaxdd.base.quantities import WithUnits, built
+from jaxdd.base.fingerprint import is_built_in
+from jaxdd.base.quantities import WithUnits
 from jaxdd.base.trees import is_traced
 from jaxdd.io.custom import Stored, class_name_of, revived
 from jaxdd.mechanisms.binding import listed, without_outlets
+from jaxdd.mechanisms.bookkeeping import options_given
 from jaxdd.mechanisms.function import FunctionName
 from jaxdd.mechanisms.stress_field import StressField, scaled_by, unmarked, was_direction
+from jaxdd.mechanisms.tools import Tool
 from jaxdd.model.slots import with_empty_slots
 from jaxdd.model.system import System, check_system
 from jaxdd.results.evolution import Evolution
@@ -32,8 +35,20 @@ def system_of(start: Any) -> System:
 
 def is_field(direction: Any) -> bool:
     """Return whether a `direction` is a stress field, perhaps with units still to convert."""
+    if isinstance(direction, list | tuple):
+        return any(map(is_field, direction))
     kind = direction.kind if isinstance(direction, WithUnits) else type(direction)
-    return issubclass(kind, StressField)
+    return issubclass(kind, StressField | Tool)
+
+
+def _field_of(direction: Any, system: System) -> StressField:
+    field, *others = listed(direction, system)
+    if others or not isinstance(field, StressField):
+        raise TypeError(
+            "direction must be a stress, one stress field, or a list of grips, platens and "
+            f"tractions, but is {direction!r:.80}."
+        )
+    return field
 
 
 def beginning_of(start: Any, mechanisms: Any, direction: Any = None) -> Beginning:
@@ -43,7 +58,7 @@ def beginning_of(start: Any, mechanisms: Any, direction: Any = None) -> Beginnin
     """
     system, result = system_of(start), start if isinstance(start, Evolution) else None
     earlier = [] if isinstance(start, System) else without_outlets(start.mechanisms)
-    field = built(direction, system.material) if is_field(direction) else None
+    field = _field_of(direction, system) if is_field(direction) else None
     if result is not None and earlier and was_direction(earlier[-1]):
         field = _same_field(earlier.pop(), field)
     given, joined = listed(mechanisms, system), []
@@ -61,6 +76,8 @@ def beginning_of(start: Any, mechanisms: Any, direction: Any = None) -> Beginnin
         for each, resumes in joined
         if not resumes
     )
+    # A specimen without dislocations still has its elastic response.
+    extra = extra or int(bool(system.cell._state) and not system.positions.shape[-2])
     if extra:
         system = on_device(with_empty_slots(system, extra))._with(_origin=system._origin)
     resumes = np.array([resumes for _, resumes in joined], bool)
@@ -87,6 +104,8 @@ def _same_field(own: Any, given: Any) -> Any:
 
 def _has_numbers_of(own: Any, given: StressField) -> bool:
     """Return whether a result's field has the numbers of a given one, as far as those are known."""
+    if is_built_in(given) and options_given(own) != options_given(given):
+        return False
     pairs = [(getattr(own, name, None), value) for name, value in given._given_numbers().items()]
     known: Any = [pair for pair in pairs if pair[0] is not None and pair[1] is not None]
     return is_traced(known) or all(np.allclose(a, b, rtol=1e-6, atol=0) for a, b in known)

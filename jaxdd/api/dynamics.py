@@ -11,9 +11,11 @@ from jaxdd.api.load_plan import constant_load, plan_loading
 from jaxdd.api.load_protocol import DEFAULT_ONE, NO_STRESS
 from jaxdd.base.types import FilePath, Quantities, Quantity, Stress
 from jaxdd.execution.run import run
+from jaxdd.loading.conjugate import ConjugateLeg
 from jaxdd.loading.protocol import Protocol
 from jaxdd.mechanisms.mechanism import MechanismList
 from jaxdd.mechanisms.stress_field import StressField
+from jaxdd.mechanisms.tools import Tool
 from jaxdd.model.system import System
 from jaxdd.results.evolution import Evolution
 from jaxdd.solvers.problem import Solver
@@ -102,9 +104,9 @@ def evolve(
 
 def deform(
     system: System | Crystal | Evolution,
-    protocol: Protocol | Sequence[Protocol],
+    protocol: Protocol | ConjugateLeg | Sequence[Protocol | ConjugateLeg],
     method: str | Solver | None = None,
-    direction: Stress | StressField = DEFAULT_ONE,
+    direction: Stress | StressField | Tool | Sequence[Tool] = DEFAULT_ONE,
     *,
     mechanisms: MechanismList = (),
     mobility: Quantities = DEFAULT_ONE,
@@ -124,15 +126,16 @@ def deform(
     Args:
         system: a system, an ensemble or a `Crystal`; or a result, to go on from its time, stress,
             strain and mechanisms.
-        protocol: `Shear`, `Tension`, `Hold`, `RampTo`, `Creep`, `Ramp`, `Cyclic` or `Spring`, or a
-            list of those; or `StressFunction`, `Steps` or `QuasiStatic`. Of mechanisms, `Steps`
-            takes energy terms and hard stops; `QuasiStatic` also takes states and events that do
-            not use the time, such as `Annihilation`.
+        protocol: a leg such as `Shear`, `Tension`, `Strain`, `Displace`, `Hold`, `RampTo`, `Creep`,
+            `Ramp`, `Cyclic` or `Spring`, or a list of those; or `StressFunction`, `Steps` or
+            `QuasiStatic`. Of mechanisms, `Steps` takes energy terms and hard stops; `QuasiStatic`
+            also takes states and events that do not use the time, such as `Annihilation`.
         method: an integrator, "rosenbrock" by default, or `FixedStep`; for `Steps`, any method of
             `relax`, "plbfgs" by default.
         direction: the applied stress is the protocol's τ times this tensor; by default σxy.
             The strain is the plastic strain that does work with τ, direction : ε. It may also be a
-            `StressField` such as `Bending()`, for a load that is not uniform.
+            `StressField` such as `Bending()`, for a load that is not uniform; or for a `Specimen`,
+            a list of `Grip`, `Platen` and `Traction`, or a `KField`.
         mechanisms: a list of objects such as `Annihilation(2.0)`, and of your own functions from a
             system to an energy. They join those of a crystal or a result; one of the same class
             replaces it, and starts afresh. For a result from a file, an object of your own class

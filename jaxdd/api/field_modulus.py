@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdd.base.trees import is_traced
+from jaxdd.base.trees import is_traced, values_of
 from jaxdd.elasticity.material import plane_strain_modulus
 from jaxdd.mechanisms.stress_field import StressField, stress_in
 from jaxdd.model.system import System
@@ -23,7 +23,8 @@ def modulus_under(field: StressField, system: System, *, is_needed: bool) -> Any
     with a known Poisson's ratio. A traced ratio may be unknown, and counts only if `is_needed`.
     """
     cell, ratio = system.cell, system.poisson_ratio
-    is_rectangle = cell._filling == 1 and all(side is not None for side in cell.sides())
+    is_filled = not is_traced(filling := values_of(cell._filling)) and np.allclose(filling, 1)
+    is_rectangle = is_filled and all(side is not None for side in cell.sides())
     is_known = ratio is not None and (is_needed or not is_traced(ratio))
     if not (is_known and is_rectangle and system.medium._is_isotropic):
         return None

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdd.api.beginning import Beginning, beginning_of, system_of
+from jaxdd.api.boundary_loads import attached, in_nominal_terms, to_be_attached
 from jaxdd.api.load_defaults import DefaultInt, history_for, max_steps_for
 from jaxdd.api.load_protocol import (
     DEFAULT_ONE,
@@ -19,16 +20,20 @@ from jaxdd.api.load_protocol import (
 from jaxdd.api.load_stepper import stepper_for
 from jaxdd.base.checks import per_member, positive, real_array, step_limit, whole_number
 from jaxdd.base.compiling import is_tracing
+from jaxdd.base.parts import bound
 from jaxdd.base.quantities import built, check_plain_number, plain
 from jaxdd.base.trees import is_traced, numpy_for
 from jaxdd.base.warning import warn_user
 from jaxdd.execution.plan import Plan
+from jaxdd.loading.conjugate import ConjugateLeg
 from jaxdd.loading.legs import Leg, Legs, legs_of
 from jaxdd.loading.protocol import Protocol, bound_protocol
 from jaxdd.loading.segments import Start
-from jaxdd.loading.timed import TimedProtocol, constant_stress
+from jaxdd.loading.timed import Creep, TimedProtocol, constant_stress
 from jaxdd.loading.uniform import drives_glide, stress_tensor
 from jaxdd.mechanisms.binding import bind
+from jaxdd.mechanisms.boundary_load import BoundaryLoad, check_one_boundary_load
+from jaxdd.mechanisms.concentration import concentration_of
 from jaxdd.mechanisms.mobility import Noise
 from jaxdd.mechanisms.roles import Mechanisms, Roles
 from jaxdd.mechanisms.stress_field import StressField
@@ -106,9 +111,17 @@ def plan_loading(
     """
     beginning = beginning_of(start, mechanisms, direction)
     system, result, material = beginning.system, beginning.result, beginning.system.material
-    method = built(method, material)
+    method, told = built(method, material), _in_words(protocol)
+    if area is None:
+        area = None if result is None else result.area
+    else:
+        area = positive("area", plain("area", area, "b^2", material), per_member=True)
+    field, on_boundary = _bound_field(beginning), None
+    if isinstance(field, BoundaryLoad):
+        check_one_boundary_load([field, *beginning.mechanisms])
+        field, area, _ = on_boundary = attached(field, system, area)
     protocol = checked_protocol(
-        protocol,
+        in_nominal_terms(protocol, on_boundary, system),
         material,
         continues=result is not None,
         by_fixed_step=isinstance(method, FixedStep),
@@ -119,37 +132,42 @@ def plan_loading(
     members, dtype = system.positions.shape[:-2], system.positions.dtype
     for_members = bound_protocol(protocol, members, dtype)
     times = _checked_times(plain("times", times, "B/D", material), protocol, result)
-    if area is None:
-        area = DEFAULT_AREA if result is None else result.area
-    else:
-        area = positive("area", plain("area", area, "b^2", material), per_member=True)
     if isinstance(mobility, DefaultFloat):
         mobility = float(mobility) if result is None else result.mobility
     mobility = positive("mobility", plain("mobility", mobility, "1/B", material), per_member=True)
     if prestress is None:
         prestress = 0.0 if result is None else result.bias
-    direction, field = direction_of(protocol, direction, beginning), _bound_field(beginning)
-    modulus = modulus_of(protocol, direction, field, beginning)
-    system, bound = bind(beginning.mechanisms, system)
+    prestress, direction = (
+        stress_tensor(prestress, system),
+        direction_of(protocol, direction, beginning),
+    )
+    if field is None:
+        field, on_boundary = _concentration(beginning, protocol, direction)
+    modulus = modulus_of(protocol, direction, field, beginning, on_boundary)
+    # A load on the faces takes the place of a uniform stress.
+    has_prestress = beginning.field is None or is_traced(prestress) or np.any(prestress)
+    if has_prestress and isinstance(beginning.field, BoundaryLoad):
+        concentration_of(system, prestress, [beginning.field])
+    system, ready = bind(beginning.mechanisms, system, prestress if has_prestress else None)
     legs, nominal = legs_of(protocol), None
     if isinstance(max_steps, DefaultInt):
-        nominal, dt = int(max_steps), _longest_time_step(method, bound)
+        nominal, dt = int(max_steps), _longest_time_step(method, ready)
         max_steps = max_steps_for(legs, dt, len(times), _first_load(result, modulus))
     task = LoadTask(
         system=system,
         protocol=for_members,
         direction=direction,
-        prestress=stress_tensor(prestress, system),
-        area=per_member("area", area, dtype, members),
+        prestress=prestress,
+        area=per_member("area", DEFAULT_AREA if area is None else area, dtype, members),
         mobility=per_member("mobility", mobility, dtype, members),
         times=per_member("times", times, dtype, members, times.shape),
         max_steps=per_member("max_steps", step_limit(max_steps), jnp.int32, members),
-        mechanisms=bound,
+        mechanisms=ready,
         field=field,
         modulus=None if modulus is None else per_member("modulus", modulus, dtype, members),
         **(_start_of_legs(beginning) if isinstance(protocol, Legs) else {}),
     )
-    stepper = stepper_for(protocol, method, bound)
+    stepper = stepper_for(protocol, method, ready)
     history = history_for(len(legs)) if isinstance(history, DefaultInt) else history
     history = 0 if len(times) else whole_number("history", history, len(legs) + 1)
     if task.system.positions.shape[-2] == 0:
@@ -158,20 +176,45 @@ def plan_loading(
     if is_tracing(task):
         return Plan(job, task, {})
     _check_that_it_can_stop(jax.device_get(task))
-    return Plan(job, task, {"protocol": repr(protocol)}, nominal)
+    return Plan(job, task, {"protocol": told or repr(protocol)}, nominal)
 
 
 def _bound_field(beginning: Beginning) -> StressField | None:
     """Check and prepare the stress field that τ multiplies, if there is one."""
     if beginning.field is None:
         return None
-    _, (field, *_) = bind([beginning.field], beginning.system, together=False)
+    _, (field, *_) = bind([to_be_attached(beginning.field)], beginning.system, together=False)
     if Roles([field]).fields_in_time or Roles([field]).reacting:
         raise ValueError(
             f"{type(field).__name__} changes by itself, so it cannot be the direction, which τ "
             "multiplies; pass it among the mechanisms."
         )
     return cast(StressField, field)
+
+
+def _in_words(protocol: Any) -> str:
+    """Describe a test that has legs in its load's own terms; "" for any other."""
+    legs = protocol if isinstance(protocol, list | tuple) else [protocol]
+    return (
+        ", then ".join(map(repr, legs))
+        if any(isinstance(leg, ConjugateLeg) for leg in legs)
+        else ""
+    )
+
+
+def _concentration(beginning: Beginning, protocol: Protocol, direction: Any) -> tuple[Any, Any]:
+    """Return what holes and cracks add to a uniform direction, and that as `Attached`; or Nones."""
+    system = beginning.system
+    stresses = [
+        getattr(leg, "stress", 1) if isinstance(leg, Creep) else 1 for leg in legs_of(protocol)
+    ]
+    is_unloaded = not is_traced(stresses) and not any(map(np.any, stresses))
+    for field in concentration_of(system, direction, () if is_unloaded else beginning.mechanisms):
+        field = bound(to_be_attached(field), system.core.shape, system.core.dtype)
+        found = attached(field, system, None)
+        # An infinite crystal has the modulus of the bulk.
+        return found.load, None if system.cell.sides()[0] is None else found
+    return None, None
 
 
 def _longest_time_step(method: Any, mechanisms: Mechanisms) -> float | None:

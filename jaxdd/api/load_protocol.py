@@ -1,10 +1,11 @@
 """The protocol of `deform`, with the direction and the elastic modulus that go with it."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jaxdd.api.beginning import Beginning, is_field
+from jaxdd.api.boundary_loads import Attached
 from jaxdd.api.field_modulus import modulus_under
 from jaxdd.base.quantities import built
 from jaxdd.base.trees import is_traced
@@ -77,7 +78,7 @@ def direction_of(protocol: Protocol, given: Any, beginning: Beginning) -> Any:
     if claims and beginning.field is not None:
         raise ValueError(
             f"A test keeps one direction of stress, and {next(iter(claims))} has its own. Under "
-            f"{type(beginning.field).__name__}, load with RampTo, Spring or the like."
+            f"{beginning.field}, load with Strain, RampTo, Spring or the like."
         )
     if beginning.result is not None:
         claims["the result"] = beginning.result.direction
@@ -98,15 +99,22 @@ def direction_of(protocol: Protocol, given: Any, beginning: Beginning) -> Any:
 
 
 def modulus_of(
-    protocol: Protocol, direction: Any, field: StressField | None, beginning: Beginning
+    protocol: Protocol,
+    direction: Any,
+    field: StressField | None,
+    beginning: Beginning,
+    on_boundary: Attached | None,
 ) -> Any:
     """Return τ over the elastic strain, from a spring, the result or the elasticity; or None."""
     system, result, legs = beginning.system, beginning.result, legs_of(protocol)
     controlling = [leg for leg in legs if isinstance(leg, Leg) and leg.is_strain_controlled]
-    if field is None:
+    if on_boundary is not None:
+        is_unknown = is_traced(system._poisson_ratio) and not controlling
+        elastic = None if is_unknown else on_boundary.modulus
+    elif beginning.field is None:
         elastic = _elastic_modulus(system, direction, is_needed=bool(controlling))
     else:
-        elastic = modulus_under(field, system, is_needed=bool(controlling))
+        elastic = modulus_under(cast(StressField, field), system, is_needed=bool(controlling))
     springs = [leg.stiffness for leg in reversed(legs) if isinstance(leg, Spring)]
     known = [*(springs if isinstance(protocol, Legs) else ()), result and result.modulus, elastic]
     if any(isinstance(leg, Leg) and leg.direction for leg in legs):

@@ -169,6 +169,19 @@ def si_number(name: str, quantity: Any, label: str) -> Any:
     return np.asarray(value, float) if np.ndim(value) else float(value)
 
 
+def in_unit(name: str, value: Any, unit: str) -> Any:
+    """Convert a quantity to a unit that the model does not have. Any other value passes unchanged."""
+    import pint
+
+    if isinstance(value, list | tuple):
+        return np.array([in_unit(name, each, unit) for each in value])
+    try:
+        return as_pint(name, value).m_as(unit) if is_quantity(value) else value
+    except pint.DimensionalityError:
+        wanted = unit.replace("delta_degC", "K")
+        raise ValueError(f"{name} must be in a unit such as {wanted}, not {value!s:.60}.") from None
+
+
 def as_pint(name: str, quantity: Any) -> Any:
     """Convert one quantity, which may be text, to a Pint quantity."""
     if not isinstance(quantity, str):

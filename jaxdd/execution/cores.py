@@ -17,10 +17,10 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from jaxdd.base.compiling import tuned_jit
-from jaxdd.model.cell_arrays import shared_arrays
 from jaxdd.execution.ahead import Lookahead
 from jaxdd.execution.pool import Queue, Work, next_budget, run_workers
 from jaxdd.execution.progress import announced
+from jaxdd.model.cell_arrays import shared_arrays
 from jaxdd.simulate.chunks import blank_state, run_chunk
 from jaxdd.simulate.run import Inputs, Program
 from jaxdd.sums.pairs import outgrows_cache

@@ -21,11 +21,11 @@ from jaxdd.base.compiling import kept_program
 from jaxdd.base.ladder import rounded_up
 from jaxdd.base.surroundings import current_contexts, run_within, usable_devices
 from jaxdd.base.trees import take
-from jaxdd.model.cell_arrays import shared_arrays
 from jaxdd.execution.member import Member
 from jaxdd.execution.occupants import Batches, Occupants, OneByOne, put
 from jaxdd.execution.pool import Queue, Work, run_workers
 from jaxdd.execution.progress import Progress, announced
+from jaxdd.model.cell_arrays import shared_arrays
 from jaxdd.model.system import System
 from jaxdd.simulate.chunks import blank_state, rows_in_chunks, run_lane
 from jaxdd.simulate.jobs.job import Job

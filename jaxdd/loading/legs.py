@@ -48,6 +48,22 @@ class _AtStrainRate(Leg):
         return {"rate": self.rate}
 
 
+class Strain(_AtStrainRate):
+    """A constant total strain rate along any `direction` of `deform`, such as that of grips.
+
+    Args:
+        rate: of the total strain, elastic and plastic, in D/B. It is positive; the target sets the
+            heading.
+        to_strain: end at this total strain, of either sign.
+        to_stress: or end at this stress, in D; 0 unloads.
+
+    Examples:
+        >>> crystal, test = dd.Crystal("aluminium", "0.4 µm"), dd.Strain("2000 /s", to_strain=0.002)
+        >>> print(f"{dd.deform(crystal, test, direction=[[1, 1], [1, 0]]).total_strain[-1]:.4f}")
+        0.0020
+    """
+
+
 class Shear(_AtStrainRate):
     """Shear σxy at a constant total strain rate, with the material's shear modulus.
 

@@ -8,10 +8,10 @@ import numpy as np
 from jaxdd.base.checks import on_device
 from jaxdd.base.parts import bound, overrides
 from jaxdd.base.quantities import built
-from jaxdd.mechanisms.boundary_load import check_one_boundary_load
+from jaxdd.mechanisms.boundary_load import BoundaryLoad, check_one_boundary_load
 from jaxdd.mechanisms.concentration import check_fields, concentration_of, is_concentration
-from jaxdd.mechanisms.face_loads import with_tools_joined
 from jaxdd.mechanisms.exits import outlets_of
+from jaxdd.mechanisms.face_loads import with_tools_joined
 from jaxdd.mechanisms.function import EnergyFunction
 from jaxdd.mechanisms.hard_stop import HardStop
 from jaxdd.mechanisms.mechanism import Mechanism
@@ -110,6 +110,7 @@ def _ready(mechanism: Mechanism, system: System, others: Sequence[Mechanism]) ->
     name = type(mechanism).__name__
     for key, values in mechanism._given_numbers().items():
         is_row = len(axes := mechanism.axes.get(key, ())) == 1 and axes != ("axis",)
+        is_row = is_row and not isinstance(mechanism, BoundaryLoad)  # its tools say which is which
         if is_row and warn_if_ambiguous(f"The {key} of {name}", values, axes[0], system):
             break  # the other fields may only follow from this one
     mechanism = mechanism.prepared(system, others)

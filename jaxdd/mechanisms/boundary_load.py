@@ -49,6 +49,7 @@ class Conjugates(NamedTuple):
 
     force: tuple[str, str] = ("force", "D b")
     displacement: tuple[str, str] = ("displacement", "b")
+    is_stretch: bool = False  # the strain is one that a substrate imposes
 
 
 class BoundaryLoad(StressField):
@@ -101,7 +102,9 @@ class BoundaryLoad(StressField):
 
 def statics_of(system: System, *, is_flat: bool = False) -> Statics:
     cell = cast(Specimen, with_cell_arrays(system).cell)
-    return Statics(cell._wall(system.medium), cell.precomputed, system.poisson_ratio, is_flat=is_flat)
+    return Statics(
+        cell._wall(system.medium), cell.precomputed, system.poisson_ratio, is_flat=is_flat
+    )
 
 
 def boundary_loads_in(mechanisms: Sequence[Any]) -> list[BoundaryLoad]:

@@ -4,7 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.elasticity.cells.cell import Cell
-from jaxdd.elasticity.cells.surface import depth_along, depth_of, distance_nearby, distance_to_surface, has_surface
+from jaxdd.elasticity.cells.surface import (
+    depth_along,
+    depth_of,
+    distance_nearby,
+    distance_to_surface,
+    has_surface,
+)
 from jaxdd.mechanisms.plane_ends import Outlet
 from jaxdd.model.system import System, glide_directions, is_present
 

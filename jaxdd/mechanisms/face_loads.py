@@ -43,22 +43,28 @@ class FaceLoads(BoundaryLoad, kind="face-loads"):
     }
     units: ClassVar = BoundaryLoad.units | {"move": "b", "turn": "1", "stretch": "1", "stress": "D"}
 
-    def _given_numbers(self) -> dict[str, Any]:
-        return {}
+    @classmethod
+    def _unit_of(cls, name: str) -> str | None:
+        return None  # its tools have converted their quantities
 
     @property
     def faces(self) -> list[Face]:
-        return [Face(face, TOOLS[kind].holds, free) for kind, face, free, _ in json.loads(self.tools)]
+        return [
+            Face(face, TOOLS[kind].holds, free) for kind, face, free, _ in json.loads(self.tools)
+        ]
 
     @property
     def motions(self) -> list[str]:
         """Those of move, turn, stretch and stress that any tool was given."""
-        return [name for name in _MOTIONS if any(name in each[3] for each in json.loads(self.tools))]
+        return [
+            name for name in _MOTIONS if any(name in each[3] for each in json.loads(self.tools))
+        ]
 
     @property
     def conjugates(self) -> Conjugates:
-        is_bending = self.motions == ["turn"]
-        return Conjugates(("moment", "D b^2"), ("rotation", "1")) if is_bending else Conjugates()
+        if self.motions == ["turn"]:
+            return Conjugates(("moment", "D b^2"), ("rotation", "1"))
+        return Conjugates(is_stretch=self.motions == ["stretch"])
 
     def __repr__(self) -> str:
         told = [
@@ -114,7 +120,9 @@ class FaceLoads(BoundaryLoad, kind="face-loads"):
             "freely. Hold another face, or move a platen across its face."
         )
 
-    def _conditions(self, tractions: Tractions, cell: Specimen) -> tuple[Array, Array, Array, Array]:
+    def _conditions(
+        self, tractions: Tractions, cell: Specimen
+    ) -> tuple[Array, Array, Array, Array]:
         """Return the linear conditions on the modes' amplitudes, as a matrix and its right side.
 
         Also return the prescribed work of each mode, and the conjugate force at τ = 1.
@@ -158,7 +166,9 @@ class FaceLoads(BoundaryLoad, kind="face-loads"):
         stiffness = jnp.zeros_like(compliance)
         if any(face.holds != "none" for face in self.faces):
             # The inverse of the compliance, among the amplitudes that the conditions leave free.
-            stiffness = _dot(free, _dot(compliance, free)) + jnp.eye(len(free), dtype=free.dtype) - free
+            stiffness = (
+                _dot(free, _dot(compliance, free)) + jnp.eye(len(free), dtype=free.dtype) - free
+            )
             stiffness = _dot(free, jnp.linalg.solve(stiffness, free))
             applied -= _dot(stiffness, _dot(compliance, applied))
         held = Held(weights, stiffness, work, applied, tractions.resultants)
@@ -172,7 +182,9 @@ def _residual(load: FaceLoads, cell: Specimen) -> Array:
     tractions = Tractions(cell._boundary(), load.faces, load.stress)
     conditions, right, *_ = load._conditions(tractions, cell)
     missed = _dot(conditions, smallest_solution(conditions, right)[0]) - right
-    return jnp.where(right.any() | (load._reference is not None), jnp.abs(missed).max() / jnp.abs(right).max(), 0)
+    return jnp.where(
+        right.any() | (load._reference is not None), jnp.abs(missed).max() / jnp.abs(right).max(), 0
+    )
 
 
 def with_tools_joined(given: Sequence[Any]) -> list[Any]:

@@ -76,14 +76,25 @@ class KField(BoundaryLoad, kind="k-field"):
             x, y = x * ahead[0] + y * ahead[1], y * ahead[0] - x * ahead[1]
             half = jnp.arctan2(y, x) / 2
             angular = opening * jnp.cos(half) / 3 - sliding * jnp.sin(half)
-            return 4 * scale * (x * x + y * y) ** 0.75 * jnp.cos(half) ** 2 * angular / np.sqrt(2 * pi).item()
+            return (
+                4
+                * scale
+                * (x * x + y * y) ** 0.75
+                * jnp.cos(half) ** 2
+                * angular
+                / np.sqrt(2 * pi).item()
+            )
 
         def potential(points: Array) -> Array:
             # The crack's own elements are not used, and must not be at the tip.
             x, y = jnp.where(on_outline(boundary)[:, None], points, points[:1]).T
             units: Any = np.eye(2).tolist()
-            return jnp.stack([across(airy, Lines(x, y, bx + 0 * x, by + 0 * x)) for bx, by in units], 1)
+            return jnp.stack(
+                [across(airy, Lines(x, y, bx + 0 * x, by + 0 * x)) for bx, by in units], 1
+            )
 
         means = boundary.mean_of(potential)[None]
         modes = Modes(0 * means, means)  # V vanishes along the crack
-        return Solution(statics.weights(modes)[0], statics.compliance(modes, area_of(cell))[0, 0], size)
+        return Solution(
+            statics.weights(modes)[0], statics.compliance(modes, area_of(cell))[0, 0], size
+        )

@@ -58,13 +58,13 @@ class Snapshot:
         *,
         terms: Sequence["jaxdd.Mechanism"] = (),
         values_at_birth: Mapping[str, float] | None = None,
-        resolved_bulk_stress: Callable[[Probes, Array], Array] | None = None,
+        resolved_internal_stress: Callable[[Probes, Array], Array] | None = None,
     ) -> None:
         self.system, self.stress, self.retries = system, stress, retries
         self._time, self._velocities, self._sum = time, velocities, interaction
         self._images, self._hard_stops, self._terms = images, walls, terms
         self._firsts = values_at_birth or {}
-        self._resolved_bulk_stress = resolved_bulk_stress
+        self._resolved_internal_stress = resolved_internal_stress
 
     @property
     def time(self) -> Array:
@@ -116,12 +116,12 @@ class Snapshot:
         system, probes = self.system, Probes.of(self.system, points, burgers, glide)
         if self._sum is None:
             return probes.resolve(self.stress_at(points))
-        if self._resolved_bulk_stress:
-            stress = self._resolved_bulk_stress(probes, burgers)
+        if self._resolved_internal_stress:
+            stress = self._resolved_internal_stress(probes, burgers)
         else:
             stress = self._sum.resolved_stress_at(system, probes)
-        if self._images:
-            stress += resolved_image_stress(system, probes, self._images)
+            if self._images:
+                stress += resolved_image_stress(system, probes, self._images)
         if self._terms:
             lengths = jnp.linalg.norm(burgers, axis=1)
             stress += resolved_stress_of_terms(self._terms, system, probes, lengths, self._firsts)
@@ -134,7 +134,7 @@ class Snapshot:
 
         Args:
             slots: (P, K), those dislocations for each point; −1 for none. Of their periodic images
-                only the nearest counts, except in a body.
+                only the nearest counts, except in a body with images in closed form.
             points: (P, 2), in b.
             burgers: (P, 2) or (P, 3), along which the stress is resolved.
             glide: (P, 2), the directions of the slip planes, which pure screws need.

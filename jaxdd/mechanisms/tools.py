@@ -45,7 +45,9 @@ class Tool(TakesQuantities):
         return {}  # as a direction only their ratios count, so no size is absurd
 
     def __repr__(self) -> str:
-        numbers = {k: "…" if is_traced(v) else np.asarray(v).tolist() for k, v in self.numbers.items()}
+        numbers = {
+            k: "…" if is_traced(v) else np.asarray(v).tolist() for k, v in self.numbers.items()
+        }
         told = [f"{key}={value}" for key, value in numbers.items()]
         told += [f"free={self.free}"] if self.free else []
         return f"{type(self).__name__}({', '.join([repr(self.face), *told])})"

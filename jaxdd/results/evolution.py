@@ -15,7 +15,10 @@ from jaxdd.base.trees import is_traced, numpy_for, values_of
 from jaxdd.base.types import Floats, Quantities
 from jaxdd.base.warning import warn_user
 from jaxdd.elasticity.material import elastic_modulus
+from jaxdd.mechanisms.boundary_load import BoundaryLoad
+from jaxdd.mechanisms.concentration import is_concentration
 from jaxdd.mechanisms.roles import Roles
+from jaxdd.mechanisms.stress_field import was_direction
 from jaxdd.model.system import System, with_material
 from jaxdd.results.integrals import Curves, means_between, stress_at_offset, work_along
 from jaxdd.results.logs import Events, Reactions, leading_sources, of_paths_under_way
@@ -152,6 +155,31 @@ class Evolution(Outcome):
                 "through a Spring."
             )
         return self._field("strain") + self._field("stress") / self.modulus[..., None]
+
+    @property
+    @beside_its_data
+    def force(self) -> Array:
+        """(R,), that of the grips, platens or tractions, per length of line, in Db.
+
+        If they turn, it is the moment, in Db²; under a `KField`, the applied K, in D√b.
+        """
+        return sampled(self, "force", self._field("stress") * self._force_per_stress[..., None])
+
+    @property
+    @beside_its_data
+    def displacement(self) -> Array:
+        """(R,), elastic and plastic, that does work with `force`: in b, or a rotation in radians."""
+        per_strain = self.area / self._force_per_stress
+        return sampled(self, "displacement", self._total_strain() * per_strain[..., None])
+
+    @property
+    def _force_per_stress(self) -> Array:
+        if (load := load_on_faces(self)) is None:
+            raise MissingValueError(
+                "Only a Specimen under grips, platens, tractions or a KField has a force and a "
+                "displacement. Read the stress and the total_strain."
+            )
+        return load._size
 
     @property
     def density(self) -> Array:
@@ -355,6 +383,16 @@ class Evolution(Outcome):
             )
             for k, (time, stress) in enumerate(curves[: np.argmax(is_last) + 1].tolist())
         ]
+
+
+def load_on_faces(result: Evolution) -> BoundaryLoad | None:
+    """Return the direction of a run, if that has a force and a displacement."""
+    last: Any = result.mechanisms[-1] if result.mechanisms else None
+    return (
+        last
+        if isinstance(last, BoundaryLoad) and was_direction(last) and not is_concentration(last)
+        else None
+    )
 
 
 def moments_of(result: Evolution) -> tuple[Any, Any]:

@@ -42,12 +42,14 @@ class Dynamics:
             self, contact=contact_with(self.run.roles.hard_stops, self.run.landscape.at(x))
         )
 
-    def level(self, t: Array, clock: Array, x: Array) -> LoadLevel:
-        return self.run.level(self.leg.stress(self.run, clock, x), t)
+    def level(self, t: Array, clock: Array, x: Array, totals: Array | None = None) -> LoadLevel:
+        return self.run.level(self.leg.stress(self.run, clock, x, totals), t)
 
     def force(self, t: Array, clock: Array, x: Array) -> Array:
         """Return the force on each entry of x: minus the gradient of the energy."""
-        return -self.run.landscape.evaluate(x, self.level(t, clock, x)).gradient
+        landscape = self.run.landscape
+        totals = landscape.totals(x) if landscape.wall else None
+        return -landscape.evaluate(x, self.level(t, clock, x, totals), None, totals).gradient
 
     def velocity(self, t: Array, clock: Array, x: Array, force: Array | None = None) -> Array:
         """Return dx/dt. The `force` is worked out unless it is given."""

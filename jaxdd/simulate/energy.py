@@ -16,12 +16,12 @@ from jaxdd.base.fingerprint import fingerprint
 from jaxdd.base.parts import Part
 from jaxdd.base.trees import resized
 from jaxdd.base.types import Stress
-from jaxdd.mechanisms.boundary_load import images_under, without_boundary_loads
-from jaxdd.model.cell_arrays import shared_arrays
 from jaxdd.loading.uniform import load_energy, stress_tensor
 from jaxdd.mechanisms.binding import bind_terms
+from jaxdd.mechanisms.boundary_load import images_under, without_boundary_loads
 from jaxdd.mechanisms.mechanism import MechanismList
 from jaxdd.mechanisms.roles import Mechanisms, Roles, energy_of
+from jaxdd.model.cell_arrays import shared_arrays
 from jaxdd.model.slots import without_spare_slots
 from jaxdd.model.system import System, check_system, glide_directions, has_screws, with_cell_arrays
 from jaxdd.sums.choice import Summation, summation_for, with_known_slip
@@ -137,7 +137,9 @@ def _evaluate(
 
 def _external_energy(positions: Array, system: System, stress: Array, terms: Mechanisms) -> Array:
     moved = system._with(positions=positions)
-    return load_energy(positions, system.burgers, stress) + energy_of(without_boundary_loads(terms), moved)
+    return load_energy(positions, system.burgers, stress) + energy_of(
+        without_boundary_loads(terms), moved
+    )
 
 
 def _energy(summation: Summation, system: System, stress: Array, terms: Mechanisms) -> Array:

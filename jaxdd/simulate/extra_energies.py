@@ -11,6 +11,7 @@ from jaxdd.base.control import map_rows
 from jaxdd.base.derivatives import uneven
 from jaxdd.base.fingerprint import is_built_in
 from jaxdd.elasticity.cells.images import Images
+from jaxdd.mechanisms.boundary_load import without_boundary_loads
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import Roles, energy_of, without
 from jaxdd.simulate.coordinates import Coordinates
@@ -18,7 +19,10 @@ from jaxdd.sums.images import Direction, ImageEnergy
 
 
 class ExtraEnergies:
-    """The energies of mechanisms, and that of the cell's boundaries if its `images` are given."""
+    """The energies of mechanisms, and that of the cell's boundaries if its `images` are given.
+
+    The energy of a load on the boundary must be in those images.
+    """
 
     def __init__(
         self,
@@ -27,6 +31,7 @@ class ExtraEnergies:
         images: Images | None = None,
     ) -> None:
         self._coordinates, self._images = coordinates, images
+        mechanisms = without_boundary_loads(mechanisms)
         self._mechanisms = Roles(mechanisms).energies
         # These may vary over any length, and draw dislocations from any distance.
         self.of_unknown_scale = without(self._mechanisms, Roles(mechanisms).narrow_features)
@@ -56,11 +61,12 @@ class ExtraEnergies:
         kinds, directions = self._coordinates.kinds, self._coordinates.directions
         return tuple((directions[k::kinds, 0], directions[k::kinds, 1]) for k in range(kinds))
 
-    def energy_and_gradient(self, x: Array) -> tuple[Array, Array]:
+    def energy_and_gradient(self, x: Array, totals: Array | None = None) -> tuple[Array, Array]:
+        """Give the `totals` of the images' features at x, if they are at hand."""
         at = self._coordinates.at
         energy, gradient = jax.value_and_grad(lambda x: energy_of(self._mechanisms, at(x)))(x)
         if self._images:
-            boundaries = ImageEnergy(at(x), self._images)
+            boundaries = ImageEnergy(at(x), self._images, totals)
             energy += boundaries.energy()
             gradient += boundaries.slopes(self._directions()).ravel()
         return energy, gradient

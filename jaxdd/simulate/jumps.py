@@ -7,15 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.base.trees import conformed_to, select
+from jaxdd.elasticity.cells.cell import state_of
 from jaxdd.mechanisms.event import Event
 from jaxdd.mechanisms.plane_ends import distance_to_ends
-from jaxdd.mechanisms.roles import Roles
+from jaxdd.mechanisms.roles import Roles, is_among
 from jaxdd.model.slots import first_empty_slots, with_dislocations
 from jaxdd.model.system import System, glide_directions
 from jaxdd.simulate.paths import Ended, leaves_plane
 from jaxdd.simulate.run import Run
 from jaxdd.simulate.state import Configuration
 from jaxdd.solvers.problem import as_int32
+from jaxdd.sums.images import cell_after_losing
 
 
 class Jump(NamedTuple):
@@ -39,12 +41,29 @@ def moved_to(run: Run, configuration: Configuration, x: Array) -> Configuration:
     return configuration._replace(positions=run.landscape.positions(x), slipped=slipped)
 
 
+def with_cell_updated(run: Run, before: Configuration, jump: Jump) -> Jump:
+    """Let a cell with a state note the Burgers vectors that a jump has taken out, and where."""
+    if run.landscape.wall is None:
+        return jump
+    after, ended = jump.after, jump.ended.is_ended[:, None]
+    is_new = ended | ~before.burgers.any(axis=1, keepdims=True)
+    places = jnp.vstack([before.positions + jump.ended.moves, cast(Array, after.path_starts)])
+    burgers = jnp.vstack(
+        [jnp.where(ended, before.burgers, 0), jnp.where(is_new, -after.burgers, 0)]
+    )
+    outlets = [k for k, each in enumerate(run.roles.all) if is_among(each, run.roles.outlets)]
+    has_left = jnp.isin(jump.mechanism, jnp.asarray(outlets))
+    system = before.applied_to(run.inputs.system)
+    cell = cell_after_losing(system, places, burgers, has_left, run.landscape.images)
+    return jump._replace(after=after._replace(cell=state_of(cell)))
+
+
 def first_jump(run: Run, events: dict[int, Event], before: Configuration) -> Jump:
     """Work out the jump of the first event that is due, or of the last if none is."""
     *earlier, chosen = (jump_of(run, number, event, before) for number, event in events.items())
     for jump, event in reversed(list(zip(earlier, events.values(), strict=False))):
         chosen = select(event.is_due, jump, chosen)
-    return chosen
+    return with_cell_updated(run, before, chosen)
 
 
 def jump_of(run: Run, number: int, event: Event, before: Configuration) -> Jump:

@@ -12,15 +12,16 @@ from jax import Array, lax
 from jaxdd.base.control import when
 from jaxdd.base.surroundings import on_cpu
 from jaxdd.elasticity.cells.cell import has_boundaries, periodic_axes
-from jaxdd.elasticity.cells.images import Images
+from jaxdd.elasticity.cells.images import Images, Separable
 from jaxdd.loading.uniform import load_energy
+from jaxdd.mechanisms.boundary_load import Solution, boundary_loads_in, loaded
 from jaxdd.mechanisms.hard_stop import has_own_longest_move
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.plane_ends import PlaneEnd, distance_to_ends
 from jaxdd.mechanisms.roles import Mechanisms, Roles, at_time, without
 from jaxdd.mechanisms.stress_field import StressField, scaled_by
 from jaxdd.model.scales import Scales, scales_of
-from jaxdd.model.system import System, is_present
+from jaxdd.model.system import System, is_present, with_cell_arrays
 from jaxdd.simulate.coordinates import Coordinates
 from jaxdd.simulate.curvature import positive_part, sparse_metric, stiffest_pairs
 from jaxdd.simulate.extra_energies import ExtraEnergies
@@ -36,7 +37,7 @@ from jaxdd.solvers.problem import (
     takes_matrices,
 )
 from jaxdd.sums.choice import Summation
-from jaxdd.sums.images import images_of
+from jaxdd.sums.images import ImageEnergy, images_of
 from jaxdd.sums.interface import Sum
 from jaxdd.sums.pair_terms import PairTerms, nearest_image
 from jaxdd.sums.probes import BulkField, bulk_field
@@ -84,6 +85,7 @@ class Landscape(Coordinates):
         dense: whether the Hessian is an array; by default the number of slots decides.
         plane_ends: those that end slip planes, if that is more than are among the `mechanisms`.
         load_field: a stress field that the level's `factor` multiplies.
+        solutions: those of the loads on the cell's boundary, if they are at hand.
     """
 
     def __init__(
@@ -97,14 +99,20 @@ class Landscape(Coordinates):
         dense: bool | None = None,
         plane_ends: Sequence[PlaneEnd] = (),
         load_field: StressField | None = None,
+        solutions: Sequence[Solution] | None = None,
     ) -> None:
-        super().__init__(system, climb)
+        super().__init__(system := with_cell_arrays(system), climb)
         n, self._summation = len(system.positions), summation
         self._roles, self._load_field = Roles(mechanisms), load_field
         self.is_dense = keeps_matrices(n, summation.is_fast, mechanisms) if dense is None else dense
         self.images: Images | None = like.images if like else None
         if not like and has_boundaries(system.cell):
             self.images = images_of(system)
+        if solutions is None and not like:
+            solutions = [
+                each.solved(system) for each in boundary_loads_in([*mechanisms, load_field])
+            ]
+        self.solutions: Sequence[Solution] = like.solutions if like else solutions or ()
         # Preconditioners and scales take the stress fields as they are at time 0 and τ = 0.
         self.extra_energies = self.extra_energies_at(None)
         self._holding = self.extra_energies.that_hold()
@@ -141,7 +149,20 @@ class Landscape(Coordinates):
         return (*found, scaled_by(self._load_field, zero if factor is None else factor))
 
     def extra_energies_at(self, level: LoadLevel | None) -> ExtraEnergies:
-        return ExtraEnergies(self, self.mechanisms_at(level), self.images)
+        return ExtraEnergies(self, self.mechanisms_at(level), self.images_at(level))
+
+    def images_at(self, level: LoadLevel | None) -> Images | None:
+        """Return the energy of the cell's boundaries, with the loads on them at this level."""
+        return loaded(self.images, self.mechanisms_at(level), self.solutions)
+
+    @property
+    def wall(self) -> Separable | None:
+        """The images of a cell that remembers what has left it, whose totals are costly."""
+        return self.images.separable if self.images and self.system.cell._state else None
+
+    def totals(self, x: Array) -> Array:
+        """Return the totals of the `wall` at x."""
+        return ImageEnergy(self.at(x), self.images).totals
 
     def _near_terms(self, *, visits_all_pairs: bool = False) -> PairTerms:
         """Return the pair energy of the nearest images alone, which is cheap."""
@@ -166,15 +187,17 @@ class Landscape(Coordinates):
         """Return the sum over the pairs of the system at some x, with its stress at probes."""
         return bulk_field(self._summation, self.elastic, system, probes)
 
-    def _evaluate(self, x: Array, level: LoadLevel, bulk: BulkField | None = None) -> Point:
-        """Return the energy and its gradient at x. Give the `bulk` field there, if it is at hand.
+    def _evaluate(
+        self, x: Array, level: LoadLevel, bulk: BulkField | None = None, totals: Array | None = None
+    ) -> Point:
+        """Return the energy and its gradient at x. Give `bulk` and `totals` there, if at hand.
 
         The energy counts the work of the uniform stress from x = 0, which keeps its rounding small.
         """
         energy, gradient, *_ = bulk or self.elastic.energy_and_gradient(self._frame_positions(x))
         gradient = self.project(gradient, self._along)
         if terms := self.extra_energies_at(level):
-            extra, slope = terms.energy_and_gradient(x)
+            extra, slope = terms.energy_and_gradient(x, totals)
             energy, gradient = energy + extra, gradient + slope
         return Point(x, energy - dot(level.force, x), gradient - level.force)
 

@@ -32,13 +32,13 @@ class ActiveLeg(NamedTuple):
     to_stress: Array  # the target under strain control, whose time is not known; else infinite
     longest_step: Array  # that misses no feature of the load, and no point of the history
 
-    def stress(self, run: Run, clock: Array, x: Array) -> Array:
+    def stress(self, run: Run, clock: Array, x: Array, totals: Array | None = None) -> Array:
         """Return τ. Under strain control, that is modulus × (total strain − plastic strain)."""
-        return self.schedule.stress(clock) - self.schedule.stiffness * run.load.strain(x)
+        return self.schedule.stress(clock) - self.schedule.stiffness * run.load.strain(x, totals)
 
-    def strain_gained(self, run: Run, x: Array) -> Array:
+    def strain_gained(self, run: Run, x: Array, totals: Array | None = None) -> Array:
         """Return the size of the plastic strain since the leg began."""
-        return jnp.abs(run.load.strain(x) - self.start.strain)
+        return jnp.abs(run.load.strain(x, totals) - self.start.strain)
 
     def share_of_stress(self, stress: Array) -> Array:
         """Return how much of the way to `to_stress` is done; 0 if there is no such target."""
@@ -120,7 +120,12 @@ def after_step_to(
     now, progress, schedule = state.now, state.progress, active_leg(run, state).schedule
     dt, move = end.t - now.t, end.x - now.x
     offset = progress.clock_offset + jnp.where(is_paused, dt, 0)
-    strain = run.load.mean_strain(now.x, move, move / 2 if mean_move is None else mean_move)
+    if state.totals is None:
+        strain = run.load.mean_strain(now.x, move, move / 2 if mean_move is None else mean_move)
+    else:  # each further point on the way would cost a sum over the wall
+        totals = run.landscape.totals(end.x)
+        strain = (run.load.strain(now.x, state.totals) + run.load.strain(end.x, totals)) / 2
+        state = state._replace(totals=totals)
     stress = schedule.mean_stress(now.t - progress.clock_offset, end.t - offset)
     integrals = progress.integrals + dt * jnp.stack([stress - schedule.stiffness * strain, strain])
     progress = progress._replace(clock_offset=offset, integrals=integrals)

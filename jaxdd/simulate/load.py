@@ -11,9 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.loading.uniform import load_energy, slipped_area
+from jaxdd.mechanisms.boundary_load import BoundaryLoad
 from jaxdd.mechanisms.stress_field import StressField, energy_in
 from jaxdd.simulate.landscape import Landscape, LoadLevel
 from jaxdd.solvers.problem import dot, largest
+from jaxdd.sums.images import ImageEnergy
 
 DEFAULT_AREA = 0.0  # stands for the system's own, so that giving an area compiles nothing again
 
@@ -34,18 +36,23 @@ class Load(NamedTuple):
     field: StressField | None = None
     first_strain: Array | None = None  # of the result that the run goes on from
 
+    @property
+    def given_field(self) -> StressField | None:
+        """The field, unless it acts through a boundary. The cell keeps the slip of such a one."""
+        return None if isinstance(self.field, BoundaryLoad) else self.field
+
     def nothing_slipped(self) -> Slipped:
         zero = jnp.zeros((), self.direction.dtype)
-        return Slipped(jnp.zeros_like(self.direction), None if self.field is None else zero)
+        return Slipped(jnp.zeros_like(self.direction), None if self.given_field is None else zero)
 
     def after_moves(
         self, slipped: Slipped, origins: Array, moves: Array, burgers: Array
     ) -> Slipped:
         """Add the slip of dislocations that make (N, 2) moves from these origins."""
         area = slipped.area + slipped_area(moves, burgers)
-        if self.field is None:
+        if (field := self.given_field) is None:
             return Slipped(area, None)
-        before, after = (energy_in(self.field, at, burgers) for at in (origins, origins + moves))
+        before, after = (energy_in(field, at, burgers) for at in (origins, origins + moves))
         return Slipped(area, cast(Array, slipped.field_work) + before - after)
 
     def work_between(self, before: Slipped, after: Slipped) -> Array:
@@ -71,10 +78,11 @@ class AppliedLoad:
         slipped: Slipped | None = None,
     ) -> None:
         self.given, self._landscape, self._slipped = load, landscape, slipped
-        system, self._field = landscape.system, load.field
+        system, self._field = landscape.system, load.given_field
+        self._weights = landscape.solutions[-1].weights if load.field is not self._field else None
         self._prestress_force = landscape.force_of(load.prestress)
         self._uniform_gradient = landscape.force_of(load.direction)
-        self._field_energy = 0 if load.field is None else load.field.energy(system)
+        self._field_energy = 0 if self._field is None else self._field.energy(system)
         if first is None:
             self.area: Array = landscape.default_area()
             if load.area is not None:
@@ -84,12 +92,21 @@ class AppliedLoad:
                 for stress in (load.prestress, load.direction)
             )
             self._first_energies: tuple[Array, Array] = prestress, direction + self._field_energy
+            self._first_on_boundary: Any = self._on_boundary(jnp.zeros_like(landscape.unit))
         else:
             self.area, self._first_energies = first.area, first._first_energies
+            self._first_on_boundary = first._first_on_boundary
+
+    def _on_boundary(self, x: Array, totals: Array | None = None) -> Any:
+        """Return the energy at τ = 1 of a load on the boundary, with those that have gone."""
+        if self._weights is None:
+            return 0
+        totals = self._landscape.totals(x) if totals is None else totals
+        return dot(self._weights, totals + cast(Any, self._landscape.system.cell).departed)
 
     @property
     def is_uniform(self) -> bool:
-        return self._field is None
+        return self.given.field is None
 
     @property
     def magnitude(self) -> Any:
@@ -106,7 +123,7 @@ class AppliedLoad:
         return self.given.prestress + stress * self.given.direction
 
     def work(self, x: Array) -> Array:
-        """Return −∂(energy)/∂τ, counted from x = 0."""
+        """Return −∂(energy)/∂τ, counted from x = 0, less that of a load on the boundary."""
         work = dot(self._uniform_gradient, x)
         if self._field is None:
             return work
@@ -114,11 +131,25 @@ class AppliedLoad:
 
     def gradient(self, x: Array) -> Array:
         """Return the load gradient: the force on each entry of x per unit of τ."""
-        return self._uniform_gradient if self.is_uniform else jax.grad(self.work)(x)
+        gradient = self._uniform_gradient if self._field is None else jax.grad(self.work)(x)
+        if self._weights is None:
+            return gradient
+        landscape = self._landscape
+        boundaries = ImageEnergy(landscape.at(x), landscape.images)
+        return gradient - landscape.project(boundaries.gradient_in(self._weights))
 
-    def strain(self, x: Array) -> Array:
-        """Return the plastic strain that is conjugate to τ: direction : ε, for a uniform load."""
+    def strain_on_boundary(self, x: Array, totals: Array | None = None) -> Any:
+        """Return the part of the strain that is conjugate to a load on the boundary."""
+        return (self._first_on_boundary - self._on_boundary(x, totals)) / self.area
+
+    def strain(self, x: Array, totals: Array | None = None) -> Array:
+        """Return the plastic strain that is conjugate to τ: direction : ε, for a uniform load.
+
+        Give the `totals` of the cell's wall at x, if they are at hand.
+        """
         strain = (self.work(x) + self._earlier_work()) / self.area
+        if self._weights is not None:
+            strain += self.strain_on_boundary(x, totals)
         return strain if self.given.first_strain is None else self.given.first_strain + strain
 
     def mean_strain(self, x: Array, move: Array, mean_move: Array) -> Array:

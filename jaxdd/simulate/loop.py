@@ -29,6 +29,7 @@ def first_state(run: Run) -> State:
         steps=as_int32(0),
         evaluations=as_int32(0),
         bulk=run.blank_bulk_field(run.probes) if run.stepper.keeps_bulk_field else None,
+        totals=run.landscape.totals(run.origin) if run.keeps_totals else None,
     )
     if run.roles.reacting:
         return with_mechanisms_begun(run, state)
@@ -66,7 +67,7 @@ def summary_of_run(start: Run, state: State) -> dict[str, Any]:
     run, (configuration, log) = start.with_configuration(state.configuration), state[-2:]
     found = {"status": state.status, "is_fast": jnp.bool_(run.landscape.elastic.is_fast)}
     if configuration is not None:
-        names = "burgers", "glide", "values", "mechanisms", "path_starts"
+        names = "burgers", "glide", "values", "mechanisms", "path_starts", "cell"
         found |= {name: getattr(configuration, name) for name in names}
     if log is not None:
         found |= {"reactions": log.total, "resize": log.resize, "slots_used": log.slots_used}

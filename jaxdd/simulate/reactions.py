@@ -99,14 +99,14 @@ def _carry_out(run: Run, events: dict[int, Event], state: State) -> State:
     before = moved_to(run, cast(Configuration, state.configuration), state.now.x)
     jump = first_jump(run, events, before)
     change, bulk = _change_of_bulk(run, state, before, jump.after)
-    row = _row(run, state, before, jump, change)
+    row, totals = _row(run, state, before, jump, change)
     counts = log.counts + (jump.mechanism == np.array(sorted(events)))
     are_present = jump.after.burgers.any(axis=1)
     needed = jnp.max(are_present * jnp.arange(1, len(are_present) + 1, dtype=jnp.int32))
     shrinks = (needed <= capacity.shrinks_at) & (capacity.shrinks_at > 0)
     resize, used = as_int32(SHRINK) * shrinks, jnp.maximum(needed, log.slots_used)
     done = after_jump(run, state, jump.after, jump.is_touched, row["energy"])._replace(
-        bulk=bulk, log=EventLog(log.next_time, counts, row, resize, used)
+        bulk=bulk, totals=totals, log=EventLog(log.next_time, counts, row, resize, used)
     )
     grows = ~jump.fits & capacity.can_grow
     status = first_that_holds(
@@ -133,27 +133,29 @@ def _change_of_bulk(
 
 def _row(
     run: Run, state: State, before: Configuration, jump: Jump, bulk_energy: Array
-) -> dict[str, Array]:
-    """Return an event's row in `Reactions`, given what it adds to the energy of the pairs."""
+) -> tuple[dict[str, Array], Array | None]:
+    """Return an event's row in `Reactions`, given what it adds to the energy of the pairs.
+
+    Also return the state's `totals` after it.
+    """
     after, stress, time = jump.after, run.stress(state), run.time_of(state.now)
 
-    def other_energies(configuration: Configuration) -> Array:
-        no_pairs = run.blank_bulk_field(run.probes)
-        return (
-            run.with_configuration(configuration)
-            .point_at(run.origin, stress, time, no_pairs)
-            .energy
-        )
+    def besides_pairs(configuration: Configuration) -> tuple[Array, Array, Array | None]:
+        then, no_pairs = run.with_configuration(configuration), run.blank_bulk_field(run.probes)
+        totals = then.landscape.totals(run.origin) if then.landscape.wall else None
+        energy = then.point_at(run.origin, stress, time, no_pairs, totals).energy
+        return energy, then.load.strain_on_boundary(run.origin, totals), totals
 
     # As a loop over the two, they are compiled once.
     both = jax.tree.map(lambda *pair: jnp.stack(pair), before, after)
-    energies = lax.map(other_energies, both)
+    energies, strains, totals = lax.map(besides_pairs, both)
+    strain = run.load.given.work_between(before.slipped, after.slipped) / run.load.area
     were, are = (each.burgers.any(axis=1).sum(dtype=jnp.int32) for each in (before, after))
     slots = first_two(jump.is_touched)
     return {
         "time": run.zero if time is None else time,
         "stress": stress,
-        "strain": run.load.given.work_between(before.slipped, after.slipped) / run.load.area,
+        "strain": strain + (strains[1] - strains[0]),
         "energy": bulk_energy + energies[1] - energies[0],
         "position": jump.position,
         "source": jump.source,
@@ -165,7 +167,7 @@ def _row(
         "slip_step": jnp.sum(before.burgers - after.burgers, axis=0),
         "_path_slots": jump.ended.slots,
         **logged_paths(before, jump.ended),
-    }
+    }, totals[1] if run.keeps_totals else None
 
 
 def _blank_row(run: Run) -> dict[str, Array]:

@@ -7,13 +7,16 @@ changes; all that does is in a `State`. `loop.py` has the loop that calls them.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdd.base.errors import MissingValueError
 from jaxdd.base.trees import Frozen
+from jaxdd.elasticity.cells.cell import state_of
+from jaxdd.elasticity.cells.images import Images, Separable
+from jaxdd.mechanisms.boundary_load import without_boundary_loads
 from jaxdd.mechanisms.roles import Mechanisms, Roles
 from jaxdd.mechanisms.snapshot import Snapshot
 from jaxdd.model.system import System, with_cell_arrays
@@ -22,10 +25,10 @@ from jaxdd.simulate.load import AppliedLoad, Load
 from jaxdd.simulate.state import Configuration, State
 from jaxdd.simulate.tables import Entry
 from jaxdd.solvers.methods import name_of
-from jaxdd.solvers.problem import Point, Problem
+from jaxdd.solvers.problem import Point, Problem, dot
 from jaxdd.sums.choice import Summation
 from jaxdd.sums.probes import BulkField
-from jaxdd.sums.stress import Probes
+from jaxdd.sums.stress import Probes, resolved_image_stress, stress_per_field
 
 
 @dataclass(frozen=True)
@@ -185,15 +188,26 @@ class Run:
     landscape: Landscape
     load: AppliedLoad
     control: LoadControl
+    # If it `keeps_totals`: from the field of the cell's wall to the stress on each of its `probes`.
+    wall_to_probes: Array | None
 
     @classmethod
-    def of(cls, program: Program, inputs: Inputs, precomputed: Any = None) -> "Run":
-        """Build the run at its start. `precomputed` are the cell's arrays, if they are at hand."""
+    def of(
+        cls, program: Program, inputs: Inputs, precomputed: Any = None, solutions: Any = None
+    ) -> "Run":
+        """Build the run at its start.
+
+        Give the cell's `precomputed` arrays and the `solutions` of its loads, if they are at hand.
+        """
         inputs = inputs._replace(system=with_cell_arrays(inputs.system, precomputed))
         roles = Roles(inputs.mechanisms)
-        landscape = _landscape(program, inputs, inputs.system, roles, None)
+        landscape = _landscape(program, inputs, inputs.system, roles, None, solutions)
         load = AppliedLoad(inputs.load, landscape)
-        return cls(program, inputs, roles, landscape, load, inputs.control)._prepared()
+        run = cls(program, inputs, roles, landscape, load, inputs.control, None)
+        if run.keeps_totals:
+            matrix = stress_per_field(inputs.system, run.probes, cast(Separable, landscape.wall))
+            run = replace(run, wall_to_probes=matrix)
+        return run._prepared()
 
     def with_configuration(self, configuration: Configuration | None) -> "Run":
         """Return the run as events have changed it."""
@@ -206,8 +220,10 @@ class Run:
 
     def without_derivatives(self, configuration: Configuration | None = None) -> "Run":
         """Return the run in a configuration, with all its numbers held fixed."""
-        inputs, configuration = lax.stop_gradient((self.inputs, configuration))
-        return Run.of(self.program, inputs).with_configuration(configuration)
+        cell = self.inputs.system.cell
+        known = cell.precomputed if cell._has_arrays else None, self.landscape.solutions
+        inputs, configuration, known = lax.stop_gradient((self.inputs, configuration, known))
+        return Run.of(self.program, inputs, *known).with_configuration(configuration)
 
     def _prepared(self) -> "Run":
         return replace(self, control=self.control.prepared(self))
@@ -230,11 +246,17 @@ class Run:
             slipped,
             stateless,
             births,
+            state_of(system.cell) or None,
         )
 
     @property
     def stepper(self) -> Stepper:
         return self.program.stepper
+
+    @property
+    def keeps_totals(self) -> bool:
+        """Whether its states have the `totals` of the cell's wall."""
+        return self.stepper.keeps_bulk_field and self.landscape.wall is not None
 
     @property
     def zero(self) -> Array:
@@ -270,10 +292,15 @@ class Run:
         return BulkField(self.zero, jnp.zeros_like(positions), jnp.zeros_like(probes.points[:, 0]))
 
     def point_at(
-        self, x: Array, stress: Array, time: Array | None = None, bulk: BulkField | None = None
+        self,
+        x: Array,
+        stress: Array,
+        time: Array | None = None,
+        bulk: BulkField | None = None,
+        totals: Array | None = None,
     ) -> Point:
         """Evaluate the landscape, with the energy that results report."""
-        point = self.landscape.evaluate(x, self.level(stress, time), bulk)
+        point = self.landscape.evaluate(x, self.level(stress, time), bulk, totals)
         return point._replace(energy=point.energy + self.load.energy_offset(stress))
 
     def snapshot_of(self, state: State) -> Snapshot:
@@ -281,24 +308,31 @@ class Run:
         sources = state.configuration and self.roles_in(state.configuration).fixed_sources
         if not (state.bulk and sources):
             return self.snapshot(state.now, self.stress(state))
-        stresses = state.bulk.stresses
+        bulk, totals = state.bulk, state.totals
 
-        def bulk_stress(points: Array, burgers: Array) -> Array | None:
-            return stresses if points is sources.positions and burgers is sources.burgers else None
+        def at_sources(points: Array, burgers: Array, images: Images | None) -> Any:
+            if points is not sources.positions or burgers is not sources.burgers:
+                return None, None
+            if totals is None:
+                return bulk.stresses, None
+            field = cast(Any, images).separable.field(totals, self.landscape.system.cell)
+            return bulk.stresses, dot(cast(Array, self.wall_to_probes), field)
 
-        return self.snapshot(state.now, self.stress(state), bulk_stress)
+        return self.snapshot(state.now, self.stress(state), at_sources)
 
     def snapshot(
-        self, now: Any, stress: Array, known: Callable[[Array, Array], Array | None] | None = None
+        self, now: Any, stress: Array, known: Callable[..., Any] | None = None
     ) -> Snapshot:
         """Return what mechanisms see of the run at a Moment or a Point.
 
-        `known` gives the bulk's stress at points along Burgers vectors, or else None.
+        `known` takes points, Burgers vectors and the images. It gives the stress of the bulk along
+        those and that of the images, with None for each that is not at hand.
         """
         landscape, time = self.landscape, self.time_of(now)
         system = landscape.at(now.x)
         has_stresses = Roles(landscape.mechanisms_at(None)).stresses
         level = self.level(stress, time) if has_stresses else None
+        images = landscape.images_at(level)
 
         def velocities() -> Array:
             if now.velocity is None:
@@ -307,10 +341,12 @@ class Run:
                 )
             return landscape.moves(now.velocity)
 
-        def bulk_stress(probes: Probes, burgers: Array) -> Array:
-            if known and (found := known(probes.points, burgers)) is not None:
-                return found
-            return landscape.bulk_field(system, probes).stresses
+        def internal_stress(probes: Probes, burgers: Array) -> Array:
+            bulk, of_images = known(probes.points, burgers, images) if known else (None, None)
+            bulk = landscape.bulk_field(system, probes).stresses if bulk is None else bulk
+            if images and of_images is None:
+                of_images = resolved_image_stress(system, probes, images)
+            return bulk + of_images if images else bulk
 
         return Snapshot(
             system,
@@ -319,16 +355,21 @@ class Run:
             velocities,
             self.stepper.retries,
             landscape.elastic,
-            landscape.images,
+            images,
             self.roles.hard_stops,
-            terms=Roles(landscape.mechanisms_at(level)).stresses,
+            terms=without_boundary_loads(Roles(landscape.mechanisms_at(level)).stresses),
             values_at_birth=self.roles.values_at_birth,
-            resolved_bulk_stress=bulk_stress,
+            resolved_internal_stress=internal_stress,
         )
 
 
 def _landscape(
-    program: Program, inputs: Inputs, system: System, roles: Roles, like: Landscape | None
+    program: Program,
+    inputs: Inputs,
+    system: System,
+    roles: Roles,
+    like: Landscape | None,
+    solutions: Any = None,
 ) -> Landscape:
     climbing = [each.climb_mobility() for each in Roles(inputs.mechanisms).climb_laws]
     return Landscape(
@@ -340,4 +381,5 @@ def _landscape(
         dense=program.is_dense,
         plane_ends=roles.plane_ends,
         load_field=inputs.load.field,
+        solutions=solutions,
     )

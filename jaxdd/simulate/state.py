@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdd.elasticity.cells.cell import in_state
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.model.system import System
 from jaxdd.simulate.load import Slipped
@@ -23,12 +24,12 @@ class Configuration(NamedTuple):
     slipped: Slipped
     mechanisms: tuple[Mechanism | None, ...]  # each with its state; None for one that has none
     path_starts: Array | None  # where each dislocation's straight path began, if there are events
+    cell: dict[str, Array] | None  # what a cell with a state remembers of those that have gone
 
     def applied_to(self, system: System) -> System:
         """Return a system with these dislocations in the cell of `system`."""
-        return system._with(
-            positions=self.positions, burgers=self.burgers, glide=self.glide, values=self.values
-        )
+        own = {name: getattr(self, name) for name in ("positions", "burgers", "glide", "values")}
+        return system._with(**own, cell=in_state(system.cell, self.cell))
 
 
 class EventLog(NamedTuple):
@@ -57,6 +58,7 @@ class State(NamedTuple):
     steps: Array
     evaluations: Array
     bulk: BulkField | None = None  # at `now` and without its energy, if the stepper keeps that
+    totals: Array | None = None  # likewise those of the cell's wall, if it has one
     configuration: Configuration | None = None
     log: EventLog | None = None
 

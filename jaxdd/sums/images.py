@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxdd.base.control import fenced, map_blocks
 from jaxdd.base.trees import take
+from jaxdd.elasticity.cells.cell import Cell
 from jaxdd.elasticity.cells.images import Images, Lines, Separable, slope
 from jaxdd.model.slots import with_empty_slots
 from jaxdd.model.system import System, has_screws, is_present, with_cell_arrays
@@ -91,6 +92,11 @@ class ImageEnergy:
         found = self._with_all(derive, probes, () if isinstance(directions[0], int) else directions)
         return jnp.stack([found.real, found.imag][: len(directions)], axis=1)
 
+    def gradient_in(self, field: Array) -> Array:
+        """Return the (N, 2) gradient of the dislocations' energy in a field of the separable part."""
+        energies = partial(cast(Separable, self._images.separable).energies, field=field)
+        return self._masked(jnp.stack([_slope(energies, self._lines, axis) for axis in AXES])).T
+
     def _with_all(self, derive: Callable[..., Array], probes: Lines, columns: Any) -> Array:
         """Apply `derive(energy, probes, columns)` to each probe's energy with all dislocations."""
         total = self._with_pairs(derive, probes, columns)
@@ -142,6 +148,14 @@ class ImageEnergy:
             change = jax.linearize(partial(separable.field, cell=self._cell), self.totals)[1]
             matrix += _dot(jax.vmap(change)(first), second.T)
         return self._masked(self._masked(matrix).T).T
+
+
+def cell_after_losing(
+    system: System, places: Array, burgers: Array, have_left: Any, images: Images | None = None
+) -> Cell:
+    """Return a cell with a state, after these dislocations have vanished or `have_left` it."""
+    totals = ImageEnergy(system._with(positions=places, burgers=burgers), images).totals
+    return system.cell._after_losing(lines_of(system, places, burgers), totals, have_left)
 
 
 def _slope(function: Callable[[Lines], Array], at: Lines, direction: Direction) -> Array:

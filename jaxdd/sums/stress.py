@@ -14,7 +14,7 @@ from jax import Array
 from jaxdd.base.control import fenced, map_blocks, map_rows
 from jaxdd.base.trees import take
 from jaxdd.elasticity.cells.cell import Infinite, has_boundaries
-from jaxdd.elasticity.cells.images import Images, Lines, slope
+from jaxdd.elasticity.cells.images import Images, Lines, Separable, slope
 from jaxdd.elasticity.cells.surface import has_surface
 from jaxdd.elasticity.media.kernels import Kernel
 from jaxdd.model.burgers import glide_of, unit_vectors, with_components
@@ -62,6 +62,12 @@ def resolved_image_stress(system: System, probes: Probes, images: Images) -> Arr
     """Return the (P,) shear stress on probes that the cell's boundaries add."""
     lines, (ux, uy) = lines_of(system, probes.points, probes.burgers), probes.directions.T
     return -ImageEnergy(system, images).slopes_at(lines, ((ux, uy),))[:, 0]
+
+
+def stress_per_field(system: System, probes: Probes, separable: Separable) -> Array:
+    """Return the (P, K) matrix from a field of separable images to the shear stress on probes."""
+    lines = lines_of(system, probes.points, probes.burgers)
+    return -slope(separable.features, lines, *probes.directions.T)
 
 
 def bulk_stress(system: System, points: Array, kernel: Kernel | None = None) -> Array:

@@ -52,7 +52,9 @@ def stress_field(
     needs_slot = not all(isinstance(m, Mechanism) and m.ignores_empty_slots for m in given)
     if needs_slot and (is_traced(system) or np.asarray(is_present(system)).all(axis=-1).any()):
         system = with_empty_slots(system, 1)  # for the test dislocation
-    system, terms = bind_terms(given, system if needs_slot else without_spare_slots(system), applied)
+    system, terms = bind_terms(
+        given, system if needs_slot else without_spare_slots(system), applied
+    )
     firsts: Any = Roles(each for each in given if isinstance(each, Mechanism)).values_at_birth
     firsts = {name: np.full(members, value, applied.dtype) for name, value in firsts.items()}
     found = for_each_member(_stress, system, rows, applied, Roles(terms).stresses, firsts)

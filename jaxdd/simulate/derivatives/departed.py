@@ -3,7 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdd.elasticity.cells.cell import state_of
 from jaxdd.simulate.run import Run
+from jaxdd.sums.images import cell_after_losing
 
 
 def without_departed(run: Run, x: Array, escaped: Array | None = None) -> Run:
@@ -26,4 +28,12 @@ def without_departed(run: Run, x: Array, escaped: Array | None = None) -> Run:
         burgers=jnp.where(is_gone[:, None], 0, start.burgers),
         slipped=run.load.given.after_moves(start.slipped, start.positions, moves, start.burgers),
     )
+    if run.landscape.wall:
+        lost = start.burgers - departed.burgers
+        has_left = is_gone if escaped is None else is_gone & ~escaped
+        lost = jnp.where(has_left[:, None], lost, 0)
+        cell = cell_after_losing(
+            run.inputs.system, departed.positions, lost, True, run.landscape.images
+        )
+        departed = departed._replace(cell=state_of(cell))
     return run.with_configuration(departed)

@@ -17,7 +17,7 @@ from jaxdd.results.status import FINISHED
 from jaxdd.simulate.derivatives.delays import changes_contact, delayed, for_event, settled
 from jaxdd.simulate.derivatives.failures import Failure
 from jaxdd.simulate.dynamics import Dynamics
-from jaxdd.simulate.jumps import jump_of, moved_to
+from jaxdd.simulate.jumps import jump_of, moved_to, with_cell_updated
 from jaxdd.simulate.leg import active_leg, end_in_time, next_time_to_save
 from jaxdd.simulate.loop import first_state
 from jaxdd.simulate.paths import logged_paths, no_paths
@@ -189,6 +189,7 @@ def _across_event(start: Run, state: State, row: Iteration) -> tuple[State, Colu
     def carried_out(number: int) -> tuple[State, Columns]:
         before = moved_to(run, cast(Configuration, state.configuration), state.now.x)
         jump = jump_of(run, number, events_in(run, state)[number], before)
+        jump = with_cell_updated(run, before, jump)
         logged = {"time": state.now.t, "stress": run.stress(state), "position": jump.position}
         logged |= logged_paths(before, jump.ended)
         return after_jump(run, state, jump.after, jump.is_touched, run.zero), logged

@@ -14,6 +14,7 @@ from jax import Array
 from jaxdd.base.fingerprint import fingerprint
 from jaxdd.base.ladder import padded_size
 from jaxdd.base.trees import numpy_for, resized
+from jaxdd.elasticity.cells.cell import in_state
 from jaxdd.mechanisms.roles import Mechanisms, Roles
 from jaxdd.model.system import System
 from jaxdd.results.report import Position
@@ -191,4 +192,5 @@ def last_system(system: System, summary: dict[str, Any], positions: Array) -> Sy
         )
 
     glide, values = jax.tree.map(carried, (summary["glide"], summary["values"]))
-    return last._with(burgers=burgers, glide=glide, values=values)
+    cell = in_state(system.cell, summary.get("cell"))
+    return last._with(burgers=burgers, glide=glide, values=values, cell=cell)

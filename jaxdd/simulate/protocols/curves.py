@@ -30,7 +30,9 @@ def with_curves(
         "stress_integral": run.zero if integrals is None else integrals[0],
         "strain_integral": run.zero if integrals is None else integrals[1],
         "mean_speed": mean_speed,
-        "energy": when(entry.is_due, lambda: run.point_at(x, stress, time).energy, run.zero),
+        "energy": when(
+            entry.is_due, lambda: run.point_at(x, stress, time, None, state.totals).energy, run.zero
+        ),
         "positions": run.landscape.positions(x),
     }
     if run.roles.with_events:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdd.base.control import when
 from jaxdd.base.trees import select, take
 from jaxdd.loading.segments import LoadSegment, Start, scheduled_from
 from jaxdd.results.status import FINISHED, Status
@@ -94,7 +95,7 @@ class LegsInTime(LoadControl):
         progress, now = state.progress, state.now
         if progress.leg is None:
             return state
-        start = Start(now.t, self.stress(run, state), run.load.strain(now.x))
+        start = Start(now.t, self.stress(run, state), run.load.strain(now.x, state.totals))
         leg = self._leg(run, progress.leg.number + 1, start, state.steps)
         begun = progress._replace(
             clock_offset=now.t, leg=leg, has_ended=jnp.bool_(False), first_x=now.x
@@ -106,7 +107,7 @@ class LegsInTime(LoadControl):
 
     def stress(self, run: Run, state: State) -> Array:
         clock = state.now.t - state.progress.clock_offset
-        return active_leg(run, state).stress(run, clock, state.now.x)
+        return active_leg(run, state).stress(run, clock, state.now.x, state.totals)
 
     def after_jump(self, progress: LegProgress) -> LegProgress:
         x = progress.first_x
@@ -132,7 +133,10 @@ class LegsInTime(LoadControl):
         """Return the status that the run would have if the present leg were its last."""
         now, leg = state.now, active_leg(run, state)
         schedule, stepper = leg.schedule, cast(TimeStepper, run.stepper)
-        speed, strain = run.landscape.mean_speed(now.velocity), leg.strain_gained(run, now.x)
+        speed, strain = (
+            run.landscape.mean_speed(now.velocity),
+            leg.strain_gained(run, now.x, state.totals),
+        )
         has_blown_up = state.is_stuck & (stepper.fixed_dt is not None)
         # A leg to a total strain knows beforehand when it will be there.
         aims_at_strain = jnp.isfinite(self.path.to_strain[leg.number])
@@ -163,8 +167,12 @@ class LegsInTime(LoadControl):
         waits_for_rest &= jnp.isinf(schedule.until_time) & jnp.isinf(schedule.until_strain)
         # Spreading slows down to any speed; only the load can keep the motion up.
         stress = self.stress(run, state)
-        force = (level := run.level(stress, state.now.t)).force
-        driving = force if run.load.is_uniform else force + stress * run.load.gradient(state.now.x)
+        driving = (level := run.level(stress, state.now.t)).force
+        has_run_away = landscape.ran_away(state.now.x, level, since=state.progress.first_x)
+        if not run.load.is_uniform:
+            driving += when(
+                has_run_away, lambda: stress * run.load.gradient(state.now.x), 0 * driving
+            )
         waits_for_rest &= run.inputs.mobility * landscape.mean_speed(driving) > schedule.until_speed
         # The end is out of reach at the pace so far, and also if the steps grew with the time.
         left = max_steps - state.steps
@@ -173,7 +181,6 @@ class LegsInTime(LoadControl):
         too_slow = (too_slow & (state.steps >= _STEPS_BEFORE_FORECAST)) | (left <= 0)
         elastic = jnp.abs(leg.to_stress - leg.start.stress) / self._modulus(run)
         may_arrive = jnp.isfinite(leg.to_stress) & (strain < _HOPELESS_FLOW * elastic)
-        has_run_away = landscape.ran_away(state.now.x, level, since=state.progress.first_x)
         return has_run_away & (waits_for_rest | too_slow) & ~may_arrive
 
     def _history_row(self, run: Run, state: State, has_ended: Array) -> Array:
@@ -191,7 +198,7 @@ class LegsInTime(LoadControl):
         shares = [
             (now.t - leg.start.time) / (schedule.until_time - leg.start.time),
             (now.t - state.progress.clock_offset) / schedule.clock_at_end(),
-            leg.strain_gained(run, now.x) / schedule.until_strain,
+            leg.strain_gained(run, now.x, state.totals) / schedule.until_strain,
             leg.share_of_stress(self.stress(run, state)),
             jnp.isfinite(schedule.until_speed) * steps / (steps + 1000),
         ]
@@ -211,7 +218,7 @@ class LegsInTime(LoadControl):
         entry = Entry(entry.is_due | saves, jnp.where(is_last, saving.end_row, row), entry.columns)
         speed = run.landscape.mean_speed(now.velocity)
         curves = with_curves(
-            entry, run, after, run.load.strain(now.x), speed, after.progress.integrals
+            entry, run, after, run.load.strain(now.x, after.totals), speed, after.progress.integrals
         )
         if not run.program.is_recorded:
             return {"curves": curves}
@@ -244,5 +251,9 @@ def _is_at_rest(run: Run, state: State, speed: Array) -> Array:
     only_strain_ends = (
         has_no_end_in_time & jnp.isinf(schedule.until_stress) & jnp.isinf(leg.to_stress)
     )
-    is_spent = is_still & only_strain_ends & has_nothing_to_strain(run, state)
+    is_spent = is_still & only_strain_ends
+    if run.load.is_uniform:
+        is_spent &= has_nothing_to_strain(run, state)
+    else:  # the gradient of a field is too costly for every step
+        is_spent = when(is_spent, lambda: jnp.bool_(has_nothing_to_strain(run, state)), is_spent)
     return (rests | is_spent) & (not run.roles.fields_in_time)

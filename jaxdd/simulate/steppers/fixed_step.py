@@ -79,7 +79,8 @@ class FixedSteps(TimeStepper):
         t = jnp.where(whole + 1e-6 * (whole - now.t) >= until, until, whole)
 
         at = now.t, now.t - state.progress.clock_offset, now.x
-        force = -landscape.evaluate(now.x, dynamics.level(*at), state.bulk).gradient
+        level = dynamics.level(*at, state.totals)
+        force = -landscape.evaluate(now.x, level, state.bulk, state.totals).gradient
         cap = (self.method.max_speed or jnp.inf) / landscape.unit
         moves = jnp.clip(dynamics.velocity(*at, force), -cap, cap) * (t - now.t)
         moves, system = moves.reshape(-1, landscape.kinds), landscape.at(now.x)

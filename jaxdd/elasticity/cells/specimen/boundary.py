@@ -83,7 +83,9 @@ class Boundary:
         lefts = jnp.stack([-self.segments.sine, self.segments.cosine], axis=1)
         left, offset = lefts[element], jnp.stack([x, y], axis=1)
         # Beyond the end of a piece, the corner is nearest, and its bisector tells the side.
-        neighbour = jnp.where(along < 0.5, *(jnp.asarray(k)[element] for k in (elements.before, elements.after)))
+        neighbour = jnp.where(
+            along < 0.5, *(jnp.asarray(k)[element] for k in (elements.before, elements.after))
+        )
         square = x * x + y * y
         is_at_corner = ((along <= 0) | (along >= 1)) & (square > 0)
         inward = jnp.where(is_at_corner[:, None], left + lefts[neighbour], left)
@@ -91,12 +93,16 @@ class Boundary:
         radial = offset * lax.rsqrt(jnp.where(is_at_corner, square, 1))[:, None]
         normal = jnp.where(is_at_corner[:, None], radial * sign[:, None], left)
         normal *= jnp.where(jnp.asarray(elements.is_crack)[element], sign, 1)[:, None]
-        return Nearest(jnp.sum(offset * normal, axis=1), normal, element, (along - first) / (last - first))
+        return Nearest(
+            jnp.sum(offset * normal, axis=1), normal, element, (along - first) / (last - first)
+        )
 
     def _element_at(self, piece: Array, along: Array) -> Array:
         """Find the element at a fraction of each piece, by bisection."""
         elements = self.elements
-        low, high = (jnp.asarray(k)[piece] for k in (elements.first_of_pieces, elements.last_of_pieces))
+        low, high = (
+            jnp.asarray(k)[piece] for k in (elements.first_of_pieces, elements.last_of_pieces)
+        )
         starts = jnp.asarray(self._fractions[0], along.dtype)
         for _ in range(int(np.bincount(elements.piece).max() - 1).bit_length()):
             middle = (low + high + 1) // 2
@@ -107,7 +113,9 @@ class Boundary:
     def size_at(self, nearest: Nearest) -> Array:
         """Return the length of the elements at places on the boundary, without steps."""
         h, k = self.segments.length, nearest.element
-        first, last = (jnp.sqrt(h * h[each])[k] for each in (self.elements.before, self.elements.after))
+        first, last = (
+            jnp.sqrt(h * h[each])[k] for each in (self.elements.before, self.elements.after)
+        )
         return first + nearest.fraction * (last - first)
 
     def distance_along(self, points: Array, directions: Array) -> Array:
@@ -124,7 +132,12 @@ class Boundary:
 
         def of_ray(ray: tuple[Array, Array]) -> Array:
             point, (dx, dy) = ray
-            x, y = (part[None] + shift[:, None] for part, shift in zip(self.wrapped(*(middles - point[None]).T), shifts.T, strict=True))
+            x, y = (
+                part[None] + shift[:, None]
+                for part, shift in zip(
+                    self.wrapped(*(middles - point[None]).T), shifts.T, strict=True
+                )
+            )
             outward = dx * v - dy * u
             meets = jnp.where(is_crack, outward != 0, outward > 0)
             inverse = 1 / jnp.where(meets, outward, 1)[None]

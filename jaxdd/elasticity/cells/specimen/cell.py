@@ -23,7 +23,7 @@ from jaxdd.elasticity.cells.specimen import near_surface, sampling
 from jaxdd.elasticity.cells.specimen.boundary import Boundary
 from jaxdd.elasticity.cells.specimen.elements import check_resolved, elements_of
 from jaxdd.elasticity.cells.specimen.layout import Layout, layout_for, layout_from_words
-from jaxdd.elasticity.cells.specimen.shapes import Circle, Shapes, gathered, signed_area
+from jaxdd.elasticity.cells.specimen.shapes import Circle, gathered, signed_area
 from jaxdd.elasticity.cells.specimen.wall import BESIDES, Matrices, Wall
 from jaxdd.elasticity.media.isotropic import DEFAULT_MEDIUM
 from jaxdd.elasticity.media.medium import Medium
@@ -98,7 +98,9 @@ class Specimen(Cell, TakesQuantities):
                 "The elements of a Specimen follow from its shape, which jit or vmap hides here. "
                 "Build it outside, and change it with specimen.replace(outline=…)."
             )
-        first, *others = (layout_for(shapes, *each, periodic, faces or {}, elements) for each in members)
+        first, *others = (
+            layout_for(shapes, *each, periodic, faces or {}, elements) for each in members
+        )
         if not all(map(first.is_like, others)):
             raise ValueError(
                 "The members of a Specimen must have the same faces and cracks on the same sides, "
@@ -110,8 +112,12 @@ class Specimen(Cell, TakesQuantities):
         for one, its_radii in _known_members(points, radii):
             check_resolved(layout, one, its_radii, _periods(layout, one))
         members, cavities = points.shape[:-2], len(layout.shapes.holes + layout.shapes.cracks)
-        absorbed, departed = (np.zeros(members + k) for k in ((cavities, 2), (2 * layout.elements + BESIDES,)))
-        vars(self).update(points=points, radii=radii, absorbed=absorbed, departed=departed, _layout=layout)
+        absorbed, departed = (
+            np.zeros(members + k) for k in ((cavities, 2), (2 * layout.elements + BESIDES,))
+        )
+        vars(self).update(
+            points=points, radii=radii, absorbed=absorbed, departed=departed, _layout=layout
+        )
 
     @classmethod
     def _has_units(cls, arguments: dict[str, Any]) -> bool:
@@ -162,7 +168,9 @@ class Specimen(Cell, TakesQuantities):
         shapes, points, radii = gathered(*(parts.get(name, getattr(self, name)) for name in _PARTS))
         rest = layout.periodic, dict(layout.faces), layout.elements
         members = _known_members(points, radii) if shapes == layout.shapes else []
-        if shapes != layout.shapes or not all(layout.is_like(layout_for(shapes, *each, *rest)) for each in members):
+        if shapes != layout.shapes or not all(
+            layout.is_like(layout_for(shapes, *each, *rest)) for each in members
+        ):
             raise ValueError(
                 "replace keeps the number and the order of the points, and the side on which a "
                 "crack begins. For another shape, build a new Specimen."
@@ -251,7 +259,9 @@ class Specimen(Cell, TakesQuantities):
 
     def _landmarks(self) -> Array:
         nodes = elements_of(self._layout).nodes
-        return jnp.vectorize(lambda *both: nodes.placed(*both)[0], signature="(p,a),(r)->(m,a)")(self.points, self.radii)
+        return jnp.vectorize(lambda *both: nodes.placed(*both)[0], signature="(p,a),(r)->(m,a)")(
+            self.points, self.radii
+        )
 
     def _scattered(self, unit: Any, box: Any) -> Any:
         return sampling.scattered(self._layout, self.points, self.radii, unit, box)
@@ -275,7 +285,9 @@ class Specimen(Cell, TakesQuantities):
 
     def _check_medium(self, medium: Medium) -> None:
         if not overrides(medium, Medium, "_over_segments"):
-            raise ValueError(f"A Specimen cannot have {type(medium).__name__}, a medium of your own.")
+            raise ValueError(
+                f"A Specimen cannot have {type(medium).__name__}, a medium of your own."
+            )
         if medium._couples_screws:
             raise ValueError(
                 "In a Specimen, the x–y plane must be a mirror plane of the crystal, as with lines "
@@ -299,7 +311,11 @@ class Specimen(Cell, TakesQuantities):
     def _images(self, core: Array, has_screws: bool, medium: Medium) -> Images:
         wall, response = self._wall(medium), self.precomputed.response
         size, dot = wall.size, partial(jnp.dot, precision="highest")
-        among, with_cavities, of_cavities = response[:size, :size], response[size:, :size], response[size:, size:]
+        among, with_cavities, of_cavities = (
+            response[:size, :size],
+            response[size:, :size],
+            response[size:, size:],
+        )
 
         def of_absorbed(totals: Array, cell: Any) -> Array:
             absorbed = cell.absorbed.ravel()
@@ -315,7 +331,9 @@ class Specimen(Cell, TakesQuantities):
             terms=(of_absorbed,) if len(with_cavities) else (),
         )
         single = medium._infinite(jnp.zeros_like(core), False)
-        return Images(None, jax.jit(near_surface.self_energy(wall.boundary, single, core)), separable)
+        return Images(
+            None, jax.jit(near_surface.self_energy(wall.boundary, single, core)), separable
+        )
 
     @property
     def _concentrates(self) -> bool:
@@ -340,8 +358,12 @@ class Specimen(Cell, TakesQuantities):
         boundary, parts = self._boundary(), self._layout.parts
         cavities = np.array([k for k, part in enumerate(parts) if part.kind != "outline"], int)
         nearest = boundary.nearest(jnp.stack(lines[:2], axis=1)).element
-        enters = (jnp.asarray(boundary.elements.part)[nearest][None] == cavities[:, None]) & have_left
-        absorbed = jnp.sum(jnp.where(enters[..., None], jnp.stack(lines[2:4], axis=1)[None], 0), axis=1)
+        enters = (
+            jnp.asarray(boundary.elements.part)[nearest][None] == cavities[:, None]
+        ) & have_left
+        absorbed = jnp.sum(
+            jnp.where(enters[..., None], jnp.stack(lines[2:4], axis=1)[None], 0), axis=1
+        )
         return self._with(absorbed=self.absorbed + absorbed, departed=self.departed + totals)
 
     # Files.
@@ -408,7 +430,11 @@ def _depth(specimen: Specimen, x: Array, y: Array) -> Array:
 def _matrices(specimen: Specimen, medium: Medium, poisson_ratio: Any) -> Matrices:
     """Work out the wall's matrices in the highest precision that JAX allows."""
     dtype, layout = specimen.points.dtype, specimen._layout
-    specimen, medium, ratio = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (specimen, medium, poisson_ratio))
+    specimen, medium, ratio = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, float), (specimen, medium, poisson_ratio)
+    )
     wall = specimen._wall(medium)
-    stretching = wall.stretching(jnp.nan if ratio is None else ratio) if layout.has_outer_surface else None
+    stretching = (
+        wall.stretching(jnp.nan if ratio is None else ratio) if layout.has_outer_surface else None
+    )
     return jax.tree.map(lambda leaf: leaf.astype(dtype), Matrices(wall.response(), stretching))

@@ -22,7 +22,9 @@ class Nodes(NamedTuple):
 
     def placed(self, points: Any, radii: Any) -> Any:
         fraction, outward = (each.astype(points.dtype) for each in self[2:])
-        straight = points[self.start] + fraction[..., None] * (points[self.end] - points[self.start])
+        straight = points[self.start] + fraction[..., None] * (
+            points[self.end] - points[self.start]
+        )
         return straight + (radii[None, None, :, None] * outward).sum(axis=2)
 
 
@@ -63,7 +65,9 @@ def elements_of(layout: Layout) -> Elements:
             own = np.arange(count, count + side.elements)
             piece = pieces + (own - count) * (part.circle >= 0)
             neighbours = [
-                np.clip(own + k, first, first + total - 1) if is_crack else first + (own + k - first) % total
+                np.clip(own + k, first, first + total - 1)
+                if is_crack
+                else first + (own + k - first) % total
                 for k in (-1, 1)
             ]
             columns = chain.part, chain.host, number, side.number, piece, is_crack, *neighbours
@@ -98,11 +102,15 @@ def check_resolved(layout: Layout, points: np.ndarray, radii: np.ndarray, period
     elements = elements_of(layout)
     ends = elements.nodes.placed(points, radii)
     middles, lengths = ends.mean(axis=0), np.hypot(*(ends[1] - ends[0]).T)
-    straight = np.stack([ends[0, elements.first_of_pieces], ends[1, elements.last_of_pieces]], axis=1)
+    straight = np.stack(
+        [ends[0, elements.first_of_pieces], ends[1, elements.last_of_pieces]], axis=1
+    )
     steps = [(0,) if period is None else (0, -period, period) for period in periods]
     shifts = np.array([(x, y) for x in steps[0] for y in steps[1]], float)
     pieces = shapely.linestrings((straight[None] + shifts[:, None, None]).reshape(-1, 2, 2))
-    own, other = shapely.STRtree(pieces).query(shapely.points(middles), "dwithin", lengths / _COARSEST)
+    own, other = shapely.STRtree(pieces).query(
+        shapely.points(middles), "dwithin", lengths / _COARSEST
+    )
     are_apart = shapely.distance(pieces[elements.piece[own]], pieces[other]) > 1e-6 * lengths[own]
     if not are_apart.any():
         return

@@ -29,7 +29,7 @@ _SHARPEST_BEND = np.deg2rad(20)  # a gentler corner is taken for part of a curve
 # A stretch between two sharp corners gets elements as this power of its length, which favours
 # small features.
 _SHARE = 2 / 3
-_FEWEST_AT_A_CORNER, _FEWEST_AT_A_TIP, _FEWEST_IN_A_CIRCLE = 4, 16, 16
+_FEWEST_AT_A_CORNER, _FEWEST_AT_A_TIP, _FEWEST_IN_A_CIRCLE = 4, 32, 16
 
 
 class Side(NamedTuple):
@@ -95,9 +95,14 @@ def layout_for(
     chains = []
     for number, part in enumerate(parts):
         own = [mouth for mouth in mouths.values() if mouth.host == part]
-        sides, host = _sides_of(part, points, own, near), mouths[part].host if part in mouths else part
+        sides, host = (
+            _sides_of(part, points, own, near),
+            mouths[part].host if part in mouths else part,
+        )
         if part.kind == "outline" and periodic:
-            chains += [Chain(0, 0, tuple(face)) for face in _faces_of_cell(sides, points, periodic, near)]
+            chains += [
+                Chain(0, 0, tuple(face)) for face in _faces_of_cell(sides, points, periodic, near)
+            ]
         else:
             chains.append(Chain(number, parts.index(host), tuple(sides)))
     if periodic and (shapes.outline is None or not chains):
@@ -140,7 +145,12 @@ def _faces_of_cell(sides: list[Side], points: np.ndarray, periodic: str, near: f
         [starts[left, 1], ends[left, 1]], [ends[right, 1], starts[right, 1]], 0, near
     )
     if periodic == "xy":
-        if not (is_layer and len(sides) == 4 and abs(ends[left, 1]) <= near and np.ptp(abs(ends - starts).min(axis=1)) <= near):
+        if not (
+            is_layer
+            and len(sides) == 4
+            and abs(ends[left, 1]) <= near
+            and np.ptp(abs(ends - starts).min(axis=1)) <= near
+        ):
             raise ValueError(
                 'With periodic="xy", the outline must be an upright rectangle from the origin, '
                 "which no crack touches."
@@ -160,7 +170,9 @@ def _named_faces(layout: Layout, points: np.ndarray, given: Mapping[str, Any], n
     """Return the user's faces, and those on the bounding box less the sides that they take."""
     if not isinstance(given, Mapping):
         raise TypeError(f'faces must be a dictionary such as {{"punch": 3}}, not {given!r:.60}.')
-    chains = [chain.sides for chain in layout.chains if layout.has_outer_surface and chain.part == 0]
+    chains = [
+        chain.sides for chain in layout.chains if layout.has_outer_surface and chain.part == 0
+    ]
     sides = [side for chain in chains for side in chain if side.number >= 0]
     found = {}
     for name, numbers in given.items():
@@ -179,7 +191,9 @@ def _named_faces(layout: Layout, points: np.ndarray, given: Mapping[str, Any], n
         low, high = ends.min(axis=(0, 1)), ends.max(axis=(0, 1))
         lines = {"bottom": (1, low), "right": (0, high), "top": (1, high), "left": (0, low)}
         usual = {
-            name: tuple(s for s, e in zip(sides, ends, strict=True) if abs(e - at)[:, axis].max() <= near)
+            name: tuple(
+                s for s, e in zip(sides, ends, strict=True) if abs(e - at)[:, axis].max() <= near
+            )
             for name, (axis, at) in lines.items()
         }
     for name, own in usual.items() if sides else ():
@@ -187,7 +201,9 @@ def _named_faces(layout: Layout, points: np.ndarray, given: Mapping[str, Any], n
     return tuple((name, tuple(sorted(numbers))) for name, numbers in found.items() if numbers)
 
 
-def _graded(layout: Layout, chain: Chain, points: np.ndarray, mouths: np.ndarray, near: float) -> Chain:
+def _graded(
+    layout: Layout, chain: Chain, points: np.ndarray, mouths: np.ndarray, near: float
+) -> Chain:
     """Crowd the elements toward sharp corners, tips, mouths and the ends of faces."""
     part, sides = layout.parts[chain.part], chain.sides
     if part.circle >= 0:
@@ -250,15 +266,23 @@ def layout_from_words(words: Mapping[str, Any], points: np.ndarray, radii: np.nd
         outline = None if outline is None else whole_number("corners", outline, 0, len(points))
         shapes = Shapes(outline, tuple(counts[: len(holes)]), tuple(counts[len(holes) :]))
         chains = tuple(
-            Chain(part, host, tuple(Side(*(whole_number("side", k, -1, 10**5) for k in s)) for s in sides))
+            Chain(
+                part,
+                host,
+                tuple(Side(*(whole_number("side", k, -1, 10**5) for k in s)) for s in sides),
+            )
             for part, host, sides in words["chains"]
         )
         faces = tuple((name, tuple(numbers)) for name, numbers in words["faces"])
         stored = Layout(shapes, words["periodic"], faces, chains)
         usual = layout_for(shapes, points, radii, stored.periodic, dict(faces), stored.elements)
         divisions = np.array([side[3:] for chain in chains for side in chain.sides])
-        is_sound = stored.is_like(usual) and divisions.min() >= 1 and divisions[:, 1:].max() <= AT_TIPS
-        is_sound &= stored.periodic in ("", "x", "xy") and usual.parts[-1].points.stop == len(points)
+        is_sound = (
+            stored.is_like(usual) and divisions.min() >= 1 and divisions[:, 1:].max() <= AT_TIPS
+        )
+        is_sound &= stored.periodic in ("", "x", "xy") and usual.parts[-1].points.stop == len(
+            points
+        )
     except (KeyError, IndexError, TypeError, ValueError):
         is_sound = False
     if not is_sound:

@@ -34,7 +34,9 @@ def self_energy(boundary: Boundary, single: Kernel, core: Array) -> Callable[[Li
     surface is that of an isotropic one with the same energy factor.
     """
     one = jnp.ones_like(core)
-    xx, xy, yy = (a - b for a, b in zip(single(0 * one)(one), single(0 * one)(e * one), strict=True))
+    xx, xy, yy = (
+        a - b for a, b in zip(single(0 * one)(one), single(0 * one)(e * one), strict=True)
+    )
     root = jnp.sqrt(xx * yy - xy * xy)
     scale = 1 / jnp.sqrt(xx + yy + 2 * root)
 
@@ -111,7 +113,11 @@ def _fit() -> np.ndarray:
     true = integral(np.sum(transform(np.hypot(depth, 1)) ** 2 * abs(k) / pi, axis=(0, -1)))
     found = np.zeros((3, _HARMONICS, len(nodes)))
     for n in range(_HARMONICS):
-        beat = integral(np.einsum("idvka,ievka->devk", g[..., n:], g[..., : k.shape[1] - n]) / stiffness)
+        beat = integral(
+            np.einsum("idvka,ievka->devk", g[..., n:], g[..., : k.shape[1] - n]) / stiffness
+        )
         found[:, n] = (2 if n else 1) * np.array([beat[0, 0], beat[1, 1], beat[0, 1] - beat[1, 0]])
     found[:2, 0] -= true
-    return np.polynomial.polynomial.polyfit(nodes, found.reshape(-1, len(nodes)).T, _DEGREE).reshape(-1, 3, _HARMONICS)
+    return np.polynomial.polynomial.polyfit(
+        nodes, found.reshape(-1, len(nodes)).T, _DEGREE
+    ).reshape(-1, 3, _HARMONICS)

@@ -50,7 +50,9 @@ class Shapes(NamedTuple):
         first = circles = 0
         for kind, number, count in kinds:
             is_round = count == ROUND
-            yield Part(kind, number, range(first, first + max(count, 1)), circles if is_round else -1)
+            yield Part(
+                kind, number, range(first, first + max(count, 1)), circles if is_round else -1
+            )
             first, circles = first + max(count, 1), circles + is_round
 
 
@@ -100,7 +102,9 @@ def _points_of(name: str, part: Any, fewest: int) -> tuple[Any, Any]:
     if isinstance(part, Circle) and fewest > 2:
         centre = real_array(f"The centre of {name.lower()}", part.centre)
         if centre.ndim not in (1, 2) or centre.shape[-1] != 2:
-            raise ValueError(f"The centre of {name.lower()} must be (x, y), not {part.centre!r:.60}.")
+            raise ValueError(
+                f"The centre of {name.lower()} must be (x, y), not {part.centre!r:.60}."
+            )
         points = centre[..., None, :]
         radius = positive(f"The radius of {name.lower()}", part.radius, per_member=True)
     else:
@@ -119,7 +123,9 @@ def rings_of(shapes: Shapes, points: np.ndarray, radii: np.ndarray) -> dict[Part
     angles = 2 * np.pi * np.arange(_CORNERS_OF_A_CIRCLE) / _CORNERS_OF_A_CIRCLE
     around = np.column_stack([np.cos(angles), np.sin(angles)])
     return {
-        part: points[part.points] if part.circle < 0 else points[part.points] + radii[part.circle] * around
+        part: points[part.points]
+        if part.circle < 0
+        else points[part.points] + radii[part.circle] * around
         for part in shapes.parts()
     }
 
@@ -176,11 +182,15 @@ def _mouth(crack: Part, rings: dict[Part, np.ndarray], near: float) -> Mouth | N
         for end in (0, -1) if host.kind != "crack" else ():
             gaps = shapely.distance(sides, shapely.Point(rings[crack][end]))
             if host.circle >= 0 and gaps.min() <= 1e-4 * np.ptp(ring):
-                raise ValueError(f"{crack} cannot begin on a Circle; give {host} by its corners.".capitalize())
+                raise ValueError(
+                    f"{crack} cannot begin on a Circle; give {host} by its corners.".capitalize()
+                )
             if gaps.min() <= near:
                 found.append(Mouth(crack.points[end], host, int(gaps.argmin())))
     if len(found) > 1:
-        raise ValueError(f"In a Specimen, both ends of {crack} lie on a boundary, so it has no tip.")
+        raise ValueError(
+            f"In a Specimen, both ends of {crack} lie on a boundary, so it has no tip."
+        )
     return found[0] if found else None
 
 

@@ -61,7 +61,9 @@ def modes_of_forces(boundary: Boundary, forces: Array, section: Array | None = N
 def moments_of(boundary: Boundary, modes: Modes) -> Array:
     """Return the net moment of each mode whose forces add up to zero."""
     (x, y), is_loaded = boundary.spans.T[:, None], on_outline(boundary)[None]
-    return jnp.sum(jnp.where(is_loaded, y * modes.means[..., 0] - x * modes.means[..., 1], 0), axis=1)
+    return jnp.sum(
+        jnp.where(is_loaded, y * modes.means[..., 0] - x * modes.means[..., 1], 0), axis=1
+    )
 
 
 class Statics:
@@ -73,7 +75,9 @@ class Statics:
             square is twice the energy of holding it so; else None.
     """
 
-    def __init__(self, wall: Wall, matrices: Matrices, poisson_ratio: Any, *, is_flat: bool) -> None:
+    def __init__(
+        self, wall: Wall, matrices: Matrices, poisson_ratio: Any, *, is_flat: bool
+    ) -> None:
         self._wall, self.boundary, self._matrices = wall, wall.boundary, matrices
         self._poisson_ratio = jnp.nan if poisson_ratio is None else poisson_ratio
         self.bending = None
@@ -104,7 +108,9 @@ class Statics:
 
     def _of_uniform(self, stress: Array) -> Array:
         """Return what the wall must add to the V of uniform stresses, to free holes and cracks."""
-        starts, means = (uniform_potential(stress, at) for at in (self.boundary.starts, self.boundary.middles))
+        starts, means = (
+            uniform_potential(stress, at) for at in (self.boundary.starts, self.boundary.middles)
+        )
         return self._carried_inward(starts, means) - _flat(means)
 
     def _continued(self, values: Array) -> Array:

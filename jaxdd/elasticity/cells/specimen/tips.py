@@ -14,6 +14,9 @@ from jaxdd.elasticity.cells.specimen.wall import Wall
 # The potential is taken so far ahead of a tip, in lengths of its last element. That is far enough
 # for the elements to look smooth, and near enough for a short series to hold.
 _AHEAD = np.array([8.0, 18.0, 32.0, 50.0, 72.0])
+_MANY = 64  # elements on the tip's side; with more, the points can lie farther off in those lengths
+# Of the distance, in the series. The last takes up most of the error of the tip's elements.
+_POWERS = np.array([0, 1 / 2, 1, 3 / 2, -1 / 3])
 
 
 def has_one_edge_crack(layout: Layout) -> bool:
@@ -26,7 +29,9 @@ def tips_of(boundary: Boundary) -> tuple[Array, Array]:
     """Return the (T, 2) places of the crack tips, and the unit vectors that point ahead of each."""
     element, is_end = boundary.elements.tips.T
     halves = boundary.spans[element] * (is_end[:, None] - 0.5).astype(boundary.spans.dtype)
-    return boundary.middles[element] + halves, halves / jnp.linalg.norm(halves, axis=1, keepdims=True)
+    return boundary.middles[element] + halves, halves / jnp.linalg.norm(
+        halves, axis=1, keepdims=True
+    )
 
 
 def stress_intensities(wall: Wall, field: Array) -> Array:
@@ -36,14 +41,17 @@ def stress_intensities(wall: Wall, field: Array) -> Array:
     2K√(r/2π), and of all that makes up V only the wall has such a root.
     """
     (tips, ahead), dtype = tips_of(wall.boundary), wall.dtype
-    h = wall.boundary.segments.length[wall.boundary.elements.tips[:, 0]]
+    last, piece = wall.boundary.elements.tips[:, 0], wall.boundary.elements.piece
+    fineness = np.maximum(np.bincount(piece)[piece[last]] / _MANY, 1)
+    h = wall.boundary.segments.length[last] * (fineness**1.5).astype(dtype)
     places = tips[:, None] + (h[:, None] * _AHEAD.astype(dtype)[None])[..., None] * ahead[:, None]
-    powers = np.sqrt(_AHEAD)[:, None] ** np.array([0, 1, 2, 3, -1])
-    of_root = np.linalg.inv(powers)[1].astype(dtype)
+    of_root = np.linalg.inv(_AHEAD[:, None] ** _POWERS)[1].astype(dtype)
 
     def along(directions: Array) -> Array:
         burgers = jnp.repeat(directions, len(_AHEAD), axis=0)
         potentials = wall.energies(Lines(*places.reshape(-1, 2).T, *burgers.T), field)
-        return -jnp.sum(potentials.reshape(len(h), -1) * of_root[None], axis=1) * jnp.sqrt(pi / (2 * h))
+        return -jnp.sum(potentials.reshape(len(h), -1) * of_root[None], axis=1) * jnp.sqrt(
+            pi / (2 * h)
+        )
 
     return jnp.stack([along(ahead[:, ::-1] * np.array([[-1, 1]], dtype)), along(ahead)], axis=1)

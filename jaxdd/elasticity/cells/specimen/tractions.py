@@ -45,7 +45,9 @@ class Tractions:
         centres = _dot(parts, boundary.middles) / self.lengths[:, None]
         self._arms = boundary.middles[None] - centres[:, None]
 
-        held = [each for pair in zip(faces, self._belongs, strict=True) for each in self._holding(*pair)]
+        held = [
+            each for pair in zip(faces, self._belongs, strict=True) for each in self._holding(*pair)
+        ]
         given = _dot(parts.T, jnp.asarray(stress))[None]
         has_stress = any(face.holds == "none" for face in faces)
         forces = jnp.concatenate([*held, given[: int(has_stress)]])
@@ -58,8 +60,12 @@ class Tractions:
         self.given = (np.arange(len(forces)) == last).astype(dtype)
         self._forces, self.modes = forces, modes_of_forces(boundary, forces, self._section)
         x, y = self._arms[..., 0], self._arms[..., 1]
-        rigid = jnp.stack([jnp.stack(u, axis=-1) for u in ((1 + 0 * x, 0 * x), (0 * x, 1 + 0 * x), (-y, x))], 1)
-        self.resultants = self._work_on(rigid.reshape(-1, *rigid.shape[2:]), 3).reshape(-1, len(faces), 3)
+        rigid = jnp.stack(
+            [jnp.stack(u, axis=-1) for u in ((1 + 0 * x, 0 * x), (0 * x, 1 + 0 * x), (-y, x))], 1
+        )
+        self.resultants = self._work_on(rigid.reshape(-1, *rigid.shape[2:]), 3).reshape(
+            -1, len(faces), 3
+        )
 
     def _holding(self, face: Face, belongs: np.ndarray) -> list[Array]:
         """Return the (patterns, M, 2) forces with which each unbroken run of a face is held."""
@@ -88,7 +94,9 @@ class Tractions:
         scales = jnp.asarray([1, 1, 1 / self.lengths.max()], self.lengths.dtype)
         net = jnp.column_stack([self._forces.sum(axis=1), moments_of(self._boundary, self.modes)])
         free = np.array([[k in face.free for k in ("x", "y", "turn")] for face in self._faces])
-        return jnp.vstack([(net * scales[None]).T, (self.resultants * scales[None, None])[:, free].T])
+        return jnp.vstack(
+            [(net * scales[None]).T, (self.resultants * scales[None, None])[:, free].T]
+        )
 
     def work(self, move: Array, turn: Array, stretch: Array) -> Array:
         """Return the work of each pattern on the prescribed motion of the held faces."""
@@ -109,4 +117,6 @@ def smallest_solution(matrix: Array, right: Array) -> tuple[Array, Array]:
     Also return the projector onto the changes that they allow.
     """
     inverse = jnp.linalg.pinv(matrix, rtol=jnp.finfo(matrix.dtype).eps ** 0.6)
-    return _dot(inverse, right), jnp.eye(matrix.shape[1], dtype=matrix.dtype) - _dot(inverse, matrix)
+    return _dot(inverse, right), jnp.eye(matrix.shape[1], dtype=matrix.dtype) - _dot(
+        inverse, matrix
+    )

@@ -222,7 +222,10 @@ class Wall:
         # The wall has no core, but the kernels of points need one to stay finite.
         core = 1e-6 * lax.stop_gradient(boundary.segments.length.min())
         kernel = self._cell._kernel(self.medium._displacements(poisson_ratio, 2), core)
-        nodes, is_own = jnp.stack([boundary.starts, boundary.starts + boundary.spans]), np.eye(m, dtype=bool)
+        nodes, is_own = (
+            jnp.stack([boundary.starts, boundary.starts + boundary.spans]),
+            np.eye(m, dtype=bool),
+        )
 
         def due_to(sources: Array) -> Array:
             x, y = (nodes[:, None, :, k] - sources[None, :, None, k] for k in (0, 1))
@@ -236,4 +239,6 @@ class Wall:
         xx, xy, yx, yy = self._mean_over_rows(due_to, (4, m, m)).swapaxes(1, 2)
         # The body lies on both sides of a crack, and only their difference counts.
         is_crack = np.tile(boundary.elements.is_crack, 2)[:, None]
-        return jnp.where(is_crack, -np.eye(2 * m, dtype=self.dtype), jnp.block([[xx, xy], [yx, yy]]))
+        return jnp.where(
+            is_crack, -np.eye(2 * m, dtype=self.dtype), jnp.block([[xx, xy], [yx, yy]])
+        )
