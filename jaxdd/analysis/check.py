@@ -1,27 +1,34 @@
 """The automatic forces against two witnesses: analytic forces, and differences of the energy."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxdd.analysis import peach_koehler
 from jaxdd.analysis.fields.stress import stress_field
+from jaxdd.analysis.fields.walls import has_wall, wall_in
 from jaxdd.analysis.region import Region
 from jaxdd.base.types import Stress
 from jaxdd.elasticity.cells.cell import Infinite
+from jaxdd.elasticity.cells.specimen.near_surface import REACH
 from jaxdd.elasticity.cells.surface import depth_of, has_surface
 from jaxdd.loading.uniform import stress_tensor
-from jaxdd.mechanisms.binding import listed
+from jaxdd.mechanisms.binding import bind_terms, listed
 from jaxdd.mechanisms.mechanism import MechanismList
+from jaxdd.mechanisms.stress_field import stress_in
 from jaxdd.model.scales import scales_of
 from jaxdd.model.system import System, check_system, glide_directions
-from jaxdd.simulate.energy import energy, forces, glide_forces
-from jaxdd.sums.choice import accuracy_of, summation_for
+from jaxdd.simulate.energy import energy, for_each_member, forces, glide_forces
+from jaxdd.sums.choice import Summation, accuracy_of, summation_for
 
 _ANALYTIC_ROWS, _DIFFERENCE_ROWS, _SURFACE_POINTS = 256, 8, 128
 _PAIRS_AT_ONCE = 2**18
+_OF_A_WALL = 1e-5  # the error of three points in place of an element, four elements away
 
 
 @dataclass(frozen=True)
@@ -34,7 +41,8 @@ class ForceCheck:
     Attributes:
         analytic_error: from the hand-written Peach–Koehler forces. Mechanisms are left out. In a
             body or an anisotropic crystal, both are taken at a vanishing core. It is None for a
-            cell or a medium of your own.
+            cell or a medium of your own. In a `Specimen`, this and the traction leave out the
+            dislocations within four elements of the surface.
         difference_error: from central differences of the energy, mechanisms included.
         analytic_limit: what rounding and the cell's sum can explain of the first.
         difference_limit: likewise of the second.
@@ -98,6 +106,7 @@ def check_forces(
     if len(present) == 0:
         raise ValueError("system has no dislocations, so there are no forces to check.")
     tensor, mechanisms = np.asarray(stress_tensor(stress, system)), listed(mechanisms, system)
+    resolved = np.intersect1d(present, np.flatnonzero(_are_resolved(system)))
     eps = float(np.finfo(system.positions.dtype).eps)
 
     def error(system: System, automatic: Any, expected: Any, row: int) -> float:
@@ -105,15 +114,18 @@ def check_forces(
         return np.hypot(*(automatic[row] - expected)) / scale
 
     def analytic_error(system: System) -> float:
-        rows = _some(present, _ANALYTIC_ROWS)
+        rows = _some(resolved, _ANALYTIC_ROWS)
         if not peach_koehler.has_core(system):
             bare = system.replace(core=eps * system.core)
             system = system.replace(core=eps**0.4 * min(_gap(bare, row) for row in rows))
         elastic = np.asarray(forces(system, tensor))
         count = min(len(rows), 1 + len(rows) * len(elastic) // _PAIRS_AT_ONCE)
-        batches = [
-            peach_koehler.forces(system, tensor, each) for each in np.array_split(rows, count)
-        ]
+        analytic = (
+            _with_wall(system, tensor)
+            if has_wall(system)
+            else partial(peach_koehler.forces, system, tensor)
+        )
+        batches = [analytic(each) for each in np.array_split(rows, count)]
         found = [elastic]
         if summation_for(system).layering:  # glide forces, and so runs, may take another sum
             along = np.asarray(glide_directions(system))
@@ -134,13 +146,41 @@ def check_forces(
     ]
     accuracy = accuracy_of(system) if summation_for(system).is_fast else 0
     return ForceCheck(
-        analytic_error(system) if peach_koehler.is_known_for(system) else None,
+        analytic_error(system) if peach_koehler.is_known_for(system) and len(resolved) else None,
         float(np.max(by_differences)),
-        analytic_limit=max(1e-8, 1e3 * eps, 10 * accuracy),
+        analytic_limit=max(_OF_A_WALL if has_wall(system) else 1e-8, 1e3 * eps, 10 * accuracy),
         difference_limit=max(1e-6, 100 * eps**0.6),
         traction_error=_traction_error(system),
         traction_limit=max(1e-8, 1e3 * eps, float(system.cell._traction_left(system.core))),
     )
+
+
+def _are_resolved(system: System) -> np.ndarray:
+    """Mark the dislocations that are so deep that any elements hold their whole image."""
+    if not has_wall(system):
+        return np.ones(len(system.positions), bool)
+    depth, _, size = jax.jit(type(system.cell)._nearest_elements)(system.cell, system.positions)
+    return np.asarray(depth > REACH * size)
+
+
+def _with_wall(system: System, stress: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the analytic forces on some rows, with the wall as ordinary dislocations."""
+    wall, background = for_each_member(_wall, system, bind_terms((), system, stress)[1])
+    both = {
+        n: np.vstack([getattr(each, n) for each in (system, wall)])
+        for n in ("positions", "burgers")
+    }
+    tensors = stress + np.asarray(stress_in(background, system.positions))
+
+    def on(rows: np.ndarray) -> np.ndarray:
+        tractions = np.einsum("nij,nj->ni", tensors[rows], np.asarray(system.burgers)[rows])
+        return peach_koehler.forces(wall._with(**both), 0.0, rows) + tractions[:, ::-1] * (1, -1)
+
+    return on
+
+
+def _wall(_: Summation, system: System, loads: Any) -> Any:
+    return wall_in(system, loads)[1:]
 
 
 def _traction_error(system: System) -> float | None:
@@ -152,6 +192,11 @@ def _traction_error(system: System) -> float | None:
     if (surface := system.cell._surface_points(x)) is None:
         return None
     points, normals = surface
+    if not (
+        burgers := np.asarray(system.burgers) * _are_resolved(system)[:, None]
+    ).any() or not len(points):
+        return None
+    system = system._with(burgers=jnp.asarray(burgers))
     left, without_images = (
         np.abs(np.einsum("pij,pj->pi", stress_field(each, points)[..., :2], normals)).max()
         for each in (system, system.replace(cell=Infinite()))

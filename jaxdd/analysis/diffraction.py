@@ -26,6 +26,7 @@ from jaxdd.analysis.fields.distortion import (
     times_burgers,
 )
 from jaxdd.analysis.fields.points import Points, inside_only
+from jaxdd.analysis.fields.walls import has_wall
 from jaxdd.analysis.region import Region
 from jaxdd.base.checks import conformed, one_of, positive, real_array, whole_number
 from jaxdd.base.quantities import plain
@@ -152,6 +153,8 @@ def line_profile(
     system = without_spare_slots(system)
     system = with_screw_parts(system) if system.medium._couples_screws else system
     check_displacements(system)
+    if has_wall(system):
+        raise ValueError("line_profile takes no Specimen. Replace the cell by a Film or a Disk.")
     sampled = _columns_in(
         region, g, length, columns, 0 if np.asarray(swaps_axes(known.cell)).all() else 1
     )

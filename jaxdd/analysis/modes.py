@@ -13,11 +13,12 @@ from jaxdd.analysis.large_modes import softest_by_iteration
 from jaxdd.base.checks import per_member, positive, whole_number
 from jaxdd.base.compiling import is_tracing
 from jaxdd.base.memory import require_memory
-from jaxdd.base.parts import describe
+from jaxdd.base.parts import bound, describe
 from jaxdd.base.trees import Frozen, is_traced, stack, take
 from jaxdd.base.types import Numbers, Stress
 from jaxdd.loading.uniform import stress_tensor
 from jaxdd.mechanisms.binding import bind_terms
+from jaxdd.mechanisms.concentration import concentration_of
 from jaxdd.mechanisms.mechanism import MechanismList
 from jaxdd.mechanisms.roles import Mechanisms
 from jaxdd.model.system import System, check_system
@@ -199,7 +200,10 @@ def compliance(
     area = 0.0 if area is None else positive("area", area, per_member=True)
     area = per_member("area", area, dtype, system.positions.shape[:-2])
     system, terms = bind_terms(mechanisms, system)
-    values = for_each_member(_compliance, system, tensor, area, terms)
+    fields = [
+        bound(each, system.core.shape, dtype) for each in concentration_of(system, tensor, terms)
+    ]
+    values = for_each_member(_compliance, system, tensor, area, terms, fields)
     if not is_traced(values) and np.isnan(values).any():
         message = "The compliance of a state that is not stable is NaN; relax it first."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -263,10 +267,17 @@ def _stability(
 
 
 def _compliance(
-    summation: Summation, system: System, direction: Array, area: Array, terms: Mechanisms
+    summation: Summation,
+    system: System,
+    direction: Array,
+    area: Array,
+    terms: Mechanisms,
+    fields: Any,
 ) -> Array:
     landscape, x = _at(summation, system, terms)
     force = landscape.force_of(direction)
+    for each in fields:  # what holes and cracks add to the load
+        force -= landscape.project(jax.grad(each.energy)(system).positions)
     held = without_shift(landscape, x, force)
     work = dot(held, algebra.solve(algebra.factorise(held_hessian(landscape, x)), held))
     drifts = largest(force - held) > jnp.finfo(x.dtype).eps ** 0.6 * largest(force)

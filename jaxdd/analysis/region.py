@@ -44,8 +44,14 @@ class Region:
         def inside(start: float) -> int:
             return np.sum(np.floor(positions[:, periodic] / periods[periodic] - start) == 0)
 
-        start = max((0.0, -0.5), key=inside)
-        covered = positions if len(positions) else np.zeros((1, 2))
+        start = max((0.0, -0.5), key=inside) if system.cell._landmarks() is None else 0.0
+        landmarks = system.cell._landmarks()
+        covered = (
+            positions
+            if landmarks is None
+            else np.vstack([positions, np.reshape(landmarks, (-1, 2))])
+        )
+        covered = covered if len(covered) else np.zeros((1, 2))
         low, high = covered.min(axis=0), covered.max(axis=0)
         size = np.where(periodic, periods, high - low).max() or 10 * np.max(system.core)
         # Dislocations on one line would leave no area.

@@ -38,6 +38,13 @@ def attached(load: BoundaryLoad, system: System, area: Any) -> Attached:
     return Attached(load, area, area / compliance if is_known else None)
 
 
+def attached_anew(field: Any, system: System) -> Any:
+    """Attach a run's direction to another state of its specimen, if it acts through the boundary."""
+    if not isinstance(field, BoundaryLoad):
+        return field
+    return attached(field._with(_reference=field._reference[..., :0]), system, None).load
+
+
 def _on_host(tree: Any) -> Any:
     if isinstance(tree, tuple):
         return tuple(map(_on_host, tree))

@@ -14,6 +14,7 @@ def check(
     given: Given,
     start: Start,
     stress: options.Stress = "0",
+    load: options.Loads = None,
     mechanism: options.Mechanisms = None,
     device: Annotated[
         bool,
@@ -35,7 +36,7 @@ def check(
 
     tensor, system = parsing.parse_stress(stress, start.system.material), start.system
     report.announce(system)
-    (system, terms), passed = bind_terms(given.mechanisms(system), system), []
+    (system, terms), passed = bind_terms(given.mechanisms(system) + given.loads(system), system), []
     for number, member in enumerate([system] if system.members is None else system):
         if system.members is not None and not member.burgers.any():
             print(f"Member {number} has no dislocations.")

@@ -27,6 +27,16 @@ class CrystalOptions:
             _PANEL, "Boundaries absorb dislocations that overcome them.", "--boundary-absorbs"
         ),
     ] = None
+    source_region: Annotated[
+        str | None, in_panel(_PANEL, "In a specimen, the rectangle x0,y0,x1,y1 that has the sites.")
+    ] = None
+    planes_avoid: Annotated[
+        str | None, in_panel(_PANEL, "Faces that no active plane meets, such as top,bottom.")
+    ] = None
+    passivated: Annotated[
+        str | None, in_panel(_PANEL, "Faces with a layer that no dislocation enters.")
+    ] = None
+    passivation: Annotated[Any, amount(_PANEL, "The thickness of that layer. Default: 100 b.")] = None
     plane_spacing: Annotated[Any, amount(_PANEL, "Between slip planes. Default: 100 b.")] = None
     source_density: Annotated[Any, amount(_PANEL, "Default: 50 /µm².")] = None
     source_strength: Annotated[Any, amount(_PANEL, "The mean. Default: 50 MPa.")] = None

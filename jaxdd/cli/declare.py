@@ -36,6 +36,14 @@ class Given:
         self.values["mechanisms"] = tables or None
         return [mechanism_of(table, number, system) for number, table in enumerate(tables)]
 
+    def loads(self, system: Any) -> list[Any]:
+        """Build the loads of --load, and likewise put their tables in `values`."""
+        from jaxdd.cli.specimens import load_of, load_tables
+
+        tables = load_tables(self.values.pop("load"))
+        self.values["loads"] = tables or None
+        return [load_of(table, system.material) for table in tables]
+
     def with_script(self, system: Any, **own: Any) -> list[Any]:
         """Return the values of the options `own`; an input script's replace those left unset."""
         from_script = dict((system._origin or {}).get("settings", {}))
@@ -112,9 +120,9 @@ def _ties_for(values: dict[str, Any]) -> AbstractContextManager[None]:
 
 def _prefer_typed(values: dict[str, Any], typed: set[str]) -> None:
     """Clear the settings file's options that conflict with a start or load on the command line."""
-    is_generated = values.get("random") is not None or values.get("crystal") is not None
+    is_generated = any(values.get(name) is not None for name in ("random", "crystal", "specimen"))
     generator_options = (
-        (*RANDOM_ONLY, *CRYSTAL_ONLY, "cell", "lx", "ly", "thickness", "radius", "core")
+        (*RANDOM_ONLY, *CRYSTAL_ONLY, "cell", "lx", "ly", "thickness", "radius", "core", "specimen")
         if is_generated
         else ()
     )
@@ -122,9 +130,11 @@ def _prefer_typed(values: dict[str, Any], typed: set[str]) -> None:
     replaced: dict[str, tuple[str, ...]] = {
         "file": generator_options,
         "random": file_options + CRYSTAL_ONLY,
-        "crystal": (*file_options, "random"),
+        "crystal": (*file_options, "random", "specimen"),
     }
     replaced |= {"to_strain": ("to_stress",), "to_stress": ("to_strain",)}
+    replaced |= {"to": ("to_force",), "to_force": ("to",)}
+    replaced["specimen"] = ("crystal", "body", "cell", "lx", "ly", "thickness", "radius")
     replaced |= {"leg": _OF_ONE_PROTOCOL, "protocol": ("leg", "repeat")}
     replaced |= {"continues": ("medium",) if is_generated else ()}
     for shape in "cell", "body":

@@ -39,7 +39,7 @@ class Motion:
         defaults = {"history": HISTORY, "max_steps": MAX_STEPS}
         defaults = {name: value for name, value in defaults.items() if name not in given.chosen}
         shared |= defaults
-        mechanisms = given.mechanisms(start.system)
+        mechanisms = given.mechanisms(start.system) + load.pop("held", [])
         plan = plan_loading(
             start.content, protocol, method, mechanisms=mechanisms, **load, **shared
         )
@@ -70,6 +70,7 @@ def evolve(
     method: Annotated[str, typer.Option(help=f"{options.INTEGRATORS}, fixed-step.")] = "rosenbrock",
     stress: options.Stress = "0",
     keep_positions: options.KeepPositions = True,
+    load: options.Loads = None,
     mechanism: options.Mechanisms = None,
 ) -> None:
     """Follow the dynamics under a constant stress."""
@@ -96,6 +97,7 @@ def evolve(
         method,
         direction=direction,
         prestress=prestress,
+        held=given.loads(system),
         keep_positions=keep_positions,
     )
     _conclude(Execution(given, start, destination, plan).run(), flow_counts=False)
@@ -120,6 +122,7 @@ def deform(
     ] = "1",
     relax_first: Annotated[bool, typer.Option(help="Begin at rest under zero stress.")] = True,
     keep_positions: options.KeepPositions = False,
+    load: options.Loads = None,
     mechanism: options.Mechanisms = None,
 ) -> None:
     """Load a system or an ensemble, for its stress-strain curves."""
@@ -141,6 +144,10 @@ def deform(
     tensor = Bending() if direction == "bending" else parse_stress(direction, None, "--direction")
     if "direction" not in given.chosen:
         tensor, given.values["direction"] = DEFAULT_ONE, None
+    if loads := given.loads(system):
+        if "direction" in given.chosen:
+            raise ValueError("--load takes the place of --direction; give only one of them.")
+        tensor = loads
     plan = replace(motion, mobility=mobility, area=area).plan(
         given,
         start,
@@ -153,7 +160,7 @@ def deform(
     relaxation = None
     # Protocols without time, such as quasi-static loading, relax the system themselves.
     relax_first &= isinstance(plan.task.protocol, TimedProtocol) and not start.continues
-    if relax_first and (start.crystal is None or system.positions.size):
+    if relax_first and (not start.is_crystal or system.positions.size):
         relaxation = plan_relaxation(
             system, "rosenbrock", mechanisms=timeless(plan.task.mechanisms)
         )

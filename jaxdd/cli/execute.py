@@ -18,6 +18,9 @@ from jaxdd.cli.destination import Destination
 from jaxdd.cli.output import check_free, check_writable, new_folder
 from jaxdd.cli.parsing import material_table, medium_table
 from jaxdd.cli.settings import settings_text
+from jaxdd.api.boundary_loads import attached_anew
+from jaxdd.cli.specimens import specimen_table
+from jaxdd.elasticity.cells.cell import in_state, state_of
 from jaxdd.cli.start import Start, print_notes
 from jaxdd.execution.campaign import Campaign
 from jaxdd.execution.cluster import connected
@@ -185,6 +188,8 @@ class Execution:
             start["material"] = material_table(self.start.material)
         if self.start.medium is not None:
             start["medium"] = medium_table(self.start.medium)
+        if self.start.specimen is not None:
+            start["specimen"] = specimen_table(self.start.specimen)
         if self.start.file is not None:
             start = {"file": copy} if copy else start | {"file": self.start.file.absolute()}
             start |= {"continues": None, "continue": self.start.continues}
@@ -207,8 +212,9 @@ class Execution:
         slots = {name: np.array(getattr(task.system, name)) for name in ("positions", "burgers")}
         for name, rows in slots.items():
             rows[..., : system.positions.shape[-2], :] = getattr(system, name)
-        rested = task.system.replace(**slots)._with(_origin=origin)
-        self.plan = self.plan._replace(task=task._replace(system=rested))
+        cell = in_state(task.system.cell, state_of(system.cell))
+        task = task._replace(system=task.system.replace(**slots, cell=cell)._with(_origin=origin))
+        self.plan = self.plan._replace(task=task._replace(field=attached_anew(task.field, task.system)))
 
 
 def _is_file(out: Path) -> bool:

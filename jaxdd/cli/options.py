@@ -56,6 +56,14 @@ Lx = Annotated[Any, amount("Start", "Width of the box, in the unit of x. Default
 Ly = Annotated[Any, amount("Start", "Height of the box. Default: its width.")]
 Thickness = Annotated[Any, amount("Start", "Of a film or a coating. Default: its width.")]
 Radius = Annotated[Any, amount("Start", "Of a disk. Default: density 0.01.")]
+SpecimenShape = Annotated[
+    str | None,
+    in_panel(
+        "Start",
+        "The cell: rectangle:width=1µm,height=2µm, or a .toml file with the arguments of Specimen. "
+        "Without a file or --random, it is filled as a crystal.",
+    ),
+]
 Medium = Annotated[
     str | None,
     in_panel(
@@ -100,6 +108,14 @@ MECHANISMS = (
     "annihilation, bending, climb, glide-threshold, grain-boundaries, obstacles, point-defects, "
     "point-obstacles, power-law, sources, thermal-noise"
 )
+LOADS = "grip, platen, traction, k-field"
+Loads = Annotated[
+    list[str] | None,
+    typer.Option(
+        help=f"On a specimen, such as grip:face=top,move=[0,-1]; repeat it. The kinds: {LOADS}.",
+        show_default=False,
+    ),
+]
 Mechanisms = Annotated[
     list[str] | None,
     typer.Option(

@@ -21,6 +21,10 @@ PROTOCOLS = {
     "tension": "Tension",
     "hold": "Hold",
     "ramp-to": "RampTo",
+    "strain": "Strain",
+    "displace": "Displace",
+    "force-to": "ForceTo",
+    "change-temperature": "ChangeTemperature",
 }
 _PANEL = "Protocol"
 
@@ -34,11 +38,17 @@ class Loading:
     rate: Annotated[
         Any,
         amount(
-            _PANEL, "shear, tension, spring: of the total strain. ramp, ramp-to: of the stress."
+            _PANEL, "shear, tension, strain, spring: of the total strain. Others: of what they change."
         ),
     ] = None
-    to_strain: Annotated[Any, amount(_PANEL, "shear, tension: the total strain to reach.")] = None
-    to_stress: Annotated[Any, amount(_PANEL, "shear, tension: or the stress to reach.")] = None
+    to_strain: Annotated[Any, amount(_PANEL, "shear, tension, strain: the total strain to reach.")] = None
+    to_stress: Annotated[Any, amount(_PANEL, "shear, tension, strain: or the stress to reach.")] = None
+    to: Annotated[Any, amount(_PANEL, "displace, change-temperature: the value to reach.")] = None
+    to_force: Annotated[Any, amount(_PANEL, "displace: or the force to reach.")] = None
+    force: Annotated[Any, amount(_PANEL, "force-to: the force, moment or K to reach.")] = None
+    mismatch: Annotated[
+        Any, amount(_PANEL, "change-temperature: the substrate's expansion less the film's.")
+    ] = None
     time: Annotated[Any, amount(_PANEL, "hold: for how long.")] = None
     keep: Annotated[str | None, setting("hold: strain or stress. Default: strain.")] = None
     pause_above: Annotated[Any, amount(_PANEL, "ramp: wait above this mean speed.")] = None

@@ -25,6 +25,7 @@ def relax(
     mixed_precision: Annotated[
         bool, typer.Option("--mixed-precision", help="Begin in float32, and finish in float64.")
     ] = False,
+    load: options.Loads = None,
     mechanism: options.Mechanisms = None,
 ) -> None:
     """Relax a system or an ensemble to stable states."""
@@ -35,8 +36,8 @@ def relax(
     method, stress = given.with_script(start.system, method=method, stress=stress)
     tensor = parsing.parse_stress(stress, start.system.material)
     if not start.is_only_a_system:
-        raise ValueError("--crystal and --continue go with jaxdd evolve and jaxdd deform.")
-    terms = given.mechanisms(start.system)
+        raise ValueError("A crystal and --continue go with jaxdd evolve and jaxdd deform. Give a file or --random.")
+    terms = given.mechanisms(start.system) + given.loads(start.system)
     plan = plan_relaxation(
         start.system, method, tensor, tol, max_steps, terms, history, mixed_precision
     )

@@ -20,6 +20,7 @@ _ALIASES = {
     "t_end": "until_time",
     "mechanisms": "mechanism",
     "legs": "leg",
+    "loads": "load",
     "continue": "continues",
 }
 _KINDS = {
@@ -30,7 +31,8 @@ _KINDS = {
     str: "text",
     Path: "a path",
 }
-_LISTS = ("stress", "direction", "slip", "character", "times", "grain_degrees", "fit")
+_LISTS: tuple[str, ...] = ("stress", "direction", "slip", "character", "times", "grain_degrees", "fit")
+_LISTS += ("source_region", "planes_avoid", "passivated")
 # TOML holds only Unicode, so a path with other bytes is written as a URL, with %E9 for such a byte.
 _FILE_URL = "file://"
 
@@ -72,7 +74,7 @@ def _settings_in(
 
 def _unknown(key: str, name: str, value: Any, command: str, options: Mapping[str, Any]) -> str:
     known = [
-        *options.keys() - {"mechanism", "leg", "continues"},
+        *options.keys() - {"mechanism", "leg", "load", "continues"},
         *(a for a in _ALIASES if _ALIASES[a] in options),
     ]
     close = difflib.get_close_matches(name, known, n=1)
@@ -88,16 +90,20 @@ def _kind(option: inspect.Parameter) -> Any:
 
 
 def _converted(path: Path, key: str, name: str, value: Any, kind: Any) -> Any:
-    if name in ("material", "medium") and isinstance(value, dict):
+    if name in ("material", "medium", "specimen") and isinstance(value, dict):
         return json.dumps(value, default=str)
+    if name == "specimen" and isinstance(value, str) and value.endswith(".toml"):
+        return str(path.parent / value)
     if name in ("stress", "direction") and isinstance(value, dict):
         return ",".join(f"{component}={number}" for component, number in value.items())
-    if name in ("mechanism", "leg"):
+    if name in ("mechanism", "leg", "load"):
         if not isinstance(value, list) or not all(isinstance(item, dict) for item in value):
             raise ValueError(f"{path}: write each {name} as a table under [[{name}s]].")
         return [json.dumps(_anchored(path, item), default=str) for item in value]
     if kind is str and name in _LISTS and not isinstance(value, str | bool | dict):
         match value:
+            case [[*low], [*high]] if name == "source_region":
+                value = low + high
             case [[xx, xy], [yx, yy]] if xy == yx:
                 value = [xx, xy, yy]
         return ",".join(map(str, value)) if isinstance(value, list) else str(value)

@@ -39,6 +39,7 @@ class Source:
     ly: options.Ly = None
     thickness: options.Thickness = None
     radius: options.Radius = None
+    specimen: options.SpecimenShape = None
     images: options.Images = None
     summation: options.Summation = None
     accuracy: options.Accuracy = None
@@ -89,7 +90,7 @@ class Source:
         from jaxdd.io.files import read_noting
 
         cell = None
-        if self.changes_cell:
+        if self.changes_cell and self.specimen is None:
             try:
                 usual = read_noting(self.file, None, self.core, self.format, converts=False)[0].cell
             except ValueError:  # such as files with different cells; other faults come up again
@@ -97,7 +98,19 @@ class Source:
             cell = self._cell(usual, *(usual.sides() if usual else (None, None)))
         system, notes = read_noting(self.file, cell, self.core, self.format)
         print_notes(notes)
-        return self.with_material(system)
+        system = self.with_material(system)
+        if self.specimen is None:
+            return system
+        return system.replace(cell=self._specimen(system.material))._with(_origin=system._origin)
+
+    def _specimen(self, material: Any) -> Any:
+        from jaxdd.cli.specimens import specimen_of
+
+        for name in ("cell", "lx", "ly", *_OF_BODIES, *_CELL_OPTIONS):
+            if getattr(self, name) is not None:
+                raise ValueError(f"--{name} does not go with --specimen, which is the cell.")
+        assert self.specimen is not None
+        return specimen_of(self.specimen, material)
 
     @property
     def changes_cell(self) -> bool:
@@ -156,6 +169,8 @@ class Source:
         from jaxdd.elasticity.cells.names import CELLS, options_of
         from jaxdd.elasticity.cells.periodic import PeriodicXY
 
+        if usual is not None and usual._state and self.cell is None:
+            raise ValueError("The file has a specimen. Give another by --specimen, or name a --cell.")
         kind = PeriodicXY if usual is None or isinstance(usual, Infinite) else type(usual)
         kind = kind if self.cell is None else CELLS[one_of("cell", self.cell, CELLS)]
         for name, owner in _OF_BODIES.items():
@@ -189,7 +204,12 @@ class Start(CrystalOptions, Source):
 
     @property
     def is_only_a_system(self) -> bool:
-        return self.crystal is None and not self.continues
+        return not self.is_crystal and not self.continues
+
+    @property
+    def is_crystal(self) -> bool:
+        is_alone = self.file is None and self.random is None
+        return self.crystal is not None or (self.specimen is not None and is_alone)
 
     @cached_property
     def system(self) -> "System":
@@ -198,11 +218,11 @@ class Start(CrystalOptions, Source):
     @cached_property
     def content(self) -> Any:
         """The initial state: a system, a crystal, or a result to continue from."""
-        if sum(each is not None for each in (self.file, self.random, self.crystal)) != 1:
+        if (self.file is not None) + (self.random is not None) + self.is_crystal != 1:
             raise ValueError("Give either a file to start from or --random N, or a --crystal.")
         if self.continues and self.file is None:
             raise ValueError("--continue needs the file or the folder of a result.")
-        if self.crystal is not None:
+        if self.is_crystal:
             return self._crystal()
         for name in self.crystal_arguments():
             raise ValueError(f"--{name.replace('_', '-')} goes with --crystal.")
@@ -217,7 +237,7 @@ class Start(CrystalOptions, Source):
         from jaxdd.io.files import read_result
         from jaxdd.results.evolution import Evolution
 
-        if self.changes_cell or self.core is not None or self.medium is not None:
+        if self.changes_cell or any(k is not None for k in (self.core, self.medium, self.specimen)):
             raise ValueError("With --continue, the cell, the core and the medium stay as they are.")
         assert self.file is not None
         if not isinstance(result := read_result(self.file), Evolution):
@@ -226,7 +246,7 @@ class Start(CrystalOptions, Source):
 
     def _crystal(self) -> Any:
         from jaxdd.api.crystal.builder import Crystal
-        from jaxdd.cli.parsing import numbers, parse_material, parse_medium
+        from jaxdd.cli.parsing import amounts, numbers, parse_material, parse_medium
 
         for name in ("format", "cell", "lx", "radius", *_CELL_OPTIONS):
             if getattr(self, name) is not None:
@@ -236,7 +256,8 @@ class Start(CrystalOptions, Source):
         ):
             raise ValueError("--thickness goes with --body film or coating, in place of --ly.")
         if (material := parse_material(self.material)) is None:
-            raise ValueError(f"--crystal needs a --material, such as {options.METALS}.")
+            start = "--specimen" if self.crystal is None else "--crystal"
+            raise ValueError(f"{start} needs a --material, such as {options.METALS}.")
         given = {name: getattr(self, name) for name in ("core", "seed", "members")}
         given["slip_degrees"] = None if self.slip is None else numbers("--slip", self.slip)
         given["character_degrees"] = self._characters()
@@ -248,6 +269,15 @@ class Start(CrystalOptions, Source):
             arguments["grain_degrees"] = numbers("--grain-degrees", self.grain_degrees)
         height = self.ly if self.thickness is None else self.thickness
         size = self.crystal if height is None else [self.crystal, height]
+        if self.specimen is not None:
+            if self.crystal is not None:
+                raise ValueError("--specimen gives the size of its crystal; leave out --crystal.")
+            size = self._specimen(material)
+        for name in arguments.keys() & {"planes_avoid", "passivated"}:
+            arguments[name] = [each.strip() for each in arguments[name].split(",")]
+        if self.source_region is not None:
+            corners = amounts("--source-region", self.source_region, "b", material)
+            arguments["source_region"] = [corners[:2], corners[2:]]
         return Crystal(material, size, medium=parse_medium(self.medium), **arguments)
 
     def _characters(self) -> list[float] | None:
@@ -264,6 +294,8 @@ class Start(CrystalOptions, Source):
 
         side = default_side(whole_number("--random", self.random, least=0))
         defaults = {"cell": "periodic-xy", "seed": 0, "slip": "0", "core": DEFAULT_CORE}
+        if self.specimen is not None:
+            del defaults["cell"]
         missing: Any = {
             name: usual for name, usual in defaults.items() if getattr(self, name) is None
         }
@@ -273,6 +305,8 @@ class Start(CrystalOptions, Source):
     def _lengths_in_full(self, side: float) -> dict[str, Any]:
         from jaxdd.base.checks import positive
 
+        if self.specimen is not None:
+            return {}
         if self.cell == "disk":
             return {"radius": side / math.sqrt(math.pi) if self.radius is None else self.radius}
         if self.cell in ("film", "coating"):
@@ -284,12 +318,14 @@ class Start(CrystalOptions, Source):
         return {"ly": sides["ly"]} if self.cell == "half-space" else sides
 
     def _random(self) -> "System":
-        from jaxdd.cli.parsing import numbers
+        from jaxdd.cli.parsing import numbers, parse_material
         from jaxdd.model.random import random_ensemble, random_system
 
         if self.format is not None:
             raise ValueError("--format goes with a file, not with --random.")
-        arguments: Any = self.random, self._cell(None, None, None), self.seed
+        material = parse_material(self.material)
+        cell = self._cell(None, None, None) if self.specimen is None else self._specimen(material)
+        arguments: Any = self.random, cell, self.seed
         more: Any = {"core": self.core, "box": self.ly and (self.lx or self.ly, self.ly)}
         more["slip_degrees"] = numbers("--slip", str(self.slip))
         more["character_degrees"] = self._characters()

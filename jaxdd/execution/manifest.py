@@ -17,6 +17,7 @@ from jax import Array
 from jaxdd.base.fingerprint import fingerprint, is_built_in
 from jaxdd.base.parts import Part, layouts_of
 from jaxdd.elasticity.cells.names import name_of_cell
+from jaxdd.elasticity.cells.specimen.cell import Specimen
 from jaxdd.execution.old_manifests import migrated
 from jaxdd.execution.plan import Plan
 from jaxdd.io.netcdf.layout import FORMAT_VERSION
@@ -106,6 +107,9 @@ def _of_system(system: System) -> dict[str, Any]:
     # Earlier releases gave the cells without a period no such option.
     if "summation" not in found and (summation := cell._sum_options()[0]) != "auto":
         found["summation"] = summation
+    if isinstance(cell, Specimen):
+        found["elements"] = cell.elements
+        found["cell.layout"] = "#" + hashlib.sha256(cell._in_words().encode()).hexdigest()[:16]
     if system.glide is not None:
         found["glide"] = system.glide
     if has_screws(system):

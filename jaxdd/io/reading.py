@@ -10,6 +10,7 @@ import numpy as np
 from jaxdd.base.checks import positive
 from jaxdd.base.parts import describe
 from jaxdd.elasticity.cells.cell import Cell, Infinite
+from jaxdd.elasticity.cells.specimen.cell import Specimen
 from jaxdd.elasticity.cells.names import lengths_of
 from jaxdd.elasticity.cells.surface import has_surface
 from jaxdd.elasticity.material import Material
@@ -72,9 +73,8 @@ class Reading:
                     f"The lengths of a {type(cell).__name__} cannot be converted to units of b; "
                     "read the file without it, and then replace the system's cell."
                 )
-            cell = cell._with(
-                **{name: length * factor for name, length in lengths_of(cell).items()}
-            )
+            lengths = {n: v * factor for n, v in lengths_of(cell).items() if n not in cell._state}
+            cell = cell._with(**lengths)
             core = None if core is None else positive("core", core, per_member=True) * factor
             positions = positions * factor
         core = DEFAULT_CORE if core is None else core
@@ -151,6 +151,7 @@ def refuse_unless(system: System, kind: str, **holds: bool) -> None:
             "a cell or a medium of your own",
             any(map(is_custom, (system.cell, system.medium))),
         ),
+        "specimen": ("the shape of a Specimen", isinstance(system.cell, Specimen)),
         "body": (f"the surface of {system.cell}", has_surface(system.cell)),
         "medium": ("an anisotropic medium", not system.medium._is_isotropic),
         "screws": ("screws", has_screws(system)),

@@ -71,7 +71,9 @@ class BoundaryLoad(StressField):
         return []
 
     def prepared(self, system: System, others: Sequence[Mechanism]) -> Self:
-        check_specimen(system.cell, str(self))
+        totals = check_specimen(system.cell, str(self)).departed.shape[-1]
+        if self._reference is not None and self._reference.shape[-1] not in (0, totals):
+            raise ValueError(f"{self} comes from a run on another Specimen; build it anew.")
         return self
 
     def solved(self, system: System) -> Solution:

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxdd.base.parts import bound, describe
 from jaxdd.base.trees import is_traced, numpy_for, take, values_of
-from jaxdd.elasticity.cells.specimen.cell import Specimen, area_of, check_specimen
+from jaxdd.elasticity.cells.specimen.cell import Specimen, area_of
 from jaxdd.elasticity.cells.specimen.tractions import Face, Tractions, smallest_solution
 from jaxdd.elasticity.media.isotropic import known_ratio
 from jaxdd.mechanisms.boundary_load import BoundaryLoad, Conjugates, Held, Solution, statics_of
@@ -47,6 +47,18 @@ class FaceLoads(BoundaryLoad, kind="face-loads"):
     def _unit_of(cls, name: str) -> str | None:
         return None  # its tools have converted their quantities
 
+    def _as_read(self) -> Self:
+        try:
+            is_sound = len(self.faces) == self.turn.shape[-1] and self.motions is not None
+            is_sound &= all(
+                isinstance(f.name, str) and set(f.free) <= set(FREEDOMS) for f in self.faces
+            )
+        except (KeyError, TypeError, ValueError, RecursionError):
+            is_sound = False
+        if not is_sound:
+            raise ValueError("the description of its grips is damaged")
+        return self
+
     @property
     def faces(self) -> list[Face]:
         return [
@@ -75,7 +87,8 @@ class FaceLoads(BoundaryLoad, kind="face-loads"):
         return f"[{', '.join(told)}]{factor}"
 
     def prepared(self, system: System, others: Sequence[Mechanism]) -> Self:
-        cell, names = check_specimen(system.cell, str(self)), [face.name for face in self.faces]
+        super().prepared(system, others)
+        cell, names = cast(Specimen, system.cell), [face.name for face in self.faces]
         for name in names:
             if name not in cell.faces:
                 known = f"its faces are {', '.join(cell.faces)}" if cell.faces else "it has none"

@@ -12,7 +12,7 @@ from jaxdd.base.checks import finite
 from jaxdd.base.trees import is_traced, values_of
 from jaxdd.base.types import Quantities
 from jaxdd.elasticity.cells.images import Lines, across
-from jaxdd.elasticity.cells.specimen.cell import Specimen, area_of, check_specimen
+from jaxdd.elasticity.cells.specimen.cell import Specimen, area_of
 from jaxdd.elasticity.cells.specimen.statics import Modes, on_outline
 from jaxdd.elasticity.cells.specimen.tips import has_one_edge_crack, tips_of
 from jaxdd.mechanisms.boundary_load import BoundaryLoad, Conjugates, Solution, statics_of
@@ -52,7 +52,8 @@ class KField(BoundaryLoad, kind="k-field"):
         return Conjugates(("applied K", "D b^0.5"), ("conjugate displacement", "b^1.5"))
 
     def prepared(self, system: System, others: Sequence[Mechanism]) -> Self:
-        cell = check_specimen(system.cell, "KField")
+        super().prepared(system, others)
+        cell = cast(Specimen, system.cell)
         if not (has_one_edge_crack(cell._layout) and system.medium._is_isotropic):
             raise ValueError(
                 "KField needs an isotropic Specimen with one crack of two points, which begins on "

@@ -103,6 +103,10 @@ class Mechanism(Part, TakesQuantities):
     def _argument_names(cls) -> list[str]:
         return public_fields(cls) if cls.__init__ is Part.__init__ else super()._argument_names()
 
+    def _as_read(self) -> Self:
+        """Return itself, or raise a ValueError if what a file gave as its options is damaged."""
+        return self
+
     def prepared(self, system: System, others: Sequence["Mechanism"]) -> Self:
         """Check its input, and work out what it needs, before a run.
 

@@ -9,10 +9,11 @@ from jaxdd.analysis.avalanches import Avalanches
 from jaxdd.analysis.avalanches import avalanches as find_avalanches
 from jaxdd.base.checks import one_of
 from jaxdd.base.host import beside_its_data
+from jaxdd.base.quantities import SHOWN
 from jaxdd.base.types import Quantity
 from jaxdd.base.warning import warn_user
 from jaxdd.plot.style import draw_lines, finished, new_axes, next_colour, titled, unit_of
-from jaxdd.results.evolution import Evolution
+from jaxdd.results.evolution import Evolution, load_on_faces
 from jaxdd.results.relaxation import Relaxation
 
 _MOST_CURVES = 64
@@ -126,13 +127,55 @@ def _against_strain(
     usual = "plastic" if result.system.material is None else "total"
     kind = one_of("strain", usual if kind is None else kind, ("total", "plastic"))
     factor, unit = unit_of(result.system, units)
-    strain = np.atleast_2d(result.total_strain if kind == "total" else result.strain)
-    stress, curves = np.atleast_2d(result.stress), factor * np.atleast_2d(getattr(result, name))
+    strain = result.total_strain if kind == "total" else result.strain
+    labels = titled(f"{kind} strain", unit_of(result.system, "1")[1]), titled(name, unit)
+    return _loading_curves(result, ax, label, strain, factor * getattr(result, name), labels)
+
+
+@beside_its_data
+def force_displacement(result: Evolution, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    """Plot a specimen's force against its displacement, or its moment against its rotation.
+
+    Under a `KField`, it is the applied K against the time. Ensembles are as in `stress_strain`.
+
+    Args:
+        result: the result of `deform` under grips, platens, tractions or a `KField`.
+        ax: the Axes to draw on; give those of an earlier call to compare results.
+        label: the name of the curve in the legend.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> bar = dd.Specimen([(0, 0), (60, 0), (60, 120), (0, 120)], elements=96)
+        >>> empty = dd.System(np.zeros((0, 2)), np.zeros((0, 2)), bar, poisson_ratio=0.3)
+        >>> platens = [dd.Platen("bottom"), dd.Platen("top", move=(0, -1))]
+        >>> run = dd.deform(empty, dd.Displace(0.01, to=0.5), direction=platens)
+        >>> dd.plot.force_displacement(run).get_xlabel()
+        'displacement (b)'
+    """
+    if not isinstance(result, Evolution) or (load := load_on_faces(result)) is None:
+        raise ValueError("force_displacement needs a run of a Specimen under a load on its faces.")
+    (force, force_units), (name, units), _ = load.conjugates
+    along = result.displacement if units in SHOWN else result.time
+    name, units = (name, units) if units in SHOWN else ("time", "B/D")
+    (x_factor, x_unit), (y_factor, y_unit) = (unit_of(result.system, k) for k in (units, force_units))
+    # A moment per length of line is a force, and its number is that of an energy per length.
+    y_unit = "nN" if y_unit == SHOWN["D b^2"].unit else y_unit
+    labels = titled(name, "rad" if units == "1" else x_unit), titled(force, y_unit)
+    return _loading_curves(result, ax, label, x_factor * along, y_factor * result.force, labels)
+
+
+def _loading_curves(
+    result: Evolution, ax: Any, label: str | None, along: Any, heights: Any, labels: tuple[str, str]
+) -> Axes:
+    """Draw curves of a run against a strain, or against what stands for one."""
+    strain, stress, curves = map(np.atleast_2d, (along, result.stress, heights))
     flows = np.isfinite(np.atleast_1d(result.flow_stress))
     sound = np.isfinite(strain + stress).all(axis=1)
     strain, stress, curves, flows = strain[sound], stress[sound], curves[sound], flows[sound]
     if len(strain) == 0:
-        raise ValueError(f"No member has a finite {name}–strain curve.")
+        raise ValueError(f"No member has a finite curve of the {labels[1].partition(' (')[0]}.")
     ax = new_axes(ax)
     colour = next_colour(ax)
     sign = np.sign((strain[:, -1] - strain[:, 0]).sum()) or 1
@@ -158,8 +201,7 @@ def _against_strain(
         label = label or f"median of {len(strain)}, and 10% to 90%"
         ax.plot(sign * grid[enough], median, color=colour, label=label)
     ax.locator_params(axis="x", nbins=5)
-    xlabel = titled(f"{kind} strain", unit_of(result.system, "1")[1])
-    return finished(ax, xlabel=xlabel, ylabel=titled(name, unit))
+    return finished(ax, xlabel=labels[0], ylabel=labels[1])
 
 
 @beside_its_data

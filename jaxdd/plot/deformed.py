@@ -1,24 +1,26 @@
 """The deformed shape, as a grid that was drawn on the crystal before the run."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from jaxdd.analysis.fields.fields import Fields, region_of
+from jaxdd.analysis.fields.fields import Fields, region_of, runs_of
 from jaxdd.analysis.region import Region
 from jaxdd.base.checks import positive, whole_number
 from jaxdd.base.host import beside_its_data
+from jaxdd.elasticity.cells.cell import periodic_axes
 from jaxdd.elasticity.cells.surface import has_surface, is_outside
+from jaxdd.mechanisms.boundary_load import boundary_loads_in
 from jaxdd.model.system import System
 from jaxdd.plot.fields import fields_of
 from jaxdd.plot.style import COLOURS, mark_lengths, new_axes
 from jaxdd.results.evolution import Evolution
 from jaxdd.results.outcome import Outcome
 
-_SAMPLES = 300  # along each line, which resolves the steps of single slip planes
+_SAMPLES = 600  # along each line, which resolves the steps of single slip planes
 _LARGEST_MOVE = 0.12  # of the longer side, at the default magnification
 
 
@@ -57,6 +59,7 @@ def deformed_shape(
         raise ValueError("The displacement is not finite; leave out the members that have failed.")
     if has_surface(first.cell):
         moves[np.asarray(is_outside(first.cell, points, first.core))] = np.nan
+    moves -= _rigid_turn(fields, first) * points[..., ::-1] * (-1, 1)
     moves -= np.nanmean(moves, axis=(0, 1))
     if magnification is None:
         largest = np.nanmax(np.abs(moves))
@@ -85,9 +88,47 @@ def _grid(system: System, region: Region, lines: int) -> tuple[np.ndarray, np.nd
         family[..., axis] = np.linspace(low[axis], high[axis], count + 1)[:, None]
         sides.append(family)
     inner = np.concatenate([each[1:-1] for each in sides])
+    if outlines := system.cell._outlines():
+        return inner, np.concatenate([_just_inside(line, region) for line in outlines])
     if system.cell._filling < 1 and (surface := system.cell._surface_points(fine[:, 0])):
         return inner, surface[0][None]
     return inner, np.concatenate([each[[0, -1]] for each in sides])
+
+
+def _just_inside(line: np.ndarray, region: Region) -> np.ndarray:
+    """Return (2, samples, 2) points to the left and to the right of a boundary.
+
+    Only a crack has material on both sides.
+    """
+    way = np.append(0, np.cumsum(np.hypot(*np.diff(line, axis=0).T)))
+    # The samples keep off the corners, where a side has no direction.
+    places = way[-1] * np.linspace(1e-5, 1 - 1e-5, _SAMPLES)
+    points = np.column_stack([np.interp(places, way, each) for each in line.T])
+    spans = np.diff(line, axis=0)[np.searchsorted(way, places) - 1]
+    left = 1e-6 * region.sides.max() * spans[:, ::-1] * (-1, 1) / np.hypot(*spans.T)[:, None]
+    return np.stack([points + left, points - left])
+
+
+def _rigid_turn(fields: Fields, first: System) -> float:
+    """Return the mean turn of the faces that a specimen's tools hold; the picture keeps them upright."""
+    loads = boundary_loads_in([each for run in runs_of(fields)[-1:] for each in run.mechanisms])
+    held = [
+        f.name for load in loads for f in load.faces if f.holds != "none" and "turn" not in f.free
+    ]
+    if not held or any(periodic_axes(first.cell)):
+        return 0.0
+    faces = [cast(Any, first.cell)._face_points(name) for name in held]
+    moves = np.asarray(fields.displacement(points := np.concatenate(faces)))
+    moves = np.split(
+        moves.reshape(-1, *points.shape).mean(axis=0), np.cumsum(list(map(len, faces)))
+    )
+    arms = [face - face.mean(axis=0) for face in faces]
+    return np.mean(
+        [
+            np.sum(r[:, 0] * u[:, 1] - r[:, 1] * u[:, 0]) / np.sum(r * r)
+            for r, u in zip(arms, moves, strict=False)
+        ]
+    )
 
 
 def _round_below(value: float) -> float:

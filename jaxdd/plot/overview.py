@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxdd.model.system import with_units_of
-from jaxdd.plot.curves import convergence, density_strain, stress_strain
+from jaxdd.plot.curves import convergence, density_strain, force_displacement, stress_strain
 from jaxdd.plot.states import configuration, escapes_in, has_nucleated
 from jaxdd.plot.style import COLOURS, unit_of
-from jaxdd.results.evolution import Evolution
+from jaxdd.results.evolution import Evolution, load_on_faces
 from jaxdd.results.outcome import verdicts_of
 from jaxdd.results.relaxation import Relaxation
 from jaxdd.results.status import WORDS, Status
@@ -79,6 +79,8 @@ def _draw_curves(ax: Axes, result: Evolution) -> None:
     """Plot stress against strain or, under a constant stress, the mean speed against time."""
     if not np.isfinite(result.strain).all(axis=-1).any():
         ax.set_axis_off()
+    elif (load := load_on_faces(result)) and result.modulus is not None and not load.conjugates.is_stretch:
+        force_displacement(result, ax)
     elif np.ptp(np.asarray(result.stress), axis=-1).any() or not np.any(result.time):
         stress_strain(result, ax)
     else:

@@ -36,6 +36,7 @@ _PLAIN_UNITS = {
     "B/D": ("B/D", "BL²/Db²"),
     "D b": ("Db", "Db²/L"),
     "D b/B": ("Db/B", "Db²/BL"),
+    "D b^0.5": ("D√b", "Db/√L"),
     "D b^2": ("Db²", "Db²"),
 }
 

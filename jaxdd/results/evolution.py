@@ -10,7 +10,7 @@ from jaxdd.base.checks import positive, real_array
 from jaxdd.base.derivatives import variation
 from jaxdd.base.errors import MissingValueError
 from jaxdd.base.host import beside_its_data
-from jaxdd.base.quantities import plain
+from jaxdd.base.quantities import SHOWN, plain
 from jaxdd.base.trees import is_traced, numpy_for, values_of
 from jaxdd.base.types import Floats, Quantities
 from jaxdd.base.warning import warn_user
@@ -20,6 +20,7 @@ from jaxdd.mechanisms.concentration import is_concentration
 from jaxdd.mechanisms.roles import Roles
 from jaxdd.mechanisms.stress_field import was_direction
 from jaxdd.model.system import System, with_material
+from jaxdd.results.earlier import cell_before
 from jaxdd.results.integrals import Curves, means_between, stress_at_offset, work_along
 from jaxdd.results.logs import Events, Reactions, leading_sources, of_paths_under_way
 from jaxdd.results.outcome import Outcome, row_of
@@ -327,6 +328,11 @@ class Evolution(Outcome):
             if self.modulus is not None:
                 total = self.end_strain + self.end_stress / self.modulus
                 facts.append(Fact("total_strain", "total strain", total))
+        if (load := load_on_faces(self)) is not None and self.modulus is not None:
+            curves = {"force": self.force, "displacement": self.displacement}
+            for (key, curve), (name, unit) in zip(curves.items(), load.conjugates, strict=False):
+                if unit in SHOWN:
+                    facts.append(Fact(f"end_{key}", f"last {name}", curve[..., -1], unit))
         if self.system.material is not None and np.isfinite(proof := self.yield_stress()).any():
             facts.append(Fact("yield_stress", "0.2% yield stress", proof, "D"))
         if self.events is not None:
@@ -352,6 +358,9 @@ class Evolution(Outcome):
         burgers = self.system.burgers if self.burgers is None else row_of(self.burgers, number)
         state = self.system._with(positions=row_of(self.positions, number), burgers=burgers)
         log, counts = self.reactions, self._saved_reactions
+        if state.cell._state and log is not None and counts is not None:
+            is_later = jnp.arange(log.time.shape[-1]) >= jnp.asarray(counts)[..., number, None]
+            state = state._with(cell=cell_before(self, is_later))
         if state.glide is None or log is None or counts is None or is_traced(values_of(counts)):
             return state
         count = np.asarray(values_of(counts))[..., number]

@@ -8,6 +8,7 @@ from jax import Array
 from jaxdd.base.host import beside_its_data
 from jaxdd.base.trees import Frozen, numpy_for
 from jaxdd.model.system import System
+from jaxdd.results.earlier import cell_before
 from jaxdd.results.logs import Reactions
 from jaxdd.results.outcome import Outcome, row_of, saved_state
 from jaxdd.results.report import Fact
@@ -128,6 +129,10 @@ class Relaxation(Outcome):
         has_arrived = xp.all(positions == xp.asarray(self.system.positions), axis=-1, keepdims=True)
         burgers = xp.where(has_arrived, self.system.burgers, self.start_burgers)
         state = self.system._with(positions=positions, burgers=burgers)
+        if state.cell._state and (log := self.reactions) is not None:
+            is_still_there = xp.any(burgers != 0, axis=-1)
+            is_later = xp.take_along_axis(is_still_there, xp.asarray(log.slots)[..., 0], axis=-1)
+            state = state._with(cell=cell_before(self, is_later))
         if state.glide is None:
             return state
         # One that is gone at the end has shown its plane by its path.

@@ -27,9 +27,14 @@ class Fact(NamedTuple):
         """Return its values and their unit, in physical units if there is a material."""
         values = np.ravel(np.asarray(self.values))
         if material is None or self.units == "1":
-            return values, self.units.replace(" ", "").replace("^2", "²") * (self.units != "1")
+            return values, in_symbols(self.units)
         factor, unit = physical(self.units, material)
         return factor * values, unit
+
+
+def in_symbols(units: str) -> str:
+    """Write a unit of the model, such as "D b^2", for people."""
+    return "" if units == "1" else units.replace("b^0.5", "√b").replace(" ", "").replace("^2", "²")
 
 
 class Position(NamedTuple):
@@ -62,7 +67,7 @@ def system_in_words(system: System) -> str:
 
     cell = repr(system.cell)
     for name in system.cell._leaves:
-        if (value := getattr(system.cell, name)) is not None:
+        if f"{name}=" in cell and (value := getattr(system.cell, name)) is not None:
             cell = cell.replace(f"{name}={describe(value)}", f"{name}={length(value)}", 1)
     lengths = f"cell={system.cell}, core={describe(system.core)}"
     return plain.replace(lengths, f"cell={cell}, core={length(system.core)}", 1)

@@ -259,7 +259,8 @@ class Fields:
     @cached_property
     def _bound_load(self) -> tuple[Any, Any]:
         uniform, fields = self._load
-        return stress_tensor(uniform, self.system), bind_terms(fields, self.system)[1]
+        tensor = stress_tensor(uniform, self.system)
+        return tensor, bind_terms(fields, self.system, tensor)[1]
 
     def _stress(self, points: Any) -> Array:
         return stress_field(self.system, points, stress=self._load[0], mechanisms=self._load[1])

@@ -86,7 +86,7 @@ def inside_only(system: System, points: Points, compute: Callable[[Points, Array
     """
     if not has_surface(system.cell):
         return compute(points, points.flat)
-    outside = is_outside(system.cell, points.flat, system.core)
+    outside = is_outside(system.cell, points.flat, system.core, system.cell._roughness())
     found = compute(points, jnp.where(outside[:, None], 0, points.flat))
     return jnp.where(outside.reshape(-1, *[1] * (found.ndim - 1)), 0, found)
 

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.analysis.fields import smoothing
-from jaxdd.analysis.fields.distortion import displacement_at, rotation_at, swept
+from jaxdd.analysis.fields.distortion import Path, displacement_at, rotation_at, swept
 from jaxdd.analysis.fields.load import response_to_load
 from jaxdd.analysis.fields.points import Points, inside_only
 from jaxdd.analysis.fields.segments import Segments
+from jaxdd.analysis.fields.walls import cuts_of, has_wall, up_to_surface, wall_in, without_wall
 from jaxdd.loading.uniform import slipped_area
+from jaxdd.mechanisms.boundary_load import without_boundary_loads
 from jaxdd.mechanisms.stress_field import StressField
 from jaxdd.model.burgers import unit_vectors
 from jaxdd.model.slots import with_dislocations
@@ -33,10 +35,25 @@ def rotation(
     _: Summation, system: System, points: Points, uniform: Array, fields: Sequence[StressField]
 ) -> Array:
     def compute(points: Points, flat: Array) -> Array:
-        found = rotation_at(system, points, flat)
-        return found + response_to_load(system, flat, uniform, fields)[0] if fields else found
+        given = without_boundary_loads(fields)
+        if has_wall(system):
+            wall = wall_in(system, fields)
+            found, given = (
+                rotation_at(without_wall(system), points, flat),
+                (*given, wall.background),
+            )
+            found += up_to_surface(
+                system, flat, lambda at: rotation_at(wall.dislocations, _listed(at), at)
+            )
+        else:
+            found = rotation_at(system, points, flat)
+        return found + response_to_load(system, flat, uniform, given)[0] if given else found
 
     return inside_only(system, points, compute)
+
+
+def _listed(points: Array) -> Points:
+    return Points(points[:, None])
 
 
 def nye(_: Summation, system: System, points: Points, width: Array) -> Array:
@@ -102,15 +119,34 @@ def displacement(
     """Each segment adds its dislocation at its end, and the opposite one at its start."""
     starts, ends, burgers = segments[:3]
     both = jnp.concatenate([ends, starts]), jnp.concatenate([burgers, -burgers])
-    dipoles, periods = with_dislocations(system, *both, {}), system.cell.periods()
+    dipoles = with_dislocations(system, *both, {})
 
     def compute(points: Points, flat: Array) -> Array:
-        found = displacement_at(dipoles, points, flat)
-        found += swept(system, (flat, flat), (starts, ends), burgers)
-        if periods[0] is not None and periods[1] is not None:
-            # The mean plastic distortion, which no periodic field has.
-            x, y = (ends - starts).T / (periods[0] * periods[1])
-            found += flat @ (jnp.stack([-y, x]) @ burgers)
-        return found + response_to_load(system, flat, uniform, fields)[1]
+        given, bulk = (
+            without_boundary_loads(fields),
+            without_wall(dipoles) if has_wall(system) else dipoles,
+        )
+        found = _after_moves(bulk, (starts, ends), burgers, points, flat)
+        if has_wall(system):
+            wall = wall_in(system, fields, dipoles)
+            paths, carried, slope = cuts_of(wall)
+
+            def of_wall(at: Array) -> Array:
+                return _after_moves(wall.dislocations, paths, carried, _listed(at), at)
+
+            found += up_to_surface(system, flat, of_wall) + flat[:, :1] * slope[None]
+            given = (*given, wall.background)
+        return found + response_to_load(system, flat, uniform, given)[1]
 
     return inside_only(system, points, compute)
+
+
+def _after_moves(added: System, paths: Path, burgers: Array, points: Points, flat: Array) -> Array:
+    """Return the displacement by dislocations that have moved, which has `added` some to a state."""
+    found = displacement_at(added, points, flat) + swept(added, (flat, flat), paths, burgers)
+    lx, ly = added.cell.periods()
+    if lx is None or ly is None:
+        return found
+    # The mean plastic distortion, which no periodic field has.
+    x, y = (paths[1] - paths[0]).T / (lx * ly)
+    return found + flat @ (jnp.stack([-y, x]) @ burgers)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxdd.analysis.fields.points import Points, gradients, inside_only
+from jaxdd.analysis.fields.walls import up_to_surface
 from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Quantities, Stress
 from jaxdd.elasticity.media.tensor import Tensor
@@ -71,7 +72,8 @@ def _stress(
 ) -> Array:
     def compute(points: Points, flat: Array) -> Array:
         stress = _of_dislocations(system, points) + applied[None]
-        stress += image_stress(system, flat, images_under(terms, system))
+        images = images_under(terms, system)
+        stress += up_to_surface(system, flat, lambda at: image_stress(system, at, images))
         if others := without_boundary_loads(terms):
             stress += stress_of_terms(others, system, flat, firsts)
         if has_screws(system):

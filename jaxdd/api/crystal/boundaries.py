@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdd.api.crystal.specimen import Specimen
+from jaxdd.api.crystal.shape import Shape
 from jaxdd.base.checks import real_array
 from jaxdd.base.trees import is_traced, numpy_for
 from jaxdd.base.warning import warn_user
@@ -14,16 +14,16 @@ from jaxdd.model.system import System
 
 
 def boundaries_of(
-    specimen: Specimen, segments: np.ndarray, strength: Any, absorbs: bool
+    shape: Shape, segments: np.ndarray, strength: Any, absorbs: bool
 ) -> GrainBoundaries | None:
-    """Build the mechanism for grain boundaries and a coating's interface; None without either."""
+    """Build the mechanism for grain boundaries and interfaces; None without either."""
     strength = real_array("boundary_strength", strength)
     if strength.ndim or not (is_traced(strength) or strength > 0):
         raise ValueError(f"boundary_strength must be one positive stress, but is {strength}.")
-    xp = numpy_for(strength, segments, specimen.sides)
-    strengths = xp.full(segments.shape[-3], strength, float)
-    if specimen.body == "coating":
-        interface = specimen.corner + specimen.sides * np.array([[(0, 0), (1, 0)]])
+    xp = numpy_for(strength, segments, shape.sides)
+    strengths = xp.where(np.arange(segments.shape[-3]) < len(shape.interfaces), np.inf, strength)
+    if shape.body == "coating":
+        interface = shape.corner + shape.sides * np.array([[(0, 0), (1, 0)]])
         interface = xp.broadcast_to(interface, (*segments.shape[:-3], 1, 2, 2))
         segments, strengths = (
             xp.concatenate([interface, segments], -3),

@@ -15,6 +15,7 @@ from jaxdd.base.rounding import ties_as_in_release_0_2
 from jaxdd.base.trees import Frozen, is_traced
 from jaxdd.base.types import Index, Numbers, Quantities
 from jaxdd.base.warning import warn_user
+from jaxdd.elasticity.cells.specimen.cell import Specimen
 from jaxdd.elasticity.material import Material
 from jaxdd.elasticity.media.medium import Medium
 from jaxdd.io.netcdf.run_folder import is_of_release_0_2
@@ -31,7 +32,8 @@ class Crystal(Frozen):
 
     Args:
         material: a `Material`, or the name of a metal.
-        size: the side of the cell, or (width, height); of a disk, its diameter.
+        size: the side of the cell, or (width, height); of a disk, its diameter. Or a `Specimen`
+            of any shape, or with `members` a list of those.
         body: "bulk", which is doubly periodic; a free "film"; a "coating" on an elastic substrate
             that no dislocation enters; or a "disk".
         slip_degrees: the angle of each slip system from the x axis. They share the sources equally.
@@ -50,7 +52,13 @@ class Crystal(Frozen):
             list is repeated. Square grains count along x first, from the lowest row.
         boundary_strength: the stress at which a dislocation gets through a grain boundary.
         boundary_absorbs: it then vanishes there, in place of passing.
-        medium: such as `Anisotropic`, for a bulk single crystal.
+        medium: such as `Anisotropic`, for a single crystal in the bulk or in a `Specimen`.
+        source_region: in a `Specimen`, the lower left and the upper right corner of a rectangle
+            that has all sources, obstacles and first dislocations.
+        planes_avoid: the names of faces, such as the gripped ones. No plane that meets them has a
+            source or a dislocation.
+        passivated: the names of faces that have an elastic layer, which no dislocation enters.
+        passivation: the thickness of that layer, which is part of the specimen.
         source_density: the number of sources per area.
         source_strength: the mean stress at which they fire.
         source_spread: the standard deviation of that stress.
@@ -89,7 +97,7 @@ class Crystal(Frozen):
     def __init__(
         self,
         material: Material | str,
-        size: Quantities,
+        size: Quantities | Specimen | Sequence[Specimen],
         *,
         body: str = "bulk",
         slip_degrees: Numbers = (0.0,),
@@ -101,6 +109,10 @@ class Crystal(Frozen):
         boundary_strength: Quantities = math.inf,
         boundary_absorbs: bool = False,
         medium: Medium | None = None,
+        source_region: Quantities | None = None,
+        planes_avoid: str | Sequence[str] = (),
+        passivated: str | Sequence[str] = (),
+        passivation: Quantities = 100.0,
         source_density: Quantities = "50 /µm²",
         source_strength: Quantities = "50 MPa",
         source_spread: Quantities = "10 MPa",
@@ -124,7 +136,7 @@ class Crystal(Frozen):
     def _from(cls, recipe: Recipe) -> Self:
         return cls._of(**recipe.parts()._asdict(), _recipe=recipe)
 
-    def replace(self, **changes: Quantities | Material | Medium | bool | None) -> Self:
+    def replace(self, **changes: Quantities | Material | Medium | Specimen | bool | None) -> Self:
         """A crystal with some arguments changed, and with the same random numbers.
 
         A new strength or time leaves every site in its place, and each keeps its rank among the

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdd.api.crystal.planes import BoundedPlanes, EndlessPlanes, Points
-from jaxdd.api.crystal.specimen import Grains, Specimen, grain_counts
+from jaxdd.api.crystal.shape import Grains, Shape, grain_counts
 from jaxdd.base.quantities import physical
 from jaxdd.base.rounding import without_last_bits
 from jaxdd.base.trees import values_of
@@ -21,7 +21,7 @@ _GRAIN_SIZE_TOLERANCE = 0.01  # relative; a larger change is reported
 class Layout(NamedTuple):
     """The shape of a crystal, its grains and its slip planes."""
 
-    specimen: Specimen
+    shape: Shape
     slip_degrees: np.ndarray
     spacing: float
     grain_size: float | None
@@ -30,7 +30,7 @@ class Layout(NamedTuple):
 
     def check(self, medium: Any, has_boundary_options: Any) -> None:
         hint = 'A plain size is in b; a physical one is written as "2 µm".'
-        for name, size in ("size", self.specimen.sides.min()), ("grain_size", self.grain_size):
+        for name, size in ("size", self.shape.sides.min()), ("grain_size", self.grain_size):
             if size is not None and without_last_bits(self.spacing / size) > 1:
                 raise ValueError(
                     f"The plane_spacing of {self.spacing:.4g} b is more than the {name} of "
@@ -48,19 +48,19 @@ class Layout(NamedTuple):
                 "A crystal with grains cannot have a medium: that would have one orientation, "
                 "while each grain has its own."
             )
-        elif without_last_bits(self.specimen.sides.prod() / self.grain_size**2) > _MOST_GRAINS:
+        elif without_last_bits(self.shape.sides.prod() / self.grain_size**2) > _MOST_GRAINS:
             raise ValueError(f"This crystal would have over {_MOST_GRAINS:,} grains. {hint}")
 
     @property
     def has_ends(self) -> bool:
         """Whether slip planes end, at surfaces or grain boundaries."""
-        return self.grain_size is not None or self.specimen.body != "bulk"
+        return self.grain_size is not None or self.shape.body != "bulk"
 
     def warn_of_other_grain_size(self, material: Material) -> None:
         if self.grain_size is None:
             return
-        sides = self.specimen.sides
-        counts = grain_counts(self.specimen, self.grain_size, self.grain_shape)
+        sides = self.shape.sides
+        counts = grain_counts(self.shape, self.grain_size, self.grain_shape)
         sizes = sides / counts if self.grain_shape == "square" else np.sqrt(sides.prod() / counts)
         if np.abs(without_last_bits(sizes / self.grain_size - 1)).max() > _GRAIN_SIZE_TOLERANCE:
             factor, unit = values_of(physical("b", material))
@@ -72,12 +72,12 @@ class Layout(NamedTuple):
             )
 
     def planes(self, random: np.random.Generator) -> tuple[EndlessPlanes | BoundedPlanes, Grains]:
-        specimen, grains = self.specimen, Grains.single()
+        shape, grains = self.shape, Grains.single()
         if self.grain_size is not None:
-            grains = Grains.drawn(random, specimen, self.grain_size, *self[-2:])
-        elif specimen.body == "bulk":
-            return EndlessPlanes.joined_up(specimen.sides, self.slip_degrees, self.spacing), grains
-        return BoundedPlanes(specimen, grains, self.slip_degrees, self.spacing), grains
+            grains = Grains.drawn(random, shape, self.grain_size, *self[-2:])
+        elif shape.body == "bulk":
+            return EndlessPlanes.joined_up(shape.sides, self.slip_degrees, self.spacing), grains
+        return BoundedPlanes(shape, grains, self.slip_degrees, self.spacing), grains
 
 
 class Sites(NamedTuple):
@@ -111,7 +111,7 @@ def sites_of_member(
     obstacles = planes.beside(random[OBSTACLES], Points(*(column[chosen] for column in active)))
 
     def in_cell(points: np.ndarray) -> np.ndarray:
-        return layout.specimen.wrapped(points) + layout.specimen.corner
+        return layout.shape.wrapped(points) + layout.shape.corner
 
     return Sites(
         in_cell(sources.positions),
@@ -121,5 +121,5 @@ def sites_of_member(
         random[OBSTACLES].random(len(obstacles)),
         in_cell(dislocations.positions),
         dislocations.degrees,
-        grains.segments + layout.specimen.corner,
+        np.concatenate([layout.shape.interfaces, grains.segments]) + layout.shape.corner,
     )

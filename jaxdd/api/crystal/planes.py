@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdd.api.crystal.specimen import Grains, Specimen
+from jaxdd.api.crystal.shape import Grains, Shape
 from jaxdd.base.rounding import without_last_bits
 from jaxdd.model.burgers import slip_vectors
 
@@ -66,7 +66,7 @@ class EndlessPlanes(NamedTuple):
 class BoundedPlanes:
     """Slip planes that end at surfaces or grain boundaries."""
 
-    specimen: Specimen
+    shape: Shape
     grains: Grains
     degrees: np.ndarray
     spacing: float
@@ -74,8 +74,8 @@ class BoundedPlanes:
     def scattered(self, random: np.random.Generator, systems: np.ndarray, room: float) -> Points:
         from scipy.spatial import KDTree
 
-        specimen, grains = self.specimen, self.grains
-        centres = specimen.with_images(grains.centres)
+        shape, grains = self.shape, self.grains
+        centres = shape.with_images(grains.centres)
         nearest, left = KDTree(centres).query, np.arange(len(systems))
         found = Points(np.zeros((len(systems), 2)), np.zeros(len(systems)))
         tries = 0
@@ -85,15 +85,15 @@ class BoundedPlanes:
             if tries >= _ENOUGH_TRIES and len(systems) - len(left) <= _TOO_FEW:
                 break
             tries += len(left)
-            points = random.random((len(left), 2)) * specimen.sides
+            points = shape.spread(random.random((len(left), 2)))
             grain = nearest(points)[1] * (len(grains.segments) > 0)
             degrees = self.degrees[systems[left]] + grains.degrees[grain % len(grains.centres)]
             along = directions_of(degrees)
             points = centres[grain] + _on_planes(points - centres[grain], along, self.spacing)
             stays = nearest(points)[1] * (len(grains.segments) > 0) == grain
-            points = specimen.wrapped(points)
+            points = shape.wrapped(points)
             behind, ahead = self._chords(points, along)
-            fits = stays & (behind < -room) & (ahead > room)
+            fits = stays & shape.allows(points, along) & (behind < -room) & (ahead > room)
             found.positions[left[fits]], found.degrees[left[fits]] = points[fits], degrees[fits]
             left = left[~fits]
         raise ValueError(
@@ -110,7 +110,7 @@ class BoundedPlanes:
 
     def _chords(self, points: np.ndarray, along: np.ndarray) -> np.ndarray:
         """Return where each plane ends; or half way round, if it runs on along a period."""
-        ends = self.specimen.chords(points, along)
+        ends = self.shape.chords(points, along)
         if len(self.grains.segments):
             segments, tree, half_length = self._boundaries
             left, count = np.arange(len(points)), min(_NEAREST_SEGMENTS, len(segments))
@@ -122,14 +122,14 @@ class BoundedPlanes:
                 if count < len(segments) and may_meet_others.any():
                     left = np.append(left, rows[may_meet_others])
                     count = min(4 * count, len(segments))
-        return np.where(np.isinf(ends), np.sign(ends) * self.specimen.sides[0] / 2, ends)
+        return np.where(np.isinf(ends), np.sign(ends) * self.shape.sides[0] / 2, ends)
 
     @cached_property
     def _boundaries(self) -> tuple[np.ndarray, Any, float]:
         """The segments with their images, a tree of their middles, and the longest half of one."""
         from scipy.spatial import KDTree
 
-        segments = self.specimen.with_images(self.grains.segments)
+        segments = self.shape.with_images(self.grains.segments)
         half_length = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1).max() / 2
         return segments, KDTree(segments.mean(axis=1)), half_length
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdd.api.crystal import cut
 from jaxdd.api.crystal.boundaries import boundaries_of
 from jaxdd.api.crystal.layout import (
     DISLOCATIONS,
@@ -17,17 +18,19 @@ from jaxdd.api.crystal.layout import (
     sites_of_member,
 )
 from jaxdd.api.crystal.moving_sites import with_derivatives
-from jaxdd.api.crystal.specimen import BODIES, GRAIN_SHAPES, Specimen
+from jaxdd.api.crystal.planes import directions_of
+from jaxdd.api.crystal.shape import BODIES, GRAIN_SHAPES, Shape
 from jaxdd.api.crystal.stacking import Parts, stacked
 from jaxdd.api.crystal.strengths import DISTRIBUTIONS, Strengths
 from jaxdd.base.checks import one_of, positive, real_array, whole_number
 from jaxdd.base.memory import require_memory
 from jaxdd.base.parts import bound
 from jaxdd.base.plausibility import NUCLEATION_TIME
-from jaxdd.base.quantities import check_plain_number, plain
+from jaxdd.base.quantities import WithUnits, built, check_plain_number, plain
 from jaxdd.base.rounding import nearest_whole, without_last_bits
 from jaxdd.base.trees import is_traced, numpy_for, values_of
 from jaxdd.base.warning import warn_user
+from jaxdd.elasticity.cells.specimen.cell import Specimen
 from jaxdd.elasticity.material import material_of
 from jaxdd.io.reading import padded
 from jaxdd.mechanisms.annihilation import Annihilation
@@ -44,7 +47,7 @@ COUNTING = ("source_density", "obstacle_density", "dislocation_density", "grain_
 # The unit of each argument that is one number.
 UNITS = {
     **dict.fromkeys(COUNTING, "1/b^2"),
-    **dict.fromkeys(("plane_spacing", "grain_size", "annihilation", "core"), "b"),
+    **dict.fromkeys(("plane_spacing", "grain_size", "annihilation", "core", "passivation"), "b"),
     **dict.fromkeys(("source_strength", "source_spread", "boundary_strength"), "D"),
     **dict.fromkeys(("obstacle_strength", "obstacle_spread"), "D"),
     "nucleation_time": "B/D",
@@ -93,6 +96,7 @@ def _swept(given: Mapping[str, Any], members: int | None) -> dict[str, Any]:
         shape = _shape(value := given[name])
         # Two sizes are a width and a height.
         is_row = len(shape) == 1 and (name not in _LISTS or (name == "size" and shape != (2,)))
+        is_row = is_row or (len(shape) == 1 and is_specimen(value[0]))
         if not (is_row or (len(shape) == 2 and name in _LISTS)) or (
             members is None and name in _LISTS
         ):
@@ -120,7 +124,11 @@ def _known(name: str, value: Any) -> Any:
             f"The sites of a Crystal depend on its {name}, so jit or vmap cannot trace that. "
             "Build the crystal outside, and change its strengths with replace."
         )
-    return value if value is None else np.asarray(value, float)[()]
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float)[()], value)
+
+
+def is_specimen(size: Any) -> bool:
+    return issubclass(size.kind if isinstance(size, WithUnits) else type(size), Specimen)
 
 
 class _Builder:
@@ -151,20 +159,38 @@ class _Builder:
 
     def _geometry(self) -> dict[str, Any]:
         """Return the lengths and the angles with which the sites move."""
-        given, body = self._given, one_of("body", self._given["body"], BODIES)
-        turns = given["grain_degrees"]
+        given, turns = self._given, self._given["grain_degrees"]
         return {
-            "size": _sides(plain("size", given["size"], "b", self._metal), body),
+            "size": self._size(),
             "slip_degrees": _angles("slip_degrees", given["slip_degrees"]),
             "plane_spacing": self._number("plane_spacing"),
             "grain_degrees": None if turns is None else _angles("grain_degrees", turns),
         }
 
+    def _size(self) -> Any:
+        """Return (width, height), or the specimen."""
+        given, body = self._given, one_of("body", self._given["body"], BODIES)
+        if is_specimen(given["size"]):
+            if body != "bulk":
+                raise ValueError(f"A Specimen is the body of its crystal; leave out body={body!r}.")
+            return built(given["size"], self._metal)
+        for name in cut.OPTIONS:
+            if np.size(given[name]) and given[name] is not None:
+                raise ValueError(f"{name} needs a Specimen in place of the size.")
+        return _sides(plain("size", given["size"], "b", self._metal), body)
+
+    def _shape_of(self, size: Any) -> Shape:
+        given = self._given
+        if not isinstance(size, Specimen):
+            return Shape(given["body"], _with_equal_sides(size, given["body"]))
+        thickness = _known("passivation", self._number("passivation"))
+        return cut.Cut.of(size, given, thickness, self._metal)
+
     def _layout(self, geometry: Mapping[str, Any]) -> Layout:
         given = self._given
         grain_size = None if given["grain_size"] is None else self._number("grain_size")
         return Layout(
-            Specimen(given["body"], _with_equal_sides(geometry["size"], given["body"])),
+            self._shape_of(geometry["size"]),
             geometry["slip_degrees"],
             geometry["plane_spacing"],
             _known("grain_size", grain_size),
@@ -172,17 +198,19 @@ class _Builder:
             geometry["grain_degrees"],
         )
 
-    def _counts(self, specimen: Specimen, members: int) -> tuple[int, int, int]:
+    def _counts(self, layout: Layout, members: int) -> tuple[int, int, int]:
         """Return the numbers of sources, obstacles and dislocations."""
+        shape = layout.shape
+        area = shape.area * shape.share_allowed(directions_of(layout.slip_degrees))
 
         def count(name: str, multiple: int = 1) -> int:
-            expected = _known(name, self._number(name)) * specimen.area
+            expected = _known(name, self._number(name)) * area
             require_memory(_BYTES_PER_SITE * expected * members, "This crystal", expected, "sites")
             return multiple * int(nearest_whole(expected / multiple))
 
         counts = count("source_density"), count("obstacle_density"), count("dislocation_density", 2)
         if not (counts[SOURCES] or counts[DISLOCATIONS]):
-            width, height = specimen.sides
+            width, height = shape.sides
             raise ValueError(
                 f"A crystal of {width:.4g} b by {height:.4g} b has no source and no "
                 'dislocation at these densities. A plain size is in b, unlike "2 µm".'
@@ -214,7 +242,7 @@ class _Builder:
         is_set = given["boundary_absorbs"] or is_traced(strength) or np.any(strength != math.inf)
         layout.check(given["medium"], is_set)
         seed = whole_number("seed", given["seed"], least=0, most=2**32 - 1)
-        counts, room = self._counts(layout.specimen, np.size(numbers)), self._room(layout)
+        counts, room = self._counts(layout, np.size(numbers)), self._room(layout)
 
         def draw(values: Mapping[str, Any]) -> Sites:
             layout = self._layout(values)
@@ -223,25 +251,25 @@ class _Builder:
 
         sites = with_derivatives(draw, geometry, values)
         layout.warn_of_other_grain_size(metal)
-        specimen = self._layout(geometry).specimen
-        system = self._system(sites, specimen)
+        shape = self._layout(geometry).shape
+        system = self._system(sites, shape)
         mechanisms = self._mechanisms(sites, system)
-        if found := boundaries_of(specimen, sites.segments, strength, given["boundary_absorbs"]):
+        if found := boundaries_of(shape, sites.segments, strength, given["boundary_absorbs"]):
             mechanisms.append(found)
-        shape, dtype = system.positions.shape[:-2], system.positions.dtype
+        members, dtype = system.positions.shape[:-2], system.positions.dtype
         return Parts(
             system._with(_origin={"seed": seed, **(system._origin or {})}),
-            tuple(bound(each, shape, dtype) for each in mechanisms),
+            tuple(bound(each, members, dtype) for each in mechanisms),
         )
 
-    def _system(self, sites: Sites, specimen: Specimen) -> System:
+    def _system(self, sites: Sites, shape: Shape) -> System:
         numbers = np.arange(sites.dislocations.shape[-2])
         characters = self._characters(numbers // 2)
         burgers, along = slip_vectors(sites.dislocation_degrees, characters)
         return System(
             sites.dislocations,
             burgers * ((-1.0) ** numbers).reshape((1,) * (burgers.ndim - 2) + (-1, 1)),
-            specimen.cell,
+            shape.cell,
             self._number("core"),
             medium=self._given["medium"],
             material=self._metal,

@@ -10,6 +10,7 @@ from jaxdd.base.checks import on_device
 from jaxdd.base.parts import bound
 from jaxdd.base.trees import numpy_for, resized, take
 from jaxdd.elasticity.cells.names import arguments_of
+from jaxdd.elasticity.cells.specimen.cell import Specimen, with_one_division
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.obstacles import Obstacles
 from jaxdd.mechanisms.point_obstacles import PointObstacles
@@ -78,6 +79,7 @@ def _stacked_systems(systems: Sequence[System]) -> System:
 
 def _stacked_part(parts: Sequence[Any]) -> Any:
     """Join cells or media. Options that follow from their numbers are worked out again."""
+    parts = with_one_division(parts) if isinstance(parts[0], Specimen) else parts
     first = parts[0]
     if len({jax.tree.structure(each) for each in parts}) == 1:
         return jax.tree.map(_joined, *parts)

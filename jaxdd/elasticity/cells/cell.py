@@ -10,6 +10,7 @@ import jaxdd
 from jaxdd.base.checks import one_of
 from jaxdd.base.fingerprint import is_built_in
 from jaxdd.base.parts import Part, describe, overrides
+from jaxdd.base.quantities import WithUnits
 from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Lengths, Numbers, PyTree
 from jaxdd.elasticity.cells.images import Images, Lines
@@ -185,6 +186,17 @@ class Cell(Part):
         """Return (..., K, 2) points of its boundaries that count towards an open cell's size."""
         return None
 
+    def _nearest_elements(self, points: Array) -> tuple[Array, Array, Array] | None:
+        """Return the depth of (P, 2) points, the inward normal, and the elements' length there.
+
+        It is None for a cell whose boundaries have no elements.
+        """
+        return None
+
+    def _roughness(self) -> Any:
+        """Return by how much its elements may cut into a round body."""
+        return 0.0
+
     def _outlines(self) -> list[np.ndarray]:
         """Return its boundaries as lines of points, unless they are those of its bounding box."""
         return []
@@ -331,6 +343,11 @@ def offers_multipoles(kind: type[Cell]) -> bool:
 
 
 def check_cell(cell: object) -> Cell:
+    if isinstance(cell, WithUnits):
+        raise ValueError(
+            f"A {cell.kind.__name__} in physical units needs a material, which a System or a "
+            "Crystal gives it. Take the cell of one of those, or give it in b."
+        )
     if not isinstance(cell, Cell):
         raise TypeError(f"cell must be a cell such as PeriodicXY(100, 100), but is {cell!r:.60}.")
     hooks = "periods", "sides", "image_energy", "self_energy", "depth_at"

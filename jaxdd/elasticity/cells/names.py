@@ -9,6 +9,7 @@ from jaxdd.elasticity.cells.film import Film
 from jaxdd.elasticity.cells.half_space import HalfSpace
 from jaxdd.elasticity.cells.image_sum import ImageSum
 from jaxdd.elasticity.cells.periodic import PeriodicX, PeriodicXY, PeriodicY
+from jaxdd.elasticity.cells.specimen.cell import Specimen
 from jaxdd.elasticity.media.medium import Medium
 
 CELLS: dict[str, type[Cell]] = {
@@ -24,7 +25,12 @@ CELLS: dict[str, type[Cell]] = {
 }
 
 
+SPECIMEN = "specimen"  # which no few lengths describe, as they do those
+
+
 def name_of_cell(cell: Cell) -> str:
+    if type(cell) is Specimen:
+        return SPECIMEN
     return next((name for name, kind in CELLS.items() if type(cell) is kind), type(cell).__name__)
 
 

@@ -21,11 +21,11 @@ def depth_of(cell: Cell, positions: Any) -> Any:
     return cell.depth_at(positions[..., 0].T, positions[..., 1].T).T
 
 
-def is_outside(cell: Cell, positions: Any, core: Any) -> Any:
-    """Return which positions lie outside the body by more than rounding."""
+def is_outside(cell: Cell, positions: Any, core: Any, margin: Any = 0) -> Any:
+    """Return which positions lie outside the body by more than rounding and a `margin`."""
     size = core[..., None] + abs(positions).sum(axis=-1)
     rounding = 64 * np.finfo(core.dtype).eps * size
-    return depth_of(cell, positions) < -rounding
+    return depth_of(cell, positions) < -rounding - margin
 
 
 def check_inside(cell: Cell, core: Any, what: str, positions: Any, counts: Any = True) -> None:

@@ -19,7 +19,7 @@ _KEYS = {"stress": "applied_stress"}  # ASE takes stress for a tensor
 def check_fits_xyz(system: System) -> None:
     holds = dict.fromkeys(("ensembles", "pinned", "nothing", "custom", "body", "medium"), True)
     holds["screws"] = True
-    refuse_unless(system, "An XYZ file", **holds)
+    refuse_unless(system, "An XYZ file", specimen=True, **holds)
 
 
 def write_xyz(path: Path, content: System | Outcome) -> None:

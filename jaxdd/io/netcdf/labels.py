@@ -8,6 +8,7 @@ from jaxdd.base.quantities import SHOWN, physical
 from jaxdd.elasticity.material import Material, stored_material
 from jaxdd.io.nesting import from_json, json_attribute
 from jaxdd.io.text import storable
+from jaxdd.mechanisms.boundary_load import Conjugates
 from jaxdd.mechanisms.kinds import STORED_KINDS
 
 _LENGTH, _STRESS, _TIME, _NUMBER = "b", "D", "B/D", "1"
@@ -34,6 +35,10 @@ _LABELS = {
     "ly": ("side of the cell along y", _LENGTH),
     "thickness": ("thickness of the film or the coating", _LENGTH),
     "radius": ("radius of the disk", _LENGTH),
+    "specimen_points": ("corners, centres of circles, and points of cracks", _LENGTH),
+    "specimen_radii": ("radii of the circles", _LENGTH),
+    "specimen_absorbed": ("net Burgers vector that each hole and crack has absorbed", _LENGTH),
+    "specimen_departed": ("potentials of the dislocations that have gone", _WORDS),
     "stiffness": ("stiffness, in the order xx, yy, xy; or xx, yy, zz, yz, xz, xy", _STRESS),
     "whole_stiffness": ("stiffness, in the order xx, yy, zz, yz, xz, xy", _STRESS),
     "path_starts": ("position at which the last straight path began", _LENGTH),
@@ -109,6 +114,8 @@ def labels_of(name: str, attributes: Mapping[str, Any]) -> dict[str, Any]:
         except (LookupError, TypeError, ValueError, AttributeError):  # reading it reports that
             return {}
         long_name = f"{field} of {kind}"
+    elif name in Conjugates._fields[:2]:
+        long_name, units = _conjugate(name, attributes)
     else:
         long_name, units = _LABELS.get(name.removeprefix("history_"), ("", ""))
         if long_name and name.startswith("history_"):
@@ -120,6 +127,16 @@ def labels_of(name: str, attributes: Mapping[str, Any]) -> dict[str, Any]:
         factor, unit = physical(units, material)
         labels |= {"physical_factor": factor, "physical_units": for_udunits(unit)}
     return storable({key: value for key, value in labels.items() if value})
+
+
+def _conjugate(name: str, attributes: Mapping[str, Any]) -> tuple[str, str]:
+    """Return the name and the unit of the curve `force` or `displacement`, which the load decides."""
+    try:
+        described = from_json(attributes["mechanisms"])[-1]
+        kind: Any = STORED_KINDS[described["kind"]]
+        return getattr(kind._of(**{n: described[n] for n in kind._static}).conjugates, name)
+    except (LookupError, TypeError, ValueError, AttributeError):  # reading it reports that
+        return "", ""
 
 
 def for_udunits(unit: str) -> str:

@@ -14,7 +14,15 @@ import jaxdd
 from jaxdd.base.capacity import DefaultCapacity
 from jaxdd.base.parts import Part
 from jaxdd.base.trees import Frozen
-from jaxdd.elasticity.cells.names import CELLS, lengths_of, may_lack, name_of_cell, options_of
+from jaxdd.elasticity.cells.names import (
+    CELLS,
+    SPECIMEN,
+    lengths_of,
+    may_lack,
+    name_of_cell,
+    options_of,
+)
+from jaxdd.elasticity.cells.specimen.cell import Specimen
 from jaxdd.elasticity.cells.surface import has_surface
 from jaxdd.elasticity.material import stored_material
 from jaxdd.elasticity.media.names import MEDIA
@@ -26,7 +34,7 @@ from jaxdd.io.text import storable
 from jaxdd.mechanisms.kinds import STORED_KINDS
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.model.system import System
-from jaxdd.results.evolution import CURVES, Evolution
+from jaxdd.results.evolution import CURVES, Evolution, load_on_faces
 from jaxdd.results.logs import Events, Reactions, leading_sources
 from jaxdd.results.outcome import Outcome, name_of_sum
 from jaxdd.results.relaxation import History, Relaxation
@@ -38,6 +46,7 @@ _IN_CUSTOM_MEDIUM, _IN_MEDIUM = " in a custom medium", " in an {} medium"
 _WITH_GLIDE = " with glide directions"  # last, for the same reason
 WITH_SCREWS = "component"  # stands for the dimension "axis" in vectors that have a z component
 _COORDINATES = {"axis": ["x", "y"], WITH_SCREWS: ["x", "y", "z"]}
+_OF_SPECIMEN = "specimen_"  # before the name of each of its arrays
 _VALUE = "value_"  # before the name of each of a system's values
 
 _KINDS: dict[str, type[Outcome]] = {"relaxation": Relaxation, "evolution": Evolution}
@@ -68,6 +77,7 @@ _DIMENSIONS: dict[str, tuple[str, ...]] = {
     ),
     **dict.fromkeys(("pinned", "escaped"), ("dislocation",)),
     **{n.lstrip("_"): axes for kind in MEDIA.values() for n, axes in kind.axes.items()},
+    **{_OF_SPECIMEN + name: axes for name, axes in Specimen.axes.items()},
     **dict.fromkeys(("stress", "direction", "bias"), _TENSOR),
     **{f"history_{name}": ("record",) for name in History._leaves},
     **{f"events_{name}": ("event",) for name in Events._leaves if name != "count"},
@@ -80,7 +90,7 @@ _DIMENSIONS: dict[str, tuple[str, ...]] = {
     **migration.PATH_DIMENSIONS,
     "reactions_slot_positions": ("reaction", "partner", "axis"),
 }
-_CURVES = (*CURVES, "total_strain", "density")
+_CURVES = (*CURVES, "total_strain", "density", "force", "displacement")
 
 
 class Stored(NamedTuple):
@@ -136,7 +146,11 @@ def to_stored(content: System | Outcome) -> Stored:
     for name, part in ("cell", cell), ("medium", system.medium):
         if custom.is_custom(part):
             attributes |= {name: "custom", f"{name}_class": json.dumps(described(f"{name}_", part))}
-    if not custom.is_custom(cell):
+    if type(cell) is Specimen:
+        arrays |= {_OF_SPECIMEN + n: v for n in cell._leaves if (v := getattr(cell, n)).size}
+        arrays |= {n: v for n, v in zip(("lx", "ly"), cell.periods(), strict=True) if v is not None}
+        attributes |= {"cell": name_of_cell(cell), "specimen": cell._in_words()}
+    elif not custom.is_custom(cell):
         arrays |= (lengths := lengths_of(cell))
         attributes |= {n: getattr(cell, n) for n in options_of(type(cell))}
         attributes["cell"] = name_of_cell(cell)
@@ -201,7 +215,13 @@ def system_from(attributes: Mapping[str, Any], names: Any, fetch: Fetch) -> Syst
             numbers = {n: v for n, v in numbers.items() if n[0] != "_" or not np.isnan(v).any()}
             stored = medium._of(**dict.fromkeys(medium._leaves) | numbers)
             cell, parts["medium"] = cell.removesuffix(suffix), medium(**stored._arguments())
-    if "cell" not in parts:
+    if cell == SPECIMEN:
+        numbers = {
+            n: array(_OF_SPECIMEN + n) for n in Specimen._leaves if _OF_SPECIMEN + n in names
+        }
+        words = json_attribute("specimen", attributes["specimen"], dict)
+        parts["cell"] = Specimen._from_words(words, numbers)
+    elif "cell" not in parts:
         kind = CELLS[cell]
         options: Any = {n: (migration.CELL_OPTIONS | dict(attributes))[n] for n in options_of(kind)}
         lacking = [n for n in str(attributes.get("cell_lacks")).split() if may_lack(kind, n)]
@@ -294,6 +314,8 @@ def _derived(result: Outcome) -> dict[str, Any]:
         found["escaped_count"] = np.sum(np.asarray(result.escaped), axis=-1, dtype=np.int32)
     if isinstance(result, Evolution) and result.reactions is not None:
         found["leading_sources"] = leading_sources(result.reactions.source)
+    if isinstance(result, Evolution) and load_on_faces(result) and result.modulus is not None:
+        found |= {"force": result.force, "displacement": result.displacement}
     if not isinstance(result, Evolution) or result.system.material is None:
         return found
     run: Evolution = jax.device_get(result)
@@ -334,7 +356,7 @@ def _mechanism(number: int, options: dict[str, Any], names: Any, fetch: Fetch) -
     chosen = {name: (migration.MECHANISM_OPTIONS | options)[name] for name in kind._static}
     numbers = {field: number_of(field) for field in kind._leaves}
     chosen |= {name: DefaultCapacity(chosen[name]) for name in migration.growing(options, numbers)}
-    return kind._of(**numbers, **chosen)
+    return kind._of(**numbers, **chosen)._as_read()
 
 
 def _name_of(value: object, names: Mapping[str, Any]) -> str | None:

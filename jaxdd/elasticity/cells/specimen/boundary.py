@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdd.base.control import map_rows
+from jaxdd.base.surroundings import on_cpu
 from jaxdd.elasticity.cells.specimen.elements import elements_of
 from jaxdd.elasticity.cells.specimen.layout import Layout
 from jaxdd.elasticity.media.segments import Segment
@@ -44,6 +45,12 @@ class Boundary:
         shares = np.diff(self._fractions, axis=0).T.astype(ends.dtype)
         self.spans = self._reaches[self.elements.piece] * shares
         self.middles, self.segments = self.starts + self.spans / 2, Segment.spanning(*self.spans.T)
+        first, last = self.elements.first_of_pieces, self.elements.last_of_pieces
+        self._is_crack = self.elements.is_crack[first]
+        lefts = jnp.stack([-self.segments.sine, self.segments.cosine], axis=1)
+        neighbours = lefts[self.elements.after[last]], lefts[self.elements.before[first]]
+        # Into the body: along each piece, at its end, and at its start.
+        self._inward = jnp.stack([lefts[first], *(lefts[first] + each for each in neighbours)])
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -64,9 +71,8 @@ class Boundary:
         return along + 0.5, x - along * u, y - along * v
 
     def _nearest_pieces(self, points: Array) -> Array:
-        elements = self.elements
         # At its mouth, a crack yields to the boundary that knows inside from outside.
-        handicap = 1 + 1e-5 * elements.is_crack[elements.first_of_pieces].astype(points.dtype)
+        handicap = 1 + 1e-5 * self._is_crack.astype(points.dtype)
 
         def of_point(point: Array) -> Array:
             _, x, y = self._from_pieces(point[None], slice(None))
@@ -76,39 +82,36 @@ class Boundary:
 
     def nearest(self, points: Array) -> Nearest:
         """Find the nearest place on the boundary to each of (P, 2) points."""
-        elements, piece = self.elements, self._nearest_pieces(points)
+        piece = self._nearest_pieces(points)
         along, x, y = self._from_pieces(points, piece)
+        # Past the end of a piece, the corner is nearest, and its bisector tells the side.
+        corner = (along >= 1).astype(piece.dtype) - (along <= 0)
+        left, inward = self._inward[0, piece], self._inward[corner, piece]
+        offset, square = jnp.stack([x, y], axis=1), x * x + y * y
+        sign = jnp.where(jnp.sum(offset * inward, axis=1) < 0, -1, 1).astype(points.dtype)
+        is_radial = (corner != 0) & (square > 0)
+        radial = offset * (sign * lax.rsqrt(jnp.where(is_radial, square, 1)))[:, None]
+        normal = jnp.where(is_radial[:, None], radial, left)
+        normal *= jnp.where(jnp.asarray(self._is_crack)[piece], sign, 1)[:, None]
         element = self._element_at(piece, along)
         first, last = jnp.asarray(self._fractions, points.dtype)[:, element]
-        lefts = jnp.stack([-self.segments.sine, self.segments.cosine], axis=1)
-        left, offset = lefts[element], jnp.stack([x, y], axis=1)
-        # Beyond the end of a piece, the corner is nearest, and its bisector tells the side.
-        neighbour = jnp.where(
-            along < 0.5, *(jnp.asarray(k)[element] for k in (elements.before, elements.after))
-        )
-        square = x * x + y * y
-        is_at_corner = ((along <= 0) | (along >= 1)) & (square > 0)
-        inward = jnp.where(is_at_corner[:, None], left + lefts[neighbour], left)
-        sign = jnp.where(jnp.sum(offset * inward, axis=1) < 0, -1, 1).astype(points.dtype)
-        radial = offset * lax.rsqrt(jnp.where(is_at_corner, square, 1))[:, None]
-        normal = jnp.where(is_at_corner[:, None], radial * sign[:, None], left)
-        normal *= jnp.where(jnp.asarray(elements.is_crack)[element], sign, 1)[:, None]
-        return Nearest(
-            jnp.sum(offset * normal, axis=1), normal, element, (along - first) / (last - first)
-        )
+        fraction = (along - first) / (last - first)
+        return Nearest(jnp.sum(offset * normal, axis=1), normal, element, fraction)
 
     def _element_at(self, piece: Array, along: Array) -> Array:
-        """Find the element at a fraction of each piece, by bisection."""
-        elements = self.elements
-        low, high = (
-            jnp.asarray(k)[piece] for k in (elements.first_of_pieces, elements.last_of_pieces)
+        """Find the element at a fraction of each piece."""
+        pieces = self.elements.piece
+        if len(self._origins) == len(self):
+            return piece
+        # In these keys, two pieces lie one apart, so that no rounding can confuse them.
+        keys = (2 * pieces + self._fractions[0]).astype(along.dtype)
+        places = 2 * piece.astype(along.dtype) + lax.stop_gradient(along)
+        return (
+            jnp.searchsorted(
+                keys, places, side="right", method="scan" if on_cpu() else "compare_all"
+            )
+            - 1
         )
-        starts = jnp.asarray(self._fractions[0], along.dtype)
-        for _ in range(int(np.bincount(elements.piece).max() - 1).bit_length()):
-            middle = (low + high + 1) // 2
-            is_past = along >= starts[middle]
-            low, high = jnp.where(is_past, middle, low), jnp.where(is_past, high, middle - 1)
-        return low
 
     def size_at(self, nearest: Nearest) -> Array:
         """Return the length of the elements at places on the boundary, without steps."""
@@ -127,7 +130,6 @@ class Boundary:
         lengths = jnp.asarray([0 if each is None else each for each in self.periods], points.dtype)
         shifts = np.array(list(product(*steps)), points.dtype) * lengths[None]
         (u, v), middles = self._reaches.T, self._origins + self._reaches / 2
-        is_crack = self.elements.is_crack[self.elements.first_of_pieces]
         rounding = 64 * jnp.finfo(points.dtype).eps
 
         def of_ray(ray: tuple[Array, Array]) -> Array:
@@ -139,7 +141,7 @@ class Boundary:
                 )
             )
             outward = dx * v - dy * u
-            meets = jnp.where(is_crack, outward != 0, outward > 0)
+            meets = jnp.where(self._is_crack, outward != 0, outward > 0)
             inverse = 1 / jnp.where(meets, outward, 1)[None]
             distance, along = (x * v[None] - y * u[None]) * inverse, (x * dy - y * dx) * inverse
             slack = rounding * (jnp.abs(point).sum() + jnp.abs(x) + jnp.abs(y))

@@ -266,6 +266,43 @@ class Specimen(Cell, TakesQuantities):
     def _scattered(self, unit: Any, box: Any) -> Any:
         return sampling.scattered(self._layout, self.points, self.radii, unit, box)
 
+    def _nearest_elements(self, points: Array) -> tuple[Array, Array, Array]:
+        boundary = self._boundary()
+        nearest = boundary.nearest(points)
+        return nearest.depth, nearest.normal, boundary.size_at(nearest)
+
+    def _roughness(self) -> Any:
+        counts = [
+            c.sides[0].elements for c in self._layout.chains if c.sides[0].start == c.sides[0].end
+        ]
+        sagittas = (4 / np.square(counts)).astype(self.radii.dtype) * self.radii
+        return sagittas.max(axis=-1, initial=0)
+
+    def _mirrored(self, points: Array) -> list[Array]:
+        depth, normal, _ = self._nearest_elements(points)
+        images = points - 2 * depth[:, None] * normal
+        # Beyond a crack or a small hole the image would lie in the body again, and must not count.
+        is_outside = self._nearest_elements(images)[0] < 0
+        far = 1e3 * jnp.abs(self.points).max() + 1e3 * self.radii.sum()
+        return (
+            [] if self._layout.periodic == "xy" else [jnp.where(is_outside[:, None], images, far)]
+        )
+
+    def _overlap(self, separations: np.ndarray) -> np.ndarray | None:
+        return None if self.outline is None else sampling.overlap(self, separations)
+
+    def _surface_points(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return sampling.smooth_places(self._layout, *_known_members(self.points, self.radii)[0])
+
+    def _traction_left(self, core: Any) -> Any:
+        return 0.02
+
+    def _face_points(self, name: str) -> np.ndarray:
+        """Return the middles of the elements of a face."""
+        elements = elements_of(self._layout)
+        ends = elements.nodes.placed(*_known_members(self.points, self.radii)[0])
+        return ends.mean(axis=0)[np.isin(elements.side, self.faces[name])]
+
     def _outlines(self) -> list[np.ndarray]:
         points, radii = _known_members(self.points, self.radii)[0]
         elements = elements_of(self._layout)
@@ -373,14 +410,19 @@ class Specimen(Cell, TakesQuantities):
 
     @classmethod
     def _from_words(cls, words: Mapping[str, Any], arrays: Mapping[str, Any]) -> Self:
-        points, radii = arrays["points"], arrays["radii"]
-        if not (np.isfinite(points).all() and np.all(radii > 0)):
-            raise ValueError("its specimen has a coordinate that is not finite, or no radius")
+        """Rebuild a specimen from a file, which leaves out arrays without any number."""
+        points = arrays["points"]
+        radii = arrays.get("radii", points[..., :0, 0])
+        if not (
+            points.size and np.isfinite(points).all() and np.all((radii > 0) & (radii < np.inf))
+        ):
+            raise ValueError("its specimen has a coordinate or a radius that is no proper number")
         new = cls._of()
         new._fill(layout_from_words(words, *_known_members(points, radii)[0]), points, radii)
-        if any(arrays[name].shape != getattr(new, name).shape for name in cls._state):
+        state = {name: arrays[name] for name in cls._state if getattr(new, name).size}
+        if any(array.shape != getattr(new, name).shape for name, array in state.items()):
             raise ValueError("what its specimen has absorbed does not fit its shape")
-        return new._with(**{name: arrays[name] for name in cls._state})
+        return new._with(**state)
 
 
 _PARTS = ("outline", "holes", "cracks")
@@ -390,6 +432,22 @@ def check_specimen(cell: Cell, what: str) -> Specimen:
     if not isinstance(cell, Specimen):
         raise ValueError(f"{what} needs a Specimen, but the cell is {cell}.")
     return cell
+
+
+def with_one_division(specimens: Sequence[Specimen]) -> list[Specimen]:
+    """Divide specimens into elements as the first is, so that they can be stacked."""
+    first = specimens[0]._layout
+    if not all(first.is_like(s._layout) and s.elements == first.elements for s in specimens):
+        raise ValueError(
+            "The specimens of one ensemble need the same numbers of corners, holes, cracks and "
+            "elements, and the same faces."
+        )
+    return [
+        each
+        if each._layout == first
+        else specimens[0].replace(**{n: getattr(each, n) for n in _PARTS})
+        for each in specimens
+    ]
 
 
 def area_of(specimen: Specimen) -> Any:

@@ -21,7 +21,7 @@ from jaxdd.elasticity.media.elementary import log, phase_of, polynomial
 from jaxdd.elasticity.media.kernels import Kernel
 
 # Depths, in elements. Beyond the second, the wall lacks less than 0.05% of the pull.
-_FADES_FROM, _REACH = 2.5, 4.0
+_FADES_FROM, REACH = 2.5, 4.0
 _HARMONICS, _DEGREE = 4, 11  # of the ripple along an element, and of the fit in depth
 _KNEE = 0.5  # the fit is in depth/(depth + this), which resolves the shallow part
 _WAVES, _ALIASES = 48, 40
@@ -54,11 +54,11 @@ def self_energy(boundary: Boundary, single: Kernel, core: Array) -> Callable[[Li
             line = Lines(0 * depth, depth, along, inward)
             return mirrored(core, None, [0])(line, line) / 2
 
-        part = jnp.clip((depth / h - _FADES_FROM) / (_REACH - _FADES_FROM), 0, 1)
+        part = jnp.clip((depth / h - _FADES_FROM) / (REACH - _FADES_FROM), 0, 1)
         fade = part**3 * (10 - 15 * part + 6 * part * part)
         resolved = of_half_space(jnp.maximum(depth, h), 0 * core)
         held = of_half_space(jnp.sqrt(depth * depth + h * h), 0 * core)
-        held += _of_flat_wall(jnp.minimum(depth / h, _REACH), place, along, inward)
+        held += _of_flat_wall(jnp.minimum(depth / h, REACH), place, along, inward)
         in_bulk = -log(core) * (bx * bx + by * by) / 2
         return in_bulk + of_half_space(depth, core) - fade * resolved - (1 - fade) * held
 
@@ -83,7 +83,7 @@ def _of_flat_wall(depth: Array, place: Array, along: Array, inward: Array) -> Ar
 
 
 def _stretched(depth: Array) -> Array:
-    return 2 * depth / (depth + _KNEE) * (1 + _KNEE / _REACH) - 1
+    return 2 * depth / (depth + _KNEE) * (1 + _KNEE / REACH) - 1
 
 
 @cache
@@ -94,7 +94,7 @@ def _fit() -> np.ndarray:
     other, which is the ripple.
     """
     nodes = chebyshev.chebpts1(_DEGREE + 1)
-    share = (nodes + 1) / 2 / (1 + _KNEE / _REACH)
+    share = (nodes + 1) / 2 / (1 + _KNEE / REACH)
     depth = (_KNEE * share / (1 - share))[:, None, None]
     waves, weights = np.polynomial.legendre.leggauss(_WAVES)
     k = pi / 2 * (waves[:, None] + 1) + 2 * pi * np.arange(-_ALIASES, _ALIASES + 1)

@@ -1,4 +1,4 @@
-"""Random points in a specimen."""
+"""Points in a specimen and on its boundary, for random starts and for analysis."""
 
 from typing import Any
 
@@ -6,8 +6,11 @@ import numpy as np
 
 from jaxdd.base.trees import is_traced, numpy_for, values_of
 from jaxdd.elasticity.cells.specimen.elements import elements_of
-from jaxdd.elasticity.cells.specimen.layout import Layout
+from jaxdd.elasticity.cells.specimen.layout import EVEN, Layout
 from jaxdd.elasticity.cells.specimen.shapes import region_of, rings_of
+
+_PIXELS = 256
+_NEXT_TO_A_CORNER = 4  # elements; at a tip, twice as many
 
 
 def body_of(layout: Layout, points: np.ndarray, radii: np.ndarray, box: Any = None) -> Any:
@@ -62,3 +65,40 @@ def _in_triangles(triangles: np.ndarray, unit: Any) -> Any:
     reach = xp.sqrt((unit[:, 0] - edges[k]) / (edges[k + 1] - edges[k]))[:, None]
     apex, first, second = xp.asarray(triangles)[k].transpose(1, 0, 2)
     return apex + reach * (first + unit[:, 1:] * (second - first) - apex)
+
+
+def smooth_places(
+    layout: Layout, points: np.ndarray, radii: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the middles and the normals of the elements that are not next to a corner or a tip."""
+    sides = [side for chain in layout.chains for side in chain.sides]
+    is_smooth = np.concatenate(
+        [
+            (np.arange(s.elements) >= _NEXT_TO_A_CORNER * (s.start_power - EVEN))
+            & (np.arange(s.elements)[::-1] >= _NEXT_TO_A_CORNER * (s.end_power - EVEN))
+            for s in sides
+        ]
+    )
+    starts, ends = elements_of(layout).nodes.placed(points, radii)[:, is_smooth]
+    normals = (ends - starts)[:, ::-1] * (1, -1)
+    return (starts + ends) / 2, normals / np.linalg.norm(normals, axis=1, keepdims=True)
+
+
+def overlap(specimen: Any, separations: np.ndarray) -> np.ndarray:
+    """Return how likely two points of the body are to be so far apart, relative to an endless one.
+
+    That one has as many points in the area of the outline.
+    """
+    import shapely
+    from scipy.ndimage import map_coordinates
+
+    low, high = map(np.asarray, specimen._box())
+    body = body_of(specimen._layout, np.asarray(specimen.points), np.asarray(specimen.radii))
+    pixels = low + (np.moveaxis(np.indices((_PIXELS,) * 2), 0, -1) + 0.5) * (high - low) / _PIXELS
+    inside = shapely.contains_xy(body, pixels[..., 0], pixels[..., 1])
+    shape = [_PIXELS * (2 if period is None else 1) for period in specimen.periods()]
+    pairs = np.fft.irfft2(abs(np.fft.rfft2(inside, shape)) ** 2, shape)
+    found = map_coordinates(
+        pairs, (separations * _PIXELS / (high - low)).T, order=1, mode="grid-wrap"
+    )
+    return found * float(specimen._filling) * inside.size / inside.sum() ** 2

@@ -107,6 +107,10 @@ class Wall:
         middle, thickness = self._slab
         return -((y - middle) ** 2) / (thickness * self.boundary.periods[0])
 
+    def bending_stress(self) -> tuple[Array, Array]:
+        """Return the height at which the bending has no σxx, and the slope of that stress."""
+        return self._slab[0], jax.hessian(self._parabola)(self._slab[0])
+
     def features(self, lines: Lines) -> Array:
         """Return (N, size): what each dislocation adds to the totals."""
         g = fenced(self._potentials, (take(lines, (..., None)), take(self._columns, None)))

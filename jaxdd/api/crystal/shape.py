@@ -1,5 +1,6 @@
 """The shape of a crystal, and its grains. All is in a box from the origin to its sides."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,10 @@ BODIES = ("bulk", "film", "coating", "disk")
 GRAIN_SHAPES = ("square", "voronoi")
 
 
-class Specimen(NamedTuple):
+@dataclass(frozen=True)
+class Shape:
+    """One of the `BODIES`."""
+
     body: str
     sides: np.ndarray
 
@@ -40,6 +44,23 @@ class Specimen(NamedTuple):
     def corner(self) -> np.ndarray:
         """Return where the origin of the box lies in the cell."""
         return -self.sides / 2 if self.body == "disk" else -self.sides * ~self.periodic
+
+    @property
+    def interfaces(self) -> np.ndarray:
+        """(K, 2, 2): the segments beneath passivated faces, which nothing passes."""
+        return np.zeros((0, 2, 2))
+
+    def spread(self, unit: np.ndarray) -> np.ndarray:
+        """Map points of the unit square to the part of the box that may have sites."""
+        return unit * self.sides
+
+    def allows(self, points: np.ndarray, directions: np.ndarray) -> Any:
+        """Return whether sites may lie at these points, on planes in these directions."""
+        return True
+
+    def share_allowed(self, directions: np.ndarray) -> float:
+        """Return the mean share of the `area` in which planes of these directions are allowed."""
+        return 1.0
 
     def wrapped(self, points: np.ndarray) -> np.ndarray:
         return np.where(self.periodic, points % self.sides, points)
@@ -81,39 +102,39 @@ class Grains(NamedTuple):
 
     @classmethod
     def drawn(
-        cls, random: np.random.Generator, specimen: Specimen, size: float, shape: str, degrees: Any
+        cls, random: np.random.Generator, shape: Shape, size: float, kind: str, degrees: Any
     ) -> "Grains":
-        if shape == "square":
-            centres, segments = _squares(specimen, size)
+        if kind == "square":
+            centres, segments = _squares(shape, size)
         else:
-            (count,) = grain_counts(specimen, size, shape)
-            centres = random.random((count, 2)) * specimen.sides
-            segments = _ridges(specimen, centres)
+            (count,) = grain_counts(shape, size, kind)
+            centres = random.random((count, 2)) * shape.sides
+            segments = _ridges(shape, centres)
         turns = 180 * random.random(len(centres)) if degrees is None else degrees
         return cls(centres, np.resize(turns, len(centres)), segments)
 
 
-def grain_counts(specimen: Specimen, size: float, shape: str) -> np.ndarray:
+def grain_counts(shape: Shape, size: float, kind: str) -> np.ndarray:
     """Count the grains that fill the box: squares along x and along y, and others in all."""
-    ratios = specimen.sides / size if shape == "square" else [specimen.sides.prod() / size**2]
+    ratios = shape.sides / size if kind == "square" else [shape.sides.prod() / size**2]
     return np.maximum(nearest_whole(ratios), 1)
 
 
-def _squares(specimen: Specimen, size: float) -> tuple[np.ndarray, np.ndarray]:
-    counts = grain_counts(specimen, size, "square")
-    (width, height), step = specimen.sides, specimen.sides / counts
+def _squares(shape: Shape, size: float) -> tuple[np.ndarray, np.ndarray]:
+    counts = grain_counts(shape, size, "square")
+    (width, height), step = shape.sides, shape.sides / counts
     centres = (np.indices(counts[::-1].tolist()).reshape(2, -1).T[:, ::-1] + 0.5) * step
-    xs, ys = (step[k] * np.arange(not specimen.periodic[k], counts[k]) for k in (0, 1))
+    xs, ys = (step[k] * np.arange(not shape.periodic[k], counts[k]) for k in (0, 1))
     lines = [[(x, 0), (x, height)] for x in xs] + [[(0, y), (width, y)] for y in ys]
     segments = np.reshape(lines, (-1, 2, 2)).astype(float)
-    return centres, specimen.clipped(segments) if specimen.body == "disk" else segments
+    return centres, shape.clipped(segments) if shape.body in ("disk", "specimen") else segments
 
 
-def _ridges(specimen: Specimen, centres: np.ndarray) -> np.ndarray:
+def _ridges(shape: Shape, centres: np.ndarray) -> np.ndarray:
     from scipy.spatial import Voronoi
 
     # Distant points close the outer grains.
-    distant = 10 * specimen.sides.max() * np.array([[1, 1.1], [-1, 1.2], [1.3, -1], [-1, -1]])
-    diagram = Voronoi(np.concatenate([specimen.with_images(centres), distant]))
+    distant = 10 * shape.sides.max() * np.array([[1, 1.1], [-1, 1.2], [1.3, -1], [-1, -1]])
+    diagram = Voronoi(np.concatenate([shape.with_images(centres), distant]))
     ridges = np.array(diagram.ridge_vertices)
-    return specimen.clipped(diagram.vertices[ridges[(ridges >= 0).all(axis=1)]])
+    return shape.clipped(diagram.vertices[ridges[(ridges >= 0).all(axis=1)]])
