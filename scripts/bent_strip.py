@@ -36,10 +36,12 @@ def sites_of(seed: int, systems: Sequence[float] = (30, 150, 90), scale: float =
     crossings = (random.integers(planes) - (planes - 1) / 2) * pitch
     heights = height * (random.random(len(degrees)) - 0.5)
     strengths = METAL.number("1 MPa") * np.maximum(random.normal(50, 10, len(degrees)), 10)
-    return Sites(np.column_stack([crossings + heights * cosine / sine, heights]), degrees, strengths)
+    return Sites(
+        np.column_stack([crossings + heights * cosine / sine, heights]), degrees, strengths
+    )
 
 
-def strip(elements: int = 256, scale: float = 1.0, members: int | None = None) -> dd.System:
+def strip(elements: int = 192, scale: float = 1.0, members: int | None = None) -> dd.System:
     """Return the empty strip, with its middle at the origin."""
     corners = scale * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) * (LENGTH / 2, HEIGHT / 2)
     nothing = np.zeros((0, 2) if members is None else (members, 0, 2))

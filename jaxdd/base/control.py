@@ -189,6 +189,41 @@ def map_blocks(function: Callable[[Any], Array], rows: Any, width: int) -> Array
     return mapped.reshape(-1, *mapped.shape[2:])[:count]
 
 
+def unless_idle(is_needed: Array, compute: Callable[[], Tree]) -> Tree:
+    """Return `compute()`; or on a CPU zeros, if no member has any row that `is_needed` marks."""
+    if not on_cpu():
+        return compute()
+    run = jax.jit(compute)  # so that it is traced once
+    shapes = run.eval_shape()
+
+    def zeros() -> Tree:
+        return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+
+    return lax.cond(in_any_member(is_needed.any()), run, zeros)
+
+
+def map_needed_blocks(
+    function: Callable[[Any], Array], rows: Any, is_needed: Array, width: int
+) -> Array:
+    """Apply a function to blocks of rows as `map_blocks` does, but stack its results.
+
+    A block without any row that `is_needed` gives zeros. The function also takes the block's part
+    of `is_needed`, which is false for the rows that pad the last.
+    """
+    count = len(is_needed)
+    blocks = min(max(-(-count * width // (2**14 if on_cpu() else 2**22)), 1), count)
+    if blocks <= 1:
+        return function((rows, is_needed))[None]
+    size = -(-count // blocks)
+    shape = (-(-count // size), size)
+    flags = jnp.pad(is_needed, (0, math.prod(shape) - count)).reshape(shape)
+    padded = jax.tree.map(lambda leaf: jnp.resize(leaf, shape), rows)
+    return lax.map(
+        jax.checkpoint(lambda block: unless_idle(block[1], partial(function, block))),
+        (padded, flags),
+    )
+
+
 def map_members(function: Callable[..., Tree], *ensembles: Any) -> Tree:
     """Apply a function to each member inside compiled code, a bounded number at a time."""
     return lax.map(lambda member: function(*member), ensembles, batch_size=None if on_cpu() else 64)

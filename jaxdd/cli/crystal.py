@@ -36,7 +36,9 @@ class CrystalOptions:
     passivated: Annotated[
         str | None, in_panel(_PANEL, "Faces with a layer that no dislocation enters.")
     ] = None
-    passivation: Annotated[Any, amount(_PANEL, "The thickness of that layer. Default: 100 b.")] = None
+    passivation: Annotated[Any, amount(_PANEL, "The thickness of that layer. Default: 100 b.")] = (
+        None
+    )
     plane_spacing: Annotated[Any, amount(_PANEL, "Between slip planes. Default: 100 b.")] = None
     source_density: Annotated[Any, amount(_PANEL, "Default: 50 /µm².")] = None
     source_strength: Annotated[Any, amount(_PANEL, "The mean. Default: 50 MPa.")] = None

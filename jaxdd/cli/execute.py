@@ -214,7 +214,9 @@ class Execution:
             rows[..., : system.positions.shape[-2], :] = getattr(system, name)
         cell = in_state(task.system.cell, state_of(system.cell))
         task = task._replace(system=task.system.replace(**slots, cell=cell)._with(_origin=origin))
-        self.plan = self.plan._replace(task=task._replace(field=attached_anew(task.field, task.system)))
+        self.plan = self.plan._replace(
+            task=task._replace(field=attached_anew(task.field, task.system))
+        )
 
 
 def _is_file(out: Path) -> bool:

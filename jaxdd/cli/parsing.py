@@ -60,7 +60,11 @@ def parse_stress(text: str, material: Material | None, option: str = "--stress")
 def table_in(option: str, text: str, example: str) -> dict[str, Any]:
     """Parse `kind:key=value,…`, or a settings file's table passed on as JSON, into a dict."""
     kind, _, rest = text.partition(":")
-    rest = re.sub(r"\b(file|keep|face|free|periodic|unit|own[-_]dipole)\s*=\s*([^,'\"\[][^,'\"]*)", _as_text, rest)
+    rest = re.sub(
+        r"\b(file|keep|face|free|periodic|unit|own[-_]dipole)\s*=\s*([^,'\"\[][^,'\"]*)",
+        _as_text,
+        rest,
+    )
     rest = re.sub(r"\b([\w-]+)\s*=\s*([-+.\d][^,'\"=\[\]]*)(?=,|$)", _as_number_or_text, rest)
     try:
         if text.startswith("{"):

@@ -38,11 +38,16 @@ class Loading:
     rate: Annotated[
         Any,
         amount(
-            _PANEL, "shear, tension, strain, spring: of the total strain. Others: of what they change."
+            _PANEL,
+            "shear, tension, strain, spring: of the total strain. Others: of what they change.",
         ),
     ] = None
-    to_strain: Annotated[Any, amount(_PANEL, "shear, tension, strain: the total strain to reach.")] = None
-    to_stress: Annotated[Any, amount(_PANEL, "shear, tension, strain: or the stress to reach.")] = None
+    to_strain: Annotated[
+        Any, amount(_PANEL, "shear, tension, strain: the total strain to reach.")
+    ] = None
+    to_stress: Annotated[Any, amount(_PANEL, "shear, tension, strain: or the stress to reach.")] = (
+        None
+    )
     to: Annotated[Any, amount(_PANEL, "displace, change-temperature: the value to reach.")] = None
     to_force: Annotated[Any, amount(_PANEL, "displace: or the force to reach.")] = None
     force: Annotated[Any, amount(_PANEL, "force-to: the force, moment or K to reach.")] = None

@@ -36,7 +36,9 @@ def relax(
     method, stress = given.with_script(start.system, method=method, stress=stress)
     tensor = parsing.parse_stress(stress, start.system.material)
     if not start.is_only_a_system:
-        raise ValueError("A crystal and --continue go with jaxdd evolve and jaxdd deform. Give a file or --random.")
+        raise ValueError(
+            "A crystal and --continue go with jaxdd evolve and jaxdd deform. Give a file or --random."
+        )
     terms = given.mechanisms(start.system) + given.loads(start.system)
     plan = plan_relaxation(
         start.system, method, tensor, tol, max_steps, terms, history, mixed_precision

@@ -31,7 +31,15 @@ _KINDS = {
     str: "text",
     Path: "a path",
 }
-_LISTS: tuple[str, ...] = ("stress", "direction", "slip", "character", "times", "grain_degrees", "fit")
+_LISTS: tuple[str, ...] = (
+    "stress",
+    "direction",
+    "slip",
+    "character",
+    "times",
+    "grain_degrees",
+    "fit",
+)
 _LISTS += ("source_region", "planes_avoid", "passivated")
 # TOML holds only Unicode, so a path with other bytes is written as a URL, with %E9 for such a byte.
 _FILE_URL = "file://"

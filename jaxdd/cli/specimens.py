@@ -25,7 +25,9 @@ def specimen_table(text: str) -> dict[str, Any]:
     if text.startswith(("{", "rectangle:")):
         return table_in("--specimen", text, _EXAMPLE)
     if not text.endswith(".toml"):
-        raise ValueError(f"--specimen takes a .toml file, or such as {_EXAMPLE}; it got {text!r:.60}.")
+        raise ValueError(
+            f"--specimen takes a .toml file, or such as {_EXAMPLE}; it got {text!r:.60}."
+        )
     with naming_foreign(Path(text)):
         content = read_text(Path(text))
         try:
@@ -40,7 +42,10 @@ def specimen_table(text: str) -> dict[str, Any]:
 
 def specimen_of(text: str, material: Any) -> Specimen:
     table = specimen_table(text)
-    if one_of("kind of specimen", table.pop("kind", "shape"), ("shape", "rectangle")) == "rectangle":
+    if (
+        one_of("kind of specimen", table.pop("kind", "shape"), ("shape", "rectangle"))
+        == "rectangle"
+    ):
         if not table.keys() >= {"width", "height"} or "outline" in table:
             raise ValueError(f"A rectangle takes its width and its height, as in {_EXAMPLE}.")
         width, height = table.pop("width"), table.pop("height")

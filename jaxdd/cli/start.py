@@ -170,7 +170,9 @@ class Source:
         from jaxdd.elasticity.cells.periodic import PeriodicXY
 
         if usual is not None and usual._state and self.cell is None:
-            raise ValueError("The file has a specimen. Give another by --specimen, or name a --cell.")
+            raise ValueError(
+                "The file has a specimen. Give another by --specimen, or name a --cell."
+            )
         kind = PeriodicXY if usual is None or isinstance(usual, Infinite) else type(usual)
         kind = kind if self.cell is None else CELLS[one_of("cell", self.cell, CELLS)]
         for name, owner in _OF_BODIES.items():

@@ -106,7 +106,9 @@ def _carried(system: System) -> list[str]:
 
 def _derived_options(part: Any) -> list[str]:
     """Return the names of the static fields that a built-in cell or medium computes itself."""
-    hidden = [name for name in part._static if name[0] == "_" and name not in ("_summation", "_layout")]
+    hidden = [
+        name for name in part._static if name[0] == "_" and name not in ("_summation", "_layout")
+    ]
     return [] if is_custom(part) else hidden
 
 

@@ -1,6 +1,12 @@
 """Figures. Each function draws on the Axes that it is given, or on new ones."""
 
-from jaxdd.plot.curves import avalanches, convergence, density_strain, force_displacement, stress_strain
+from jaxdd.plot.curves import (
+    avalanches,
+    convergence,
+    density_strain,
+    force_displacement,
+    stress_strain,
+)
 from jaxdd.plot.deformed import deformed_shape
 from jaxdd.plot.diffraction import line_profile
 from jaxdd.plot.fields import gnd_map, profile, rotation_map, slip_map

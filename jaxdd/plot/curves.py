@@ -133,7 +133,9 @@ def _against_strain(
 
 
 @beside_its_data
-def force_displacement(result: Evolution, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+def force_displacement(
+    result: Evolution, ax: Axes | None = None, *, label: str | None = None
+) -> Axes:
     """Plot a specimen's force against its displacement, or its moment against its rotation.
 
     Under a `KField`, it is the applied K against the time. Ensembles are as in `stress_strain`.
@@ -159,7 +161,9 @@ def force_displacement(result: Evolution, ax: Axes | None = None, *, label: str 
     (force, force_units), (name, units), _ = load.conjugates
     along = result.displacement if units in SHOWN else result.time
     name, units = (name, units) if units in SHOWN else ("time", "B/D")
-    (x_factor, x_unit), (y_factor, y_unit) = (unit_of(result.system, k) for k in (units, force_units))
+    (x_factor, x_unit), (y_factor, y_unit) = (
+        unit_of(result.system, k) for k in (units, force_units)
+    )
     # A moment per length of line is a force, and its number is that of an energy per length.
     y_unit = "nN" if y_unit == SHOWN["D b^2"].unit else y_unit
     labels = titled(name, "rad" if units == "1" else x_unit), titled(force, y_unit)

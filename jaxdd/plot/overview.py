@@ -79,7 +79,11 @@ def _draw_curves(ax: Axes, result: Evolution) -> None:
     """Plot stress against strain or, under a constant stress, the mean speed against time."""
     if not np.isfinite(result.strain).all(axis=-1).any():
         ax.set_axis_off()
-    elif (load := load_on_faces(result)) and result.modulus is not None and not load.conjugates.is_stretch:
+    elif (
+        (load := load_on_faces(result))
+        and result.modulus is not None
+        and not load.conjugates.is_stretch
+    ):
         force_displacement(result, ax)
     elif np.ptp(np.asarray(result.stress), axis=-1).any() or not np.any(result.time):
         stress_strain(result, ax)

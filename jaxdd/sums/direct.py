@@ -26,7 +26,9 @@ class DirectSum(Sum):
             # writes it over an input of the loop, which then is not vectorised.
             return w(x, y).astype(slope.dtype), slope
 
-        energies, slopes = terms.pairs.sums(terms.term(derive), terms.fields(positions), weights)
+        energies, slopes = terms.pairs.sums(
+            terms.term(derive), terms.fields(positions), weights, terms.burgers.any(axis=1)
+        )
         parts = dict(zip(axes, by_axis(slopes.first - slopes.second), strict=True))
         zero = jnp.zeros(len(positions), positions.dtype)
         gradient = jnp.stack([parts.get(0, zero), parts.get(1, zero)], axis=1)

@@ -54,9 +54,14 @@ class ImageEnergy:
         """The totals of the separable part's features."""
         if self._known_totals is not None:
             return self._known_totals
-        x, y, *burgers = self._lines
-        real = (None if part is None else self._masked(part) for part in burgers)
-        return cast(Separable, self._images.separable).totals(Lines(x, y, *real))  # type: ignore[arg-type]
+        return cast(Separable, self._images.separable).totals(self._real(self._lines))
+
+    def _real(self, probes: Lines) -> Lines:
+        """Empty the slots again that stand in as dislocations; other probes stay as they are."""
+        if probes is not self._lines:
+            return probes
+        burgers = (None if part is None else self._masked(part) for part in probes[2:])
+        return Lines(probes.x, probes.y, *burgers)  # type: ignore[arg-type]
 
     @cached_property
     def field(self) -> Array:
@@ -95,13 +100,17 @@ class ImageEnergy:
     def gradient_in(self, field: Array) -> Array:
         """Return the (N, 2) gradient of the dislocations' energy in a field of the separable part."""
         energies = partial(cast(Separable, self._images.separable).energies, field=field)
-        return self._masked(jnp.stack([_slope(energies, self._lines, axis) for axis in AXES])).T
+        return self._masked(
+            jnp.stack([_slope(energies, self._real(self._lines), axis) for axis in AXES])
+        ).T
 
     def _with_all(self, derive: Callable[..., Array], probes: Lines, columns: Any) -> Array:
         """Apply `derive(energy, probes, columns)` to each probe's energy with all dislocations."""
         total = self._with_pairs(derive, probes, columns)
         if separable := self._images.separable:
-            total += derive(partial(separable.energies, field=self.field), probes, columns)
+            total += derive(
+                partial(separable.energies, field=self.field), self._real(probes), columns
+            )
         return total
 
     def _with_pairs(self, derive: Callable[..., Array], probes: Lines, columns: Any) -> Array:

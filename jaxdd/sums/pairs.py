@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdd.base.control import fenced, map_rows, sum_of_slices
+from jaxdd.base.control import fenced, map_rows, sum_of_slices, unless_idle
 from jaxdd.base.surroundings import on_cpu
 from jaxdd.elasticity.media.elementary import Phase
 
@@ -72,13 +72,20 @@ class Pairs:
         self.window = (self.blocks + 1) // 2 * self.rows
 
     def sums(
-        self, term: Summand, fields: Sequence[Array], weights: Array | None = None
+        self,
+        term: Summand,
+        fields: Sequence[Array],
+        weights: Array | None = None,
+        are_real: Array | None = None,
     ) -> list[PairTotals]:
-        """Sum each per-pair array for each dislocation, times the `weights` of both in the pair."""
+        """Sum each per-pair array for each dislocation, times the `weights` of both in the pair.
+
+        If the terms vanish for all slots but those that `are_real`, blocks of others are skipped.
+        """
         if self.one_tile:
             totals = [self._gather(*_margins(v)) for v in self._whole_values(term, fields, weights)]
         else:
-            totals = self._scan_sums(term, fields, weights)
+            totals = self._scan_sums(term, fields, weights, are_real)
         return [PairTotals(first[: self.n], second[: self.n]) for first, second in totals]
 
     def matrices(self, term: Summand, fields: Sequence[Array]) -> list[Array]:
@@ -165,14 +172,21 @@ class Pairs:
         return first.T.ravel(), sum_of_slices(overlapping, 0)
 
     def _scan_sums(
-        self, term: Summand, fields: Sequence[Array], weights: Array | None
+        self, term: Summand, fields: Sequence[Array], weights: Array | None, are_real: Array | None
     ) -> list[tuple[Array, Array]]:
         rings = [self._ring(field) for field in fields]
         weight_ring = rings[0] if weights is None else self._ring(weights)
+        real_ring = rings[0] if are_real is None else self._ring(are_real)
 
         # Recomputing the tiles keeps reverse-mode derivatives within O(N) memory too.
         @jax.checkpoint
         def margins(start: Array) -> list[tuple[Array, Array]]:
+            if are_real is None:
+                return of_block(start)
+            rows = lax.dynamic_slice_in_dim(real_ring, start, self.rows)
+            return unless_idle(rows, lambda: of_block(start))
+
+        def of_block(start: Array) -> list[tuple[Array, Array]]:
             # Here the weights cost nothing: the sums are products with a vector anyway.
             weight = (
                 None

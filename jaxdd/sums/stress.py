@@ -11,18 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdd.base.control import fenced, map_blocks, map_rows
+from jaxdd.base.control import fenced, map_blocks, map_needed_blocks, map_rows
 from jaxdd.base.trees import take
 from jaxdd.elasticity.cells.cell import Infinite, has_boundaries
 from jaxdd.elasticity.cells.images import Images, Lines, Separable, slope
 from jaxdd.elasticity.cells.surface import has_surface
 from jaxdd.elasticity.media.kernels import Kernel
 from jaxdd.model.burgers import glide_of, unit_vectors, with_components
-from jaxdd.model.system import System
+from jaxdd.model.system import System, is_present
 from jaxdd.sums.images import AXES, ImageEnergy, images_of, lines_of
 from jaxdd.sums.pair_terms import PairTerms, cell_kernel
 from jaxdd.sums.pairs import Tile
 from jaxdd.sums.slip import Slip, to_kernel_frame
+
+_FEWEST_TO_SKIP = 256  # probes and slots
 
 
 class Probes(NamedTuple):
@@ -139,7 +141,20 @@ def resolved_bulk_stress(terms: PairTerms, system: System, probes: Probes) -> Ar
         force = -jnp.dot(found, weights, precision="highest")
         return force if slip is Slip.ANY else force * rows[0][2 + slip.value]
 
-    return map_blocks(of_block, (terms.fields(points, burgers), list(directions.T)), len(weights))
+    own = terms.fields(points, burgers)
+    if min(len(points), len(weights)) < _FEWEST_TO_SKIP:
+        return map_blocks(of_block, (own, list(directions.T)), len(weights))
+
+    def from_block(block: tuple[list[Array], Array]) -> Array:
+        some, is_real = block
+        tiles = [Tile(a[None], b[:, None]) for a, b in zip(own, some, strict=True)]
+        found = fenced(slopes, (tiles, list(directions.T[:, None])))
+        factors = is_real.astype(found.dtype) * (1 if slip is Slip.ANY else some[2 + slip.value])
+        return -jnp.dot(factors, found, precision="highest")
+
+    # A crystal begins with most of its slots empty, and blocks of those are skipped.
+    force = map_needed_blocks(from_block, others, is_present(system), len(points)).sum(axis=0)
+    return force if slip is Slip.ANY else force * own[2 + slip.value]
 
 
 def resolved_stress_of_some(

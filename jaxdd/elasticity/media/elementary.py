@@ -69,6 +69,7 @@ def _trig_term(power: int) -> float:
 
 
 _ATANH = _economised(lambda n: 2 / (2 * n + 1), 0, (3 - math.sqrt(8)) ** 2, 7)
+_WIDER_ATANH = _economised(lambda n: 2 / (2 * n + 1), 0, 0.2**2, 7)
 _ATAN = _economised(lambda n: (-1) ** n / (2 * n + 1), 0, (math.sqrt(2) - 1) ** 2, 11)
 _EXPM1 = _economised(lambda n: 1 / math.factorial(n + 1), -_LN2 / 2, _LN2 / 2, 11)
 _SINPI = _economised(lambda n: _trig_term(2 * n + 1), 0, 0.25, 8)
@@ -94,28 +95,25 @@ def log(x: Array) -> Array:
     """Return ln x, for finite x > 0."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
-    exponent, mantissa = _split(x)
-    s = (mantissa - 1) / (mantissa + 1)
-    return exponent * _LN2 + s * _estrin(_ATANH, s * s)
-
-
-def _split(x: Array) -> tuple[Array, Array]:
-    """Write x as 2^exponent · mantissa, with the mantissa in [√½, √2)."""
+    # x = 2^exponent · mantissa, with the mantissa in [√½, √2).
     biased = (_bits(x) + _BITS_FROM_ROOT_HALF_TO_ONE) >> 52
     mantissa = _from_bits(_bits(x) - ((biased - 1023) << 52))
-    return (biased - 1023).astype(jnp.int32).astype(x.dtype), mantissa
+    exponent = (biased - 1023).astype(jnp.int32).astype(x.dtype)
+    s = (mantissa - 1) / (mantissa + 1)
+    return exponent * _LN2 + s * _estrin(_ATANH, s * s)
 
 
 @jax.custom_jvp
 def log_ratio(a: Array, b: Array, difference: Array) -> Array:
     """Return ln(a/b) for a, b > 0. Their `difference` a − b keeps it accurate near 0."""
-    inverse = reciprocal(b)
-    ratio, excess = a * inverse, difference * inverse
     if a.dtype != jnp.float64:
-        return jnp.where(ratio > 0.5, jnp.log1p(excess), jnp.log(ratio))
-    exponent, mantissa = _split(ratio)
-    s = jnp.where(exponent == 0, excess, mantissa - 1) / (mantissa + 1)
-    return exponent * _LN2 + s * _estrin(_ATANH, s * s)
+        return jnp.where(2 * a > b, jnp.log1p(difference / b), jnp.log(a / b))
+    # The bits of a number are nearly its logarithm, so this power of two brings b close to a.
+    exponent = (_bits(a) - _bits(b) + (1 << 51) + (1023 << 52)) >> 52
+    scaled = _from_bits(_bits(b) + ((exponent - 1023) << 52))
+    exponent = (exponent - 1023).astype(jnp.int32).astype(a.dtype)
+    s = jnp.where(exponent == 0, difference, a - scaled) / (a + scaled)
+    return exponent * _LN2 + s * _estrin(_WIDER_ATANH, s * s)
 
 
 @jax.custom_jvp

@@ -4,13 +4,13 @@ That is the mean of W over the segment, without a core.
 """
 
 from collections.abc import Callable
-from math import pi
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdd.elasticity.media.elementary import angle, log, log_ratio
+from jaxdd.elasticity.media.angles import angle_of
+from jaxdd.elasticity.media.elementary import log, log_ratio
 from jaxdd.elasticity.media.tensor import Tensor
 
 
@@ -48,9 +48,7 @@ def view_of(x: Array, y: Array, segment: Segment) -> View:
     u1, u0, v2 = u + h / 2, u - h / 2, v * v + softening(h)
     square = u1 * u1 + v2
     logarithm = log_ratio(square, u0 * u0 + v2, 2 * h * u) / 2
-    product = u0 * u1 + v2
-    subtended = angle(jnp.where(product < 0, -product, product), v * h)
-    subtended = jnp.where(product < 0, jnp.where(v < 0, -pi, pi) - subtended, subtended)
+    subtended = angle_of(u0 * u1 + v2, v * h)
     mean = log(square) / 2 + (u0 * logarithm + v * subtended) * over_h - 1
     return View(u0, v, logarithm, subtended, mean)
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdd.base.control import fenced, map_blocks
+from jaxdd.base.control import fenced, map_needed_blocks
 from jaxdd.base.trees import take
 from jaxdd.elasticity.cells.images import Lines
 from jaxdd.elasticity.cells.specimen.boundary import Boundary
@@ -118,13 +118,13 @@ class Wall:
 
     def totals(self, lines: Lines) -> Array:
         """Return the sum of the `features`, in little memory."""
-        ones = jnp.ones(len(lines.x), jnp.result_type(self.dtype, jnp.complex64))
 
-        def of_block(elements: Any) -> Array:
-            g = fenced(self._potentials, (take(lines, None), take(elements, (..., None))))
-            return jnp.dot(g, ones, precision="highest")
+        def of_block(block: tuple[Lines, Array]) -> Array:
+            p, is_real = take(block, (..., None))
+            p = p._replace(bx=jnp.where(is_real, p.bx, 0), by=jnp.where(is_real, p.by, 0))
+            return fenced(self._potentials, (p, take(self._columns, None))).sum(axis=0)
 
-        g = map_blocks(of_block, self._columns, len(ones))
+        g = map_needed_blocks(of_block, lines, _are_real(lines), len(self.boundary)).sum(axis=0)
         return jnp.concatenate([g.real, g.imag, self._besides(lines).sum(axis=0)])
 
     def energies(self, probes: Lines, field: Array) -> Array:
@@ -135,13 +135,14 @@ class Wall:
             p, (x, y, segment), mu = operands
             return self._mean(p.x - x, p.y - y, segment).between([p.bx, p.by], mu)
 
-        def of_block(p: Lines) -> Array:
+        def of_block(block: tuple[Lines, Array]) -> Array:
             columns = take((self._columns, [field[:m], field[m : 2 * m]]), None)
-            each = fenced(with_elements, (take(p, (..., None)), *columns))
+            each = fenced(with_elements, (take(block[0], (..., None)), *columns))
             return jnp.dot(each, jnp.ones(m, self.dtype), precision="highest")
 
         besides = jnp.sum(self._besides(probes) * field[None, 2 * m : self.size], axis=1)
-        return map_blocks(of_block, probes, m) + besides
+        found = map_needed_blocks(of_block, probes, _are_real(probes), m)
+        return found.ravel()[: len(besides)] + besides
 
     # The matrices.
 
@@ -246,3 +247,7 @@ class Wall:
         return jnp.where(
             is_crack, -np.eye(2 * m, dtype=self.dtype), jnp.block([[xx, xy], [yx, yy]])
         )
+
+
+def _are_real(lines: Lines) -> Array:
+    return (lines.bx != 0) | (lines.by != 0)
