@@ -63,3 +63,23 @@ def bending(to_turn: float = LAST_TURN) -> dd.Displace:
 def relative_moment(moment: Any, scale: float = 1.0) -> Any:
     """Divide by ⅔ · 50 MPa · (h/2)², as the paper does."""
     return np.asarray(moment) / (METAL.number("50 MPa") * (scale * HEIGHT) ** 2 / 6)
+
+
+def by_finite_elements(
+    sites: Sites, to_turn: float = LAST_TURN, scale: float = 1.0, mesh: tuple[int, int] = (36, 12)
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[tuple[int, int]]]:
+    """Bend a strip by `superposition.py`, with the published step.
+
+    The default mesh has as many nodes on its outline as `strip` has elements.
+
+    Returns:
+        After each step the turn of an end, the moment and the number of dislocations. Then the
+        step and the source of each nucleation.
+    """
+    import superposition
+
+    beam = superposition.Beam(scale * LENGTH, scale * HEIGHT, METAL.poisson_ratio, mesh)
+    rules = superposition.Rules(*map(METAL.number, ("0.5 ns", "20 m/s", "10 ns")), 6.0)
+    crystal, per_step = superposition.Crystal(beam, sites, rules), 500 * 0.5e-9
+    turns = per_step * np.arange(1, round(to_turn / per_step) + 1)
+    return turns, *superposition.bend(crystal, turns), crystal.nucleations

@@ -25,6 +25,7 @@ from jaxdd.model.scales import scales_of
 from jaxdd.model.system import System, check_system, glide_directions
 from jaxdd.simulate.energy import energy, for_each_member, forces, glide_forces
 from jaxdd.sums.choice import Summation, accuracy_of, summation_for
+from jaxdd.sums.stress import bulk_stress, image_stress
 
 _ANALYTIC_ROWS, _DIFFERENCE_ROWS, _SURFACE_POINTS = 256, 8, 128
 _PAIRS_AT_ONCE = 2**18
@@ -191,17 +192,25 @@ def _traction_error(system: System) -> float | None:
     x = region.low[0] + np.linspace(0, 1, _SURFACE_POINTS) * region.sides[0]
     if (surface := system.cell._surface_points(x)) is None:
         return None
-    points, normals = surface
-    if not (
-        burgers := np.asarray(system.burgers) * _are_resolved(system)[:, None]
-    ).any() or not len(points):
+    (points, normals), burgers = (
+        surface,
+        np.asarray(system.burgers) * _are_resolved(system)[:, None],
+    )
+    if not (burgers.any() and len(points)):
         return None
     system = system._with(burgers=jnp.asarray(burgers))
+    # The maps extrapolate toward a wall's elements, which would hide how those do themselves.
+    whole = partial(for_each_member, _stress_on_wall) if has_wall(system) else stress_field
     left, without_images = (
-        np.abs(np.einsum("pij,pj->pi", stress_field(each, points)[..., :2], normals)).max()
-        for each in (system, system.replace(cell=Infinite()))
+        np.abs(np.einsum("pij,pj->pi", stress[..., :2], normals)).max()
+        for stress in (whole(system, points), stress_field(system.replace(cell=Infinite()), points))
     )
     return float(left / without_images)
+
+
+def _stress_on_wall(_: Summation, system: System, points: Any) -> Any:
+    points = points.astype(system.core.dtype)
+    return bulk_stress(system, points) + image_stress(system, points)
 
 
 def _some(rows: np.ndarray, most: int) -> np.ndarray:

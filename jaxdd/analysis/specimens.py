@@ -49,7 +49,7 @@ def stress_intensity(
         [0.177 0.177]
     """
     system, loads = _loaded_state("stress_intensity", content, stress, mechanisms, saved)
-    if not cast(Specimen, system.cell).cracks:
+    if not has_cracks(system):
         raise ValueError(f"{system.cell} has no crack.")
     return for_each_member(_intensities, system, loads)
 
@@ -82,6 +82,10 @@ def face_forces(
         raise ValueError("face_forces needs a Grip, a Platen or a Traction.")
     found = for_each_member(_resultants, system, load)
     return {face.name: found[..., k, :] for k, face in enumerate(load.faces)}
+
+
+def has_cracks(system: System) -> bool:
+    return isinstance(system.cell, Specimen) and bool(system.cell._layout.shapes.cracks)
 
 
 def _loaded_state(

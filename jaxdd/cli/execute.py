@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import typer
 
+from jaxdd.api.boundary_loads import attached_anew
 from jaxdd.base.checks import positive
 from jaxdd.cli import report
 from jaxdd.cli.declare import Given
@@ -18,10 +19,9 @@ from jaxdd.cli.destination import Destination
 from jaxdd.cli.output import check_free, check_writable, new_folder
 from jaxdd.cli.parsing import material_table, medium_table
 from jaxdd.cli.settings import settings_text
-from jaxdd.api.boundary_loads import attached_anew
 from jaxdd.cli.specimens import specimen_table
-from jaxdd.elasticity.cells.cell import in_state, state_of
 from jaxdd.cli.start import Start, print_notes
+from jaxdd.elasticity.cells.cell import in_state, state_of
 from jaxdd.execution.campaign import Campaign
 from jaxdd.execution.cluster import connected
 from jaxdd.execution.limits import members_at_once

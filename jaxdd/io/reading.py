@@ -10,8 +10,8 @@ import numpy as np
 from jaxdd.base.checks import positive
 from jaxdd.base.parts import describe
 from jaxdd.elasticity.cells.cell import Cell, Infinite
-from jaxdd.elasticity.cells.specimen.cell import Specimen
 from jaxdd.elasticity.cells.names import lengths_of
+from jaxdd.elasticity.cells.specimen.cell import Specimen
 from jaxdd.elasticity.cells.surface import has_surface
 from jaxdd.elasticity.material import Material
 from jaxdd.elasticity.media.medium import Medium

@@ -3,6 +3,7 @@
 from jaxdd.plot.curves import (
     avalanches,
     convergence,
+    crack_tip,
     density_strain,
     force_displacement,
     stress_strain,
@@ -23,6 +24,7 @@ __all__ = [
     "configuration",
     "convergence",
     "correlation",
+    "crack_tip",
     "deformed_shape",
     "density",
     "density_strain",

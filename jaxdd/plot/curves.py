@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 
 from jaxdd.analysis.avalanches import Avalanches
 from jaxdd.analysis.avalanches import avalanches as find_avalanches
-from jaxdd.base.checks import one_of
+from jaxdd.analysis.specimens import stress_intensity
+from jaxdd.base.checks import one_of, whole_number
 from jaxdd.base.host import beside_its_data
 from jaxdd.base.quantities import SHOWN
 from jaxdd.base.types import Quantity
@@ -16,7 +17,7 @@ from jaxdd.plot.style import draw_lines, finished, new_axes, next_colour, titled
 from jaxdd.results.evolution import Evolution, load_on_faces
 from jaxdd.results.relaxation import Relaxation
 
-_MOST_CURVES = 64
+_MOST_CURVES = _MOST_STATES = 64
 _QUANTILES = (0.1, 0.5, 0.9)
 
 
@@ -138,7 +139,8 @@ def force_displacement(
 ) -> Axes:
     """Plot a specimen's force against its displacement, or its moment against its rotation.
 
-    Under a `KField`, it is the applied K against the time. Ensembles are as in `stress_strain`.
+    Under a `KField`, it is the applied K against the time; `crack_tip` has the K at the tip.
+    Ensembles are as in `stress_strain`.
 
     Args:
         result: the result of `deform` under grips, platens, tractions or a `KField`.
@@ -168,6 +170,48 @@ def force_displacement(
     y_unit = "nN" if y_unit == SHOWN["D b^2"].unit else y_unit
     labels = titled(name, "rad" if units == "1" else x_unit), titled(force, y_unit)
     return _loading_curves(result, ax, label, x_factor * along, y_factor * result.force, labels)
+
+
+@beside_its_data
+def crack_tip(
+    result: Evolution, ax: Axes | None = None, *, tip: int = 0, label: str | None = None
+) -> Axes:
+    """Plot K_I at the tip of a crack against the load. Under a `KField`, dashes show the applied K.
+
+    Args:
+        result: a run of a `Specimen` with a crack, which has kept its positions. An ensemble shows
+            its first member in full, and others faintly.
+        ax: the Axes to draw on; give those of an earlier call to compare results.
+        tip: its number, as in `stress_intensity`.
+        label: the name of the curve in the legend.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> square = [(-50, -50), (50, -50), (50, 50), (-50, 50)]
+        >>> cracked = dd.Specimen(square, cracks=[[(-50, 0), (0, 0)]], elements=96)
+        >>> ahead = dd.System([[10, 17]], [[0.5, 0.866]], cracked, poisson_ratio=0.3)
+        >>> test = {"direction": dd.KField(), "keep_positions": True, "history": 8}
+        >>> dd.plot.crack_tip(dd.deform(ahead, dd.ForceTo(1, 0.01), **test)).get_xlabel()
+        'applied K (D√b)'
+    """
+    if not isinstance(result, Evolution):
+        raise ValueError("crack_tip needs the result of deform or evolve.")
+    rows = np.unique(np.linspace(0, result.time.shape[-1] - 1, _MOST_STATES).round().astype(int))
+    found = np.stack([stress_intensity(result, saved=row) for row in rows.tolist()], axis=-1)
+    tip = whole_number("tip", tip, 0, found.shape[-3] - 1)
+    load = load_on_faces(result)
+    name, units = ("stress", "D") if load is None else load.conjugates.force
+    (x_factor, x_unit), (y_factor, y_unit) = (unit_of(result.system, k) for k in (units, "D b^0.5"))
+    applied = x_factor * np.asarray(result.stress if load is None else result.force)[..., rows]
+    ax = new_axes(ax)
+    if units == "D b^0.5":
+        ends = [applied.min(), applied.max()]
+        ax.plot(ends, ends, "--", color="#999999", linewidth=1)
+    curves = map(np.atleast_2d, (applied, y_factor * found[..., tip, 0, :]))
+    draw_lines(ax, *(each[:_MOST_CURVES] for each in curves), next_colour(ax), label)
+    return finished(ax, xlabel=titled(name, x_unit), ylabel=titled("$K_I$ at the tip", y_unit))
 
 
 def _loading_curves(

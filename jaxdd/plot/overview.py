@@ -7,8 +7,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxdd.analysis.specimens import has_cracks
 from jaxdd.model.system import with_units_of
-from jaxdd.plot.curves import convergence, density_strain, force_displacement, stress_strain
+from jaxdd.plot.curves import (
+    convergence,
+    crack_tip,
+    density_strain,
+    force_displacement,
+    stress_strain,
+)
 from jaxdd.plot.states import configuration, escapes_in, has_nucleated
 from jaxdd.plot.style import COLOURS, unit_of
 from jaxdd.results.evolution import Evolution, load_on_faces
@@ -79,6 +86,8 @@ def _draw_curves(ax: Axes, result: Evolution) -> None:
     """Plot stress against strain or, under a constant stress, the mean speed against time."""
     if not np.isfinite(result.strain).all(axis=-1).any():
         ax.set_axis_off()
+    elif has_cracks(result.system) and result.positions is not None and np.ptp(result.stress):
+        crack_tip(result, ax)
     elif (
         (load := load_on_faces(result))
         and result.modulus is not None

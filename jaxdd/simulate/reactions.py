@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxdd.base.control import when
 from jaxdd.base.fingerprint import is_built_in
 from jaxdd.base.trees import select
+from jaxdd.elasticity.cells.images import Images
 from jaxdd.mechanisms.bookkeeping import kept_fields
 from jaxdd.mechanisms.event import Event
 from jaxdd.mechanisms.mechanism import Mechanism
@@ -26,6 +27,7 @@ from jaxdd.simulate.state import GROW, SHRINK, Configuration, EventLog, State
 from jaxdd.solvers.problem import as_int32
 from jaxdd.solvers.status import first_that_holds
 from jaxdd.sums.changes import after_change
+from jaxdd.sums.images import totals_of_few
 from jaxdd.sums.probes import BulkField
 
 _EVENTS_WITHOUT_STEPS = 100_000
@@ -140,15 +142,16 @@ def _row(
     """
     after, stress, time = jump.after, run.stress(state), run.time_of(state.now)
 
-    def besides_pairs(configuration: Configuration) -> tuple[Array, Array, Array | None]:
-        then, no_pairs = run.with_configuration(configuration), run.blank_bulk_field(run.probes)
-        totals = then.landscape.totals(run.origin) if then.landscape.wall else None
+    def besides_pairs(known: tuple[Configuration, Array | None]) -> tuple[Array, Array]:
+        then, totals = run.with_configuration(known[0]), known[1]
+        no_pairs = run.blank_bulk_field(run.probes)
         energy = then.point_at(run.origin, stress, time, no_pairs, totals).energy
-        return energy, then.load.strain_on_boundary(run.origin, totals), totals
+        return energy, then.load.strain_on_boundary(run.origin, totals)
 
     # As a loop over the two, they are compiled once.
+    totals = _totals_across(run, state, before, jump)
     both = jax.tree.map(lambda *pair: jnp.stack(pair), before, after)
-    energies, strains, totals = lax.map(besides_pairs, both)
+    energies, strains = lax.map(besides_pairs, (both, totals))
     strain = run.load.given.work_between(before.slipped, after.slipped) / run.load.area
     were, are = (each.burgers.any(axis=1).sum(dtype=jnp.int32) for each in (before, after))
     slots = first_two(jump.is_touched)
@@ -167,7 +170,19 @@ def _row(
         "slip_step": jnp.sum(before.burgers - after.burgers, axis=0),
         "_path_slots": jump.ended.slots,
         **logged_paths(before, jump.ended),
-    }, totals[1] if run.keeps_totals else None
+    }, None if totals is None or state.totals is None else totals[1]
+
+
+def _totals_across(run: Run, state: State, before: Configuration, jump: Jump) -> Array | None:
+    """Return the totals of the cell's wall before a jump and after it; None without a wall."""
+    landscape, after = run.landscape, jump.after
+    if landscape.wall is None:
+        return None
+    first = landscape.totals(state.now.x) if state.totals is None else state.totals
+    places = jnp.vstack([before.positions, after.positions])
+    burgers = jnp.vstack([-before.burgers, after.burgers]) * jnp.tile(jump.is_touched, 2)[:, None]
+    change = totals_of_few(landscape.system, places, burgers, cast(Images, landscape.images))
+    return jnp.stack([first, first + change])
 
 
 def _blank_row(run: Run) -> dict[str, Array]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdd.base.control import fenced, map_blocks
+from jaxdd.base.control import fenced, map_blocks, only_if
 from jaxdd.base.trees import take
 from jaxdd.elasticity.cells.cell import Cell
 from jaxdd.elasticity.cells.images import Images, Lines, Separable, slope
@@ -19,6 +19,7 @@ from jaxdd.sums.pair_energy import with_scaled_screws
 # For each dislocation, its dx and dy; or the number of an axis, which is quicker.
 Direction = tuple[Array, Array] | int
 AXES = (0, 1)
+_FEW = 4  # dislocations; no built-in event changes more
 
 _dot = partial(jnp.dot, precision="highest")
 
@@ -163,8 +164,21 @@ def cell_after_losing(
     system: System, places: Array, burgers: Array, have_left: Any, images: Images | None = None
 ) -> Cell:
     """Return a cell with a state, after these dislocations have vanished or `have_left` it."""
-    totals = ImageEnergy(system._with(positions=places, burgers=burgers), images).totals
+    totals = totals_of_few(system, places, burgers, images or images_of(system))
     return system.cell._after_losing(lines_of(system, places, burgers), totals, have_left)
+
+
+def totals_of_few(system: System, places: Array, burgers: Array, images: Images) -> Array:
+    """Return the totals of dislocations of which mostly all but a few have no Burgers vector."""
+    is_real = burgers.any(axis=1)
+    rows = jnp.flatnonzero(is_real, size=_FEW, fill_value=0)
+    counts = (jnp.arange(_FEW) < is_real.sum())[:, None]
+
+    def totals(places: Array, burgers: Array) -> Array:
+        return ImageEnergy(system._with(positions=places, burgers=burgers), images).totals
+
+    of_first = totals(places[rows], jnp.where(counts, burgers[rows], 0))
+    return only_if(is_real.sum() > _FEW, lambda: totals(places, burgers), of_first)
 
 
 def _slope(function: Callable[[Lines], Array], at: Lines, direction: Direction) -> Array:

@@ -57,10 +57,10 @@ class Specimen(Cell, TakesQuantities):
         absorbed: (holes + cracks, 2), the net Burgers vector that has left into each, in b.
 
     Examples:
-        >>> plate = dd.Specimen([(0, 0), (60, 0), (60, 120), (0, 120)], [dd.Circle((30, 60), 10)])
-        >>> near_hole = dd.System([[42, 60]], [[1, 0]], plate)
-        >>> print(dd.relax(near_hole).system.cell.absorbed)
-        [[1. 0.]]
+        >>> block = dd.Specimen([(0, 0), (600, 0), (600, 600), (0, 600)], elements=96)
+        >>> near_a_face = dd.System([[598, 300]], [[1, 0]], block)
+        >>> print(dd.glide_forces(near_a_face).round(2))  # the image force, b²/2d
+        [0.25]
     """
 
     points: Array  # of all parts: corners, centres and the points of cracks

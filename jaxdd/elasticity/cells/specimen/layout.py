@@ -30,6 +30,8 @@ _SHARPEST_BEND = np.deg2rad(20)  # a gentler corner is taken for part of a curve
 # small features.
 _SHARE = 2 / 3
 _FEWEST_AT_A_CORNER, _FEWEST_AT_A_TIP, _FEWEST_IN_A_CIRCLE = 4, 32, 16
+_FEWEST_ON_A_FACE = 32  # if the user names one side, it is likely to lie under a punch
+_USUAL_FACES = ("bottom", "right", "top", "left")
 
 
 class Side(NamedTuple):
@@ -189,7 +191,7 @@ def _named_faces(layout: Layout, points: np.ndarray, given: Mapping[str, Any], n
     elif sides:
         ends = points[[side[:2] for side in sides]]
         low, high = ends.min(axis=(0, 1)), ends.max(axis=(0, 1))
-        lines = {"bottom": (1, low), "right": (0, high), "top": (1, high), "left": (0, low)}
+        lines = dict(zip(_USUAL_FACES, [(1, low), (0, high), (1, high), (0, low)], strict=True))
         usual = {
             name: tuple(
                 s for s, e in zip(sides, ends, strict=True) if abs(e - at)[:, axis].max() <= near
@@ -201,6 +203,12 @@ def _named_faces(layout: Layout, points: np.ndarray, given: Mapping[str, Any], n
     return tuple((name, tuple(sorted(numbers))) for name, numbers in found.items() if numbers)
 
 
+def _bends(chain: Chain, points: np.ndarray) -> np.ndarray:
+    """Return the angle by which a chain turns at the start of each side."""
+    directions = np.array([points[side.end] - points[side.start] for side in chain.sides]) @ (1, 1j)
+    return np.angle(directions / np.roll(directions, 1))
+
+
 def _graded(
     layout: Layout, chain: Chain, points: np.ndarray, mouths: np.ndarray, near: float
 ) -> Chain:
@@ -209,10 +217,8 @@ def _graded(
     if part.circle >= 0:
         return chain
     starts, ends = (points[[side[k] for side in sides]] for k in (0, 1))
-    directions = (ends - starts) @ (1, 1j)
-    bends = np.angle(directions / np.roll(directions, 1))
     names = [{name for name, numbers in layout.faces if side.number in numbers} for side in sides]
-    is_sharp = without_last_bits(abs(bends) / _SHARPEST_BEND) > 1
+    is_sharp = without_last_bits(abs(_bends(chain, points)) / _SHARPEST_BEND) > 1
     is_sharp |= [names[k] != names[k - 1] for k in range(len(sides))]
     powers = np.append(np.where(is_sharp, AT_CORNERS, EVEN), AT_CORNERS if is_sharp[0] else EVEN)
     if part.kind == "crack":
@@ -225,21 +231,27 @@ def _graded(
 
 def _with_elements(layout: Layout, points: np.ndarray, radii: np.ndarray, elements: int) -> Layout:
     shares, fewest, parts = [], [], layout.parts
+    own_faces = [sides for name, sides in layout.faces if name not in _USUAL_FACES]
     for chain in layout.chains:
         if (circle := parts[chain.part].circle) >= 0:
             shares.append((2 * np.pi * radii[circle]) ** _SHARE)
             fewest.append(_FEWEST_IN_A_CIRCLE)
             continue
         lengths = np.array([np.hypot(*(points[s.end] - points[s.start])) for s in chain.sides])
-        stretches = np.cumsum([side.start_power > EVEN for side in chain.sides])
-        if chain.sides[0].start_power == EVEN:  # the last stretch runs on into the first
+        # A corner on a straight line can only be meant to set off a part of it.
+        begins = [side.start_power > EVEN for side in chain.sides] | (abs(_bends(chain, points)) < 1e-9)
+        stretches = np.cumsum(begins)
+        if not begins[0]:  # the last stretch runs on into the first
             stretches[stretches == stretches[-1]] = 0
         shares += list(lengths * np.bincount(stretches, lengths)[stretches] ** (_SHARE - 1))
         least = {EVEN: 1, AT_CORNERS: _FEWEST_AT_A_CORNER, AT_TIPS: _FEWEST_AT_A_TIP}
-        fewest += [least[max(side.start_power, side.end_power)] for side in chain.sides]
+        fewest += [
+            _FEWEST_ON_A_FACE if (side.number,) in own_faces else least[max(side[-2:])]
+            for side in chain.sides
+        ]
     if elements < sum(fewest):
         raise ValueError(
-            f"elements is {elements}, but the sides, circles and crack tips of this Specimen need "
+            f"elements is {elements}, but the sides, faces, circles and crack tips of this Specimen need "
             f"at least {sum(fewest)}."
         )
     counts = iter(_apportioned(np.array(shares), np.array(fewest), elements).tolist())

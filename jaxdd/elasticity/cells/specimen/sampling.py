@@ -70,7 +70,10 @@ def _in_triangles(triangles: np.ndarray, unit: Any) -> Any:
 def smooth_places(
     layout: Layout, points: np.ndarray, radii: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the middles and the normals of the elements that are not next to a corner or a tip."""
+    """Return points and normals on the elements that are not next to a corner or a tip.
+
+    They lie a sixth along each, where the ripple of the traction passes through zero.
+    """
     sides = [side for chain in layout.chains for side in chain.sides]
     is_smooth = np.concatenate(
         [
@@ -81,7 +84,7 @@ def smooth_places(
     )
     starts, ends = elements_of(layout).nodes.placed(points, radii)[:, is_smooth]
     normals = (ends - starts)[:, ::-1] * (1, -1)
-    return (starts + ends) / 2, normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    return starts + (ends - starts) / 6, normals / np.linalg.norm(normals, axis=1, keepdims=True)
 
 
 def overlap(specimen: Any, separations: np.ndarray) -> np.ndarray:

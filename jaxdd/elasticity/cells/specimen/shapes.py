@@ -183,7 +183,7 @@ def _mouth(crack: Part, rings: dict[Part, np.ndarray], near: float) -> Mouth | N
             gaps = shapely.distance(sides, shapely.Point(rings[crack][end]))
             if host.circle >= 0 and gaps.min() <= 1e-4 * np.ptp(ring):
                 raise ValueError(
-                    f"{crack} cannot begin on a Circle; give {host} by its corners.".capitalize()
+                    f"Crack {crack.number} cannot begin on a Circle; give {host} by its corners."
                 )
             if gaps.min() <= near:
                 found.append(Mouth(crack.points[end], host, int(gaps.argmin())))

@@ -1,0 +1,143 @@
+"""Specimens under grips in time: balances, fields, files, gradients, and the finite elements."""
+
+import bent_strip
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from shapes import NU, PULL, along, empty, plate
+from systems import assert_same
+
+import jaxdd as dd
+
+pytestmark = pytest.mark.slow
+SITES = [[14, 58], [46, 70], [30, 104]]
+SOURCES = dd.Sources(SITES, [0.07, 0.08, 0.09], 30, width=8.0, slip_degrees=[140, 50, 55])
+FIRST = dd.System([[50, 20], [12, 25], [45, 41], [9, 90]], along([70, 250, 0, 80]), plate(), 1.0, poisson_ratio=NU)
+LEGS = [dd.Displace(0.002, to=3.0), dd.Hold(100), dd.Displace(0.004, to_force=2.0)]
+
+
+@pytest.mark.runs_long
+def test_a_cracked_plate_between_grips(tmp_path):
+    """One run serves many checks, since its compilation is most of their cost."""
+    options = {
+        "direction": PULL,
+        "mechanisms": [SOURCES],
+        "keep_positions": True,
+        "history": 12_000,
+    }
+    run = dd.deform(FIRST, LEGS, **options, folder=tmp_path / "run")
+    log, absorbed = run.reactions, np.asarray(run.system.cell.absorbed)
+    assert run.finished
+    assert_allclose([run.force[0], run.displacement.max(), run.force[-1]], [0, 3, 2], atol=1e-4)
+    assert_allclose(dd.face_forces(run)["top"][1], run.force[-1], rtol=1e-9)
+
+    # The hole and the crack keep what has left into them.
+    x, y = np.asarray(log.position).T
+    into = [np.hypot(x - 34, y - 40) < 9.2, (abs(y - 88) < 1e-6) & (x < 18.1)]
+    assert all((where & log.exited).any() for where in into)
+    assert_allclose(absorbed, [log.slip_step[where].sum(axis=0) for where in into], atol=1e-12)
+
+    _check_the_work_of_the_grips(run)
+    _check_the_displacement(run)
+    _check_saved_states(run)
+    assert_same(dd.read_result(tmp_path / "run"), run)
+    with dd.open_dataset(tmp_path / "run") as data:
+        assert_allclose(data.force, run.force)
+        assert data.displacement.units == "b"
+    for draw in dd.plot.force_displacement, dd.plot.deformed_shape, dd.plot.configuration:
+        assert draw(run).has_data()
+    plt.close("all")
+
+    # A test that is cut in two, and goes on from a file, ends as the whole one did.
+    dd.write(tmp_path / "part.nc", dd.deform(FIRST, LEGS[:2], **options))
+    rest = dd.deform(dd.read_result(tmp_path / "part.nc"), LEGS[2:], keep_positions=True)
+    assert_allclose(rest.displacement[-1], run.displacement[-1], rtol=1e-4)
+    assert_allclose(rest.system.cell.absorbed, absorbed, atol=1e-12)
+
+
+def _check_the_work_of_the_grips(run):
+    """It is stored, dissipated by drag, or goes into the jumps of events."""
+    time, positions, burgers = map(np.asarray, (run.time, run.positions, run.burgers))
+    stays = (burgers[1:] == burgers[:-1]).all(axis=2) & burgers[1:].any(axis=2)
+    moves = np.sum(np.diff(positions, axis=0) ** 2, axis=2) * stays
+    drag = np.sum(moves.sum(axis=1) / np.maximum(np.diff(time), 1e-9))
+    stress, strain = np.asarray(run.stress), np.asarray(run.strain)
+    stored = run.energy + run.area * stress * (strain + stress / run.modulus / 2)
+    work = float(run.area * run.work[-1])
+    assert_allclose(work, np.trapezoid(run.force, run.displacement), rtol=0.01)
+    assert drag > 0.2 * work
+    assert_allclose(stored[-1] - stored[0] + drag - run.reactions.energy.sum(), work, rtol=0.2)
+
+
+def _check_the_displacement(run):
+    """The gripped faces stay straight and parallel, and part by the run's displacement."""
+    x = np.linspace(6, 54, 9)
+    bottom, top = dd.Fields(run).displacement([np.column_stack([x, 0 * x + y]) for y in (0, 120)])
+    turn = np.polyfit(x, bottom[:, 1], 1)[0]
+    moved = np.stack([bottom, top + np.array([120 * turn, 0])]) - turn * np.column_stack([0 * x, x])
+    assert_allclose(moved[0] - moved[0, 0], 0, atol=0.02)
+    assert_allclose(moved[1] - moved[0], [[0, run.displacement[-1]]] * 9, atol=0.02)
+
+
+def _check_saved_states(run):
+    for row in 0, int(np.argmax(run.force)):
+        assert_allclose(dd.face_forces(run, saved=row)["top"][1], run.force[row], atol=1e-6)
+    assert not np.allclose(dd.stress_intensity(run, saved=0), dd.stress_intensity(run))
+
+
+def test_a_gradient_by_the_shape_passes_through_an_exit():
+    cell = plate()
+    start = dd.System([[47, 40], [30, 70]], along([0, 60]), cell, 1.0, poisson_ratio=NU)
+
+    def force(radius):
+        system = start.replace(cell=cell.replace(holes=[dd.Circle((34, 40), radius)]))
+        run = dd.deform(system, dd.Displace(0.005, to=1.0), dd.Rosenbrock(1e-9), PULL, history=2)
+        return run.force[-1], run.reactions.count
+
+    slope, exits = jax.grad(force, has_aux=True)(9.0)
+    assert exits == 1
+    assert_allclose(slope, (force(9.01)[0] - force(8.99)[0]) / 0.02, rtol=1e-4)
+
+
+@pytest.mark.runs_long
+def test_a_bent_beam_agrees_with_finite_elements():
+    """With few sources the run is not chaotic, so the two agree event by event."""
+    scale, sites = 0.125, bent_strip.sites_of(4, scale=0.125)
+    turns, moments, counts, nucleations = bent_strip.by_finite_elements(
+        sites, 0.004, scale, (48, 16)
+    )
+    run = dd.deform(
+        bent_strip.strip(96, scale),
+        bent_strip.bending(0.004),
+        bent_strip.PUBLISHED_STEP,
+        bent_strip.ENDS,
+        mechanisms=bent_strip.mechanisms(sites),
+    )
+    log = run.reactions
+    assert len(nucleations) > 5
+    assert log.source[log.nucleated].tolist() == [source for _, source in nucleations]
+    assert np.any(run.system.burgers, axis=1).sum() == counts[-1]
+    errors = np.interp(run.displacement / 2, turns, moments) - run.force
+    assert np.quantile(np.abs(errors), 0.9) < 0.005 * moments.max()
+
+
+@pytest.mark.parametrize(
+    ("direction", "leg", "message"),
+    [
+        (
+            [dd.Grip("top"), dd.Grip("bottom")],
+            dd.Strain(1e-5, to_strain=0.01),
+            "needs one kind of motion",
+        ),
+        ([dd.Platen("top", move=(1, 0)), dd.Grip("bottom")], dd.Hold(1), "Nothing resists"),
+        (PULL, dd.Tension(1e-5, to_strain=0.01), "keeps one direction"),
+        (PULL, dd.ChangeTemperature(-100, 1, 1e-5), "needs an isotropic film"),
+        (PULL, dd.Displace("1 MPa", to=1), "must be a speed"),
+        (1.0, dd.Displace(1, to=1), "needs a Specimen, with grips"),
+    ],
+)
+def test_a_bad_test_is_refused(direction, leg, message):
+    with pytest.raises(ValueError, match=message):
+        dd.deform(empty(plate(), material="copper"), leg, direction=direction)
