@@ -16,8 +16,10 @@ from validation import (
     flow_stress,
     line_profiles,
     pile_ups,
+    pillars,
     relaxation,
     size_effects,
+    strip,
     tails,
 )
 from validation.page import Page
@@ -32,6 +34,8 @@ SECTIONS = {
     "pile-ups": pile_ups.report,
     "crystals": flow_stress.report,
     "size-effects": size_effects.report,
+    "strip": strip.report,
+    "pillars": pillars.report,
     "calibration": calibration.report,
     "line-profiles": line_profiles.report,
 }

@@ -24,6 +24,8 @@ from jaxdd.mechanisms.stress_field import stress_in
 from jaxdd.model.scales import scales_of
 from jaxdd.model.system import System, check_system, glide_directions
 from jaxdd.simulate.energy import energy, for_each_member, forces, glide_forces
+from jaxdd.elasticity.cells.specimen.sampling import smooth_elements
+from jaxdd.elasticity.cells.specimen.wall import crowded_points
 from jaxdd.sums.choice import Summation, accuracy_of, summation_for
 from jaxdd.sums.stress import bulk_stress, image_stress
 
@@ -151,7 +153,7 @@ def check_forces(
         float(np.max(by_differences)),
         analytic_limit=max(_OF_A_WALL if has_wall(system) else 1e-8, 1e3 * eps, 10 * accuracy),
         difference_limit=max(1e-6, 100 * eps**0.6),
-        traction_error=_traction_error(system),
+        traction_error=(_traction_on_wall if has_wall(system) else _traction_error)(system),
         traction_limit=max(1e-8, 1e3 * eps, float(system.cell._traction_left(system.core))),
     )
 
@@ -192,25 +194,32 @@ def _traction_error(system: System) -> float | None:
     x = region.low[0] + np.linspace(0, 1, _SURFACE_POINTS) * region.sides[0]
     if (surface := system.cell._surface_points(x)) is None:
         return None
-    (points, normals), burgers = (
-        surface,
-        np.asarray(system.burgers) * _are_resolved(system)[:, None],
-    )
-    if not (burgers.any() and len(points)):
-        return None
-    system = system._with(burgers=jnp.asarray(burgers))
-    # The maps extrapolate toward a wall's elements, which would hide how those do themselves.
-    whole = partial(for_each_member, _stress_on_wall) if has_wall(system) else stress_field
+    points, normals = surface
     left, without_images = (
-        np.abs(np.einsum("pij,pj->pi", stress[..., :2], normals)).max()
-        for stress in (whole(system, points), stress_field(system.replace(cell=Infinite()), points))
+        np.abs(np.einsum("pij,pj->pi", stress_field(each, points)[..., :2], normals)).max()
+        for each in (system, system.replace(cell=Infinite()))
     )
     return float(left / without_images)
 
 
-def _stress_on_wall(_: Summation, system: System, points: Any) -> Any:
-    points = points.astype(system.core.dtype)
-    return bulk_stress(system, points) + image_stress(system, points)
+def _traction_on_wall(system: System) -> float | None:
+    """Return the same for the mean traction on each element. Along one, it ripples."""
+    starts, ends = smooth_elements(system.cell)
+    burgers = np.asarray(system.burgers) * _are_resolved(system)[:, None]
+    if not (burgers.any() and len(starts)):
+        return None
+    nodes, weights = crowded_points()
+    points = ((starts + ends) / 2 + nodes[:, None, None] * (ends - starts)).reshape(-1, 2)
+    normals = (ends - starts)[:, ::-1] * (1, -1) / np.hypot(*(ends - starts).T)[:, None]
+    both = for_each_member(_stresses, system._with(burgers=burgers), points.astype(burgers.dtype))
+    stresses = np.reshape(both, (2, len(nodes), -1, 2, 2))
+    own, images = np.einsum("g,kgpij,pj->kpi", weights, stresses, normals)
+    return float(np.abs(own + images).max() / np.abs(own).max())
+
+
+def _stresses(_: Summation, system: System, points: Any) -> Any:
+    """Return the stress of the dislocations, and that of their images just as the wall has it."""
+    return bulk_stress(system, points), image_stress(system, points)
 
 
 def _some(rows: np.ndarray, most: int) -> np.ndarray:

@@ -31,7 +31,7 @@ def to_be_attached(load: Any) -> Any:
 def attached(load: BoundaryLoad, system: System, area: Any) -> Attached:
     """Attach a bound load to the specimen as it is, so that grips begin without any force."""
     totals, compliance, size = _on_host(for_each_member(_worked_out, system, load))
-    if not load._reference.size:
+    if load._reference is not None and not load._reference.size:
         load = load._with(_reference=totals, _size=size)
     area = _on_host(area_of(cast(Specimen, system.cell))) if area is None else area
     is_known = system.poisson_ratio is not None or not system.medium._is_isotropic
@@ -40,7 +40,7 @@ def attached(load: BoundaryLoad, system: System, area: Any) -> Attached:
 
 def attached_anew(field: Any, system: System) -> Any:
     """Attach a run's direction to another state of its specimen, if it acts through the boundary."""
-    if not isinstance(field, BoundaryLoad):
+    if not isinstance(field, BoundaryLoad) or field._reference is None:
         return field
     return attached(field._with(_reference=field._reference[..., :0]), system, None).load
 

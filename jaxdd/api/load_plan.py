@@ -210,7 +210,7 @@ def _concentration(beginning: Beginning, protocol: Protocol, direction: Any) -> 
     ]
     is_unloaded = not is_traced(stresses) and not any(map(np.any, stresses))
     for field in concentration_of(system, direction, () if is_unloaded else beginning.mechanisms):
-        field = bound(to_be_attached(field), system.core.shape, system.core.dtype)
+        field = bound(field, system.core.shape, system.core.dtype)
         found = attached(field, system, None)
         # An infinite crystal has the modulus of the bulk.
         return found.load, None if system.cell.sides()[0] is None else found

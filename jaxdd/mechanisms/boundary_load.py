@@ -80,16 +80,19 @@ class BoundaryLoad(StressField):
         """Work out the load for one member."""
         raise NotImplementedError
 
+    def _slipped(self, totals: Array, cell: Any) -> Array:
+        """Return the totals with those of departed dislocations, less those at the attachment."""
+        return totals + cell.departed - (0 if self._reference is None else self._reference)
+
     def amplitudes(self, solution: Solution, totals: Array, cell: Any) -> tuple[Array, Array]:
         """Return the misfit of the held modes, and the amplitudes that answer it."""
-        held, slipped = cast(Held, solution.held), totals + cell.departed
-        slipped = slipped if self._reference is None else slipped - self._reference
-        misfit = held.misfit + _dot(held.weights, slipped)
+        held = cast(Held, solution.held)
+        misfit = held.misfit + _dot(held.weights, self._slipped(totals, cell))
         return misfit, _dot(held.stiffness, misfit)
 
     def energy_from(self, solution: Solution, totals: Array, cell: Any) -> Array:
         """Return the energy, given the totals. That of departed dislocations stays as it was."""
-        energy = _dot(solution.weights, totals + cell.departed)
+        energy = _dot(solution.weights, self._slipped(totals, cell))
         energy = energy if self._load_factor is None else self._load_factor * energy
         if solution.held is not None:
             energy += _dot(*self.amplitudes(solution, totals, cell)) / 2

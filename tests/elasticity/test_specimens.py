@@ -154,13 +154,19 @@ def test_a_layer_between_grips_has_its_elastic_stiffness():
 
 @slow
 def test_a_flat_punch_has_the_singular_pressure():
-    """Sadowsky's is F/(π√(a² − x²)), which gives σxx = σyy = −F/(πa) at the middle."""
+    """Sadowsky's is F/(π√(a² − x²)); Westergaard's function continues it downward."""
     corners = [(-400, -400), (400, -400), (400, 0), (40, 0), (10, 0), (-10, 0), (-40, 0), (-400, 0)]
     block = empty(dd.Specimen(corners, faces={"punch": 4}, elements=384))
     tools = [dd.Grip("bottom"), dd.Platen("punch", move=(0, -1))]
-    force, x = dd.face_forces(block, mechanisms=tools)["punch"][1], np.array([0.0, 4.0, -7.0])
-    stress = dd.stress_field(block, np.column_stack([x, 0 * x]), mechanisms=tools)
-    assert_allclose(stress[:, 1, 1], force / np.pi / np.sqrt(100 - x * x), rtol=0.02)
+    force, x = dd.face_forces(block, mechanisms=tools)["punch"][1], np.linspace(0, 9, 19)
+    for depth, tolerance in (1e-9, 0.06), (3, 0.003):  # the grip's waves ripple at the surface
+        z, found = (
+            x + 1j * depth,
+            dd.stress_field(block, np.column_stack([x, 0 * x - depth]), mechanisms=tools),
+        )
+        root = 1 / np.sqrt(100 - z * z)
+        expected = force / np.pi * (root.real + depth * (z * root**3).imag)
+        assert_allclose(found[:, 1, 1], expected, rtol=tolerance)
 
 
 @slow

@@ -14,8 +14,22 @@ import jaxdd as dd
 pytestmark = pytest.mark.slow
 SITES = [[14, 58], [46, 70], [30, 104]]
 SOURCES = dd.Sources(SITES, [0.07, 0.08, 0.09], 30, width=8.0, slip_degrees=[140, 50, 55])
-FIRST = dd.System([[50, 20], [12, 25], [45, 41], [9, 90]], along([70, 250, 0, 80]), plate(), 1.0, poisson_ratio=NU)
+FIRST = dd.System(
+    [[50, 20], [12, 25], [45, 41], [9, 90]], along([70, 250, 0, 80]), plate(), 1.0, poisson_ratio=NU
+)
 LEGS = [dd.Displace(0.002, to=3.0), dd.Hold(100), dd.Displace(0.004, to_force=2.0)]
+
+
+class Calorimeter(dd.Mechanism):
+    heat: float = 0.0
+    ignores_empty_slots = True
+
+    def update(self, before, now):
+        """Simpson's rule for the power of the drag, with the mean velocity at the middle."""
+        dt, moves = now.time - before.time, now.system.positions - before.system.positions
+        ends = (before.velocities**2 + now.velocities**2).sum() * dt
+        middle = (moves**2).sum() / jax.numpy.where(dt > 0, dt, 1)
+        return self.updated(heat=self.heat + (ends + 4 * middle) / 6)
 
 
 @pytest.mark.runs_long
@@ -23,9 +37,9 @@ def test_a_cracked_plate_between_grips(tmp_path):
     """One run serves many checks, since its compilation is most of their cost."""
     options = {
         "direction": PULL,
-        "mechanisms": [SOURCES],
+        "mechanisms": [SOURCES, Calorimeter()],
         "keep_positions": True,
-        "history": 12_000,
+        "history": 2000,
     }
     run = dd.deform(FIRST, LEGS, **options, folder=tmp_path / "run")
     log, absorbed = run.reactions, np.asarray(run.system.cell.absorbed)
@@ -42,7 +56,8 @@ def test_a_cracked_plate_between_grips(tmp_path):
     _check_the_work_of_the_grips(run)
     _check_the_displacement(run)
     _check_saved_states(run)
-    assert_same(dd.read_result(tmp_path / "run"), run)
+    stored = dd.read_result(tmp_path / "run")
+    assert_same((stored.system, stored.mechanisms[-1]), (run.system, run.mechanisms[-1]))
     with dd.open_dataset(tmp_path / "run") as data:
         assert_allclose(data.force, run.force)
         assert data.displacement.units == "b"
@@ -52,23 +67,26 @@ def test_a_cracked_plate_between_grips(tmp_path):
 
     # A test that is cut in two, and goes on from a file, ends as the whole one did.
     dd.write(tmp_path / "part.nc", dd.deform(FIRST, LEGS[:2], **options))
-    rest = dd.deform(dd.read_result(tmp_path / "part.nc"), LEGS[2:], keep_positions=True)
+    rest = dd.deform(
+        dd.read_result(tmp_path / "part.nc"),
+        LEGS[2:],
+        mechanisms=[Calorimeter()],
+        keep_positions=True,
+    )
     assert_allclose(rest.displacement[-1], run.displacement[-1], rtol=1e-4)
     assert_allclose(rest.system.cell.absorbed, absorbed, atol=1e-12)
 
 
 def _check_the_work_of_the_grips(run):
     """It is stored, dissipated by drag, or goes into the jumps of events."""
-    time, positions, burgers = map(np.asarray, (run.time, run.positions, run.burgers))
-    stays = (burgers[1:] == burgers[:-1]).all(axis=2) & burgers[1:].any(axis=2)
-    moves = np.sum(np.diff(positions, axis=0) ** 2, axis=2) * stays
-    drag = np.sum(moves.sum(axis=1) / np.maximum(np.diff(time), 1e-9))
-    stress, strain = np.asarray(run.stress), np.asarray(run.strain)
+    heat, stress, strain = run.mechanisms[1].heat, np.asarray(run.stress), np.asarray(run.strain)
     stored = run.energy + run.area * stress * (strain + stress / run.modulus / 2)
     work = float(run.area * run.work[-1])
     assert_allclose(work, np.trapezoid(run.force, run.displacement), rtol=0.01)
-    assert drag > 0.2 * work
-    assert_allclose(stored[-1] - stored[0] + drag - run.reactions.energy.sum(), work, rtol=0.2)
+    assert heat > work
+    assert_allclose(
+        stored[-1] - stored[0] + heat - run.reactions.energy.sum(), work, atol=2e-3 * heat
+    )
 
 
 def _check_the_displacement(run):

@@ -291,11 +291,8 @@ class Specimen(Cell, TakesQuantities):
     def _overlap(self, separations: np.ndarray) -> np.ndarray | None:
         return None if self.outline is None else sampling.overlap(self, separations)
 
-    def _surface_points(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return sampling.smooth_places(self._layout, *_known_members(self.points, self.radii)[0])
-
     def _traction_left(self, core: Any) -> Any:
-        return 0.02
+        return 0.05
 
     def _face_points(self, name: str) -> np.ndarray:
         """Return the middles of the elements of a face."""

@@ -239,7 +239,9 @@ def _with_elements(layout: Layout, points: np.ndarray, radii: np.ndarray, elemen
             continue
         lengths = np.array([np.hypot(*(points[s.end] - points[s.start])) for s in chain.sides])
         # A corner on a straight line can only be meant to set off a part of it.
-        begins = [side.start_power > EVEN for side in chain.sides] | (abs(_bends(chain, points)) < 1e-9)
+        begins = [side.start_power > EVEN for side in chain.sides] | (
+            abs(_bends(chain, points)) < 1e-9
+        )
         stretches = np.cumsum(begins)
         if not begins[0]:  # the last stretch runs on into the first
             stretches[stretches == stretches[-1]] = 0

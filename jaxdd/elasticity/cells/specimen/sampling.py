@@ -67,13 +67,13 @@ def _in_triangles(triangles: np.ndarray, unit: Any) -> Any:
     return apex + reach * (first + unit[:, 1:] * (second - first) - apex)
 
 
-def smooth_places(
-    layout: Layout, points: np.ndarray, radii: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return points and normals on the elements that are not next to a corner or a tip.
-
-    They lie a sixth along each, where the ripple of the traction passes through zero.
-    """
+def smooth_elements(specimen: Any) -> np.ndarray:
+    """Return (2, K, 2): the starts and the ends of the elements away from corners and tips."""
+    layout, points, radii = (
+        specimen._layout,
+        np.asarray(specimen.points),
+        np.asarray(specimen.radii),
+    )
     sides = [side for chain in layout.chains for side in chain.sides]
     is_smooth = np.concatenate(
         [
@@ -82,9 +82,7 @@ def smooth_places(
             for s in sides
         ]
     )
-    starts, ends = elements_of(layout).nodes.placed(points, radii)[:, is_smooth]
-    normals = (ends - starts)[:, ::-1] * (1, -1)
-    return starts + (ends - starts) / 6, normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    return elements_of(layout).nodes.placed(points, radii)[:, is_smooth]
 
 
 def overlap(specimen: Any, separations: np.ndarray) -> np.ndarray:

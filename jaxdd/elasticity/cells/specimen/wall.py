@@ -148,15 +148,13 @@ class Wall:
 
     def _mean_over_rows(self, function: Callable[[Array], Array], like: Any) -> Array:
         """Average a function of (M, 2) points over the elements. It may be singular at their ends."""
-        nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
-        crowded, weights = nodes * (3 - nodes**2) / 4, weights * 3 * (1 - nodes**2) / 4
 
         @jax.checkpoint
         def add(total: Array, point: Array) -> tuple[Array, None]:
             places = self.boundary.middles + point[0] * self.boundary.spans
             return total + point[1] * function(places), None
 
-        points = np.column_stack([crowded, weights]).astype(self.dtype)
+        points = np.column_stack(crowded_points()).astype(self.dtype)
         return lax.scan(add, jnp.zeros(like, self.dtype), points)[0]
 
     def _stiffness(self) -> Array:
@@ -247,6 +245,12 @@ class Wall:
         return jnp.where(
             is_crack, -np.eye(2 * m, dtype=self.dtype), jnp.block([[xx, xy], [yx, yy]])
         )
+
+
+def crowded_points() -> tuple[np.ndarray, np.ndarray]:
+    """Return Gauss points between ±½ that crowd toward both ends, and their weights."""
+    nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
+    return nodes * (3 - nodes**2) / 4, weights * 3 * (1 - nodes**2) / 4
 
 
 def _are_real(lines: Lines) -> Array:
