@@ -15,7 +15,7 @@ from validation.page import Page, panels, with_error
 from validation.study import Study
 
 THREE, SINGLE = (30, 150, 90), (30,)
-EARLY = 0.006  # the turn up to which the peak and the dip are sought, and error control runs
+EARLY = 0.005  # the turn up to which the peak and the dip are sought, and error control runs
 MPA = METAL.number("1 MPa")
 _DRAWS = 2000  # of the sources alone, for the first activity
 
@@ -126,7 +126,7 @@ def _first_activity(page: Page, size: Size) -> None:
 
 
 def report(study: Study, page: Page) -> None:
-    size = Size(0.125, 2, 0.008) if study.is_trial else Size(1.0, 6, LAST_TURN)
+    size = Size(0.125, 2, 0.008) if study.is_trial else Size(1.0, 4, LAST_TURN)
     three = _bent(study, "three", size, THREE, PUBLISHED_STEP)
     turns, moments, counts, nucleations = _by_finite_elements(study, size)
     moments = relative_moment(moments, size.scale)
@@ -142,14 +142,13 @@ def report(study: Study, page: Page) -> None:
     left.plot(turns, moments, color="black", linewidth=0.6, label="finite elements")
     runs = {"three systems": three}
     if not study.is_trial:
-        few = size._replace(members=4, last_turn=EARLY)
+        few = size._replace(last_turn=EARLY)
         runs["error control"] = _bent(study, "converged", few, THREE, None)
         runs["+30° alone"] = _bent(
-            study, "single", size._replace(members=4), SINGLE, PUBLISHED_STEP
+            study, "single", size, SINGLE, PUBLISHED_STEP
         )
         rows += [
-            _row("The first 4 at the published step", three[:4], size),
-            _row("The same with error control", runs["error control"], few),
+            _row(f"{size.members} strips with error control", runs["error control"], few),
             ["+30° alone, published", 1.52, "", "", "", 8.4],
             _row("4 strips at the published step", runs["+30° alone"], size),
         ]

@@ -22,6 +22,8 @@ from jaxdd.elasticity.media.kernels import Kernel
 
 # Depths, in elements. Beyond the second, the wall lacks less than 0.05% of the pull.
 _FADES_FROM, REACH = 2.5, 4.0
+# In cores. Deeper down the core is left out, or the force would jump between two surfaces.
+_CORE_FADES = 6.0, 16.0
 _HARMONICS, _DEGREE = 4, 11  # of the ripple along an element, and of the fit in depth
 _KNEE = 0.5  # the fit is in depth/(depth + this), which resolves the shallow part
 _WAVES, _ALIASES = 48, 40
@@ -54,15 +56,21 @@ def self_energy(boundary: Boundary, single: Kernel, core: Array) -> Callable[[Li
             line = Lines(0 * depth, depth, along, inward)
             return mirrored(core, None, [0])(line, line) / 2
 
-        part = jnp.clip((depth / h - _FADES_FROM) / (REACH - _FADES_FROM), 0, 1)
-        fade = part**3 * (10 - 15 * part + 6 * part * part)
+        fade = _rising(depth / h, _FADES_FROM, REACH)
+        core_left = core * (1 - _rising(depth / core, *_CORE_FADES))
         resolved = of_half_space(jnp.maximum(depth, h), 0 * core)
         held = of_half_space(jnp.sqrt(depth * depth + h * h), 0 * core)
         held += _of_flat_wall(jnp.minimum(depth / h, REACH), place, along, inward)
         in_bulk = -log(core) * (bx * bx + by * by) / 2
-        return in_bulk + of_half_space(depth, core) - fade * resolved - (1 - fade) * held
+        return in_bulk + of_half_space(depth, core_left) - fade * resolved - (1 - fade) * held
 
     return energy
+
+
+def _rising(x: Array, start: float, end: float) -> Array:
+    """Go from 0 to 1 between two places, with two continuous derivatives."""
+    part = jnp.clip((x - start) / (end - start), 0, 1)
+    return part**3 * (10 - 15 * part + 6 * part * part)
 
 
 def _of_flat_wall(depth: Array, place: Array, along: Array, inward: Array) -> Array:
