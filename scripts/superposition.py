@@ -193,19 +193,17 @@ class Crystal:
         self._remove(is_gone)
 
     def _remove(self, is_gone: np.ndarray) -> None:
-        """Remove those that are marked or outside. One that leaves forward has cut the whole beam."""
+        """Remove those that are marked or outside. One that leaves forward has cut the beam."""
         low, high = (each[self.origin] for each in self.limits)
         for k in np.flatnonzero((self.way >= high) & ~is_gone):
-            (tx, ty), (dx, dy) = (
-                self.planes[self.origin[k]],
-                (self.beam.end_points - self.sources[self.origin[k]]).T,
-            )
+            tx, ty = self.planes[self.origin[k]]
+            dx, dy = (self.beam.end_points - self.sources[self.origin[k]]).T
             self.slip_steps += self.sign[k] * tx * np.sign(dy * tx - dx * ty) / 2
         stays = ~is_gone & (self.way > low) & (self.way < high)
         self.origin, self.way, self.sign = self.origin[stays], self.way[stays], self.sign[stays]
 
     def nucleate(self, shear: np.ndarray, step: int) -> bool:
-        """Run the sources' clocks, which have the sign of their stress; return whether any fired."""
+        """Run the sources' clocks, which have the sign of their stress. Return if any fired."""
         sense = np.sign(shear) * (abs(shear) >= self.strengths)
         self.clocks = np.where(sense * self.clocks > 0, self.clocks, 0) + sense
         fires = np.flatnonzero(

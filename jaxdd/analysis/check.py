@@ -16,6 +16,8 @@ from jaxdd.analysis.region import Region
 from jaxdd.base.types import Stress
 from jaxdd.elasticity.cells.cell import Infinite
 from jaxdd.elasticity.cells.specimen.near_surface import REACH
+from jaxdd.elasticity.cells.specimen.sampling import smooth_elements
+from jaxdd.elasticity.cells.specimen.wall import crowded_points
 from jaxdd.elasticity.cells.surface import depth_of, has_surface
 from jaxdd.loading.uniform import stress_tensor
 from jaxdd.mechanisms.binding import bind_terms, listed
@@ -24,8 +26,6 @@ from jaxdd.mechanisms.stress_field import stress_in
 from jaxdd.model.scales import scales_of
 from jaxdd.model.system import System, check_system, glide_directions
 from jaxdd.simulate.energy import energy, for_each_member, forces, glide_forces
-from jaxdd.elasticity.cells.specimen.sampling import smooth_elements
-from jaxdd.elasticity.cells.specimen.wall import crowded_points
 from jaxdd.sums.choice import Summation, accuracy_of, summation_for
 from jaxdd.sums.stress import bulk_stress, image_stress
 

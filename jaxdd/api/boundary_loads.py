@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.trees import is_traced
-from jaxdd.elasticity.cells.specimen.cell import Specimen, area_of
+from jaxdd.elasticity.cells.specimen.cell import Specimen
+from jaxdd.elasticity.cells.specimen.geometry import area_of
 from jaxdd.loading.conjugate import ConjugateLeg, Nominal
 from jaxdd.mechanisms.boundary_load import BoundaryLoad
 from jaxdd.model.system import System
@@ -39,7 +40,7 @@ def attached(load: BoundaryLoad, system: System, area: Any) -> Attached:
 
 
 def attached_anew(field: Any, system: System) -> Any:
-    """Attach a run's direction to another state of its specimen, if it acts through the boundary."""
+    """Attach a run's direction to another state of its specimen, if it loads the boundary."""
     if not isinstance(field, BoundaryLoad) or field._reference is None:
         return field
     return attached(field._with(_reference=field._reference[..., :0]), system, None).load

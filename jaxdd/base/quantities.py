@@ -170,7 +170,7 @@ def si_number(name: str, quantity: Any, label: str) -> Any:
 
 
 def in_unit(name: str, value: Any, unit: str) -> Any:
-    """Convert a quantity to a unit that the model does not have. Any other value passes unchanged."""
+    """Convert a quantity to a unit that the model does not have. Other values pass unchanged."""
     import pint
 
     if isinstance(value, list | tuple):

@@ -37,7 +37,8 @@ def relax(
     tensor = parsing.parse_stress(stress, start.system.material)
     if not start.is_only_a_system:
         raise ValueError(
-            "A crystal and --continue go with jaxdd evolve and jaxdd deform. Give a file or --random."
+            "A crystal and --continue go with jaxdd evolve and jaxdd deform. Give a file or "
+            "--random."
         )
     terms = given.mechanisms(start.system) + given.loads(start.system)
     plan = plan_relaxation(

@@ -42,10 +42,8 @@ def specimen_table(text: str) -> dict[str, Any]:
 
 def specimen_of(text: str, material: Any) -> Specimen:
     table = specimen_table(text)
-    if (
-        one_of("kind of specimen", table.pop("kind", "shape"), ("shape", "rectangle"))
-        == "rectangle"
-    ):
+    kind = one_of("kind of specimen", table.pop("kind", "shape"), ("shape", "rectangle"))
+    if kind == "rectangle":
         if not table.keys() >= {"width", "height"} or "outline" in table:
             raise ValueError(f"A rectangle takes its width and its height, as in {_EXAMPLE}.")
         width, height = table.pop("width"), table.pop("height")

@@ -104,10 +104,8 @@ class ForceTo(ConjugateLeg):
 
     def as_leg(self, nominal: Nominal, material: Any) -> Leg:
         unit = nominal.force_unit
-        force, rate = (
-            self._number("force", unit, material),
-            self._number("rate", _per_time(unit), material),
-        )
+        force = self._number("force", unit, material)
+        rate = self._number("rate", _per_time(unit), material)
         return RampTo(force / nominal.force, rate / nominal.force)
 
 

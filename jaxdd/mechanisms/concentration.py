@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.trees import is_traced
-from jaxdd.elasticity.cells.specimen.cell import Specimen, area_of
+from jaxdd.elasticity.cells.specimen.cell import Specimen
+from jaxdd.elasticity.cells.specimen.geometry import area_of
 from jaxdd.elasticity.cells.specimen.statics import Modes
 from jaxdd.elasticity.cells.specimen.wall import UNIFORM
 from jaxdd.mechanisms.boundary_load import BoundaryLoad, Solution, boundary_loads_in, statics_of

@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxdd.base.parts import bound, describe
 from jaxdd.base.trees import is_traced, numpy_for, take, values_of
-from jaxdd.elasticity.cells.specimen.cell import Specimen, area_of
+from jaxdd.elasticity.cells.specimen.cell import Specimen
+from jaxdd.elasticity.cells.specimen.geometry import area_of
 from jaxdd.elasticity.cells.specimen.tractions import Face, Tractions, smallest_solution
 from jaxdd.elasticity.media.isotropic import known_ratio
 from jaxdd.mechanisms.boundary_load import BoundaryLoad, Conjugates, Held, Solution, statics_of

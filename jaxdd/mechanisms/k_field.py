@@ -12,7 +12,8 @@ from jaxdd.base.checks import finite
 from jaxdd.base.trees import is_traced, values_of
 from jaxdd.base.types import Quantities
 from jaxdd.elasticity.cells.images import Lines, across
-from jaxdd.elasticity.cells.specimen.cell import Specimen, area_of
+from jaxdd.elasticity.cells.specimen.cell import Specimen
+from jaxdd.elasticity.cells.specimen.geometry import area_of
 from jaxdd.elasticity.cells.specimen.statics import Modes, on_outline
 from jaxdd.elasticity.cells.specimen.tips import has_one_edge_crack, tips_of
 from jaxdd.mechanisms.boundary_load import BoundaryLoad, Conjugates, Solution, statics_of
@@ -77,14 +78,8 @@ class KField(BoundaryLoad, kind="k-field"):
             x, y = x * ahead[0] + y * ahead[1], y * ahead[0] - x * ahead[1]
             half = jnp.arctan2(y, x) / 2
             angular = opening * jnp.cos(half) / 3 - sliding * jnp.sin(half)
-            return (
-                4
-                * scale
-                * (x * x + y * y) ** 0.75
-                * jnp.cos(half) ** 2
-                * angular
-                / np.sqrt(2 * pi).item()
-            )
+            radial = 4 * scale * (x * x + y * y) ** 0.75 / (2 * pi) ** 0.5
+            return radial * jnp.cos(half) ** 2 * angular
 
         def potential(points: Array) -> Array:
             # The crack's own elements are not used, and must not be at the tip.

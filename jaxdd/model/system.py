@@ -112,8 +112,8 @@ class System(Frozen):
     ) -> None:
         material = None if material is None else material_of(material)
         check_plain_number("The largest of positions", positions, "b", material)
-        given = {"positions": positions, "burgers": burgers, "core": core, "medium": medium}
-        given["cell"] = cell
+        given: dict[str, Any] = {"positions": positions, "burgers": burgers, "core": core}
+        given |= {"medium": medium, "cell": cell}
         with_units = [n for n, v in given.items() if is_quantity(v) or isinstance(v, WithUnits)]
         positions, burgers, core = (
             plain(name, value, "b", material)

@@ -209,8 +209,8 @@ def crack_tip(
     if units == "D b^0.5":
         ends = [applied.min(), applied.max()]
         ax.plot(ends, ends, "--", color="#999999", linewidth=1)
-    curves = map(np.atleast_2d, (applied, y_factor * found[..., tip, 0, :]))
-    draw_lines(ax, *(each[:_MOST_CURVES] for each in curves), next_colour(ax), label)
+    x, y = (np.atleast_2d(k)[:_MOST_CURVES] for k in (applied, y_factor * found[..., tip, 0, :]))
+    draw_lines(ax, x, y, next_colour(ax), label)
     return finished(ax, xlabel=titled(name, x_unit), ylabel=titled("$K_I$ at the tip", y_unit))
 
 

@@ -110,7 +110,7 @@ def _just_inside(line: np.ndarray, region: Region) -> np.ndarray:
 
 
 def _rigid_turn(fields: Fields, first: System) -> float:
-    """Return the mean turn of the faces that a specimen's tools hold; the picture keeps them upright."""
+    """Return the mean turn of the faces that grips and platens hold; the picture undoes it."""
     loads = boundary_loads_in([each for run in runs_of(fields)[-1:] for each in run.mechanisms])
     held = [
         f.name for load in loads for f in load.faces if f.holds != "none" and "turn" not in f.free
@@ -118,17 +118,15 @@ def _rigid_turn(fields: Fields, first: System) -> float:
     if not held or any(periodic_axes(first.cell)):
         return 0.0
     faces = [cast(Any, first.cell)._face_points(name) for name in held]
-    moves = np.asarray(fields.displacement(points := np.concatenate(faces)))
-    moves = np.split(
-        moves.reshape(-1, *points.shape).mean(axis=0), np.cumsum(list(map(len, faces)))
-    )
+    points = np.concatenate(faces)
+    mean = np.asarray(fields.displacement(points)).reshape(-1, *points.shape).mean(axis=0)
+    moves = np.split(mean, np.cumsum(list(map(len, faces)))[:-1])
     arms = [face - face.mean(axis=0) for face in faces]
-    return np.mean(
-        [
-            np.sum(r[:, 0] * u[:, 1] - r[:, 1] * u[:, 0]) / np.sum(r * r)
-            for r, u in zip(arms, moves, strict=False)
-        ]
-    )
+    turns = [
+        np.sum(r[:, 0] * u[:, 1] - r[:, 1] * u[:, 0]) / np.sum(r * r)
+        for r, u in zip(arms, moves, strict=True)
+    ]
+    return float(np.mean(turns))
 
 
 def _round_below(value: float) -> float:

@@ -84,15 +84,12 @@ def _ending(result: Any) -> str:
 
 def _draw_curves(ax: Axes, result: Evolution) -> None:
     """Plot stress against strain or, under a constant stress, the mean speed against time."""
+    load = load_on_faces(result)
     if not np.isfinite(result.strain).all(axis=-1).any():
         ax.set_axis_off()
     elif has_cracks(result.system) and result.positions is not None and np.ptp(result.stress):
         crack_tip(result, ax)
-    elif (
-        (load := load_on_faces(result))
-        and result.modulus is not None
-        and not load.conjugates.is_stretch
-    ):
+    elif load and result.modulus is not None and not load.conjugates.is_stretch:
         force_displacement(result, ax)
     elif np.ptp(np.asarray(result.stress), axis=-1).any() or not np.any(result.time):
         stress_strain(result, ax)

@@ -169,7 +169,7 @@ class Evolution(Outcome):
     @property
     @beside_its_data
     def displacement(self) -> Array:
-        """(R,), elastic and plastic, that does work with `force`: in b, or a rotation in radians."""
+        """(R,), elastic and plastic, on which `force` works: in b, or a rotation in radians."""
         per_strain = self.area / self._force_per_stress
         return sampled(self, "displacement", self._total_strain() * per_strain[..., None])
 
@@ -330,7 +330,8 @@ class Evolution(Outcome):
                 facts.append(Fact("total_strain", "total strain", total))
         if (load := load_on_faces(self)) is not None and self.modulus is not None:
             curves = {"force": self.force, "displacement": self.displacement}
-            for (key, curve), (name, unit) in zip(curves.items(), load.conjugates, strict=False):
+            for key, curve in curves.items():
+                name, unit = getattr(load.conjugates, key)
                 if unit in SHOWN:
                     facts.append(Fact(f"end_{key}", f"last {name}", curve[..., -1], unit))
         if self.system.material is not None and np.isfinite(proof := self.yield_stress()).any():

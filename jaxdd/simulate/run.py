@@ -346,7 +346,7 @@ class Run:
             bulk = landscape.bulk_field(system, probes).stresses if bulk is None else bulk
             if images and of_images is None:
                 of_images = resolved_image_stress(system, probes, images)
-            return bulk + of_images if images else bulk
+            return bulk if of_images is None else bulk + of_images
 
         return Snapshot(
             system,

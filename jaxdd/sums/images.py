@@ -99,7 +99,7 @@ class ImageEnergy:
         return jnp.stack([found.real, found.imag][: len(directions)], axis=1)
 
     def gradient_in(self, field: Array) -> Array:
-        """Return the (N, 2) gradient of the dislocations' energy in a field of the separable part."""
+        """Return the (N, 2) gradient of the energy in a field of the separable part."""
         energies = partial(cast(Separable, self._images.separable).energies, field=field)
         return self._masked(
             jnp.stack([_slope(energies, self._real(self._lines), axis) for axis in AXES])

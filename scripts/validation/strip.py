@@ -88,7 +88,7 @@ def _by_finite_elements(study: Study, size: Size) -> Any:
 
 
 def _weakest(size: Size, systems: Any, *, bends: bool, all_sources: bool = False) -> np.ndarray:
-    """Return for many random strips the nominal stress at which a first source is active, in MPa."""
+    """Return the nominal stress, in MPa, that first activates a source in many random strips."""
     found = []
     for seed in range(_DRAWS):
         sites = (
@@ -144,9 +144,7 @@ def report(study: Study, page: Page) -> None:
     if not study.is_trial:
         few = size._replace(last_turn=EARLY)
         runs["error control"] = _bent(study, "converged", few, THREE, None)
-        runs["+30° alone"] = _bent(
-            study, "single", size, SINGLE, PUBLISHED_STEP
-        )
+        runs["+30° alone"] = _bent(study, "single", size, SINGLE, PUBLISHED_STEP)
         rows += [
             _row(f"{size.members} strips with error control", runs["error control"], few),
             ["+30° alone, published", 1.52, "", "", "", 8.4],

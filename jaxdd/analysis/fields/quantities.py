@@ -142,7 +142,7 @@ def displacement(
 
 
 def _after_moves(added: System, paths: Path, burgers: Array, points: Points, flat: Array) -> Array:
-    """Return the displacement by dislocations that have moved, which has `added` some to a state."""
+    """Return the displacement by a motion that has `added` some dislocations to a state."""
     found = displacement_at(added, points, flat) + swept(added, (flat, flat), paths, burgers)
     lx, ly = added.cell.periods()
     if lx is None or ly is None:

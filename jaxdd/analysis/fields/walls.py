@@ -45,14 +45,9 @@ def up_to_surface(system: System, points: Array, compute: Callable[[Array], Arra
     def extrapolated(places: Array, depth: Array, normal: Array, size: Array) -> Array:
         levels, sides = (each.astype(size.dtype) for each in (_DEPTHS, np.array([-0.25, 0.25])))
         inward = (levels[:, None] * size[None] - depth[None])[..., None] * normal[None]
-        along = (
-            sides[:, None, None]
-            * (size[:, None] * jnp.stack([normal[:, 1], -normal[:, 0]], 1))[None]
-        )
-        samples = places[None, None] + inward[None] + along[:, None]
-        values = (
-            compute(samples.reshape(-1, 2)).reshape(2, len(levels), len(places), -1).mean(axis=0)
-        )
+        span = size[:, None] * jnp.stack([normal[:, 1], -normal[:, 0]], axis=1)
+        samples = places[None, None] + inward[None] + sides[:, None, None, None] * span[None, None]
+        values = compute(samples.reshape(-1, 2)).reshape(2, len(levels), len(places), -1).mean(0)
         powers = jnp.stack([(depth / size) ** k for k in range(len(levels))])
         weights = np.linalg.inv(np.vander(levels, increasing=True)).T @ powers
         return jnp.sum(weights[..., None] * values, axis=0).reshape(-1, *found.shape[1:])
@@ -80,7 +75,7 @@ def without_wall(system: System) -> System:
 
 
 class Background(StressField):
-    """What a wall's field has besides that of its elements: a uniform stress, and a layer's bending."""
+    """A wall's field besides that of its elements: a uniform stress, and a layer's bending."""
 
     stress: Array  # xx, xy and yy, at the height `centre`
     gradient: Array  # of σxx along y
@@ -88,9 +83,8 @@ class Background(StressField):
 
     def airy(self, x: Array, y: Array) -> Array:
         xx, xy, yy = self.stress
-        return (
-            (xx * y * y + yy * x * x) / 2 - xy * x * y + self.gradient * (y - self.centre) ** 3 / 6
-        )
+        uniform = (xx * y * y + yy * x * x) / 2 - xy * x * y
+        return uniform + self.gradient * (y - self.centre) ** 3 / 6
 
 
 class WallState(NamedTuple):
@@ -113,10 +107,8 @@ def wall_in(system: System, loads: Sequence[Any], dislocations: System | None = 
         field -= unloaded.separable.field(whole.totals, system.cell)
         field += unloaded.separable.coupled(ImageEnergy(dislocations, unloaded).totals)
     wall = cast(Specimen, system.cell)._wall(system.medium)
-    boundary, (nodes, weights) = (
-        wall.boundary,
-        (k.astype(field.dtype)[None, :, None] / 2 for k in (_NODES, _WEIGHTS)),
-    )
+    boundary = wall.boundary
+    nodes, weights = (each.astype(field.dtype)[None, :, None] / 2 for each in (_NODES, _WEIGHTS))
     places = boundary.middles[:, None] + nodes * boundary.spans[:, None]
     burgers = field[: 2 * len(boundary)].reshape(2, -1).T[:, None] * weights
     centre, gradient = wall.bending_stress()
@@ -135,17 +127,11 @@ def cuts_of(wall: WallState) -> tuple[tuple[Array, Array], Array, Array]:
         that take those. Also the slope along x of the displacement that the net Burgers vectors of
         a layer's faces leave.
     """
-    boundary, places, burgers = (
-        wall.boundary,
-        wall.dislocations.positions,
-        wall.dislocations.burgers,
-    )
+    boundary = wall.boundary
+    places, burgers = wall.dislocations.positions, wall.dislocations.burgers
     layout, chain_of = boundary.layout, np.repeat(boundary.elements.chain, len(_NODES))
-    parts, carried, slope = (
-        np.repeat(boundary.elements.part, len(_NODES)),
-        0 * burgers,
-        0 * burgers[0],
-    )
+    parts = np.repeat(boundary.elements.part, len(_NODES))
+    carried, slope = jnp.zeros_like(burgers), jnp.zeros_like(burgers[0])
     # Cracks come last among the chains, and pass their net Burgers vector on to their hosts.
     for number, chain in reversed(list(enumerate(layout.chains))):
         rows = np.flatnonzero(chain_of == number)
@@ -156,10 +142,8 @@ def cuts_of(wall: WallState) -> tuple[tuple[Array, Array], Array, Array]:
             burgers = burgers.at[jnp.argmin(jnp.where(parts == chain.host, gaps, jnp.inf))].add(net)
         elif chain.part == 0 and layout.periodic == "x":
             side = 1 if number else -1  # the cut of a row runs along x, so it must be outermost
-            root, slope = (
-                jnp.argmax(side * places[rows, 1]),
-                slope + side * net / (2 * boundary.periods[0]),
-            )
+            root = jnp.argmax(side * places[rows, 1])
+            slope += side * net / (2 * boundary.periods[0])
         passed = jnp.where((jnp.arange(len(rows)) >= root)[:, None], net[None], 0)
         carried = carried.at[rows].set(passed - jnp.cumsum(burgers[rows], axis=0))
     return (places[:-1], places[1:]), carried[:-1], slope

@@ -60,9 +60,10 @@ class Cut(Shape):
             raise ValueError(
                 "planes_avoid does not go with grains, whose boundaries end the planes."
             )
-        faces = (_faces(name, given[name], specimen) for name in ("planes_avoid", "passivated"))
+        avoided, passivated = (_faces(k, given[k], specimen) for k in OPTIONS[1:])
         box = values_of(specimen)._box() or region
-        return cls("specimen", np.asarray(box[1] - box[0]), specimen, region, *faces, thickness)  # type: ignore[call-arg]
+        sides = np.asarray(box[1] - box[0])
+        return cls("specimen", sides, specimen, region, avoided, passivated, thickness)
 
     @property
     def cell(self) -> Specimen:
@@ -80,10 +81,8 @@ class Cut(Shape):
     def _elements(self) -> np.ndarray:
         """(M, 2, 2), in the box."""
         known, nodes = values_of(self.specimen), elements_of(self.specimen._layout).nodes
-        return (
-            nodes.placed(np.asarray(known.points), np.asarray(known.radii)).swapaxes(0, 1)
-            - self.corner
-        )
+        ends = nodes.placed(np.asarray(known.points), np.asarray(known.radii))
+        return ends.swapaxes(0, 1) - self.corner
 
     def _on(self, faces: tuple[str, ...]) -> np.ndarray:
         """Mark the elements of some faces."""
@@ -95,10 +94,8 @@ class Cut(Shape):
         """The polygon of the crystal, in the box."""
         import shapely
 
-        known, box = (
-            values_of(self.specimen),
-            shapely.box(*self.corner, *(self.corner + self.sides)),
-        )
+        known = values_of(self.specimen)
+        box = shapely.box(*self.corner, *(self.corner + self.sides))
         reach = 4 * (abs(self._elements).max() + self.sides)
         body = body_of(known._layout, np.asarray(known.points), np.asarray(known.radii), reach)
         body = body if known.outline is not None else body & box
@@ -159,14 +156,13 @@ class Cut(Shape):
         if not self.avoided:
             return 1.0
         # Unequal offsets keep the samples off the diagonals.
-        points = self.spread(
-            (np.indices((_SAMPLES,) * 2).reshape(2, -1).T + (0.37, 0.61)) / _SAMPLES
-        )
+        grid = np.indices((_SAMPLES, _SAMPLES)).reshape(2, -1).T + np.array([0.37, 0.61])
+        points = self.spread(grid / _SAMPLES)
         points = points[shapely.contains_xy(self._active, *points.T)]
         shares = [self.allows(points, np.broadcast_to(u, points.shape)).mean() for u in directions]
         if not min(shares):
             raise ValueError(
-                f"Every plane of slip system {np.argmin(shares)} meets a face that planes_avoid names."
+                f"Every plane of slip system {np.argmin(shares)} meets a face in planes_avoid."
             )
         return float(np.mean(shares))
 
@@ -179,25 +175,20 @@ class Cut(Shape):
         return self._first_met(points, directions, np.concatenate([edges[~is_seam], cracks]))[0]
 
     def _first_met(self, points: np.ndarray, along: np.ndarray, segments: np.ndarray) -> Any:
-        """Return (2, N): the signed ways to the segments behind and ahead; and their rows, or −1."""
+        """Return (2, N): the ways to the segments behind and ahead, and their rows or −1."""
         count, segments = len(segments), self.with_images(segments)
         ways, rows = np.empty((2, len(points))), np.empty((2, len(points)), int)
         (tx, ty), step = (segments[:, 1] - segments[:, 0]).T, _PAIRS_AT_ONCE // len(segments) + 1
         for block in (slice(k, k + step) for k in range(0, len(points), step)):
-            (dx, dy), (ux, uy) = (
-                segments[:, 0].T[:, None] - points[block].T[..., None],
-                along[block].T[..., None],
-            )
+            dx, dy = segments[:, 0].T[:, None] - points[block].T[..., None]
+            ux, uy = along[block].T[..., None]
             with np.errstate(divide="ignore", invalid="ignore"):
                 way, part = np.stack([dx * ty - dy * tx, dx * uy - dy * ux]) / (ux * ty - uy * tx)
             for k, sign in enumerate((-1, 1)):
-                ahead = np.where(
-                    (abs(part - 0.5) <= 0.5 + 1e-9) & (sign * way >= 0), sign * way, np.inf
-                )
-                ways[k, block], rows[k, block] = (
-                    sign * ahead.min(axis=1),
-                    ahead.argmin(axis=1) % count,
-                )
+                is_met = (abs(part - 0.5) <= 0.5 + 1e-9) & (sign * way >= 0)
+                ahead = np.where(is_met, sign * way, np.inf)
+                ways[k, block] = sign * ahead.min(axis=1)
+                rows[k, block] = ahead.argmin(axis=1) % count
         return ways, np.where(np.isfinite(ways), rows, -1)
 
     def clipped(self, segments: np.ndarray) -> np.ndarray:

@@ -130,7 +130,7 @@ def labels_of(name: str, attributes: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _conjugate(name: str, attributes: Mapping[str, Any]) -> tuple[str, str]:
-    """Return the name and the unit of the curve `force` or `displacement`, which the load decides."""
+    """Return the name and the unit of the curve `force` or `displacement` under its load."""
     try:
         described = from_json(attributes["mechanisms"])[-1]
         kind: Any = STORED_KINDS[described["kind"]]

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,27 +14,22 @@ import jaxdd
 from jaxdd.base.checks import one_of, whole_number
 from jaxdd.base.parts import overrides
 from jaxdd.base.quantities import TakesQuantities, is_quantity, plain, size_of_unit
-from jaxdd.base.trees import is_traced, numpy_for, values_of
-from jaxdd.base.types import Lengths, Quantities
-from jaxdd.elasticity.cells.body import OUTLINE
+from jaxdd.base.types import Quantities
 from jaxdd.elasticity.cells.cell import Cell
 from jaxdd.elasticity.cells.images import Images, Lines, Separable
-from jaxdd.elasticity.cells.specimen import near_surface, sampling
-from jaxdd.elasticity.cells.specimen.boundary import Boundary
-from jaxdd.elasticity.cells.specimen.elements import check_resolved, elements_of
+from jaxdd.elasticity.cells.specimen import near_surface
+from jaxdd.elasticity.cells.specimen.elements import check_resolved
+from jaxdd.elasticity.cells.specimen.geometry import Outlined, known_members, periods_of
 from jaxdd.elasticity.cells.specimen.layout import Layout, layout_for, layout_from_words
-from jaxdd.elasticity.cells.specimen.shapes import Circle, gathered, signed_area
+from jaxdd.elasticity.cells.specimen.shapes import Circle, gathered
 from jaxdd.elasticity.cells.specimen.wall import BESIDES, Matrices, Wall
 from jaxdd.elasticity.media.isotropic import DEFAULT_MEDIUM
 from jaxdd.elasticity.media.medium import Medium
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _MOST_ELEMENTS = 4096  # whose matrices take a gigabyte
 
 
-class Specimen(Cell, TakesQuantities):
+class Specimen(Outlined, TakesQuantities):
     """A body of any shape with free surfaces, which may have holes and cracks.
 
     Its medium may be anisotropic, and it takes edges. With quantities or a `unit`, a `System` or a
@@ -63,12 +58,9 @@ class Specimen(Cell, TakesQuantities):
         [0.25]
     """
 
-    points: Array  # of all parts: corners, centres and the points of cracks
-    radii: Array
     absorbed: Array
     # The wall's totals of the dislocations that have vanished, each where it did. Grips need them.
     departed: Array
-    _layout: Layout
     options: ClassVar = ("_layout",)
     axes: ClassVar = {
         "points": ("specimen_point", "axis"),
@@ -93,7 +85,7 @@ class Specimen(Cell, TakesQuantities):
         shapes, points, radii = gathered(outline, holes, cracks)
         periodic = "" if periodic is None else one_of("periodic", periodic, ("x", "xy"))
         elements = whole_number("elements", elements, least=3, most=_MOST_ELEMENTS)
-        if not (members := _known_members(points, radii)):
+        if not (members := known_members(points, radii)):
             raise TypeError(
                 "The elements of a Specimen follow from its shape, which jit or vmap hides here. "
                 "Build it outside, and change it with specimen.replace(outline=…)."
@@ -109,8 +101,8 @@ class Specimen(Cell, TakesQuantities):
         self._fill(first, points, radii)
 
     def _fill(self, layout: Layout, points: Any, radii: Any) -> None:
-        for one, its_radii in _known_members(points, radii):
-            check_resolved(layout, one, its_radii, _periods(layout, one))
+        for one, its_radii in known_members(points, radii):
+            check_resolved(layout, one, its_radii, periods_of(layout, one))
         members, cavities = points.shape[:-2], len(layout.shapes.holes + layout.shapes.cracks)
         absorbed, departed = (
             np.zeros(members + k) for k in ((cavities, 2), (2 * layout.elements + BESIDES,))
@@ -166,10 +158,10 @@ class Specimen(Cell, TakesQuantities):
             one_of("part of a Specimen", name, _PARTS)
         layout = self._layout
         shapes, points, radii = gathered(*(parts.get(name, getattr(self, name)) for name in _PARTS))
-        rest = layout.periodic, dict(layout.faces), layout.elements
-        members = _known_members(points, radii) if shapes == layout.shapes else []
+        members = known_members(points, radii) if shapes == layout.shapes else []
         if shapes != layout.shapes or not all(
-            layout.is_like(layout_for(shapes, *each, *rest)) for each in members
+            layout.is_like(layout_for(shapes, p, r, layout.periodic, self.faces, self.elements))
+            for p, r in members
         ):
             raise ValueError(
                 "replace keeps the number and the order of the points, and the side on which a "
@@ -179,35 +171,6 @@ class Specimen(Cell, TakesQuantities):
         new._fill(layout, points, radii)
         return new
 
-    def _parts(self, kind: str) -> list[Any]:
-        parts = [part for part in self._layout.parts if part.kind == kind]
-        return [part.taken_from(self.points, self.radii) for part in parts]
-
-    @property
-    def outline(self) -> Any:
-        """Its corners in b, its `Circle`, or None."""
-        return next(iter(self._parts("outline")), None)
-
-    @property
-    def holes(self) -> list[Any]:
-        """The corners in b, or the `Circle`, of each."""
-        return self._parts("hole")
-
-    @property
-    def cracks(self) -> list[Any]:
-        """The points of each, in b."""
-        return self._parts("crack")
-
-    @property
-    def elements(self) -> int:
-        """The number of its elements."""
-        return self._layout.elements
-
-    @property
-    def faces(self) -> dict[str, tuple[int, ...]]:
-        """The numbers of the sides of each face, by its name."""
-        return dict(self._layout.faces)
-
     def __repr__(self) -> str:
         shapes, periodic = self._layout.shapes, self._layout.periodic
         told = [{None: "infinite", 0: "round"}.get(shapes.outline, f"{shapes.outline} corners")]
@@ -215,103 +178,6 @@ class Specimen(Cell, TakesQuantities):
             told += [f"{count} {name}{'s' if count > 1 else ''}"] if count else []
         told += [f"periodic={periodic!r}"] if periodic else []
         return f"Specimen({', '.join(told)}, elements={self.elements})"
-
-    # Its geometry.
-
-    def periods(self) -> Lengths:
-        return _periods(self._layout, self.points)
-
-    def sides(self) -> Lengths:
-        if (box := self._box()) is None:
-            return None, None
-        return (box[1] - box[0])[..., 0], (box[1] - box[0])[..., 1]
-
-    def _box(self) -> tuple[Any, Any] | None:
-        """Return the lowest and the highest corner of the outline's bounding box."""
-        if isinstance(outline := self.outline, Circle):
-            centre, radius = (numpy_for(self).asarray(each) for each in vars(outline).values())
-            return centre - radius[..., None], centre + radius[..., None]
-        return None if outline is None else (outline.min(axis=-2), outline.max(axis=-2))
-
-    def _bounds(self) -> Any:
-        box, periodic = self._box(), self._layout.periodic
-        return tuple(
-            (None, None) if box is None or axis in periodic else (box[0][..., k], box[1][..., k])
-            for k, axis in enumerate("xy")
-        )
-
-    @property
-    def _filling(self) -> Any:  # type: ignore[override]
-        """The part of the bounding box within the outline. Holes count, as they do in a test."""
-        if (outline := self.outline) is None or isinstance(outline, Circle):
-            return 1.0 if outline is None else np.pi / 4
-        width, height = self.sides()
-        return abs(signed_area(outline)) / (width * height)  # type: ignore[operator]
-
-    def _boundary(self) -> Boundary:
-        return Boundary(self._layout, self.points, self.radii, self.periods())
-
-    def depth_at(self, x: Array, y: Array) -> Array:
-        return _depth(self._with(absorbed=None, departed=None), x, y)
-
-    def _distance_along(self, positions: Array, directions: Array) -> Array:
-        return self._boundary().distance_along(positions, directions)
-
-    def _landmarks(self) -> Array:
-        nodes = elements_of(self._layout).nodes
-        return jnp.vectorize(lambda *both: nodes.placed(*both)[0], signature="(p,a),(r)->(m,a)")(
-            self.points, self.radii
-        )
-
-    def _scattered(self, unit: Any, box: Any) -> Any:
-        return sampling.scattered(self._layout, self.points, self.radii, unit, box)
-
-    def _nearest_elements(self, points: Array) -> tuple[Array, Array, Array]:
-        boundary = self._boundary()
-        nearest = boundary.nearest(points)
-        return nearest.depth, nearest.normal, boundary.size_at(nearest)
-
-    def _roughness(self) -> Any:
-        counts = [
-            c.sides[0].elements for c in self._layout.chains if c.sides[0].start == c.sides[0].end
-        ]
-        sagittas = (4 / np.square(counts)).astype(self.radii.dtype) * self.radii
-        return sagittas.max(axis=-1, initial=0)
-
-    def _mirrored(self, points: Array) -> list[Array]:
-        depth, normal, _ = self._nearest_elements(points)
-        images = points - 2 * depth[:, None] * normal
-        # Beyond a crack or a small hole the image would lie in the body again, and must not count.
-        is_outside = self._nearest_elements(images)[0] < 0
-        far = 1e3 * jnp.abs(self.points).max() + 1e3 * self.radii.sum()
-        return (
-            [] if self._layout.periodic == "xy" else [jnp.where(is_outside[:, None], images, far)]
-        )
-
-    def _overlap(self, separations: np.ndarray) -> np.ndarray | None:
-        return None if self.outline is None else sampling.overlap(self, separations)
-
-    def _traction_left(self, core: Any) -> Any:
-        return 0.05
-
-    def _face_points(self, name: str) -> np.ndarray:
-        """Return the middles of the elements of a face."""
-        elements = elements_of(self._layout)
-        ends = elements.nodes.placed(*_known_members(self.points, self.radii)[0])
-        return ends.mean(axis=0)[np.isin(elements.side, self.faces[name])]
-
-    def _outlines(self) -> list[np.ndarray]:
-        points, radii = _known_members(self.points, self.radii)[0]
-        elements = elements_of(self._layout)
-        starts, ends = elements.nodes.placed(points, radii)
-        rows = (np.flatnonzero(elements.chain == k) for k in range(len(self._layout.chains)))
-        return [np.vstack([starts[each], ends[each[-1:]]]) for each in rows]
-
-    def draw(self, ax: "Axes") -> None:
-        for line in self._outlines():
-            ax.plot(*line.T, **OUTLINE)
-
-    # Its energy.
 
     def check(self, system: "jaxdd.System") -> None:
         if system.burgers.shape[-1] == 3:
@@ -415,7 +281,7 @@ class Specimen(Cell, TakesQuantities):
         ):
             raise ValueError("its specimen has a coordinate or a radius that is no proper number")
         new = cls._of()
-        new._fill(layout_from_words(words, *_known_members(points, radii)[0]), points, radii)
+        new._fill(layout_from_words(words, *known_members(points, radii)[0]), points, radii)
         state = {name: arrays[name] for name in cls._state if getattr(new, name).size}
         if any(array.shape != getattr(new, name).shape for name, array in state.items()):
             raise ValueError("what its specimen has absorbed does not fit its shape")
@@ -445,40 +311,6 @@ def with_one_division(specimens: Sequence[Specimen]) -> list[Specimen]:
         else specimens[0].replace(**{n: getattr(each, n) for n in _PARTS})
         for each in specimens
     ]
-
-
-def area_of(specimen: Specimen) -> Any:
-    """Return the area within the outline, holes included."""
-    width, height = specimen.sides()
-    return 0.0 if width is None else width * height * specimen._filling
-
-
-def _known_members(points: Any, radii: Any) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Return the points and the radii of each distinct member; none if `jit` hides them."""
-    points, radii = values_of((points, radii))
-    if is_traced(points, radii):
-        return []
-    points, radii = np.asarray(points, float), np.asarray(radii, float)
-    each = zip(points, radii, strict=True) if points.ndim == 3 else [(points, radii)]
-    return list({(p.tobytes(), r.tobytes()): (p, r) for p, r in each}.values())
-
-
-def _periods(layout: Layout, points: Any) -> Lengths:
-    if not layout.periodic:
-        return None, None
-    far = points[..., : layout.shapes.outline, :].max(axis=-2)
-    return far[..., 0], far[..., 1] if layout.periodic == "xy" else None
-
-
-@jax.jit
-def _depth(specimen: Specimen, x: Array, y: Array) -> Array:
-    """Return the depth of points. For an ensemble, their last axis is that of the members."""
-    if specimen.points.ndim == 3:
-        shape = jnp.broadcast_shapes(x.shape, y.shape, specimen.points.shape[:1])
-        x, y = (jnp.broadcast_to(each, shape) for each in (x, y))
-        return jax.vmap(_depth, (0, -1, -1), -1)(specimen, x, y)
-    points = jnp.stack(jnp.broadcast_arrays(x, y), axis=-1).astype(specimen.points.dtype)
-    return specimen._boundary().nearest(points.reshape(-1, 2)).depth.reshape(points.shape[:-1])
 
 
 @jax.jit

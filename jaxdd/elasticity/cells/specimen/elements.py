@@ -71,14 +71,14 @@ def elements_of(layout: Layout) -> Elements:
                 for k in (-1, 1)
             ]
             columns = chain.part, chain.host, number, side.number, piece, is_crack, *neighbours
-            rows.append(np.broadcast_arrays(*columns))
+            rows.append(np.broadcast_arrays(*map(np.asarray, columns)))
             nodes.append(_nodes_of(side, part, circles))
             count, pieces = count + side.elements, piece[-1] + 1
         ends = (first, 0, chain.sides[0].start_power), (count - 1, 1, chain.sides[-1].end_power)
         tips += [end[:2] for end in ends if is_crack and end[2] == AT_TIPS]
     return Elements(
         Nodes(*(np.concatenate(each, axis=1) for each in zip(*nodes, strict=True))),
-        *map(np.concatenate, zip(*rows, strict=True)),  # type: ignore[arg-type]
+        *map(np.concatenate, zip(*rows, strict=True)),
         tips=np.array(tips, int).reshape(-1, 2),  # type: ignore[misc]
     )
 

@@ -253,7 +253,8 @@ def _with_elements(layout: Layout, points: np.ndarray, radii: np.ndarray, elemen
         ]
     if elements < sum(fewest):
         raise ValueError(
-            f"elements is {elements}, but the sides, faces, circles and crack tips of this Specimen need "
+            f"elements is {elements}, but the sides, faces, circles and crack tips of this "
+            "Specimen need "
             f"at least {sum(fewest)}."
         )
     counts = iter(_apportioned(np.array(shares), np.array(fewest), elements).tolist())

@@ -38,7 +38,7 @@ def on_outline(boundary: Boundary) -> np.ndarray:
     return (boundary.elements.part == 0) & boundary.layout.has_outer_surface
 
 
-def modes_of_forces(boundary: Boundary, forces: Array, section: Array | None = None) -> Modes:
+def modes_of_forces(boundary: Boundary, forces: Array, section: np.ndarray | None = None) -> Modes:
     """Return the modes of (H, M, 2) forces on the elements of the outline.
 
     A layer also bears (H, 2) forces on the `section` at its right end.
@@ -114,7 +114,7 @@ class Statics:
         return self._carried_inward(starts, means) - _flat(means)
 
     def _continued(self, values: Array) -> Array:
-        """Return the (H, size) weights of the wall's field that has these values on the elements."""
+        """Return the (H, size) weights of the wall's field with these values on the elements."""
         size, m2 = self._wall.size, values.shape[1]
         weights = -_dot(values, self._matrices.response[:m2, :size])
         if self.bending is None:

@@ -85,7 +85,7 @@ class Tractions:
         return found
 
     def _work_on(self, moves: Array, each: int = 1) -> Array:
-        """Return (H, K): the work on (K, M, 2) displacements, with `each` in a row for each face."""
+        """Return (H, K): the work on (K, M, 2) displacements; `each` has a row for each face."""
         masked = jnp.where(np.repeat(self._belongs, each, axis=0)[..., None], moves, 0)
         return _dot(self._forces.reshape(len(self._forces), -1), masked.reshape(len(moves), -1).T)
 

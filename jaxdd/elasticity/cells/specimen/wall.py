@@ -147,7 +147,7 @@ class Wall:
     # The matrices.
 
     def _mean_over_rows(self, function: Callable[[Array], Array], like: Any) -> Array:
-        """Average a function of (M, 2) points over the elements. It may be singular at their ends."""
+        """Average a function of (M, 2) points over the elements; it may be singular at ends."""
 
         @jax.checkpoint
         def add(total: Array, point: Array) -> tuple[Array, None]:
@@ -171,7 +171,7 @@ class Wall:
 
     @cached_property
     def turns(self) -> Array:
-        """(closed boundaries, 2M): the μ of a rigid turn of all within each, which costs nothing."""
+        """(closed boundaries, 2M): the μ of a rigid turn of what each encloses, at no energy."""
         layout, (x, y) = self.boundary.layout, self.boundary.spans.T
         closed = {c.part for c in layout.chains if layout.parts[c.part].kind != "crack"}
         belongs = np.tile(self.boundary.elements.part, 2) == np.array(sorted(closed))[:, None]
@@ -185,8 +185,8 @@ class Wall:
         inner = [k for k, part in enumerate(parts) if part.kind != "outline"]
         # A crack that opens onto another boundary is part of that, and has no condition of its own.
         joined = np.array([[c.host == k for c in layout.chains if c.part in inner] for k in inner])
-        nets = [np.full(m, layout.has_outer_surface), *(hosts == k for k in inner)]
-        nets = np.vstack([np.kron(np.eye(2), net) for net in nets])
+        members = [np.full(m, layout.has_outer_surface), *(hosts == k for k in inner)]
+        nets = np.vstack([np.kron(np.eye(2), each) for each in members])
         borders = [self._bending()[None], nets[:2], np.zeros((3, 2 * m)), nets[2:], self.turns]
         border = jnp.vstack([jnp.asarray(each, self.dtype) for each in borders])
         is_used = np.concatenate([[self._is_layer], nets[:2].any(1), [False] * 3, nets[2:].any(1)])
