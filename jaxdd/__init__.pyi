@@ -70,7 +70,6 @@ from .mechanisms.event import Event as Event
 from .mechanisms.grain_boundaries import GrainBoundaries as GrainBoundaries
 from .mechanisms.hard_stop import HardStop as HardStop
 from .mechanisms.hard_stop import Stops as Stops
-from .mechanisms.k_field import KField as KField
 from .mechanisms.mechanism import Mechanism as Mechanism
 from .mechanisms.mobility import MobilityLaw as MobilityLaw
 from .mechanisms.mobility import Noise as Noise
@@ -83,6 +82,7 @@ from .mechanisms.sources import Sources as Sources
 from .mechanisms.stress_field import StressField as StressField
 from .mechanisms.threshold import GlideThreshold as GlideThreshold
 from .mechanisms.tools import Grip as Grip
+from .mechanisms.tools import KField as KField
 from .mechanisms.tools import Platen as Platen
 from .mechanisms.tools import Traction as Traction
 from .model.random import random_ensemble as random_ensemble

@@ -15,7 +15,7 @@ from jaxdd.mechanisms.binding import listed, without_outlets
 from jaxdd.mechanisms.bookkeeping import options_given
 from jaxdd.mechanisms.function import FunctionName
 from jaxdd.mechanisms.stress_field import StressField, scaled_by, unmarked, was_direction
-from jaxdd.mechanisms.tools import Tool
+from jaxdd.mechanisms.tools import KField, Tool
 from jaxdd.model.slots import with_empty_slots
 from jaxdd.model.system import System, check_system
 from jaxdd.results.evolution import Evolution
@@ -38,7 +38,7 @@ def is_field(direction: Any) -> bool:
     if isinstance(direction, list | tuple):
         return any(map(is_field, direction))
     kind = direction.kind if isinstance(direction, WithUnits) else type(direction)
-    return issubclass(kind, StressField | Tool)
+    return issubclass(kind, StressField | Tool | KField)
 
 
 def _field_of(direction: Any, system: System) -> StressField:

@@ -79,4 +79,4 @@ def in_nominal_terms(protocol: Any, found: Attached | None, system: System) -> A
     thermal = 1 + _on_host(ratio) if stretches and system.medium._is_isotropic else None
     size = _on_host(load._size)
     nominal = Nominal(size, found.area / size, force_unit, displacement_unit, thermal)
-    return protocol.as_leg(nominal, system.material)
+    return protocol._as_leg(nominal, system.material)

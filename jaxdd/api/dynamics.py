@@ -15,7 +15,7 @@ from jaxdd.loading.conjugate import ConjugateLeg
 from jaxdd.loading.protocol import Protocol
 from jaxdd.mechanisms.mechanism import MechanismList
 from jaxdd.mechanisms.stress_field import StressField
-from jaxdd.mechanisms.tools import Tool
+from jaxdd.mechanisms.tools import KField, Tool
 from jaxdd.model.system import System
 from jaxdd.results.evolution import Evolution
 from jaxdd.solvers.problem import Solver
@@ -106,7 +106,7 @@ def deform(
     system: System | Crystal | Evolution,
     protocol: Protocol | ConjugateLeg | Sequence[Protocol | ConjugateLeg],
     method: str | Solver | None = None,
-    direction: Stress | StressField | Tool | Sequence[Tool] = DEFAULT_ONE,
+    direction: Stress | StressField | Tool | Sequence[Tool] | KField = DEFAULT_ONE,
     *,
     mechanisms: MechanismList = (),
     mobility: Quantities = DEFAULT_ONE,

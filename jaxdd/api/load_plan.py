@@ -137,10 +137,8 @@ def plan_loading(
     mobility = positive("mobility", plain("mobility", mobility, "1/B", material), per_member=True)
     if prestress is None:
         prestress = 0.0 if result is None else result.bias
-    prestress, direction = (
-        stress_tensor(prestress, system),
-        direction_of(protocol, direction, beginning),
-    )
+    prestress = stress_tensor(prestress, system)
+    direction = direction_of(protocol, direction, beginning)
     if field is None:
         field, on_boundary = _concentration(beginning, protocol, direction)
     modulus = modulus_of(protocol, direction, field, beginning, on_boundary)
@@ -195,11 +193,8 @@ def _bound_field(beginning: Beginning) -> StressField | None:
 def _in_words(protocol: Any) -> str:
     """Describe a test that has legs in its load's own terms; "" for any other."""
     legs = protocol if isinstance(protocol, list | tuple) else [protocol]
-    return (
-        ", then ".join(map(repr, legs))
-        if any(isinstance(leg, ConjugateLeg) for leg in legs)
-        else ""
-    )
+    is_conjugate = any(isinstance(leg, ConjugateLeg) for leg in legs)
+    return ", then ".join(map(repr, legs)) if is_conjugate else ""
 
 
 def _concentration(beginning: Beginning, protocol: Protocol, direction: Any) -> tuple[Any, Any]:

@@ -13,8 +13,7 @@ from jaxdd.elasticity.cells.specimen.shapes import Circle
 from jaxdd.io.foreign import naming_foreign
 from jaxdd.io.nesting import from_toml
 from jaxdd.io.text import read_text
-from jaxdd.mechanisms.k_field import KField
-from jaxdd.mechanisms.tools import TOOLS
+from jaxdd.mechanisms.tools import TOOLS, KField
 
 LOADS: dict[str, Any] = {**TOOLS, "k-field": KField}
 _EXAMPLE = "rectangle:width=1µm,height=2µm"

@@ -25,7 +25,7 @@ class Nominal(NamedTuple):
 
 class ConjugateLeg(ABC):
     @abstractmethod
-    def as_leg(self, nominal: Nominal, material: Any) -> Leg:
+    def _as_leg(self, nominal: Nominal, material: Any) -> Leg:
         """Return the same leg in stress and strain."""
 
     def _number(self, name: str, unit: str, material: Any) -> Any:
@@ -69,7 +69,7 @@ class Displace(ConjugateLeg):
         if (self.to is None) == (self.to_force is None):
             raise ValueError("Displace needs either to or to_force.")
 
-    def as_leg(self, nominal: Nominal, material: Any) -> Leg:
+    def _as_leg(self, nominal: Nominal, material: Any) -> Leg:
         unit, per_strain = nominal.displacement_unit, nominal.displacement
         rate = self._number("rate", _per_time(unit), material) / per_strain
         if self.to is not None:
@@ -102,7 +102,7 @@ class ForceTo(ConjugateLeg):
     force: Quantities
     rate: Quantities
 
-    def as_leg(self, nominal: Nominal, material: Any) -> Leg:
+    def _as_leg(self, nominal: Nominal, material: Any) -> Leg:
         unit = nominal.force_unit
         force = self._number("force", unit, material)
         rate = self._number("rate", _per_time(unit), material)
@@ -135,7 +135,7 @@ class ChangeTemperature(ConjugateLeg):
     rate: Quantities
     mismatch: Quantities
 
-    def as_leg(self, nominal: Nominal, material: Any) -> Leg:
+    def _as_leg(self, nominal: Nominal, material: Any) -> Leg:
         if nominal.thermal_factor is None:
             raise ValueError(
                 "ChangeTemperature needs an isotropic film, and a direction such as "

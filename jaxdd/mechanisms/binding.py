@@ -14,6 +14,7 @@ from jaxdd.mechanisms.exits import outlets_of
 from jaxdd.mechanisms.face_loads import with_tools_joined
 from jaxdd.mechanisms.function import EnergyFunction
 from jaxdd.mechanisms.hard_stop import HardStop
+from jaxdd.mechanisms.k_field import as_load
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.mobility import Noise
 from jaxdd.mechanisms.plane_ends import Outlet
@@ -29,7 +30,7 @@ def listed(mechanisms: Any, system: System) -> list[Any]:
     given = [] if mechanisms is None else mechanisms
     given = list(given) if isinstance(given, list | tuple) else [given]
     given = [unmarked(built(item, system.material)) for item in without_outlets(given)]
-    given = with_tools_joined(given)
+    given = with_tools_joined([as_load(each) for each in given])
     for item in given:
         if isinstance(item, type) or not (isinstance(item, Mechanism) or callable(item)):
             raise TypeError(

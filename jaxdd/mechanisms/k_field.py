@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdd.base.checks import finite
+from jaxdd.base.parts import describe
 from jaxdd.base.trees import is_traced, values_of
-from jaxdd.base.types import Quantities
 from jaxdd.elasticity.cells.images import Lines, across
 from jaxdd.elasticity.cells.specimen.cell import Specimen
 from jaxdd.elasticity.cells.specimen.geometry import area_of
@@ -18,39 +17,24 @@ from jaxdd.elasticity.cells.specimen.statics import Modes, on_outline
 from jaxdd.elasticity.cells.specimen.tips import has_one_edge_crack, tips_of
 from jaxdd.mechanisms.boundary_load import BoundaryLoad, Conjugates, Solution, statics_of
 from jaxdd.mechanisms.mechanism import Mechanism
+from jaxdd.mechanisms.tools import K_UNIT, KField
 from jaxdd.model.system import System
 
 
-class KField(BoundaryLoad, kind="k-field"):
-    """The tractions of a crack tip's elastic field, on the outline of a `Specimen` around the tip.
-
-    That is small-scale yielding, if the slip stays well inside. The specimen needs one straight
-    crack from its outline, and an isotropic medium. As the `direction` of `deform`, only the ratio
-    of the two factors counts, and the run's `force` is the applied K.
-
-    Args:
-        opening: K_I, in D√b, or such as "0.5 MPa√m"; also one for each member.
-        sliding: K_II, likewise.
-
-    Examples:
-        >>> square = [(-50, -50), (50, -50), (50, 50), (-50, 50)]
-        >>> cracked = dd.Specimen(square, cracks=[[(-50, 0), (0, 0)]])
-        >>> empty = dd.System(np.zeros((0, 2)), np.zeros((0, 2)), cracked)
-        >>> print(dd.stress_intensity(empty, mechanisms=[dd.KField(0.3, 0.1)]).round(3))
-        [[0.3 0.1]]
-    """
+class TipField(BoundaryLoad, kind="k-field"):
+    """A `KField`, as a run has it."""
 
     opening: Array
     sliding: Array
-    units: ClassVar = BoundaryLoad.units | dict.fromkeys(("opening", "sliding"), "D b^0.5")
+    units: ClassVar = BoundaryLoad.units | dict.fromkeys(("opening", "sliding"), K_UNIT)
 
-    def __init__(self, opening: Quantities = 1.0, sliding: Quantities = 0.0) -> None:
-        self.opening = finite("opening", opening, per_member=True)
-        self.sliding = finite("sliding", sliding, per_member=True)
+    def __repr__(self) -> str:
+        factor = "" if self._load_factor is None else f" × {describe(self._load_factor)}"
+        return f"KField(opening={describe(self.opening)}, sliding={describe(self.sliding)}){factor}"
 
     @property
     def conjugates(self) -> Conjugates:
-        return Conjugates(("applied K", "D b^0.5"), ("conjugate displacement", "b^1.5"))
+        return Conjugates(("applied K", K_UNIT), ("conjugate displacement", "b^1.5"))
 
     def prepared(self, system: System, others: Sequence[Mechanism]) -> Self:
         super().prepared(system, others)
@@ -85,12 +69,16 @@ class KField(BoundaryLoad, kind="k-field"):
             # The crack's own elements are not used, and must not be at the tip.
             x, y = jnp.where(on_outline(boundary)[:, None], points, points[:1]).T
             units: Any = np.eye(2).tolist()
-            return jnp.stack(
-                [across(airy, Lines(x, y, bx + 0 * x, by + 0 * x)) for bx, by in units], 1
-            )
+            probes = [Lines(x, y, bx + 0 * x, by + 0 * x) for bx, by in units]
+            return jnp.stack([across(airy, each) for each in probes], axis=1)
 
         means = boundary.mean_of(potential)[None]
         modes = Modes(0 * means, means)  # V vanishes along the crack
         return Solution(
             statics.weights(modes)[0], statics.compliance(modes, area_of(cell))[0, 0], size
         )
+
+
+def as_load(given: Any) -> Any:
+    """Turn a `KField` into the load of a run. All else passes unchanged."""
+    return TipField._of(**vars(given)) if isinstance(given, KField) else given

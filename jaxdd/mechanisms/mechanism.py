@@ -13,7 +13,7 @@ from jaxdd.base.quantities import TakesQuantities, powers_of
 from jaxdd.base.types import Number, Numbers
 from jaxdd.mechanisms.event import Event
 from jaxdd.mechanisms.snapshot import Snapshot
-from jaxdd.mechanisms.tools import Tool
+from jaxdd.mechanisms.tools import KField, Tool
 from jaxdd.model.system import System
 
 if TYPE_CHECKING:
@@ -315,7 +315,7 @@ class Mechanism(Part, TakesQuantities):
         return f"{type(self).__name__}({', '.join(map(shown, names))})"
 
 
-_Term = Mechanism | Tool | Callable[[System], Array]
+_Term = Mechanism | Tool | KField | Callable[[System], Array]
 MechanismList = TypeAliasType("MechanismList", _Term | Sequence[_Term] | None)
 """Mechanisms, grips, and functions from a system to an energy: a list of those, or one."""
 

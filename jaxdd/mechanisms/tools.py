@@ -1,4 +1,4 @@
-"""What acts on one face of a specimen: `Grip`, `Platen` and `Traction`."""
+"""The loads on a specimen as users write them: `Grip`, `Platen`, `Traction` and `KField`."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -6,10 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxdd.base.checks import finite, one_of, real_array
+from jaxdd.base.parts import describe
 from jaxdd.base.quantities import TakesQuantities
 from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Quantities
 
+K_UNIT = "D b^0.5"
 FREEDOMS = ("x", "y", "turn")
 _UNITS = {"move": "b", "turn": "1", "stretch": "1", "stress": "D"}
 
@@ -149,6 +151,40 @@ class Traction(Tool):
 
     def __init__(self, face: str, stress: Quantities) -> None:
         self._set(face, stress=stress)
+
+
+class KField(TakesQuantities):
+    """The tractions of a crack tip's elastic field, on the outline of a `Specimen` around the tip.
+
+    That is small-scale yielding, if the slip stays well inside. The specimen needs one straight
+    crack from its outline, and an isotropic medium. As the `direction` of `deform`, only the ratio
+    of the two factors counts, and the run's `force` is the applied K.
+
+    Args:
+        opening: K_I, in D√b, or such as "0.5 MPa√m"; also one for each member.
+        sliding: K_II, likewise.
+
+    Examples:
+        >>> square = [(-50, -50), (50, -50), (50, 50), (-50, 50)]
+        >>> cracked = dd.Specimen(square, cracks=[[(-50, 0), (0, 0)]])
+        >>> empty = dd.System(np.zeros((0, 2)), np.zeros((0, 2)), cracked)
+        >>> print(dd.stress_intensity(empty, mechanisms=[dd.KField(0.3, 0.1)]).round(3))
+        [[0.3 0.1]]
+    """
+
+    def __init__(self, opening: Quantities = 1.0, sliding: Quantities = 0.0) -> None:
+        self.opening = finite("opening", opening, per_member=True)
+        self.sliding = finite("sliding", sliding, per_member=True)
+
+    @classmethod
+    def _unit_of(cls, name: str) -> str | None:
+        return K_UNIT
+
+    def _given_numbers(self) -> dict[str, Any]:
+        return {}  # as a direction only their ratio counts, so no size is absurd
+
+    def __repr__(self) -> str:
+        return f"KField(opening={describe(self.opening)}, sliding={describe(self.sliding)})"
 
 
 TOOLS: dict[str, type[Tool]] = {"grip": Grip, "platen": Platen, "traction": Traction}

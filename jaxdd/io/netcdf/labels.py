@@ -17,6 +17,7 @@ _WORDS = ""  # text and flags have no unit
 # UDUNITS, the parser that NetCDF tools use, knows no superscript minus, and its command takes a
 # leading 1 for an amount.
 _FOR_UDUNITS = {"µm⁻²": "µm^-2", "/s": "s^-1", "1/(Pa·s)": "Pa^-1·s^-1"}
+_FOR_UDUNITS["MPa√m"] = "MPa·m^0.5"  # it has no roots at all; Pint reads this
 
 _LABELS = {
     "member": ("number of the member", _WORDS),

@@ -14,7 +14,7 @@ import jaxdd
 from jaxdd.base.checks import one_of, whole_number
 from jaxdd.base.parts import overrides
 from jaxdd.base.quantities import TakesQuantities, is_quantity, plain, size_of_unit
-from jaxdd.base.types import Quantities
+from jaxdd.base.types import Numbers, Quantities
 from jaxdd.elasticity.cells.cell import Cell
 from jaxdd.elasticity.cells.images import Images, Lines, Separable
 from jaxdd.elasticity.cells.specimen import near_surface
@@ -137,7 +137,7 @@ class Specimen(Outlined, TakesQuantities):
         parts = {name: in_b(name, arguments[name]) for name in _PARTS if name in arguments}
         return arguments | parts | {"unit": None}
 
-    def replace(self, **parts: Any) -> Self:
+    def replace(self, **parts: Numbers | Circle | Sequence[Numbers | Circle]) -> Self:
         """A specimen with other coordinates, and as many elements on each side as this one.
 
         Its energy is so a smooth function of them. They may be traced, also by `jit`. It has
@@ -156,8 +156,9 @@ class Specimen(Outlined, TakesQuantities):
         """
         for name in parts:
             one_of("part of a Specimen", name, _PARTS)
+        given: list[Any] = [parts.get(name, getattr(self, name)) for name in _PARTS]
         layout = self._layout
-        shapes, points, radii = gathered(*(parts.get(name, getattr(self, name)) for name in _PARTS))
+        shapes, points, radii = gathered(*given)
         members = known_members(points, radii) if shapes == layout.shapes else []
         if shapes != layout.shapes or not all(
             layout.is_like(layout_for(shapes, p, r, layout.periodic, self.faces, self.elements))
