@@ -36,6 +36,7 @@ class Calorimeter(dd.Mechanism):
 def test_a_cracked_plate_between_grips(tmp_path):
     """One run serves many checks, since its compilation is most of their cost."""
     options = {
+        "method": dd.Rosenbrock(1e-8),  # the calorimeter needs short steps
         "direction": PULL,
         "mechanisms": [SOURCES, Calorimeter()],
         "keep_positions": True,
@@ -70,6 +71,7 @@ def test_a_cracked_plate_between_grips(tmp_path):
     rest = dd.deform(
         dd.read_result(tmp_path / "part.nc"),
         LEGS[2:],
+        options["method"],
         mechanisms=[Calorimeter()],
         keep_positions=True,
     )
@@ -84,9 +86,10 @@ def _check_the_work_of_the_grips(run):
     work = float(run.area * run.work[-1])
     assert_allclose(work, np.trapezoid(run.force, run.displacement), rtol=0.01)
     assert heat > work
-    assert_allclose(
-        stored[-1] - stored[0] + heat - run.reactions.energy.sum(), work, atol=2e-3 * heat
-    )
+    # An event's energy is logged at a fixed stress, but the grips hold the displacement.
+    log = run.reactions
+    jumps = np.sum(log.energy + run.area * run.modulus * log.strain**2 / 2)
+    assert_allclose(stored[-1] - stored[0] + heat - jumps, work, atol=5e-4 * heat)
 
 
 def _check_the_displacement(run):
@@ -105,14 +108,17 @@ def _check_saved_states(run):
     assert not np.allclose(dd.stress_intensity(run, saved=0), dd.stress_intensity(run))
 
 
-def test_a_gradient_by_the_shape_passes_through_an_exit():
+def test_a_gradient_by_the_shape_passes_through_a_relaxation():
+    """One dislocation leaves into the hole, and the others come to rest at obstacles."""
     cell = plate()
-    start = dd.System([[47, 40], [30, 70]], along([0, 60]), cell, 1.0, poisson_ratio=NU)
+    places, degrees = [[47, 40], [30, 70], [40, 105]], [0, 60, 150]
+    start = dd.System(places, along(degrees), cell, 1.0, poisson_ratio=NU)
+    terms = [dd.Obstacles([[28, 66.5], [33, 75], [44, 102.7], [36, 107.3]], 0.5, 2.0), *PULL]
 
     def force(radius):
         system = start.replace(cell=cell.replace(holes=[dd.Circle((34, 40), radius)]))
-        run = dd.deform(system, dd.Displace(0.005, to=1.0), dd.Rosenbrock(1e-9), PULL, history=2)
-        return run.force[-1], run.reactions.count
+        rest = dd.relax(system, mechanisms=terms, tol=1e-11)
+        return dd.face_forces(rest)["top"][1], rest.reactions.count
 
     slope, exits = jax.grad(force, has_aux=True)(9.0)
     assert exits == 1

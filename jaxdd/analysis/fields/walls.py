@@ -24,6 +24,7 @@ from jaxdd.sums.images import ImageEnergy
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)  # the dislocations of an element
 _SHALLOW = 1.0  # in elements
 _DEPTHS = np.array([0.5, 1.0, 1.5])  # likewise; from there, shallow points are extrapolated
+_ROOM = 0.75  # likewise
 _BLOCK = 128
 
 
@@ -44,6 +45,10 @@ def up_to_surface(system: System, points: Array, compute: Callable[[Array], Arra
 
     def extrapolated(places: Array, depth: Array, normal: Array, size: Array) -> Array:
         levels, sides = (each.astype(size.dtype) for each in (_DEPTHS, np.array([-0.25, 0.25])))
+        # In a corner, the samples keep clear of the other face.
+        beneath = places + (size - depth)[:, None] * normal
+        room, away, _ = cast(Specimen, system.cell)._nearest_elements(beneath)
+        places += jnp.maximum(_ROOM * size - room, 0)[:, None] * away
         inward = (levels[:, None] * size[None] - depth[None])[..., None] * normal[None]
         span = size[:, None] * jnp.stack([normal[:, 1], -normal[:, 0]], axis=1)
         samples = places[None, None] + inward[None] + sides[:, None, None, None] * span[None, None]
