@@ -383,6 +383,24 @@ def crystals(options: argparse.Namespace) -> None:
             )
 
 
+def strip(options: argparse.Namespace) -> None:
+    """The bent strip to θ = 0.0175 on one core, against finite elements at the same step."""
+    ours = measure("strip_benchmark.by_jaxdd", elements=192)
+    theirs = measure("strip_benchmark.by_finite_elements", elements=192)
+    errors = "errors of the stress {:.2g} MPa (median) and {:.2g} MPa (rms)".format
+    print(
+        f"jaxdd: {ours['run']:.0f} s, ending with {ours['dislocations']} dislocations; "
+        f"compilation {ours['compile']:.0f} s; {errors(*theirs['jaxdd'])}\n"
+        f"the coarsest mesh, in full: {theirs['run']:.0f} s ({theirs['run'] / ours['run']:.1f}×), "
+        f"ending with {theirs['dislocations']}"
+    )
+    for mesh, found in theirs["meshes"].items():
+        print(
+            f"mesh {mesh}, from sampled steps: {found['sampled']:.0f} s "
+            f"({found['sampled'] / ours['run']:.1f}×); {errors(*found['error'])}"
+        )
+
+
 def versions_of(options: argparse.Namespace) -> dict[str, Any]:
     """The variables with which a measurement runs this checkout, and the earlier one if given."""
     earlier = options.earlier and {"earlier": {"PYTHONPATH": str(options.earlier.resolve())}}
@@ -572,7 +590,7 @@ SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
         *(forces, kernel, ewald, multipoles, sizes, relax, medium, large, gradient, flow),
         *(dynamics, accuracy),
         *(random_flows, crystals, dense, obstacles, polycrystal, crystal_gradient, bodies, layers),
-        *(fields, first_relaxations, waits, gpu),
+        *(strip, fields, first_relaxations, waits, gpu),
         *(ensemble, throughput, campaign, memory, command, methods, earlier, first_calls, padding),
     )
 }

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import superposition
 
 import jaxdd as dd
 
@@ -65,21 +66,26 @@ def relative_moment(moment: Any, scale: float = 1.0) -> Any:
     return np.asarray(moment) / (METAL.number("50 MPa") * (scale * HEIGHT) ** 2 / 6)
 
 
-def by_finite_elements(
+def with_finite_elements(
     sites: Sites, to_turn: float = LAST_TURN, scale: float = 1.0, mesh: tuple[int, int] = (36, 12)
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[tuple[int, int]]]:
-    """Bend a strip by `superposition.py`, with the published step.
+) -> tuple[Any, np.ndarray]:
+    """Return the empty strip of `superposition.py`, and the turn after each published step.
 
     The default mesh has as many nodes on its outline as `strip` has elements.
+    """
+    beam = superposition.Beam(scale * LENGTH, scale * HEIGHT, METAL.poisson_ratio, mesh)
+    rules = superposition.Rules(*map(METAL.number, ("0.5 ns", "20 m/s", "10 ns")), 6.0)
+    per_step = 500 * 0.5e-9
+    turns = per_step * np.arange(1, round(to_turn / per_step) + 1)
+    return superposition.Crystal(beam, sites, rules), turns
+
+
+def by_finite_elements(*strip: Any) -> tuple[Any, ...]:
+    """Bend a strip that has the arguments of `with_finite_elements`.
 
     Returns:
         After each step the turn of an end, the moment and the number of dislocations. Then the
         step and the source of each nucleation.
     """
-    import superposition
-
-    beam = superposition.Beam(scale * LENGTH, scale * HEIGHT, METAL.poisson_ratio, mesh)
-    rules = superposition.Rules(*map(METAL.number, ("0.5 ns", "20 m/s", "10 ns")), 6.0)
-    crystal, per_step = superposition.Crystal(beam, sites, rules), 500 * 0.5e-9
-    turns = per_step * np.arange(1, round(to_turn / per_step) + 1)
+    crystal, turns = with_finite_elements(*strip)
     return turns, *superposition.bend(crystal, turns), crystal.nucleations

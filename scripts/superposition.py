@@ -6,7 +6,8 @@ conditions at every step. It checks jaxdd's specimens, and is the baseline for t
 Lengths are in b and stresses in D. The beam's middle is the origin.
 """
 
-from typing import NamedTuple
+import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
@@ -152,7 +153,16 @@ class Crystal:
         # Of each dislocation: its source, how far it is from that, and its sign.
         self.origin, self.way, self.sign = np.zeros(0, int), np.zeros(0), np.zeros(0)
         self.clocks, self.slip_steps = np.zeros(len(degrees)), np.zeros(len(beam.ends))
+        self.shear = np.zeros(0)  # on each dislocation
         self.nucleations: list[tuple[int, int]] = []  # the step and the source of each
+
+    def in_beam(self, beam: Beam) -> Self:
+        """Return a copy on another mesh. No plane may meet an end, so that each shifts as one."""
+        new, is_right = copy.copy(self), self.beam.end_points[:, 0] > 0
+        left, right = self.slip_steps[~is_right][0], self.slip_steps[is_right][0]
+        new.beam, new.slip_steps = beam, np.where(beam.end_points[:, 0] > 0, right, left)
+        new.nucleations = list(self.nucleations)
+        return new
 
     def resolved(self, turn: float) -> tuple[np.ndarray, np.ndarray, float]:
         """Return the shear stress on the dislocations and on the sources, and the moment."""
@@ -220,11 +230,11 @@ class Crystal:
 
 def bend(crystal: Crystal, turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Take a step to each turn of the ends. Return the moments, and the numbers of dislocations."""
-    found, on_dislocations = np.zeros((2, len(turns))), np.zeros(0)
+    found = np.zeros((2, len(turns)))
     for step, turn in enumerate(turns):
-        crystal.glide(on_dislocations)
-        on_dislocations, on_sources, moment = crystal.resolved(turn)
+        crystal.glide(crystal.shear)
+        crystal.shear, on_sources, moment = crystal.resolved(turn)
         if crystal.nucleate(on_sources, step):
-            on_dislocations, _, moment = crystal.resolved(turn)
+            crystal.shear, _, moment = crystal.resolved(turn)
         found[:, step] = moment, len(crystal.way)
     return found[0], found[1]

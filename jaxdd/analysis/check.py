@@ -74,6 +74,8 @@ class ForceCheck:
         if self.traction_error is not None:
             traction = f"\n  traction on the surface     {self.traction_error:.1e}"
             traction += f"  (limit {self.traction_limit:.0e})"
+            if self.traction_error > self.traction_limit:
+                traction += "\nIf the cell is a Specimen, give it more elements."
         return (
             f"Force check {'passed' if self.passed else 'FAILED'}; largest relative errors:\n"
             f"  against analytic forces     {analytic}"

@@ -307,3 +307,14 @@ def test_what_a_specimen_cannot_hold_is_refused():
         empty(plate(), medium=dd.Anisotropic.cubic(27.0, 19.5, 12.1, x=(1, -1, 0), y=(1, 1, 1)))
     with pytest.raises(TypeError, match=r"specimen\.replace"):
         jax.jit(lambda radius: dd.Specimen(holes=[dd.Circle((0, 0), radius)]).radii)(2.0)
+
+
+def test_a_replaced_shape_keeps_its_elements_also_in_a_file(tmp_path):
+    """Its ends have become corners, to which a new specimen would give more elements."""
+    ring = along(np.arange(0, 360, 15))
+    pointed = dd.Specimen(holes=[20 * ring], elements=24).replace(holes=[ring * (14, 28)])
+    dd.write(tmp_path / "void.nc", empty(pointed))
+    assert dd.read(tmp_path / "void.nc").cell == pointed
+    assert pointed.elements == 24
+    with pytest.raises(ValueError, match="need at least"):
+        dd.Specimen(holes=[ring * (14, 28)], elements=24)

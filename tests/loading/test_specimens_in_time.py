@@ -14,9 +14,8 @@ import jaxdd as dd
 pytestmark = pytest.mark.slow
 SITES = [[14, 58], [46, 70], [30, 104]]
 SOURCES = dd.Sources(SITES, [0.07, 0.08, 0.09], 30, width=8.0, slip_degrees=[140, 50, 55])
-FIRST = dd.System(
-    [[50, 20], [12, 25], [45, 41], [9, 90]], along([70, 250, 0, 80]), plate(), 1.0, poisson_ratio=NU
-)
+PLACES = [[50, 20], [12, 25], [45, 41], [9, 90]]
+FIRST = dd.System(PLACES, along([70, 250, 0, 80]), plate(200), 1.0, poisson_ratio=NU)
 LEGS = [dd.Displace(0.002, to=3.0), dd.Hold(100), dd.Displace(0.004, to_force=2.0)]
 
 

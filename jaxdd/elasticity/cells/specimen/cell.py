@@ -20,13 +20,17 @@ from jaxdd.elasticity.cells.images import Images, Lines, Separable
 from jaxdd.elasticity.cells.specimen import near_surface
 from jaxdd.elasticity.cells.specimen.elements import check_resolved
 from jaxdd.elasticity.cells.specimen.geometry import Outlined, known_members, periods_of
-from jaxdd.elasticity.cells.specimen.layout import Layout, layout_for, layout_from_words
+from jaxdd.elasticity.cells.specimen.layout import (
+    MOST_ELEMENTS,
+    Layout,
+    layout_for,
+    layout_from_words,
+    with_elements,
+)
 from jaxdd.elasticity.cells.specimen.shapes import Circle, gathered
 from jaxdd.elasticity.cells.specimen.wall import BESIDES, Matrices, Wall
 from jaxdd.elasticity.media.isotropic import DEFAULT_MEDIUM
 from jaxdd.elasticity.media.medium import Medium
-
-_MOST_ELEMENTS = 4096  # whose matrices take a gigabyte
 
 
 class Specimen(Outlined, TakesQuantities):
@@ -84,21 +88,19 @@ class Specimen(Outlined, TakesQuantities):
     ) -> None:
         shapes, points, radii = gathered(outline, holes, cracks)
         periodic = "" if periodic is None else one_of("periodic", periodic, ("x", "xy"))
-        elements = whole_number("elements", elements, least=3, most=_MOST_ELEMENTS)
+        elements = whole_number("elements", elements, least=3, most=MOST_ELEMENTS)
         if not (members := known_members(points, radii)):
             raise TypeError(
                 "The elements of a Specimen follow from its shape, which jit or vmap hides here. "
                 "Build it outside, and change it with specimen.replace(outline=…)."
             )
-        first, *others = (
-            layout_for(shapes, *each, periodic, faces or {}, elements) for each in members
-        )
+        first, *others = (layout_for(shapes, *each, periodic, faces or {}) for each in members)
         if not all(map(first.is_like, others)):
             raise ValueError(
                 "The members of a Specimen must have the same faces and cracks on the same sides, "
                 "and list their corners the same way round."
             )
-        self._fill(first, points, radii)
+        self._fill(with_elements(first, *members[0], elements), points, radii)
 
     def _fill(self, layout: Layout, points: Any, radii: Any) -> None:
         for one, its_radii in known_members(points, radii):
@@ -161,7 +163,7 @@ class Specimen(Outlined, TakesQuantities):
         shapes, points, radii = gathered(*given)
         members = known_members(points, radii) if shapes == layout.shapes else []
         if shapes != layout.shapes or not all(
-            layout.is_like(layout_for(shapes, p, r, layout.periodic, self.faces, self.elements))
+            layout.is_like(layout_for(shapes, p, r, layout.periodic, self.faces))
             for p, r in members
         ):
             raise ValueError(

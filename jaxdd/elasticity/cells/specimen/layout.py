@@ -31,6 +31,7 @@ _SHARPEST_BEND = np.deg2rad(20)  # a gentler corner is taken for part of a curve
 _SHARE = 2 / 3
 _FEWEST_AT_A_CORNER, _FEWEST_AT_A_TIP, _FEWEST_IN_A_CIRCLE = 4, 32, 16
 _FEWEST_ON_A_FACE = 32  # if the user names one side, it is likely to lie under a punch
+MOST_ELEMENTS = 4096  # whose matrices take a gigabyte
 _USUAL_FACES = ("bottom", "right", "top", "left")
 
 
@@ -84,23 +85,16 @@ class Layout(NamedTuple):
 
 
 def layout_for(
-    shapes: Shapes,
-    points: np.ndarray,
-    radii: np.ndarray,
-    periodic: str,
-    faces: Mapping[str, Any],
-    elements: int,
+    shapes: Shapes, points: np.ndarray, radii: np.ndarray, periodic: str, faces: Mapping[str, Any]
 ) -> Layout:
-    """Check the shape of one specimen, and share out its elements."""
+    """Check the shape of one specimen, and return its layout with one element on each side."""
     rings, parts = rings_of(shapes, points, radii), list(shapes.parts())
     mouths, near = checked_mouths(rings), TOUCHING * size_of(rings)
     chains = []
     for number, part in enumerate(parts):
         own = [mouth for mouth in mouths.values() if mouth.host == part]
-        sides, host = (
-            _sides_of(part, points, own, near),
-            mouths[part].host if part in mouths else part,
-        )
+        sides = _sides_of(part, points, own, near)
+        host = mouths[part].host if part in mouths else part
         if part.kind == "outline" and periodic:
             chains += [
                 Chain(0, 0, tuple(face)) for face in _faces_of_cell(sides, points, periodic, near)
@@ -116,7 +110,7 @@ def layout_for(
     layout = layout._replace(faces=_named_faces(layout, points, faces, near))
     at_mouths = points[[mouth.point for mouth in mouths.values()]]
     chains = [_graded(layout, chain, points, at_mouths, near) for chain in chains]
-    return _with_elements(layout._replace(chains=tuple(chains)), points, radii, elements)
+    return layout._replace(chains=tuple(chains))
 
 
 def _sides_of(part: Part, points: np.ndarray, mouths: list[Mouth], near: float) -> list[Side]:
@@ -229,7 +223,8 @@ def _graded(
     return chain._replace(sides=tuple(s._replace(start_power=p, end_power=q) for s, p, q in both))
 
 
-def _with_elements(layout: Layout, points: np.ndarray, radii: np.ndarray, elements: int) -> Layout:
+def with_elements(layout: Layout, points: np.ndarray, radii: np.ndarray, elements: int) -> Layout:
+    """Share out so many elements among the sides."""
     shares, fewest, parts = [], [], layout.parts
     own_faces = [sides for name, sides in layout.faces if name not in _USUAL_FACES]
     for chain in layout.chains:
@@ -254,8 +249,7 @@ def _with_elements(layout: Layout, points: np.ndarray, radii: np.ndarray, elemen
     if elements < sum(fewest):
         raise ValueError(
             f"elements is {elements}, but the sides, faces, circles and crack tips of this "
-            "Specimen need "
-            f"at least {sum(fewest)}."
+            f"Specimen need at least {sum(fewest)}."
         )
     counts = iter(_apportioned(np.array(shares), np.array(fewest), elements).tolist())
     chains = (
@@ -290,14 +284,12 @@ def layout_from_words(words: Mapping[str, Any], points: np.ndarray, radii: np.nd
         )
         faces = tuple((name, tuple(numbers)) for name, numbers in words["faces"])
         stored = Layout(shapes, words["periodic"], faces, chains)
-        usual = layout_for(shapes, points, radii, stored.periodic, dict(faces), stored.elements)
+        usual = layout_for(shapes, points, radii, stored.periodic, dict(faces))
         divisions = np.array([side[3:] for chain in chains for side in chain.sides])
-        is_sound = (
-            stored.is_like(usual) and divisions.min() >= 1 and divisions[:, 1:].max() <= AT_TIPS
-        )
-        is_sound &= stored.periodic in ("", "x", "xy") and usual.parts[-1].points.stop == len(
-            points
-        )
+        is_sound = stored.is_like(usual) and stored.periodic in ("", "x", "xy")
+        is_sound &= divisions.min() >= 1 and divisions[:, 1:].max() <= AT_TIPS
+        is_sound &= usual.parts[-1].points.stop == len(points)
+        is_sound &= stored.elements <= MOST_ELEMENTS
     except (KeyError, IndexError, TypeError, ValueError):
         is_sound = False
     if not is_sound:
