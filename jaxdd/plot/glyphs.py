@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.markers import MarkerStyle
 from matplotlib.path import Path
-from matplotlib.transforms import Affine2D
+from matplotlib.transforms import Affine2D, Bbox, TransformedBbox
 
 from jaxdd.analysis.region import Region
 from jaxdd.model.system import System
@@ -16,6 +16,7 @@ from jaxdd.plot.style import COLOURS
 MOST_IN_LEGEND = 6
 _EDGE = Path([(-1, 0), (1, 0), (0, 0), (0, 1.4)], [Path.MOVETO, Path.LINETO] * 2)
 _MIXED = Path.make_compound_path(_EDGE, Path.circle(radius=0.45))
+_OVERHANG = 0.03  # of the axes
 _SCREW = 360  # in place of the angle of the edge part, where there is none
 _PER_SIGN = 1000  # what the sign of the screw part counts in a kind
 
@@ -56,7 +57,7 @@ def empty_glyphs(ax: Axes, kinds: np.ndarray, colour: str | None = None) -> dict
         shape = MarkerStyle(_MIXED if screw else _EDGE, transform=Affine2D().rotate_deg(angle))
         if angle == _SCREW:
             name, shape = "screw", MarkerStyle("o", transform=Affine2D().scale(0.5))
-        return ax.plot(
+        (line,) = ax.plot(
             [],
             [],
             linestyle="none",
@@ -65,10 +66,13 @@ def empty_glyphs(ax: Axes, kinds: np.ndarray, colour: str | None = None) -> dict
             markeredgewidth=size / 8,
             markerfacecolor="white" if screw < 0 else None,
             color=colour or COLOURS[number if is_few else 0],
-            clip_on=False,
+            in_layout=False,
             zorder=3,
             label=(f"{name}, {sign}z" if screw else name) if is_few else "",
-        )[0]
+        )
+        # A glyph on the frame shows whole; but those that a zoom leaves outside do not show.
+        line.set_clip_box(TransformedBbox(Bbox.unit().padded(_OVERHANG), ax.transAxes))
+        return line
 
     return {kind: glyphs(number, kind) for number, kind in enumerate(found)}
 

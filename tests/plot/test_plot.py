@@ -81,3 +81,11 @@ def test_each_hysteresis_loop_is_one_whole_cycle():
     first, *loops, last = (line.get_ydata() for line in dd.plot.hysteresis(run).lines)
     assert_allclose([first[[0, -1]], last[[0, -1]]], [[0, 0.05], [0.05, 0]], atol=1e-3)
     assert_allclose([[y[0], y.min(), y[-1]] for y in loops], [[0.05, -0.05, 0.05]] * 2, atol=1e-3)
+
+
+def test_a_zoom_hides_the_dislocations_outside():
+    """They would make a notebook's picture as large as the whole system at that scale."""
+    ax = dd.plot.configuration(dd.random_system(20))
+    ax.set(xlim=(0, 0.01), ylim=(0, 0.01))
+    assert ax.figure.get_tightbbox().width < 1.2 * ax.figure.get_figwidth()
+    assert all(line.get_clip_on() for line in ax.lines)
