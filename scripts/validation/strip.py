@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import bent_strip
 import numpy as np
 from bent_strip import HEIGHT, LAST_TURN, LENGTH, METAL, PUBLISHED_STEP, Sites, relative_moment
+from scipy.ndimage import median_filter
 
 import jaxdd as dd
 from jaxdd.plot.style import COLOURS
@@ -17,6 +18,8 @@ from validation.study import Study
 THREE, SINGLE = (30, 150, 90), (30,)
 EARLY = 0.005  # the turn up to which the peak and the dip are sought, and error control runs
 MPA = METAL.number("1 MPa")
+SHORT_STEP = dd.FixedStep("0.125 ns", max_speed="80 m/s")
+_SMOOTHED = 51  # steps of the finite elements
 _DRAWS = 2000  # of the sources alone, for the first activity
 
 
@@ -129,14 +132,15 @@ def report(study: Study, page: Page) -> None:
     size = Size(0.125, 2, 0.008) if study.is_trial else Size(1.0, 4, LAST_TURN)
     three = _bent(study, "three", size, THREE, PUBLISHED_STEP)
     turns, moments, counts, nucleations = _by_finite_elements(study, size)
-    moments = relative_moment(moments, size.scale)
+    # The moment jumps whenever a dislocation passes a Gauss point on the surface.
+    moments = median_filter(relative_moment(moments, size.scale), _SMOOTHED, mode="nearest")
     density = METAL.to(counts[-1] / (LENGTH * HEIGHT * size.scale**2), "/µm²")
     by_elements = [*_landmarks(turns, moments, moments[nucleations[0, 0] - 1]), density]
     rows = [
         ["Three systems, published", 1.24, 1.37, 1.31, "", 15.6],
-        _row(f"{size.members} strips at the published step", three, size),
-        _row("The first of them", three[:1], size),
+        _row("One strip, at the published step", three[:1], size),
         ["The same by finite elements", *(f"{each:.3g}" for each in by_elements)],
+        _row(f"{size.members} strips at the published step", three, size),
     ]
     figure, (left, right) = panels(1, 2)
     left.plot(turns, moments, color="black", linewidth=0.6, label="finite elements")
@@ -146,9 +150,12 @@ def report(study: Study, page: Page) -> None:
         runs["error control"] = _bent(study, "converged", few, THREE, None)
         runs["+30° alone"] = _bent(study, "single", size, SINGLE, PUBLISHED_STEP)
         rows += [
-            _row(f"{size.members} strips with error control", runs["error control"], few),
+            _row(
+                "The same at a quarter of it", _bent(study, "short", size, THREE, SHORT_STEP), size
+            ),
+            _row("The same with error control", runs["error control"], few),
             ["+30° alone, published", 1.52, "", "", "", 8.4],
-            _row("4 strips at the published step", runs["+30° alone"], size),
+            _row(f"{size.members} strips at the published step", runs["+30° alone"], size),
         ]
     _tension(study, page, size)
     page.put_table(
