@@ -59,6 +59,7 @@ nav:
       - mechanisms.md
       - crystals.md
       - surfaces.md
+      - specimens.md
       - screws.md
       - anisotropy.md
       - units.md
@@ -87,6 +88,7 @@ nav:
       - notebooks/strain-map.md
       - notebooks/calibration.md
       - notebooks/placing-obstacles.md
+      - notebooks/shape-of-a-void.md
       - notebooks/paper-comparison.md
   - Reference:
       - Overview: reference.md
