@@ -111,6 +111,16 @@ def crystal(n: int) -> Counts:
     return _in_lanes(lambda: dd.deform(specimen, dd.Shear("2000 /s", to_strain=0.004)))
 
 
+def specimen(n: int) -> Counts:
+    """The same crystal as a square between grips, with 256 elements."""
+    side = math.sqrt(n / 100)
+    square = dd.Specimen([(0, 0), (side, 0), (side, side), (0, side)], unit="µm")
+    options = {"dislocation_density": "100 /µm²", "members": 1024 if n < 256 else 128}
+    block = dd.Crystal("aluminium", square, slip_degrees=(0, 60, 120), **options)
+    test, grips = dd.Strain("2000 /s", to_strain=0.004), [dd.Grip("bottom"), dd.Grip("top", (1, 0))]
+    return _in_lanes(lambda: dd.deform(block, test, direction=grips))
+
+
 def gradient(n: int) -> Counts:
     """A relaxation under `jit` with its derivative by all positions; `worst` is all of that."""
     batch = dd.random_ensemble(_DIFFERENTIATED, n)
@@ -134,6 +144,7 @@ PROGRAMS: dict[str, Callable[[int], Counts]] = {
     "flow": flow,
     "quasi-static": quasi_static,
     "crystal": crystal,
+    "specimen": specimen,
     "gradient": gradient,
 }
 
