@@ -21,6 +21,7 @@ from jaxdd.base.compiling import kept_program
 from jaxdd.base.ladder import rounded_up
 from jaxdd.base.surroundings import current_contexts, run_within, usable_devices
 from jaxdd.base.trees import take
+from jaxdd.elasticity.cells.cell import state_of
 from jaxdd.execution.member import Member
 from jaxdd.execution.occupants import Batches, Occupants, OneByOne, put
 from jaxdd.execution.pool import Queue, Work, run_workers
@@ -43,23 +44,30 @@ _PAIRS_IN_FLIGHT, _DISLOCATIONS_IN_FLIGHT = 2**23, 2**16
 _ASSUMED_MEMORY = 2**31  # for a device that does not report its own
 _SHARE_OF_MEMORY = 0.75
 _MATRICES = 40  # N×N arrays of one member, generously; docs/gpu.md has what XLA needs
+_WALL_MATRICES = 12  # likewise, if each member has its own shape
 _PER_DISLOCATION = 4000  # without matrices
 _PER_BUFFERED_SLOT = 24
 _MOST_BETWEEN_STAGES = 2**14  # members, which wait in memory and are not yet stored
 
 
-def lane_bytes(program: Program, size: int, itemsize: int) -> int:
-    """Return a bound on the device's memory that one lane takes."""
+def totals_in(system: System) -> int:
+    """Count the numbers in one member's cell that a run changes: two for each element of a wall."""
+    return sum(each.size for each in state_of(system.cell).values()) // (system.members or 1)
+
+
+def lane_bytes(program: Program, size: int, itemsize: int, totals: int = 0) -> int:
+    """Return a bound on the device's memory that one lane takes, with a wall of so many totals."""
     n = max(size, 1)
     numbers = _MATRICES * n * n if program.is_dense else _PER_DISLOCATION * n
+    numbers += _WALL_MATRICES * totals * (totals + n)
     return itemsize * (numbers + _PER_BUFFERED_SLOT * n * rows_in_chunks(program, size))
 
 
-def count_lanes(program: Program, size: int, itemsize: int, memory: int) -> int:
+def count_lanes(program: Program, size: int, itemsize: int, memory: int, totals: int = 0) -> int:
     """Return how many members fill the device and fit in three quarters of `memory` bytes."""
     n = max(size, 1)
     filling = max(_PAIRS_IN_FLIGHT // n**2, _DISLOCATIONS_IN_FLIGHT // n)
-    fitting = int(_SHARE_OF_MEMORY * memory) // lane_bytes(program, size, itemsize)
+    fitting = int(_SHARE_OF_MEMORY * memory) // lane_bytes(program, size, itemsize, totals)
     return max(1, min(_MAX_LANES, filling, fitting))
 
 
@@ -138,7 +146,7 @@ def run_in_lanes(
     `occupants_of` builds the host's side of one device, given its number of lanes.
     """
     devices = usable_devices()[:members]
-    most = count_lanes(*key, system.positions.itemsize, device_memory())
+    most = count_lanes(*key, system.positions.itemsize, device_memory(), totals_in(system))
     share = min(most, -(-members // len(devices)))
     lanes = min(most, rounded_up(share, bits=2))  # each number of lanes is compiled anew
     arrays = shared_arrays(system)

@@ -8,7 +8,13 @@ import numpy as np
 from jaxdd.base.surroundings import current_contexts, on_cpu, run_within, usable_devices
 from jaxdd.base.trees import take
 from jaxdd.execution.cores import run_on_cores
-from jaxdd.execution.devices import count_lanes, device_memory, first_program, run_on_devices
+from jaxdd.execution.devices import (
+    count_lanes,
+    device_memory,
+    first_program,
+    run_on_devices,
+    totals_in,
+)
 from jaxdd.execution.limits import members_at_once
 from jaxdd.execution.member import Checkpoint
 from jaxdd.execution.pool import Store, Work
@@ -72,6 +78,6 @@ class Slice(Store):
             self._timer.cancel()
         if on_cpu():
             return Report(self.results, self.states, 0)
-        itemsize = first.system.positions.itemsize
-        lanes = count_lanes(*first_program(self.job, first), itemsize, device_memory())
+        itemsize, totals = first.system.positions.itemsize, totals_in(first.system)
+        lanes = count_lanes(*first_program(self.job, first), itemsize, device_memory(), totals)
         return Report(self.results, self.states, lanes * len(usable_devices()))

@@ -101,5 +101,6 @@ def first_chunk(run: Callable[[], Any]) -> tuple[int, int, Any]:
         raise ValueError("The call has used no lanes.")
     arguments = program, inputs, states, is_fresh, *others
     lanes, size, _ = (positions := inputs.system.positions).shape
-    allowed = lanes * devices.lane_bytes(program, size, positions.dtype.itemsize)
+    totals = devices.totals_in(inputs.system)
+    allowed = lanes * devices.lane_bytes(program, size, positions.dtype.itemsize, totals)
     return lanes, allowed, compiled(devices.run_lanes, *arguments, statics=1)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdd.elasticity.cells.specimen.boundary import Boundary
 from jaxdd.elasticity.cells.specimen.layout import AT_TIPS
@@ -121,6 +121,11 @@ class Statics:
             return weights
         return weights - jnp.outer(_dot(values, self.bending[:m2]), self.bending[:size])
 
+    def _burgers(self, values: Array) -> Array:
+        """Return the (H, 2M) Burgers vectors of that field's elements."""
+        # XLA's GPU compiler fails if it fuses this slice into the next product, for many members.
+        return lax.optimization_barrier(self._continued(values)[:, : values.shape[1]])
+
     def weights(self, modes: Modes) -> Array:
         if modes.stress is None:
             return self._continued(self._of_rest(modes))
@@ -134,10 +139,10 @@ class Statics:
         `area` is that within the outline.
         """
         rest = self._of_rest(modes)
-        m2, stretching = rest.shape[1], self._matrices.stretching
+        stretching = self._matrices.stretching
 
         def stretch_of(values: Array) -> Array:
-            return _dot(self._continued(values)[:, :m2], stretching.T)  # type: ignore[union-attr]
+            return _dot(self._burgers(values), stretching.T)  # type: ignore[union-attr]
 
         found = -_dot(rest, stretch_of(rest).T) if stretching is not None else self._as_energy(rest)
         if modes.stress is not None:
@@ -152,7 +157,7 @@ class Statics:
         return (found + found.T) / 2
 
     def _as_energy(self, values: Array) -> Array:
-        return _dot(values, self._continued(values)[:, : values.shape[1]].T)
+        return _dot(values, self._burgers(values).T)
 
 
 def _flat(vectors: Array) -> Array:

@@ -117,6 +117,5 @@ def smallest_solution(matrix: Array, right: Array) -> tuple[Array, Array]:
     Also return the projector onto the changes that they allow.
     """
     inverse = jnp.linalg.pinv(matrix, rtol=jnp.finfo(matrix.dtype).eps ** 0.6)
-    return _dot(inverse, right), jnp.eye(matrix.shape[1], dtype=matrix.dtype) - _dot(
-        inverse, matrix
-    )
+    identity = jnp.eye(matrix.shape[1], dtype=matrix.dtype)
+    return _dot(inverse, right), identity - _dot(inverse, matrix)
