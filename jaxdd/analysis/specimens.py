@@ -2,11 +2,15 @@
 
 from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdd.base.trees import is_traced, take, values_of
 from jaxdd.base.types import Stress
+from jaxdd.base.warning import warn_user
 from jaxdd.elasticity.cells.specimen.cell import Specimen, check_specimen
+from jaxdd.elasticity.cells.specimen.geometry import too_close_to_a_tip
 from jaxdd.elasticity.cells.specimen.tips import stress_intensities
 from jaxdd.loading.uniform import stress_tensor
 from jaxdd.mechanisms.binding import bind_terms
@@ -29,7 +33,8 @@ def stress_intensity(
 ) -> Array:
     """K_I and K_II at the tip of each crack of a `Specimen`, with the dislocations' shielding.
 
-    The faces of a crack do not touch, so K_I may be negative.
+    The faces of a crack do not touch, so K_I may be negative. A warning says if a dislocation or a
+    boundary is too close to a tip for its elements.
 
     Args:
         content: a system, an ensemble or a result. A result brings its own load.
@@ -51,7 +56,20 @@ def stress_intensity(
     system, loads = _loaded_state("stress_intensity", content, stress, mechanisms, saved)
     if not has_cracks(system):
         raise ValueError(f"{system.cell} has no crack.")
+    _warn_if_unresolved(values_of(system))
     return for_each_member(_intensities, system, loads)
+
+
+def _warn_if_unresolved(system: System) -> None:
+    if is_traced(system):
+        return
+    known: Any = jax.device_get(system)
+    for one in [take(known, k) for k in range(known.members)] if known.members else [known]:
+        if what := too_close_to_a_tip(one.cell, one.positions[one.burgers.any(axis=1)]):
+            return warn_user(
+                f"K may be off by more than a few per cent, since {what} is too close to a crack "
+                f"tip for {one.cell.elements} elements. Give the Specimen more."
+            )
 
 
 def face_forces(

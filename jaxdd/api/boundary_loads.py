@@ -72,11 +72,15 @@ def in_nominal_terms(protocol: Any, found: Attached | None, system: System) -> A
     if found is None:
         raise ValueError(
             f"{type(protocol).__name__} needs a Specimen, with grips, platens, tractions or a "
-            "KField as the direction."
+            "KField as the direction; on the command line, as --load."
         )
     load, ratio = found.load, system.poisson_ratio
     (_, force_unit), (_, displacement_unit), stretches = load.conjugates
-    thermal = 1 + _on_host(ratio) if stretches and system.medium._is_isotropic else None
+    thermal = None
+    if stretches and system.medium._is_isotropic:
+        # The run's strain counts along the direction's stretch, which may be negative.
+        stretch = _on_host(cast(Any, load).stretch).sum(axis=-1)
+        thermal = (1 + _on_host(ratio)) * stretch / abs(stretch)
     size = _on_host(load._size)
     nominal = Nominal(size, found.area / size, force_unit, displacement_unit, thermal)
     return protocol._as_leg(nominal, system.material)

@@ -249,6 +249,14 @@ class WithUnits:
     def built(self, material: HasUnits | None) -> Any:
         return self.kind(**self.kind._in_plain_numbers(self.arguments, material))
 
+    def __getattr__(self, name: str) -> Any:
+        if name[0] == "_" or name in ("kind", "arguments"):
+            raise AttributeError(name)
+        raise AttributeError(
+            f"This {self.kind.__name__} has physical units, so it has no {name} until a System, a "
+            "Crystal or a run has converted it with its material. Take it from there."
+        )
+
     def __repr__(self) -> str:
         shown = (f"{name}={value!r:.40}" for name, value in self.arguments.items())
         return f"{self.kind.__name__}({', '.join(shown)})"

@@ -18,6 +18,8 @@ FIGURES = {
     "correlation": "correlation",
     "convergence": "convergence",
     "stress-strain": "stress_strain",
+    "force-displacement": "force_displacement",
+    "crack-tip": "crack_tip",
     "density-strain": "density_strain",
     "slip-lines": "slip_lines",
     "slip": "slip_map",

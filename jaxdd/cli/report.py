@@ -23,6 +23,7 @@ _HEADINGS = {
     "end_stress": "stress",
     "end_strain": "plastic\nstrain",
     "end_total_strain": "total\nstrain",
+    "end_force": "load",
     "yield_stress": "0.2%\nyield",
     "end_density": "density",
     "escaped_count": "escaped",

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxdd.base.checks import one_of
-from jaxdd.base.quantities import built
+from jaxdd.base.checks import one_of, positive
+from jaxdd.base.quantities import built, plain
 from jaxdd.cli.parsing import table_in
 from jaxdd.elasticity.cells.specimen.cell import Specimen
 from jaxdd.elasticity.cells.specimen.shapes import Circle
@@ -23,7 +23,7 @@ def specimen_table(text: str) -> dict[str, Any]:
     """Parse --specimen. A file's table replaces its name, so that stored settings stand alone."""
     if text.startswith(("{", "rectangle:")):
         return table_in("--specimen", text, _EXAMPLE)
-    if not text.endswith(".toml"):
+    if not text.lower().endswith(".toml"):
         raise ValueError(
             f"--specimen takes a .toml file, or such as {_EXAMPLE}; it got {text!r:.60}."
         )
@@ -46,6 +46,8 @@ def specimen_of(text: str, material: Any) -> Specimen:
         if not table.keys() >= {"width", "height"} or "outline" in table:
             raise ValueError(f"A rectangle takes its width and its height, as in {_EXAMPLE}.")
         width, height = table.pop("width"), table.pop("height")
+        for name, side in ("width", width), ("height", height):
+            positive(f"The {name} of a rectangle", plain(name, side, "b", material))
         table["outline"] = [(0, 0), (width, 0), (width, height), (0, height)]
     _check_keys("a specimen", table, Specimen)
     if "outline" in table:

@@ -97,7 +97,7 @@ class BoundaryLoad(StressField):
         if solution.held is not None:
             energy += _dot(*self.amplitudes(solution, totals, cell)) / 2
         if solution.bending is not None:
-            energy += _dot(solution.bending, jnp.append(totals, cell.absorbed)) ** 2 / 2
+            energy += _dot(solution.bending, self._slipped(totals, cell)) ** 2 / 2
         return energy
 
     def energy(self, system: System) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxdd.base.parts import bound, describe
-from jaxdd.base.trees import is_traced, numpy_for, take, values_of
+from jaxdd.base.trees import is_traced, numpy_for, values_of
 from jaxdd.elasticity.cells.specimen.cell import Specimen
 from jaxdd.elasticity.cells.specimen.geometry import area_of
 from jaxdd.elasticity.cells.specimen.tractions import Face, Tractions, smallest_solution
@@ -110,8 +110,9 @@ class FaceLoads(BoundaryLoad, kind="face-loads"):
         return self
 
     def _check_for_a_layer(self) -> None:
-        stretches = ["stretch" in each[3] for each in json.loads(self.tools) if each[0] == "grip"]
-        if "turn" in self.motions or len(set(stretches)) > 1:
+        stretches = values_of(self.stretch)[..., np.array([f.holds == "all" for f in self.faces])]
+        differ = not is_traced(stretches) and np.any(stretches != stretches[..., :1])
+        if "turn" in self.motions or differ:
             raise ValueError(
                 "The faces of a periodic layer cannot turn, and its grips must all stretch alike."
             )
@@ -121,16 +122,19 @@ class FaceLoads(BoundaryLoad, kind="face-loads"):
         if is_traced(given):
             return
         with jax.ensure_compile_time_eval():
-            residual = _residual(*(take(given, 0) if system.members else given))
-        if residual < 1e-4:
+            residuals = np.atleast_1d(
+                (jax.vmap(_residual) if system.members else _residual)(*given)
+            )
+        if not (bad := np.flatnonzero(~(residuals < 1e-4))).size:
             return
+        told = f"{self} in member {bad[0]}" if 0 < len(bad) < len(residuals) else str(self)
         if "stress" in self.motions:
             raise ValueError(
-                f"The tractions of {self} do not balance, or are zero. Oppose them, or hold a face "
+                f"The tractions of {told} do not balance, or are zero. Oppose them, or hold a face "
                 "with a Grip."
             )
         raise ValueError(
-            f"Nothing resists the motion of {self}: it is zero, or the specimen would follow it "
+            f"Nothing resists the motion of {told}: it is zero, or the specimen would follow it "
             "freely. Hold another face, or move a platen across its face."
         )
 
@@ -196,9 +200,8 @@ def _residual(load: FaceLoads, cell: Specimen) -> Array:
     tractions = Tractions(cell._boundary(), load.faces, load.stress)
     conditions, right, *_ = load._conditions(tractions, cell)
     missed = _dot(conditions, smallest_solution(conditions, right)[0]) - right
-    return jnp.where(
-        right.any() | (load._reference is not None), jnp.abs(missed).max() / jnp.abs(right).max(), 0
-    )
+    is_loaded = right.any() | (load._reference is not None)
+    return jnp.where(is_loaded, jnp.abs(missed).max() / jnp.abs(right).max(), 0)
 
 
 def with_tools_joined(given: Sequence[Any]) -> list[Any]:

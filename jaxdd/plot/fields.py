@@ -16,7 +16,7 @@ from jaxdd.plot.glyphs import draw_glyphs
 from jaxdd.plot.maps import component_in, show_map
 from jaxdd.plot.states import frame, walls_of
 from jaxdd.plot.style import DARKENING, SIGNED, finished, new_axes, next_colour, titled, unit_of
-from jaxdd.results.evolution import Evolution
+from jaxdd.results.evolution import Evolution, load_on_faces
 from jaxdd.results.outcome import Outcome
 
 _PROFILES = "plastic-strain", "stress", "rotation", "gnd"
@@ -188,9 +188,12 @@ def _component_of_load(fields: Fields) -> str:
     last: Any = runs[-1]
     load = np.abs(last.direction if isinstance(last, Evolution) else last.stress)
     sizes = {k: load[..., i, j].max() for k, (i, j) in COMPONENTS.items() if j < load.shape[-1]}
-    # A stress field has no tensor; the usual one is bending.
-    usual = "xx" if isinstance(last, Evolution) else "xy"
-    return max(sizes, key=sizes.__getitem__) if load.any() else usual
+    if load.any() or not isinstance(last, Evolution):
+        return max(sizes, key=sizes.__getitem__) if load.any() else "xy"
+    if load_on_faces(last) is None:
+        return "xx"  # a stress field has no tensor, and the usual one is bending
+    stress = np.abs(fields.stress(fields.grid(16))).reshape(-1, 2, 2).mean(axis=0)
+    return max(("xx", "xy", "yy"), key=lambda name: stress[COMPONENTS[name]])
 
 
 def fields_of(content: Any) -> Fields:

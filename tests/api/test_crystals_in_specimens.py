@@ -74,6 +74,8 @@ def test_each_member_may_have_its_own_specimen():
         (pillar(), {"planes_avoid": "left"}, "Every plane of slip system 0"),
         (pillar(), {"source_region": [(-9, -9), (-1, -1)]}, "leave nothing"),
         (pillar(), {"body": "film"}, "leave out body"),
+        ([pillar(), pillar()], {}, "needs members=2"),
+        (pillar(), {"source_region": [(0, 0), (0.2, 0.2)]}, "source_region of 0.2 b by 0.2 b"),
         ("1 µm", {"passivated": "top"}, "needs a Specimen"),
         ([pillar(), dd.Specimen(2000 * along([0, 120, 240]))], {"members": 2}, "same numbers"),
     ],

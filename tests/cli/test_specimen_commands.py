@@ -1,5 +1,8 @@
 """Specimens and their loads from the command line, and the six example tests."""
 
+import csv
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,6 +10,7 @@ from systems import ROOT
 
 import jaxdd as dd
 from jaxdd.cli import execute
+from jaxdd.cli.specimens import specimen_of
 
 NU = dd.Material.named("aluminium").poisson_ratio
 MODULUS, SHEAR_MODULUS = 4 * np.pi, 2 * np.pi * (1 - NU)  # in plane strain, in D
@@ -48,6 +52,9 @@ def test_an_example_plans_its_test(name, modulus, jaxdd, monkeypatch):
 def test_a_pillar_is_compressed_and_unloaded(jaxdd):
     small = "--specimen rectangle:width=0.4um,height=1um,elements=48 --members 1 --to 3nm"
     assert jaxdd(f"{PILLAR} {small} --out a")[0] == 0
+    with Path("a/summary.csv").open(encoding="utf-8") as file:
+        assert_allclose(float(next(csv.DictReader(file))["end_displacement (µm)"]), 0.003)
+    assert jaxdd("plot a --kind force-displacement")[0] == 0
     back = "--protocol displace --rate 0.004m/s --to-force 0 --no-picture"
     method = "--method fixed-step --dt 0.5ns --max-speed 20m/s"
     assert jaxdd(f"deform a --continue {back} {method} --out b")[0] == 0
@@ -66,6 +73,7 @@ def test_a_pillar_is_compressed_and_unloaded(jaxdd):
         ("--specimen square", "takes a .toml file"),
         ("--specimen rectangle:width=1um", "its width and its height"),
         ("--specimen rectangle:width=1um,height=1um,element=9", "setting of a specimen"),
+        ("--specimen rectangle:width=-1um,height=1um", "width of a rectangle must be positive"),
         ("--load clamp:face=top", "Unknown load"),
         ("--load grip:move=[0,1]", "needs its face"),
         ("--load grip:face=lid,move=[0,1]", "no face 'lid'"),
@@ -76,3 +84,11 @@ def test_a_bad_option_is_named(options, message, jaxdd):
     code, _, error = jaxdd(f"{PILLAR} {options}")
     assert code == 2
     assert message in " ".join(error.split())
+
+
+def test_a_specimen_from_a_file(tmp_path):
+    path = tmp_path / "PLATE.TOML"
+    path.write_text('unit = "nm"\nholes = [{ centre = [1, 2], radius = 5 }]\n', "utf-8-sig")
+    metal = dd.Material.named("copper")
+    (hole,) = specimen_of(str(path), metal).holes
+    assert_allclose(metal.to(np.append(hole.centre, hole.radius), "nm"), [1, 2, 5])

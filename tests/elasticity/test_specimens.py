@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import ellipe, ellipk
 from shapes import CORNERS, MODULUS, NU, SHEAR_MODULUS, along, empty, plate
 
 import jaxdd as dd
@@ -246,7 +247,10 @@ def test_units_and_either_way_round_give_the_same_shape():
     ("arguments", "message"),
     [
         ({}, "needs an outline, a hole or a crack"),
-        ({"outline": [(0, 0), (1, 1), (1, 0), (0, 1)]}, "the outline crosses or touches itself"),
+        (
+            {"outline": [(0, 0), (1, 1), (1, 0), (0, 1)]},
+            r"outline crosses or touches itself at \(0.5, 0.5\)",
+        ),
         ({"outline": [*CORNERS, CORNERS[0]]}, "Points 4 and 0 of the outline are the same"),
         ({"outline": [(0, 0), (1, np.nan), (1, 1)]}, "not finite"),
         ({"outline": CORNERS, "holes": [dd.Circle((90, 50), 5)]}, "hole 0 does not lie inside"),
@@ -263,6 +267,7 @@ def test_units_and_either_way_round_give_the_same_shape():
             "cannot begin on a Circle",
         ),
         ({"cracks": [[(0, 0), (9, 0)], [(4, -1), (4, 1)]]}, "crack 1 touches or overlaps crack 0"),
+        ({"outline": CORNERS, "cracks": [[(0.001, 50), (20, 50)]]}, "should begin on it"),
         ({"outline": CORNERS, "elements": 8}, "need at least 16"),
         (
             {"outline": CORNERS, "holes": [dd.Circle((54.9, 50), 5)], "elements": 64},
@@ -318,3 +323,40 @@ def test_a_replaced_shape_keeps_its_elements_also_in_a_file(tmp_path):
     assert pointed.elements == 24
     with pytest.raises(ValueError, match="need at least"):
         dd.Specimen(holes=[ring * (14, 28)], elements=24)
+
+
+def test_the_load_of_each_member_must_balance():
+    pair = dd.System(np.zeros((2, 0, 2)), np.zeros((2, 0, 2)), plate(), poisson_ratio=NU)
+    pull = [dd.Traction("bottom", (0, -1)), dd.Traction("top", [(0, 1), (0, 2)])]
+    with pytest.raises(ValueError, match="in member 1 do not balance"):
+        dd.face_forces(pair, mechanisms=pull)
+
+
+def test_the_grips_of_a_layer_stretch_alike():
+    layer = empty(dd.Specimen(CORNERS, periodic="x", elements=64))
+    with pytest.raises(ValueError, match="stretch alike"):
+        dd.forces(layer, mechanisms=[dd.Grip("bottom", stretch=1), dd.Grip("top", stretch=2)])
+
+
+def test_a_mouth_may_be_rounded():
+    slanted = [(0, 0), (200, 0), (200, 900), (100, 900)]
+    for x in 44.444, 44.445:
+        assert (
+            len(dd.Specimen(slanted, cracks=[[(x, 400), (100, 400)]])._boundary().elements.tips)
+            == 1
+        )
+
+
+@slow
+def test_an_intensity_that_the_elements_cannot_resolve_warns():
+    def between(gap):
+        return empty(dd.Specimen(cracks=[[(-100, 0), (-gap, 0)], [(gap, 0), (100, 0)]]))
+
+    # The inner tips of two collinear cracks (Willmore, 1949).
+    m = 1 - 0.01**2
+    true = np.sqrt(np.pi) * (100**2 * ellipe(m) / ellipk(m) - 1) / np.sqrt(100**2 - 1)
+    assert_allclose(dd.stress_intensity(between(1), {"yy": 1.0})[1, 0], true, rtol=0.01)
+    with pytest.warns(UserWarning, match="a boundary is too close"):
+        dd.stress_intensity(between(0.1), {"yy": 1.0})
+    with pytest.warns(UserWarning, match="a dislocation is too close"):
+        dd.stress_intensity(dd.System([[100.1, 0.1]], [[1, 0]], between(1).cell, 0.01))

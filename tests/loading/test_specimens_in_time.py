@@ -164,3 +164,21 @@ def test_a_bent_beam_agrees_with_finite_elements():
 def test_a_bad_test_is_refused(direction, leg, message):
     with pytest.raises(ValueError, match=message):
         dd.deform(empty(plate(), material="copper"), leg, direction=direction)
+
+
+def test_a_sheared_layer_stays_along_x():
+    """Its dislocations have bent it, and the grips take it as it is."""
+    layer = dd.Specimen([(0, 0), (400, 0), (400, 200), (0, 200)], periodic="x", elements=48)
+    start = dd.System([(100, 100), (300, 60)], along([0, 180]), layer, poisson_ratio=NU)
+    grips = [dd.Grip("bottom"), dd.Grip("top", move=(1, 0))]
+    run = dd.deform(start, dd.Displace(0.001, to=5), direction=grips)
+    fields, x = dd.Fields(run), np.linspace(0, 400, 9)
+    bottom, top = fields.displacement([np.column_stack([x, 0 * x + y]) for y in (0, 200)])
+    assert_allclose(bottom - bottom[0], 0, atol=0.01)
+    assert_allclose(top - bottom, [[5, 0]] * 9, atol=0.01)
+    # A face has no mean slope, so on average the lattice turns back by half the shear.
+    points = np.column_stack([x[1:], 0 * x[1:] + 200])
+    shear = fields.strain(points)[:, 0, 1]
+    assert_allclose(fields.rotation(points).mean(), -shear.mean(), rtol=0.02)
+    assert dd.plot.profile(run, pixels=16).get_xlabel() == "plastic strain γxy"
+    plt.close("all")

@@ -14,7 +14,14 @@ from jaxdd.analysis.fields.distortion import Path, displacement_at, rotation_at,
 from jaxdd.analysis.fields.load import response_to_load
 from jaxdd.analysis.fields.points import Points, inside_only
 from jaxdd.analysis.fields.segments import Segments
-from jaxdd.analysis.fields.walls import cuts_of, has_wall, up_to_surface, wall_in, without_wall
+from jaxdd.analysis.fields.walls import (
+    cuts_of,
+    has_wall,
+    turn_of_layer,
+    up_to_surface,
+    wall_in,
+    without_wall,
+)
 from jaxdd.loading.uniform import slipped_area
 from jaxdd.mechanisms.boundary_load import without_boundary_loads
 from jaxdd.mechanisms.stress_field import StressField
@@ -38,10 +45,8 @@ def rotation(
         given = without_boundary_loads(fields)
         if has_wall(system):
             wall = wall_in(system, fields)
-            found, given = (
-                rotation_at(without_wall(system), points, flat),
-                (*given, wall.background),
-            )
+            found, given = turn_of_layer(system, wall, uniform), (*given, wall.background)
+            found += rotation_at(without_wall(system), points, flat)
             found += up_to_surface(
                 system, flat, lambda at: rotation_at(wall.dislocations, _listed(at), at)
             )
@@ -122,10 +127,8 @@ def displacement(
     dipoles = with_dislocations(system, *both, {})
 
     def compute(points: Points, flat: Array) -> Array:
-        given, bulk = (
-            without_boundary_loads(fields),
-            without_wall(dipoles) if has_wall(system) else dipoles,
-        )
+        given = without_boundary_loads(fields)
+        bulk = without_wall(dipoles) if has_wall(system) else dipoles
         found = _after_moves(bulk, (starts, ends), burgers, points, flat)
         if has_wall(system):
             wall = wall_in(system, fields, dipoles)
@@ -135,6 +138,7 @@ def displacement(
                 return _after_moves(wall.dislocations, paths, carried, _listed(at), at)
 
             found += up_to_surface(system, flat, of_wall) + flat[:, :1] * slope[None]
+            found += turn_of_layer(system, wall, uniform) * jnp.stack([-flat[:, 1], flat[:, 0]], 1)
             given = (*given, wall.background)
         return found + response_to_load(system, flat, uniform, given)[1]
 

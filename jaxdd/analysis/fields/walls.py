@@ -124,6 +124,14 @@ def wall_in(system: System, loads: Sequence[Any], dislocations: System | None = 
     )
 
 
+def turn_of_layer(system: System, wall: WallState, uniform: Array) -> Array:
+    """Return the rigid turn that keeps a sheared layer along x; 0 for any other specimen."""
+    xx, xy, yy = wall.background.stress
+    stress = uniform + jnp.array([[xx, xy], [xy, yy]])
+    strain = system.medium._hooke(stress[None], system.poisson_ratio)[0][0]
+    return -strain[0, 1] * (wall.boundary.layout.periodic == "x")
+
+
 def cuts_of(wall: WallState) -> tuple[tuple[Array, Array], Array, Array]:
     """Lay the cuts of a wall's dislocations along its boundaries, where they cross no material.
 

@@ -96,10 +96,9 @@ def _swept(given: Mapping[str, Any], members: int | None) -> dict[str, Any]:
         shape = _shape(value := given[name])
         # Two sizes are a width and a height.
         is_row = len(shape) == 1 and (name not in _LISTS or (name == "size" and shape != (2,)))
-        is_row = is_row or (len(shape) == 1 and is_specimen(value[0]))
-        if not (is_row or (len(shape) == 2 and name in _LISTS)) or (
-            members is None and name in _LISTS
-        ):
+        is_swept = is_row or (len(shape) == 2 and name in _LISTS)
+        is_swept &= members is not None or name not in _LISTS
+        if not (is_swept or (len(shape) == 1 and shape[0] and is_specimen(value[0]))):
             continue
         if shape[0] != members:
             raise ValueError(
@@ -210,9 +209,11 @@ class _Builder:
 
         counts = count("source_density"), count("obstacle_density"), count("dislocation_density", 2)
         if not (counts[SOURCES] or counts[DISLOCATIONS]):
-            width, height = shape.sides
+            region = getattr(shape, "region", None)
+            width, height = shape.sides if region is None else region[1] - region[0]
+            what = "crystal" if region is None else "source_region"
             raise ValueError(
-                f"A crystal of {width:.4g} b by {height:.4g} b has no source and no "
+                f"A {what} of {width:.4g} b by {height:.4g} b has no source and no "
                 'dislocation at these densities. A plain size is in b, unlike "2 µm".'
             )
         return counts

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _SUMMARY = (
     *("status", "energy", "max_force", "end_time", "end_stress", "end_strain", "events_count"),
     *("reactions_count", "steps", "force_evaluations", "yield_stress", "end_density"),
-    *("escaped_count", "yielded", "leading_sources"),
+    *("escaped_count", "yielded", "leading_sources", "end_force", "end_displacement"),
 )
 
 

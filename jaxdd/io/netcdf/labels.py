@@ -115,8 +115,9 @@ def labels_of(name: str, attributes: Mapping[str, Any]) -> dict[str, Any]:
         except (LookupError, TypeError, ValueError, AttributeError):  # reading it reports that
             return {}
         long_name = f"{field} of {kind}"
-    elif name in Conjugates._fields[:2]:
-        long_name, units = _conjugate(name, attributes)
+    elif (curve := name.removeprefix("end_")) in Conjugates._fields[:2]:
+        long_name, units = _conjugate(curve, attributes)
+        long_name += " at the end" if long_name and curve != name else ""
     else:
         long_name, units = _LABELS.get(name.removeprefix("history_"), ("", ""))
         if long_name and name.startswith("history_"):

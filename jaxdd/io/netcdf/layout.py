@@ -316,6 +316,7 @@ def _derived(result: Outcome) -> dict[str, Any]:
         found["leading_sources"] = leading_sources(result.reactions.source)
     if isinstance(result, Evolution) and load_on_faces(result) and result.modulus is not None:
         found |= {"force": result.force, "displacement": result.displacement}
+        found |= {f"end_{name}": found[name][..., -1] for name in ("force", "displacement")}
     if not isinstance(result, Evolution) or result.system.material is None:
         return found
     run: Evolution = jax.device_get(result)

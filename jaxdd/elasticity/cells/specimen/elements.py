@@ -105,12 +105,12 @@ def check_resolved(layout: Layout, points: np.ndarray, radii: np.ndarray, period
     straight = np.stack(
         [ends[0, elements.first_of_pieces], ends[1, elements.last_of_pieces]], axis=1
     )
-    steps = [(0,) if period is None else (0, -period, period) for period in periods]
-    shifts = np.array([(x, y) for x in steps[0] for y in steps[1]], float)
+    shifts = shifts_to_images(periods)
     pieces = shapely.linestrings((straight[None] + shifts[:, None, None]).reshape(-1, 2, 2))
     own, other = shapely.STRtree(pieces).query(
         shapely.points(middles), "dwithin", lengths / _COARSEST
     )
+    _check_ahead_of_tips(layout, ends, shifts)
     are_apart = shapely.distance(pieces[elements.piece[own]], pieces[other]) > 1e-6 * lengths[own]
     if not are_apart.any():
         return
@@ -125,3 +125,41 @@ def check_resolved(layout: Layout, points: np.ndarray, radii: np.ndarray, period
         f"{'itself' if one == two else two}, but its elements are {lengths[k]:.3g} b long. Give it "
         f"about {int(np.ceil(layout.elements * lengths[k] / gaps[worst]))}."
     )
+
+
+def ways_from_tips(layout: Layout, ends: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Return (tips, M): the distance to each element; infinite to those of the tip's own side.
+
+    `ends` are the (2, M, 2) ends of the elements, and `shifts` lead to their periodic images.
+    """
+    import shapely
+
+    elements = elements_of(layout)
+    last, is_end = elements.tips.T
+    tips = shapely.points(ends[is_end, last][None] + shifts[:, None])
+    ways = shapely.distance(tips[..., None], shapely.linestrings(ends.swapaxes(0, 1)))
+    ways[0, elements.piece[last, None] == elements.piece] = np.inf  # the first shift is none
+    return ways.min(axis=0)
+
+
+def _check_ahead_of_tips(layout: Layout, ends: np.ndarray, shifts: np.ndarray) -> None:
+    """A tip may face the end of a long element, whose middle is far enough."""
+    elements, lengths = elements_of(layout), np.hypot(*(ends[1] - ends[0]).T)
+    ways = ways_from_tips(layout, ends, shifts)
+    if not np.any(lengths > _COARSEST * ways):
+        return
+    tip, k = np.unravel_index(np.argmax(lengths / ways), ways.shape)
+    (last, is_end), facing = elements.tips[tip], layout.parts[elements.part[k]]
+    x, y = ends[is_end, last]
+    raise ValueError(
+        f"{layout.elements} elements are too few for this Specimen: the crack tip at ({x:.6g}, "
+        f"{y:.6g}) b is {ways[tip, k]:.3g} b from {facing}, whose elements are {lengths[k]:.3g} b "
+        "long there. If the crack should begin on it, put its end exactly there. Otherwise add "
+        "elements, or corners on that side close to the tip."
+    )
+
+
+def shifts_to_images(periods: Any) -> np.ndarray:
+    """Return (K, 2) shifts: none, and then those to the neighbouring periods."""
+    steps = [(0,) if period is None else (0, -period, period) for period in periods]
+    return np.array([(x, y) for x in steps[0] for y in steps[1]], float)

@@ -16,6 +16,7 @@ from jaxdd.elasticity.cells.specimen.boundary import Boundary
 from jaxdd.elasticity.cells.specimen.elements import elements_of
 from jaxdd.elasticity.cells.specimen.layout import Layout
 from jaxdd.elasticity.cells.specimen.shapes import Circle, signed_area
+from jaxdd.elasticity.cells.specimen.tips import what_is_too_close
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -149,6 +150,13 @@ class Outlined(Cell):
     def draw(self, ax: "Axes") -> None:
         for line in self._outlines():
             ax.plot(*line.T, **OUTLINE)
+
+
+def too_close_to_a_tip(specimen: Outlined, places: np.ndarray) -> str:
+    """Name what lies too close to a crack tip of one specimen for its K to hold; or return ""."""
+    layout, (points, radii) = specimen._layout, known_members(specimen.points, specimen.radii)[0]
+    ends = elements_of(layout).nodes.placed(points, radii)
+    return what_is_too_close(layout, ends, periods_of(layout, points), places)
 
 
 def area_of(specimen: Outlined) -> Any:

@@ -13,6 +13,7 @@ from jaxdd.base.types import Quantities
 
 ROUND = 0  # in place of a number of corners
 TOUCHING = 1e-7  # of the specimen's size: points that are closer count as one
+_ROUNDED = 10  # times that: so far may a crack's mouth be off a slanted side, for its few digits
 _CORNERS_OF_A_CIRCLE = 256  # with which it is checked and sampled
 
 
@@ -156,7 +157,7 @@ def checked_mouths(rings: dict[Part, np.ndarray]) -> dict[Part, Mouth]:
             )
         lines[part] = line = shapely.LineString(closed)
         if not line.is_simple or (part.kind == "crack" and line.is_closed):
-            raise ValueError(f"In a Specimen, {part} crosses or touches itself.")
+            raise ValueError(f"In a Specimen, {part} crosses or touches itself{_where(line)}.")
     areas = {part: shapely.Polygon(ring) for part, ring in rings.items() if part.kind != "crack"}
     mouths = {part: _mouth(part, rings, near) for part in rings if part.kind == "crack"}
     for part, mouth in mouths.items():
@@ -173,6 +174,15 @@ def checked_mouths(rings: dict[Part, np.ndarray]) -> dict[Part, Mouth]:
     return {part: mouth for part, mouth in mouths.items() if mouth is not None}
 
 
+def _where(line: Any) -> str:
+    """Say where a line first meets itself."""
+    import shapely
+
+    pieces = shapely.get_parts(shapely.node(line))
+    starts = np.array([piece.coords[0] for piece in pieces[1:]]).reshape(-1, 2)
+    return "".join(f" at ({x:.6g}, {y:.6g}) b" for x, y in starts[:1])
+
+
 def _mouth(crack: Part, rings: dict[Part, np.ndarray], near: float) -> Mouth | None:
     import shapely
 
@@ -185,7 +195,7 @@ def _mouth(crack: Part, rings: dict[Part, np.ndarray], near: float) -> Mouth | N
                 raise ValueError(
                     f"Crack {crack.number} cannot begin on a Circle; give {host} by its corners."
                 )
-            if gaps.min() <= near:
+            if gaps.min() <= _ROUNDED * near:
                 found.append(Mouth(crack.points[end], host, int(gaps.argmin())))
     if len(found) > 1:
         raise ValueError(

@@ -71,8 +71,8 @@ class Statics:
 
     Attributes:
         boundary: its elements.
-        bending: of a flat layer, the weights of the totals and the absorbed Burgers vectors whose
-            square is twice the energy of holding it so; else None.
+        bending: of a flat layer, the weights of the totals in a sum whose square is twice the
+            energy of holding it so; else None.
     """
 
     def __init__(
@@ -83,7 +83,8 @@ class Statics:
         self.bending = None
         if is_flat and wall.boundary.layout.periodic == "x":
             row = wall.size + BENDING
-            self.bending = matrices.response[row] / jnp.sqrt(-matrices.response[row, row])
+            weights = matrices.response[row, : wall.size]
+            self.bending = weights / jnp.sqrt(-weights[row])
 
     def _carried_inward(self, starts: Array, means: Array) -> Array:
         """Return (H, 2M): V on all elements, given that on the outline.
@@ -119,7 +120,7 @@ class Statics:
         weights = -_dot(values, self._matrices.response[:m2, :size])
         if self.bending is None:
             return weights
-        return weights - jnp.outer(_dot(values, self.bending[:m2]), self.bending[:size])
+        return weights - jnp.outer(_dot(values, self.bending[:m2]), self.bending)
 
     def _burgers(self, values: Array) -> Array:
         """Return the (H, 2M) Burgers vectors of that field's elements."""

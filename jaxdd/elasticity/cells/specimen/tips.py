@@ -1,6 +1,7 @@
 """The tips of cracks, and their stress intensity factors."""
 
 from math import pi
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +9,12 @@ from jax import Array
 
 from jaxdd.elasticity.cells.images import Lines
 from jaxdd.elasticity.cells.specimen.boundary import Boundary
+from jaxdd.elasticity.cells.specimen.elements import (
+    Elements,
+    elements_of,
+    shifts_to_images,
+    ways_from_tips,
+)
 from jaxdd.elasticity.cells.specimen.layout import Layout
 from jaxdd.elasticity.cells.specimen.wall import Wall
 
@@ -17,6 +24,7 @@ _AHEAD = np.array([8.0, 18.0, 32.0, 50.0, 72.0])
 _MANY = 64  # elements on the tip's side; with more, the points can lie farther off in those lengths
 # Of the distance, in the series. The last takes up most of the error of the tip's elements.
 _POWERS = np.array([0, 1 / 2, 1, 3 / 2, -1 / 3])
+_FROM_BOUNDARIES, _FROM_DISLOCATIONS = 6, 2  # the room that this needs, in the farthest distance
 
 
 def has_one_edge_crack(layout: Layout) -> bool:
@@ -34,6 +42,30 @@ def tips_of(boundary: Boundary) -> tuple[Array, Array]:
     )
 
 
+def _spacing(elements: Elements, lengths: Any) -> Any:
+    """Return for each tip the length in which `_AHEAD` counts."""
+    last, piece = elements.tips[:, 0], elements.piece
+    fineness = np.maximum(np.bincount(piece)[piece[last]] / _MANY, 1)
+    return lengths[last] * (fineness**1.5).astype(lengths.dtype)
+
+
+def what_is_too_close(layout: Layout, ends: np.ndarray, periods: Any, places: np.ndarray) -> str:
+    """Name what spoils K at a tip by more than a few per cent: "a boundary", "a dislocation" or "".
+
+    `ends` are the (2, M, 2) ends of the elements, and `places` those of the dislocations.
+    """
+    elements, shifts = elements_of(layout), shifts_to_images(periods)
+    reach = _AHEAD[-1] * _spacing(elements, np.hypot(*(ends[1] - ends[0]).T))
+    if np.any(ways_from_tips(layout, ends, shifts).min(axis=1) < _FROM_BOUNDARIES * reach):
+        return "a boundary"
+    offsets = places[:, None] - ends[elements.tips[:, 1], elements.tips[:, 0]]
+    for axis, period in enumerate(periods):
+        if period is not None:
+            offsets[..., axis] -= period * np.round(offsets[..., axis] / period)
+    is_near = np.linalg.norm(offsets, axis=-1) < _FROM_DISLOCATIONS * reach
+    return "a dislocation" if is_near.any() else ""
+
+
 def stress_intensities(wall: Wall, field: Array) -> Array:
     """Return (T, 2): K_I and K_II at each tip, given the wall's Burgers vectors in a `field`.
 
@@ -41,9 +73,7 @@ def stress_intensities(wall: Wall, field: Array) -> Array:
     2K√(r/2π), and of all that makes up V only the wall has such a root.
     """
     (tips, ahead), dtype = tips_of(wall.boundary), wall.dtype
-    last, piece = wall.boundary.elements.tips[:, 0], wall.boundary.elements.piece
-    fineness = np.maximum(np.bincount(piece)[piece[last]] / _MANY, 1)
-    h = wall.boundary.segments.length[last] * (fineness**1.5).astype(dtype)
+    h = _spacing(wall.boundary.elements, wall.boundary.segments.length)
     places = tips[:, None] + (h[:, None] * _AHEAD.astype(dtype)[None])[..., None] * ahead[:, None]
     of_root = np.linalg.inv(_AHEAD[:, None] ** _POWERS)[1].astype(dtype)
 
