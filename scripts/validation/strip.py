@@ -18,7 +18,7 @@ from validation.study import Study
 THREE, SINGLE = (30, 150, 90), (30,)
 EARLY = 0.005  # the turn up to which the peak and the dip are sought, and error control runs
 MPA = METAL.number("1 MPa")
-SHORT_STEP = dd.FixedStep("0.125 ns", max_speed="80 m/s")
+FURTHER = 0.0006  # the turn by which the strips go on from their ends, at shorter steps
 _SMOOTHED = 51  # steps of the finite elements
 _DRAWS = 2000  # of the sources alone, for the first activity
 
@@ -50,6 +50,19 @@ def _run(study: Study, name: str, size: Size, systems: Any, *test: Any) -> dd.Ev
 def _bent(study: Study, name: str, size: Size, systems: Any, method: Any) -> dd.Evolution:
     test = bent_strip.bending(size.last_turn), method, bent_strip.ENDS
     return _run(study, name, size, systems, *test)
+
+
+def _step(parts: int) -> dd.FixedStep:
+    """Divide the published step. The longest move in a step stays the same."""
+    return dd.FixedStep(f"{0.5 / parts} ns", max_speed=f"{20 * parts} m/s")
+
+
+def _going_on(study: Study, run: dd.Evolution, parts: int) -> list[str]:
+    """Return a row with the mean moment over the second half of a `FURTHER` turn."""
+    test = bent_strip.bending(LAST_TURN + FURTHER), _step(parts)
+    more = study.stored(f"strip-further-{parts}", partial(dd.deform, run, *test, history=200))
+    moment = with_error(*mean_and_error(relative_moment(more.force[:, 100:]).mean(axis=1)))
+    return [f"Going on from the published step at {0.5 / parts:.2g} ns", "", "", "", moment, ""]
 
 
 def _first_stress(run: dd.Evolution) -> np.ndarray:
@@ -148,12 +161,12 @@ def report(study: Study, page: Page) -> None:
     if not study.is_trial:
         few = size._replace(last_turn=EARLY)
         runs["error control"] = _bent(study, "converged", few, THREE, None)
+        runs["a quarter step"] = _bent(study, "short", size, THREE, _step(4))
         runs["+30° alone"] = _bent(study, "single", size, SINGLE, PUBLISHED_STEP)
         rows += [
-            _row(
-                "The same at a quarter of it", _bent(study, "short", size, THREE, SHORT_STEP), size
-            ),
-            _row("The same with error control", runs["error control"], few),
+            _row("The same at a quarter of it", runs["a quarter step"], size),
+            _row(f"The same with error control, to θ = {EARLY}", runs["error control"], few),
+            *(_going_on(study, three, parts) for parts in (1, 4, 16)),
             ["+30° alone, published", 1.52, "", "", "", 8.4],
             _row(f"{size.members} strips at the published step", runs["+30° alone"], size),
         ]
