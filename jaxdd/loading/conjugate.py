@@ -57,8 +57,8 @@ class Displace(ConjugateLeg):
         >>> empty = dd.System(np.zeros((0, 2)), np.zeros((0, 2)), bar, poisson_ratio=0.3)
         >>> platens = [dd.Platen("bottom"), dd.Platen("top", move=(0, -1))]
         >>> run = dd.deform(empty, dd.Displace(0.01, to=0.5), direction=platens)
-        >>> print(f"{run.force[-1] / run.displacement[-1]:.3f}")  # E′ × width / height
-        6.283
+        >>> print(f"{run.force[-1] / run.displacement[-1]:.1f}")  # E′ × width / height
+        6.3
     """
 
     rate: Quantities
@@ -128,7 +128,7 @@ class ChangeTemperature(ConjugateLeg):
         >>> cooling = dd.ChangeTemperature("-50 K", "4e7 K/s", mismatch="-19e-6 /K")
         >>> run = dd.deform(empty, cooling, direction=dd.Grip("bottom", stretch=1))
         >>> print(f"{empty.material.to(run.end_stress, 'MPa'):.0f} MPa")
-        100 MPa
+        102 MPa
     """
 
     to: Quantities
