@@ -25,6 +25,7 @@ def lanes():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_members_take_the_steps_that_they_take_on_a_core():
     # The first sits on a saddle, the second is spoilt, and the third will flow.
     positions, burgers = np.array(START.positions), np.array(START.burgers)
