@@ -24,7 +24,7 @@ from jaxdd.sums.images import ImageEnergy
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)  # the dislocations of an element
 _SHALLOW = 1.0  # in elements
 _DEPTHS = np.array([0.5, 1.0, 1.5])  # likewise; from there, shallow points are extrapolated
-_ROOM = 0.75  # likewise
+_ROOM = 0.75  # in elements: how far the samples keep from the other face of a corner
 _BLOCK = 128
 
 

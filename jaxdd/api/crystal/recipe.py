@@ -98,7 +98,8 @@ def _swept(given: Mapping[str, Any], members: int | None) -> dict[str, Any]:
         is_row = len(shape) == 1 and (name not in _LISTS or (name == "size" and shape != (2,)))
         is_swept = is_row or (len(shape) == 2 and name in _LISTS)
         is_swept &= members is not None or name not in _LISTS
-        if not (is_swept or (len(shape) == 1 and shape[0] and is_specimen(value[0]))):
+        are_specimens = len(shape) == 1 and shape[0] > 0 and is_specimen(value[0])
+        if not (is_swept or are_specimens):
             continue
         if shape[0] != members:
             raise ValueError(

@@ -143,7 +143,7 @@ def ways_from_tips(layout: Layout, ends: np.ndarray, shifts: np.ndarray) -> np.n
 
 
 def _check_ahead_of_tips(layout: Layout, ends: np.ndarray, shifts: np.ndarray) -> None:
-    """A tip may face the end of a long element, whose middle is far enough."""
+    """Raise if a crack tip is close to any part of a long element, not only to its middle."""
     elements, lengths = elements_of(layout), np.hypot(*(ends[1] - ends[0]).T)
     ways = ways_from_tips(layout, ends, shifts)
     if not np.any(lengths > _COARSEST * ways):

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class Outlined(Cell):
-    """The base of `Specimen`, which has its shape but no energy."""
+    """The geometric half of `Specimen`: the shape, without any energy."""
 
     points: Array  # of all parts: corners, centres and the points of cracks
     radii: Array
@@ -35,27 +35,27 @@ class Outlined(Cell):
 
     @property
     def outline(self) -> Array | Circle | None:
-        """Its corners in b, its `Circle`, or None."""
+        """The outer boundary: (K, 2) corners in b, or a `Circle`. None in an infinite crystal."""
         return next(iter(self._parts("outline")), None)
 
     @property
     def holes(self) -> list[Array | Circle]:
-        """The corners in b, or the `Circle`, of each."""
+        """The holes: each is its (K, 2) corners in b, or a `Circle`."""
         return self._parts("hole")
 
     @property
     def cracks(self) -> list[Array]:
-        """The points of each, in b."""
+        """The cracks: each is a line of (K, 2) points, in b."""
         return self._parts("crack")
 
     @property
     def elements(self) -> int:
-        """The number of its elements."""
+        """The number of straight pieces into which the boundaries are divided."""
         return self._layout.elements
 
     @property
     def faces(self) -> dict[str, tuple[int, ...]]:
-        """The numbers of the sides of each face, by its name."""
+        """For each face's name, the numbers of the outline's sides that make it up."""
         return dict(self._layout.faces)
 
     def periods(self) -> Lengths:

@@ -13,7 +13,8 @@ from jaxdd.base.types import Quantities
 
 ROUND = 0  # in place of a number of corners
 TOUCHING = 1e-7  # of the specimen's size: points that are closer count as one
-_ROUNDED = 10  # times that: so far may a crack's mouth be off a slanted side, for its few digits
+# A point on a slanted side is typed with few digits, so a crack's mouth may miss it by more.
+_ROUNDED = 10  # times TOUCHING
 _CORNERS_OF_A_CIRCLE = 256  # with which it is checked and sampled
 
 

@@ -123,7 +123,7 @@ class Statics:
         return weights - jnp.outer(_dot(values, self.bending[:m2]), self.bending)
 
     def _burgers(self, values: Array) -> Array:
-        """Return the (H, 2M) Burgers vectors of that field's elements."""
+        """Return the (H, 2M) Burgers vectors of the wall that has these values of V."""
         # XLA's GPU compiler fails if it fuses this slice into the next product, for many members.
         return lax.optimization_barrier(self._continued(values)[:, : values.shape[1]])
 

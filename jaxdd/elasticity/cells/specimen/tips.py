@@ -24,7 +24,8 @@ _AHEAD = np.array([8.0, 18.0, 32.0, 50.0, 72.0])
 _MANY = 64  # elements on the tip's side; with more, the points can lie farther off in those lengths
 # Of the distance, in the series. The last takes up most of the error of the tip's elements.
 _POWERS = np.array([0, 1 / 2, 1, 3 / 2, -1 / 3])
-_FROM_BOUNDARIES, _FROM_DISLOCATIONS = 6, 2  # the room that this needs, in the farthest distance
+# The series holds if nothing is closer to the tip than so many times the farthest of those points.
+_FROM_BOUNDARIES, _FROM_DISLOCATIONS = 6, 2
 
 
 def has_one_edge_crack(layout: Layout) -> bool:
