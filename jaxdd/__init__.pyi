@@ -15,6 +15,8 @@ from .analysis.power_law import fit_power_law as fit_power_law
 from .analysis.sensitivity import sensitivity as sensitivity
 from .analysis.specimens import face_forces as face_forces
 from .analysis.specimens import stress_intensity as stress_intensity
+from .api.barriers import barrier as barrier
+from .api.barriers import saddles as saddles
 from .api.calibration.experiment import Experiment as Experiment
 from .api.calibration.fit import calibrate as calibrate
 from .api.crystal.builder import Crystal as Crystal
@@ -62,6 +64,7 @@ from .loading.timed import Cyclic as Cyclic
 from .loading.timed import Ramp as Ramp
 from .loading.timed import Spring as Spring
 from .loading.timed import StressFunction as StressFunction
+from .mechanisms.activation import ThermalActivation as ThermalActivation
 from .mechanisms.annihilation import Annihilation as Annihilation
 from .mechanisms.bending import Bending as Bending
 from .mechanisms.climb import Climb as Climb
@@ -88,6 +91,7 @@ from .mechanisms.tools import Traction as Traction
 from .model.random import random_ensemble as random_ensemble
 from .model.random import random_system as random_system
 from .model.system import System as System
+from .results.barrier import Barrier as Barrier
 from .results.evolution import Evolution as Evolution
 from .results.logs import Events as Events
 from .results.logs import Reactions as Reactions

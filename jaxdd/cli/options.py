@@ -105,8 +105,8 @@ Continues = Annotated[
 ]
 
 MECHANISMS = (
-    "annihilation, bending, climb, glide-threshold, grain-boundaries, obstacles, point-defects, "
-    "point-obstacles, power-law, sources, thermal-noise"
+    "annihilation, bending, climb, glide-threshold, grain-boundaries, junctions, line-tension, "
+    "obstacles, point-defects, point-obstacles, power-law, sources, thermal-activation, thermal-noise"
 )
 LOADS = "grip, platen, traction, k-field"
 Loads = Annotated[

@@ -4,6 +4,8 @@ A step ends where a dislocation arrives, and puts it half the stop's reach befor
 those that touch a stop at its start lose the part of their force that the stop can bear.
 """
 
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -49,6 +51,38 @@ class NextStops(NamedTuple):
         holding = select(coincide & (far.strength > near.strength), far, near)
         lookahead = jnp.minimum(self.lookahead, other.lookahead)
         return holding._replace(distance=near.distance, reach=near.reach, lookahead=lookahead)
+
+
+class Ahead(NamedTuple):
+    """What each dislocation meets first in one direction, as `Snapshot.stops_ahead` explains."""
+
+    distance: Array
+    touches: Array
+    strength: Array
+    through: Array
+    is_passable: Array
+
+
+def ahead_of(
+    system: System, hard_stops: Sequence[Any], outlets: Sequence[Any], moves: Array
+) -> Ahead:
+    """Find the hard stop or the surface that lies first in the direction of (N,) moves."""
+    far, nowhere = jnp.full_like(moves, jnp.inf), jnp.zeros(len(moves), bool)
+    found = Ahead(far, nowhere, far, far, nowhere)
+    if hard_stops:
+        stops = next_stops_of(hard_stops, system).towards(moves)
+        is_passable = stops.strength < UNBREAKABLE
+        found = Ahead(
+            stops.distance, stops.touches, stops.strength, stops.distance_through, is_passable
+        )
+    for each in outlets:
+        to_surface = jnp.where(moves >= 0, *each._distances(system))
+        found = found._replace(distance=jnp.minimum(found.distance, to_surface))
+    return found
+
+
+def next_stops_of(hard_stops: Sequence[Any], system: System) -> NextStops:
+    return reduce(NextStops.or_nearer, (each._next_stops(system) for each in hard_stops))
 
 
 class Contact:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jax import Array
 from jaxdd.base.types import Numbers
 from jaxdd.elasticity.cells.cell import shortest_period
 from jaxdd.mechanisms.barrier import STEEPEST, barrier, distance_to_steepest
-from jaxdd.mechanisms.contact import UNBREAKABLE, Contact, NextStops
+from jaxdd.mechanisms.contact import UNBREAKABLE, Contact, NextStops, next_stops_of
 from jaxdd.mechanisms.event import Event
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.plane_ends import PlaneEnd
@@ -211,8 +210,7 @@ def contact_with(hard_stops: Sequence[HardStop], system: System) -> Contact | No
     """Return the contact of a system with all its hard stops, or None if there are none."""
     if not hard_stops:
         return None
-    stops = reduce(NextStops.or_nearer, (each._next_stops(system) for each in hard_stops))
-    return Contact(stops, system)
+    return Contact(next_stops_of(hard_stops, system), system)
 
 
 def _checked(mechanism: HardStop, stops: Stops, system: System) -> list[Array]:

@@ -3,22 +3,20 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxdd.base.checks import positive, whole_number
+from jaxdd.base.checks import positive
 from jaxdd.base.plausibility import largest_size
-from jaxdd.base.quantities import HasUnits, as_pint, is_quantity, plain, size_in_si
-from jaxdd.base.trees import is_traced
+from jaxdd.base.quantities import HasUnits, is_quantity
 from jaxdd.base.types import Quantities
 from jaxdd.base.warning import warn_user
 from jaxdd.mechanisms.mechanism import Mechanism, check_only_one
 from jaxdd.mechanisms.mobility import Noise
+from jaxdd.mechanisms.seeds import Stream, checked_seed, key_of, member_numbers
 from jaxdd.mechanisms.snapshot import Snapshot
+from jaxdd.mechanisms.temperature import thermal_energy
 from jaxdd.model.system import System
-
-_BOLTZMANN = 1.380649e-23  # J/K
 
 
 class ThermalNoise(Noise, kind="thermal-noise"):
@@ -59,14 +57,9 @@ class ThermalNoise(Noise, kind="thermal-noise"):
     ) -> None:
         if length is not None:  # a temperature would have taken it up
             raise ValueError('The length of ThermalNoise goes with a temperature, such as "300 K".')
-        number = (
-            seed.astype(np.uint32)
-            if isinstance(seed, Array) and is_traced(seed)
-            else np.uint32(whole_number("seed", seed, 0, 2**32 - 1))
-        )
         vars(self).update(
             kT=positive("kT", kT, or_zero=True, per_member=True),
-            seed=number,
+            seed=checked_seed(seed),
             dt=np.inf if dt is None else positive("dt", dt, per_member=True),
             _member=np.uint32(0),
         )
@@ -76,21 +69,8 @@ class ThermalNoise(Noise, kind="thermal-noise"):
         cls, arguments: dict[str, Any], material: HasUnits | None
     ) -> dict[str, Any]:
         arguments = dict(arguments)
-        if (kelvin := _in_kelvin(arguments.get("kT"))) is not None:
-            if (length := arguments.pop("length", None)) is None:
-                raise ValueError(
-                    "A temperature needs the length of line that moves as one, as in "
-                    'ThermalNoise("300 K", length="10 nm"): the model has only energies per length.'
-                )
-            length = plain("The length of ThermalNoise", length, "b", material)
-            length = positive("length", length, per_member=True)
-            if material is None:
-                raise ValueError(
-                    "A temperature needs a material. Give the system one, as in "
-                    'system.replace(material="aluminium"), or on the command line --material.'
-                )
-            per_length = _BOLTZMANN * kelvin / material.to_si(length, "length")
-            arguments["kT"] = per_length / size_in_si("D b^2", material)
+        if is_quantity(kT := arguments.get("kT")):
+            arguments["kT"] = thermal_energy(kT, arguments.pop("length", None), material)
         return super()._in_plain_numbers(arguments, material)
 
     def prepared(self, system: System, others: Sequence[Mechanism]) -> Self:
@@ -101,27 +81,13 @@ class ThermalNoise(Noise, kind="thermal-noise"):
                 f"The kT of ThermalNoise is {kT:.6g}. A plain number is in Db², so this is far "
                 f'above melting. Did you mean "{kT:.6g} K", with a length of line?'
             )
-        if system.members is not None and np.ndim(self._member) == 0:
-            return self.updated(_member=np.arange(system.members, dtype=np.uint32))
-        return self
+        return self.updated(_member=member_numbers(system, self._member))
 
     def thermal_noise(self) -> tuple[Array, Array]:
-        key = jax.random.key(self.seed, impl="threefry2x32")
-        # The first number parts this stream from that of the random starts.
-        return self.kT, jax.random.fold_in(jax.random.fold_in(key, 2**32 - 1), self._member)
+        return self.kT, key_of(self.seed, Stream.NOISE, self._member)
 
     def longest_step(self, now: Snapshot) -> Array:
         return self.dt
 
     def _longest_time_step(self) -> Array:
         return self.dt
-
-
-def _in_kelvin(value: Any) -> Any:
-    """Return a temperature, or a list of them, in kelvin; None for anything else."""
-    if isinstance(value, list | tuple):
-        kelvins = [_in_kelvin(each) for each in value]
-        return None if any(each is None for each in kelvins) else np.array(kelvins)
-    if not is_quantity(value) or not (found := as_pint("kT", value)).check("[temperature]"):
-        return None
-    return positive("A temperature in K", found.m_as("K"), or_zero=True, per_member=True)

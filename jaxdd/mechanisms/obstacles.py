@@ -14,6 +14,7 @@ from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Quantities
 from jaxdd.elasticity.cells.cell import check_fits, shortest_period
 from jaxdd.mechanisms.barrier import STEEPEST, barrier, distance_to_steepest
+from jaxdd.mechanisms.hard_stop import REACH
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.nearest import Table, looked_up, table_of
 from jaxdd.mechanisms.roles import Roles
@@ -156,7 +157,9 @@ class Obstacles(Mechanism, kind="obstacles"):
         def distance(seen: Nearby, move: Array, stress: Array) -> Array:
             ahead = -jnp.sign(move) * seen.along
             holds = (ahead > 0) & (jnp.abs(stress) <= seen.strength_on_plane)
-            allowed = seen.width * jnp.maximum(ahead - _STAND_OFF, 0)
+            # It rests within the reach of a hard stop, so that it counts as touching one.
+            stand_off = jnp.minimum(_STAND_OFF, REACH / 2 * system.core / seen.width)
+            allowed = seen.width * jnp.maximum(ahead - stand_off, 0)
             return jnp.min(jnp.where(holds, allowed, jnp.inf))
 
         near, clear = self._near(system)

@@ -1,6 +1,7 @@
 """What a mechanism sees of a run."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,8 +10,9 @@ import jaxdd
 from jaxdd.base.control import while_loop
 from jaxdd.base.errors import MissingValueError
 from jaxdd.elasticity.cells.images import Images
+from jaxdd.mechanisms.contact import Ahead, ahead_of
 from jaxdd.mechanisms.probes import resolved_stress_of_terms, stress_of_terms
-from jaxdd.model.system import System
+from jaxdd.model.system import System, burgers_lengths
 from jaxdd.sums.interface import Sum
 from jaxdd.sums.stress import (
     Probes,
@@ -59,12 +61,16 @@ class Snapshot:
         terms: Sequence["jaxdd.Mechanism"] = (),
         values_at_birth: Mapping[str, float] | None = None,
         resolved_internal_stress: Callable[[Probes, Array], Array] | None = None,
+        glide_forces: Callable[[], Array] | None = None,
+        work: Callable[[], Array] | None = None,
+        outlets: Sequence["jaxdd.Mechanism"] = (),
     ) -> None:
         self.system, self.stress, self.retries = system, stress, retries
         self._time, self._velocities, self._sum = time, velocities, interaction
         self._images, self._hard_stops, self._terms = images, walls, terms
         self._firsts = values_at_birth or {}
         self._resolved_internal_stress = resolved_internal_stress
+        self._glide_forces, self._work, self._outlets = glide_forces, work, outlets
 
     @property
     def time(self) -> Array:
@@ -80,6 +86,33 @@ class Snapshot:
     def velocities(self) -> Array:
         """The (N, 2) velocities, in Db/B."""
         return self._velocities()
+
+    @cached_property
+    def resolved_stress(self) -> Array:
+        """The (N,) shear stress on each free dislocation, in D. It may cost a sum of the forces.
+
+        It counts the load, the other dislocations and the energy terms, but no hard stop.
+        """
+        lengths = burgers_lengths(self.system)
+        return _of_run(self._glide_forces)() / jnp.where(lengths == 0, 1, lengths)
+
+    @property
+    def slipped_area(self) -> Array:
+        """The plastic strain times the area that it is averaged over, in b²."""
+        return _of_run(self._work)()
+
+    def stops_ahead(self, moves: Array) -> "Ahead":
+        """Find what each dislocation would meet first: a hard stop or a surface.
+
+        Args:
+            moves: (N,), whose signs give the direction along each glide direction.
+
+        Returns:
+            Five (N,) arrays, by name: the `distance` to it, in b, which is infinite for none;
+            whether the dislocation `touches` a stop; that one's `strength`, in D; the distance
+            to glide for being `through` it; and `is_passable`, which is false if it never yields.
+        """
+        return ahead_of(self.system, self._hard_stops, self._outlets, moves)
 
     def stress_at(self, points: Array) -> Array:
         """The whole stress: that of the load, the dislocations and the energy terms.
@@ -173,3 +206,9 @@ class Snapshot:
 
         first = candidates, jnp.zeros_like(candidates)
         return while_loop(lambda state: state[0].any(), test_next, first)[1]
+
+
+def _of_run(quantity: Callable[[], Array] | None) -> Callable[[], Array]:
+    if quantity is None:
+        raise MissingValueError("Only the snapshots that a run makes know its forces and strain.")
+    return quantity

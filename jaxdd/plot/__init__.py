@@ -1,5 +1,6 @@
 """Figures. Each function draws on the Axes that it is given, or on new ones."""
 
+from jaxdd.plot.barriers import barrier
 from jaxdd.plot.curves import (
     avalanches,
     convergence,
@@ -20,6 +21,7 @@ from jaxdd.plot.states import configuration, slip_lines
 __all__ = [
     "animation",
     "avalanches",
+    "barrier",
     "calibration",
     "configuration",
     "convergence",

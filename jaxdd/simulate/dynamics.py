@@ -18,6 +18,7 @@ from jaxdd.simulate.leg import ActiveLeg
 from jaxdd.simulate.run import Run
 from jaxdd.solvers.integrate.flow import Flow, Moment
 from jaxdd.solvers.linear import algebra
+from jaxdd.sums.probes import BulkField
 
 # The error's scale of length is capped, so that sparse systems still resolve narrow barriers.
 _MOST_CLEARANCES = 100
@@ -45,11 +46,11 @@ class Dynamics:
     def level(self, t: Array, clock: Array, x: Array, totals: Array | None = None) -> LoadLevel:
         return self.run.level(self.leg.stress(self.run, clock, x, totals), t)
 
-    def force(self, t: Array, clock: Array, x: Array) -> Array:
-        """Return the force on each entry of x: minus the gradient of the energy."""
+    def force(self, t: Array, clock: Array, x: Array, bulk: BulkField | None = None) -> Array:
+        """Return the force on each entry of x. Give the `bulk` field there, if it is at hand."""
         landscape = self.run.landscape
         totals = landscape.totals(x) if landscape.wall else None
-        return -landscape.evaluate(x, self.level(t, clock, x, totals), None, totals).gradient
+        return -landscape.evaluate(x, self.level(t, clock, x, totals), bulk, totals).gradient
 
     def velocity(self, t: Array, clock: Array, x: Array, force: Array | None = None) -> Array:
         """Return dx/dt. The `force` is worked out unless it is given."""

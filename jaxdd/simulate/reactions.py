@@ -62,12 +62,17 @@ def with_mechanisms_updated(run: Run, before: State, state: State) -> tuple[Run,
     """Carry the mechanisms' states and values across the step from `before`."""
     roles = run.roles
     if roles.updating or roles.updating_values:
-        state = state._replace(configuration=_updated(run, before, state, run.snapshot_of(state)))
-        # The new states and values may change the forces.
+        # The new states and values may change the forces, but not those between the pairs.
         changing = Roles(roles.updating)
-        if roles.updating_values or changing.energies or changing.glide_laws or changing.hard_stops:
-            run = run.with_configuration(state.configuration)
-            state = run.stepper.refreshed(run, state)
+        changes_forces = (
+            roles.updating_values or changing.energies or changing.glide_laws or changing.hard_stops
+        )
+        seen = run.with_bulk_field(state) if changes_forces else state
+        seen = seen._replace(configuration=_updated(run, before, state, run.snapshot_of(seen)))
+        if changes_forces:
+            run = run.with_configuration(seen.configuration)
+            seen = run.stepper.refreshed(run, seen)
+        state = seen._replace(bulk=state.bulk)
     return run, state
 
 

@@ -5,7 +5,6 @@ changes; all that does is in a `State`. `loop.py` has the loop that calls them.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self, cast
 
@@ -15,10 +14,11 @@ from jax import Array, lax
 from jaxdd.base.errors import MissingValueError
 from jaxdd.base.trees import Frozen
 from jaxdd.elasticity.cells.cell import state_of
-from jaxdd.elasticity.cells.images import Images, Separable
+from jaxdd.elasticity.cells.images import Separable
 from jaxdd.mechanisms.boundary_load import without_boundary_loads
 from jaxdd.mechanisms.roles import Mechanisms, Roles
 from jaxdd.mechanisms.snapshot import Snapshot
+from jaxdd.model.scales import Sites
 from jaxdd.model.system import System, with_cell_arrays
 from jaxdd.simulate.landscape import Landscape, LoadLevel
 from jaxdd.simulate.load import AppliedLoad, Load
@@ -303,36 +303,40 @@ class Run:
         point = self.landscape.evaluate(x, self.level(stress, time), bulk, totals)
         return point._replace(energy=point.energy + self.load.energy_offset(stress))
 
+    def with_bulk_field(self, state: State) -> State:
+        """Return the state with the sum over its pairs, for all that will need that to share."""
+        if state.bulk is not None:
+            return state
+        system = self.landscape.at(state.now.x)
+        return state._replace(bulk=self.landscape.bulk_field(system, self.probes))
+
     def snapshot_of(self, state: State) -> Snapshot:
         """Return what mechanisms see of a state that the stepper has advanced."""
         sources = state.configuration and self.roles_in(state.configuration).fixed_sources
-        if not (state.bulk and sources):
-            return self.snapshot(state.now, self.stress(state))
-        bulk, totals = state.bulk, state.totals
-
-        def at_sources(points: Array, burgers: Array, images: Images | None) -> Any:
-            if points is not sources.positions or burgers is not sources.burgers:
-                return None, None
-            if totals is None:
-                return bulk.stresses, None
-            field = cast(Any, images).separable.field(totals, self.landscape.system.cell)
-            return bulk.stresses, dot(cast(Array, self.wall_to_probes), field)
-
-        return self.snapshot(state.now, self.stress(state), at_sources)
+        return self.snapshot(state.now, self.stress(state), state.bulk, state.totals, sources)
 
     def snapshot(
-        self, now: Any, stress: Array, known: Callable[..., Any] | None = None
+        self,
+        now: Any,
+        stress: Array,
+        bulk: BulkField | None = None,
+        totals: Array | None = None,
+        probed: Sites | None = None,
     ) -> Snapshot:
         """Return what mechanisms see of the run at a Moment or a Point.
 
-        `known` takes points, Burgers vectors and the images. It gives the stress of the bulk along
-        those and that of the images, with None for each that is not at hand.
+        Give the `bulk` field and the wall's `totals` if they are at hand, with the sites that the
+        field has `probed`.
         """
         landscape, time = self.landscape, self.time_of(now)
         system = landscape.at(now.x)
         has_stresses = Roles(landscape.mechanisms_at(None)).stresses
         level = self.level(stress, time) if has_stresses else None
         images = landscape.images_at(level)
+
+        def glide_forces() -> Array:
+            point = landscape.evaluate(now.x, self.level(stress, time), bulk, totals)
+            return -point.gradient[:: landscape.kinds]
 
         def velocities() -> Array:
             if now.velocity is None:
@@ -342,11 +346,15 @@ class Run:
             return landscape.moves(now.velocity)
 
         def internal_stress(probes: Probes, burgers: Array) -> Array:
-            bulk, of_images = known(probes.points, burgers, images) if known else (None, None)
-            bulk = landscape.bulk_field(system, probes).stresses if bulk is None else bulk
-            if images and of_images is None:
-                of_images = resolved_image_stress(system, probes, images)
-            return bulk if of_images is None else bulk + of_images
+            is_probed = probed and probes.points is probed.positions and burgers is probed.burgers
+            known = bulk if is_probed else None
+            found = (known or landscape.bulk_field(system, probes)).stresses
+            if not images:
+                return found
+            if known is None or totals is None:
+                return found + resolved_image_stress(system, probes, images)
+            field = cast(Separable, images.separable).field(totals, landscape.system.cell)
+            return found + dot(cast(Array, self.wall_to_probes), field)
 
         return Snapshot(
             system,
@@ -360,6 +368,9 @@ class Run:
             terms=without_boundary_loads(Roles(landscape.mechanisms_at(level)).stresses),
             values_at_birth=self.roles.values_at_birth,
             resolved_internal_stress=internal_stress,
+            glide_forces=glide_forces,
+            work=lambda: self.load.strain(now.x, totals) * self.load.area,
+            outlets=self.roles.outlets,
         )
 
 

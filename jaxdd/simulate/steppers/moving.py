@@ -84,7 +84,8 @@ class TimeStepper(Stepper):
     def refreshed(self, run: Run, state: State) -> State:
         now, dynamics = state.now, Dynamics(run, active_leg(run, state)).touching(state.now.x)
         clock = now.t - state.progress.clock_offset
-        now = now._replace(velocity=dynamics.velocity(now.t, clock, now.x))
+        force = dynamics.force(now.t, clock, now.x, state.bulk)
+        now = now._replace(velocity=dynamics.velocity(now.t, clock, now.x, force))
         return state._replace(now=now, evaluations=state.evaluations + 1)
 
     def may_react(self, state: State) -> Array:

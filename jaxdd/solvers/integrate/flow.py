@@ -6,10 +6,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxdd.solvers.linear import algebra
 from jaxdd.solvers.problem import Problem
+
+_LONG_RUN = 1e4  # over the flow's rate
 
 
 class Moment(NamedTuple):
@@ -57,8 +59,10 @@ class Linearised:
         self.rates = algebra.diagonal(self._matrix)
         self.slopes = jnp.ones_like(x)
         if flow.slopes is not None:
+            # One that is held must stay so even in a step that lasts as long as the run has.
+            age = lax.stop_gradient(jnp.maximum(t * flow.rate / _LONG_RUN, 1))
+            self.slopes = jnp.maximum(flow.slopes(t, x), jnp.finfo(x.dtype).eps ** 0.75 / age)
             # Split between rows and columns, the slopes leave the matrix symmetric.
-            self.slopes = jnp.maximum(flow.slopes(t, x), jnp.finfo(x.dtype).eps ** 0.75)
             self._matrix = algebra.rescaled(self._matrix, jnp.sqrt(self.slopes))
 
     def inverse(self, shift: Array, precision: float = 1e-5) -> Callable[[Array], Array]:

@@ -1,0 +1,38 @@
+"""The random numbers of mechanisms, which depend on a seed and on the member's index."""
+
+from enum import IntEnum
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxdd.base.checks import whole_number
+from jaxdd.base.trees import is_traced
+from jaxdd.model.system import System
+
+
+class Stream(IntEnum):
+    """Parts each mechanism's numbers from the others', and from those of the random starts."""
+
+    NOISE = 2**32 - 1
+    PASSAGES = 2**32 - 2
+    ANCHORS = 2**32 - 3
+
+
+def checked_seed(seed: Any) -> Any:
+    if isinstance(seed, Array) and is_traced(seed):
+        return seed.astype(np.uint32)
+    return np.uint32(whole_number("seed", seed, 0, 2**32 - 1))
+
+
+def member_numbers(system: System, known: Any) -> Any:
+    """Number the members of an ensemble, unless they are `known` from an earlier run."""
+    if system.members is not None and np.ndim(known) == 0:
+        return np.arange(system.members, dtype=np.uint32)
+    return known
+
+
+def key_of(seed: Array, stream: Stream, member: Array) -> Array:
+    key = jax.random.key(seed, impl="threefry2x32")
+    return jax.random.fold_in(jax.random.fold_in(key, int(stream)), member)
