@@ -73,6 +73,8 @@ from .mechanisms.event import Event as Event
 from .mechanisms.grain_boundaries import GrainBoundaries as GrainBoundaries
 from .mechanisms.hard_stop import HardStop as HardStop
 from .mechanisms.hard_stop import Stops as Stops
+from .mechanisms.junctions.mechanism import Junctions as Junctions
+from .mechanisms.line_tension import LineTension as LineTension
 from .mechanisms.mechanism import Mechanism as Mechanism
 from .mechanisms.mobility import MobilityLaw as MobilityLaw
 from .mechanisms.mobility import Noise as Noise

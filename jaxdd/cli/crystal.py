@@ -64,6 +64,16 @@ class CrystalOptions:
     annihilation: Annotated[Any, amount(_PANEL, "The distance, or 0 for none. Default: 6 b.")] = (
         None
     )
+    junctions: Annotated[
+        bool | None, in_panel(_PANEL, "Forest hardening, with line tension.", "--junctions")
+    ] = None
+    line_tension: Annotated[
+        float | None, in_panel(_PANEL, "Its factor. Default: 0.3 with junctions, else none.")
+    ] = None
+    temperature: Annotated[
+        Any, amount(_PANEL, "In K: obstacles and boundaries are passed by thermal activation.")
+    ] = None
+    activation_energy: Annotated[Any, amount(_PANEL, "Of that passage. Default: 1 eV.")] = None
 
     def crystal_arguments(self) -> dict[str, Any]:
         """Return the options that were given, except the size, as arguments for `Crystal`."""

@@ -12,6 +12,7 @@ from jaxdd.base.derivatives import variation
 from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Number, Numbers, Quantities
 from jaxdd.elasticity.cells.cell import check_fits
+from jaxdd.mechanisms.approach import DEPTH, part_until_within
 from jaxdd.mechanisms.event import Event
 from jaxdd.mechanisms.mechanism import Mechanism, check_only_one
 from jaxdd.mechanisms.roles import Roles
@@ -19,8 +20,6 @@ from jaxdd.mechanisms.snapshot import Snapshot
 from jaxdd.model.system import System
 from jaxdd.sums.pairs import Tile
 from jaxdd.sums.sweep import least_of_pairs
-
-_DEPTH = 1e-4  # of the distance: how far a step may carry a pair inside it
 
 
 class Annihilation(Mechanism, kind="annihilation"):
@@ -94,15 +93,8 @@ class Annihilation(Mechanism, kind="annihilation"):
         def contact(along_x: Tile, along_y: Tile, *tiles: Tile) -> Array:
             x, y, opposite = _separation(system, *tiles)
             u, v = along_x.difference, along_y.difference
-            closing, speed2 = -(x * u + y * v), u * u + v * v
-
-            def part_until(depth: float) -> Array:
-                outside = x * x + y * y - (self.distance * (1 - depth)) ** 2
-                return outside / (closing + jnp.sqrt(closing**2 - speed2 * outside))
-
-            # NaN, for a pair that never comes so close, compares as false.
-            too_deep = opposite & (closing > 0) & (part_until(_DEPTH) < 1)
-            part = part_until(_DEPTH / 2)
+            too_deep = opposite & (part_until_within(x, y, u, v, self.distance * (1 - DEPTH)) < 1)
+            part = part_until_within(x, y, u, v, self.distance * (1 - DEPTH / 2))
             then = jnp.maximum(part, 0)
             place = tiles[0].second + then * along_x.second, tiles[1].second + then * along_y.second
             reacts = along(0).can_meet(too_deep, place, (x + then * u, y + then * v))

@@ -9,8 +9,8 @@ from jaxdd.mechanisms.function import FunctionName
 from jaxdd.mechanisms.mechanism import KINDS
 from jaxdd.mechanisms.plane_ends import Outlet
 
-for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
-    importlib.import_module(f"{__package__}.{module.name}")
+for module in pkgutil.walk_packages([str(Path(__file__).parent)], f"{__package__}."):
+    importlib.import_module(module.name)
 
 STORED_KINDS = dict(sorted(KINDS.items()))
 # The command line cannot give a function. Outlets come with the cell, and --load gives its loads.

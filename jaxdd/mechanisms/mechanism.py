@@ -254,6 +254,18 @@ class Mechanism(Part, TakesQuantities):
         """
         return {}
 
+    def values_of_new(self, new: System, slots: Array) -> dict[str, Array]:
+        """Give the dislocations that any event has `added` other values than their first ones.
+
+        Args:
+            new: those K dislocations, at the event's position.
+            slots: (K,), the slots that they take.
+
+        Returns:
+            (K,) numbers for some of the names in `per_dislocation`.
+        """
+        return {}
+
     def next_event(self, now: Snapshot) -> Event:
         """Say which of its events comes next. The run asks after each step and each event.
 
@@ -289,6 +301,17 @@ class Mechanism(Part, TakesQuantities):
             size = float(np.clip(25 / np.sqrt(len(x)), 1.2, 5))
             style: Any = {"markersize": size, "markeredgewidth": size / 5, "fillstyle": "none"}
             ax.plot(x, y, self.marker, color="#999999", label=label, zorder=1, **style)
+
+    def marked(self, system: System) -> dict[str, Array]:
+        """Pick dislocations for figures to ring, and for a result's summary to count.
+
+        Args:
+            system: one member, with its values.
+
+        Returns:
+            (N,) flags for each kind, by words that follow "dislocations", such as "in a junction".
+        """
+        return {}
 
     def updated(self, **changes: object) -> Self:
         """A copy with new values in some fields, for use in its methods.

@@ -77,6 +77,11 @@ class Roles:
         return tuple(each for each in self.all if isinstance(each, HardStop))
 
     @property
+    def separating(self) -> tuple[HardStop, ...]:
+        """The hard stops that can keep two dislocations from reacting."""
+        return tuple(each for each in self.hard_stops if _overrides(each, HardStop.separates))
+
+    @property
     def outlets(self) -> tuple[Outlet, ...]:
         return tuple(each for each in self.all if isinstance(each, Outlet))
 

@@ -63,14 +63,16 @@ class Snapshot:
         resolved_internal_stress: Callable[[Probes, Array], Array] | None = None,
         glide_forces: Callable[[], Array] | None = None,
         work: Callable[[], Array] | None = None,
+        hard_stops: Sequence["jaxdd.HardStop"] = (),
         outlets: Sequence["jaxdd.Mechanism"] = (),
     ) -> None:
         self.system, self.stress, self.retries = system, stress, retries
         self._time, self._velocities, self._sum = time, velocities, interaction
-        self._images, self._hard_stops, self._terms = images, walls, terms
+        self._images, self._walls, self._terms = images, walls, terms
         self._firsts = values_at_birth or {}
         self._resolved_internal_stress = resolved_internal_stress
-        self._glide_forces, self._work, self._outlets = glide_forces, work, outlets
+        self._glide_forces, self._work = glide_forces, work
+        self._hard_stops, self._outlets = hard_stops, outlets
 
     @property
     def time(self) -> Array:
@@ -101,18 +103,20 @@ class Snapshot:
         """The plastic strain times the area that it is averaged over, in b²."""
         return _of_run(self._work)()
 
-    def stops_ahead(self, moves: Array) -> "Ahead":
+    def stops_ahead(self, moves: Array, system: System | None = None) -> Ahead:
         """Find what each dislocation would meet first: a hard stop or a surface.
 
         Args:
             moves: (N,), whose signs give the direction along each glide direction.
+            system: the dislocations, if not as they are now.
 
         Returns:
             Five (N,) arrays, by name: the `distance` to it, in b, which is infinite for none;
             whether the dislocation `touches` a stop; that one's `strength`, in D; the distance
             to glide for being `through` it; and `is_passable`, which is false if it never yields.
         """
-        return ahead_of(self.system, self._hard_stops, self._outlets, moves)
+        system = self.system if system is None else system
+        return ahead_of(system, self._hard_stops, self._outlets, moves)
 
     def stress_at(self, points: Array) -> Array:
         """The whole stress: that of the load, the dislocations and the energy terms.
@@ -193,7 +197,7 @@ class Snapshot:
         Returns:
             `candidates`, without the pairs that are kept apart.
         """
-        if not self._hard_stops:
+        if not self._walls:
             return candidates
         coordinates = [jnp.broadcast_to(each, candidates.shape) for each in (*place, *separation)]
 
@@ -201,7 +205,7 @@ class Snapshot:
             untested, passed = state
             pair = jnp.unravel_index(jnp.argmax(untested), untested.shape)
             line = jnp.stack([each[pair] for each in coordinates]).reshape(2, 2)
-            is_cut = jnp.array([each.separates(self.system, *line) for each in self._hard_stops])
+            is_cut = jnp.array([each.separates(self.system, *line) for each in self._walls])
             return untested.at[pair].set(False), passed.at[pair].set(~is_cut.any())
 
         first = candidates, jnp.zeros_like(candidates)

@@ -26,6 +26,9 @@ from jaxdd.model.system import System, has_screws, is_present
 
 _SLOTS_PER_SOURCE = 8
 _NUCLEATIONS = DefaultCapacity(1000)
+# A source fires in vain if it finds the same stress and the same slip as when it last fired, to
+# within these parts of that stress and of its dipole's width. It then needs so much more stress.
+_SAME_STRESS, _SAME_SLIP, _HARDER = 1e-3, 0.1, 1.01
 _RULES = ("holds", "reverses", "ignored")
 
 
@@ -75,6 +78,10 @@ class Sources(Mechanism, kind="sources"):
     last_dipole: Any = None
     glide: Any = None  # the directions of the slip planes, if there may be screws
     _resolved: Any = None  # the stress at each source, after the last step; NaN before the first
+    _last_firing: Any = (
+        None  # (M, 3): the stress and the slipped area then, and 1 if it was in vain
+    )
+    _needed: Any = None  # the stress that each needs in the next step
 
     axes: ClassVar = {
         **dict.fromkeys(("positions", "burgers", "glide"), ("site", "axis")),
@@ -172,13 +179,39 @@ class Sources(Mechanism, kind="sources"):
     def begin(self, now: Snapshot) -> Self:
         at_rest = self._at_rest()
         unknown, none = jnp.full_like(self.time, jnp.nan), jnp.int32(at_rest.last_dipole)
-        return at_rest.updated(_resolved=unknown, last_dipole=none)
+        never = jnp.zeros((len(unknown), 3), unknown.dtype)
+        return at_rest.updated(
+            _resolved=unknown, last_dipole=none, _last_firing=never, _needed=self.strength
+        )
 
     def update(self, before: Snapshot, now: Snapshot) -> Self:
         is_there = is_present(now.system).at[self.last_dipole].get(mode="fill", fill_value=False)
         later = self.updated(last_dipole=jnp.where(is_there, self.last_dipole, -1))
         stress = later._driving_stress(now)
-        return later.updated(since=self._clocks((before.time, now.time), stress), _resolved=stress)
+        later = later.updated(since=self._clocks((before.time, now.time), stress), _resolved=stress)
+        return later.updated(_needed=later._stress_needed(now)) if now.retries else later
+
+    def _has_same_slip(self, now: Snapshot) -> Array:
+        area = self.width * jnp.linalg.norm(self.burgers, axis=1)
+        return jnp.abs(now.slipped_area - self._last_firing[:, 1]) < _SAME_SLIP * area
+
+    def _stress_needed(self, now: Snapshot) -> Array:
+        """Return the strengths, raised for sources whose dipoles only fall back.
+
+        Those would else fire once in every nucleation time, 1e11 times in an hour of creep.
+        """
+        stress, _, was_in_vain = self._last_firing.T
+        is_spent = (was_in_vain > 0) & self._has_same_slip(now) & (stress * self._resolved > 0)
+        return jnp.where(is_spent, _HARDER * jnp.abs(stress), self.strength)
+
+    def _after_firing(self, now: Snapshot, source: Array) -> Array:
+        """Return `_last_firing` with a new row for this source."""
+        if not now.retries:
+            return self._last_firing
+        (before, _, was_in_vain), stress = self._last_firing[source], self._resolved[source]
+        repeats = (was_in_vain > 0) | (jnp.abs(stress - before) < _SAME_STRESS * jnp.abs(stress))
+        is_in_vain = repeats & self._has_same_slip(now)[source] & (stress * before > 0)
+        return self._last_firing.at[source].set(jnp.stack([stress, now.slipped_area, is_in_vain]))
 
     def next_event(self, now: Snapshot) -> Event:
         times = self.since + self.time
@@ -197,6 +230,7 @@ class Sources(Mechanism, kind="sources"):
             mechanism=self.updated(
                 since=self.since.at[first].set(jnp.inf),
                 last_dipole=jnp.where(is_reused, -1, self.last_dipole).at[first].set(slots),
+                _last_firing=self._after_firing(now, first),
             ),
             source=first,
         )
@@ -237,7 +271,7 @@ class Sources(Mechanism, kind="sources"):
         # The parabola through all three.
         slope, bend = 4 * middle - 3 * first - last, 2 * (first + last - 2 * middle)
         turn = -slope / (2 * bend)
-        above = jnp.abs(jnp.stack([first, first + slope * turn / 2, last])) >= self.strength[None]
+        above = jnp.abs(jnp.stack([first, first + slope * turn / 2, last])) >= self._needed[None]
         hidden = (above[1] != above[0]) & (above[1] != above[2]) & (dt > self.time / 4)
         hidden &= (turn > 0) & (turn < 1)
         return jnp.where(hidden, jnp.clip(turn, 0.01, 0.99), jnp.where(starts, shorter, 1)).min()
@@ -245,7 +279,7 @@ class Sources(Mechanism, kind="sources"):
     def _clocks(self, times: tuple[Array, Array], stresses: Array) -> Array:
         """Return `since` after a step between these times that ends at these stresses."""
         (t0, t1), sign = times, jnp.sign(stresses)
-        before, after = (sign * stress - self.strength for stress in (self._resolved, stresses))
+        before, after = (sign * stress - self._needed for stress in (self._resolved, stresses))
         # Clocks that do not start stay out of the quotient, whose derivative could be NaN.
         starts = (before < 0) & (after >= 0)
         below, above = jnp.where(starts, before, -1), jnp.where(starts, after, 0)

@@ -1,5 +1,6 @@
 """A system's own scales, which keep every default independent of the units."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -73,3 +74,16 @@ def scales_of(system: System, sites: Sequence[Sites] = ()) -> Scales:
 def _extent(coordinates: Array, present: Array, surface: float | None) -> Array:
     highest = jnp.max(coordinates, where=present, initial=-jnp.inf if surface is None else surface)
     return highest - jnp.min(coordinates, where=present, initial=jnp.inf)
+
+
+def shear_modulus(system: System) -> Array:
+    """Return μ in the unit D = μ/2π(1 − ν). It is NaN if Poisson's ratio is not known."""
+    ratio = system.poisson_ratio
+    return 2 * math.pi * (1 - (jnp.nan if ratio is None else ratio))
+
+
+def check_shear_modulus(system: System, who: str) -> None:
+    if system.poisson_ratio is None:
+        raise ValueError(
+            f"{who} needs the shear modulus, so give the system a material or a poisson_ratio."
+        )

@@ -93,3 +93,15 @@ def first_empty_slots(system: System, count: int) -> Array:
 def _per_slot(system: System) -> dict[str, Any]:
     names = "positions", "burgers", "_pinned", "glide", "values"
     return {name: getattr(system, name) for name in names}
+
+
+def linked_slots(system: System, forth: str, back: str) -> Array:
+    """Return the slot that each dislocation names in its value `forth`, or −1.
+
+    A link counts only while the other is there and names it in its value `back`. So it does not
+    pass on to a new dislocation in the same slot.
+    """
+    named, present = system.values[forth].astype(jnp.int32), is_present(system)
+    own, is_slot = jnp.arange(len(named)), (named >= 0) & (named < len(named))
+    agrees = present[named] & (system.values[back][named] == own) & (named != own)
+    return jnp.where(is_slot & present & agrees, named, -1)

@@ -13,6 +13,7 @@ from jaxdd.mechanisms.plane_ends import distance_to_ends
 from jaxdd.mechanisms.roles import Roles, is_among
 from jaxdd.model.slots import first_empty_slots, with_dislocations
 from jaxdd.model.system import System, glide_directions
+from jaxdd.simulate.events import checked_values
 from jaxdd.simulate.paths import Ended, leaves_plane
 from jaxdd.simulate.run import Run
 from jaxdd.simulate.state import Configuration
@@ -122,7 +123,11 @@ def _with_added(
     slots = jnp.where(
         is_real, first_empty_slots(system, len(burgers))[jnp.cumsum(is_real) - 1], none
     )
-    rows = {"positions": places, "burgers": burgers, "values": born.values, "path_starts": origins}
+    values = dict(born.values)
+    for each in run.roles.all:
+        who = f"{type(each).__name__}.values_of_new"
+        values |= checked_values(each.values_of_new(born, slots), born, who)
+    rows = {"positions": places, "burgers": burgers, "values": values, "path_starts": origins}
     if configuration.glide is not None:
         rows["glide"] = jnp.zeros_like(places) if glide is None else glide
     filled = jax.tree.map(

@@ -364,12 +364,13 @@ class Run:
             self.stepper.retries,
             landscape.elastic,
             images,
-            self.roles.hard_stops,
+            self.roles.separating,
             terms=without_boundary_loads(Roles(landscape.mechanisms_at(level)).stresses),
             values_at_birth=self.roles.values_at_birth,
             resolved_internal_stress=internal_stress,
             glide_forces=glide_forces,
             work=lambda: self.load.strain(now.x, totals) * self.load.area,
+            hard_stops=self.roles.hard_stops,
             outlets=self.roles.outlets,
         )
 

@@ -64,6 +64,28 @@ def least_for_each(score: Score, fields: Sequence[Array], system: System, reach:
     return best.at[order].set(best, unique_indices=True)
 
 
+def best_partners(
+    score: Score, fields: Sequence[Array], system: System, reach: Array
+) -> tuple[Array, Array]:
+    """Return for each dislocation its lowest score with a partner, and that partner's slot.
+
+    `score` is symmetric. A pair may show at only one of its two, and pairs more than `reach` apart
+    along y may be left out.
+    """
+    present, n = is_present(system), len(system.positions)
+    if _visits_all_pairs(n):
+        scores = score(*(Tile(field[:, None], field[None]) for field in fields))
+        is_pair = ~jnp.eye(n, dtype=bool) & present[:, None] & present[None]
+        scores = jnp.where(is_pair, scores, jnp.inf)
+        return scores.min(axis=1), scores.argmin(axis=1).astype(jnp.int32)
+
+    order, best, partners = _sweep(score, fields, system, jnp.full(n, reach), headings=[1])
+    least, slots = (
+        each.at[order].set(each, unique_indices=True) for each in (best, order[partners])
+    )
+    return least, slots
+
+
 def _visits_all_pairs(n: int) -> bool:
     """Return whether that is quicker than sorting. On a GPU, each iteration waits for the host."""
     return n <= (96 if on_cpu() else 2048)

@@ -19,6 +19,7 @@ from jaxdd.elasticity.cells.specimen.cell import Specimen
 from jaxdd.elasticity.material import Material
 from jaxdd.elasticity.media.medium import Medium
 from jaxdd.io.netcdf.run_folder import is_of_release_0_2
+from jaxdd.mechanisms.junctions.mechanism import Junctions
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.model.system import System, pick_members
 
@@ -74,13 +75,18 @@ class Crystal(Frozen):
         dislocation_density: per area at the start, at random places on the planes, with no net
             sign.
         annihilation: the distance at which opposite dislocations vanish; None for never.
+        junctions: True, or a `Junctions` with other constants, for forest hardening.
+        line_tension: the factor of `LineTension`; by default 0.3 with junctions, and else none.
+        temperature: in kelvin. With one, obstacles are points, and they and the boundaries are
+            passed by `ThermalActivation`.
+        activation_energy: of that passage, in eV.
         core: the core width.
         seed: a member depends on this and on its index alone.
         members: make an ensemble of so many. `crystal[i]` is one of them.
 
     Attributes:
         system: the dislocations at the start, with the material.
-        mechanisms: the `Sources`, `Obstacles`, `Annihilation` and `GrainBoundaries` that it has.
+        mechanisms: those that it has, beginning with its `Sources`, `Obstacles` and `Annihilation`.
 
     Examples:
         >>> crystal = dd.Crystal("aluminium", "0.4 µm")
@@ -125,6 +131,10 @@ class Crystal(Frozen):
         distribution: str = "normal",
         dislocation_density: Quantities = 0.0,
         annihilation: Quantities | None = 6.0,
+        junctions: bool | Junctions = False,
+        line_tension: Numbers | None = None,
+        temperature: Quantities | None = None,
+        activation_energy: Quantities = 1.0,
         core: Quantities = 1.0,
         seed: int = 0,
         members: int | None = None,
@@ -136,7 +146,9 @@ class Crystal(Frozen):
     def _from(cls, recipe: Recipe) -> Self:
         return cls._of(**recipe.parts()._asdict(), _recipe=recipe)
 
-    def replace(self, **changes: Quantities | Material | Medium | Specimen | bool | None) -> Self:
+    def replace(
+        self, **changes: Quantities | Material | Medium | Specimen | Junctions | bool | None
+    ) -> Self:
         """A crystal with some arguments changed, and with the same random numbers.
 
         A new strength or time leaves every site in its place, and each keeps its rank among the

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdd.api.crystal import cut
+from jaxdd.api.crystal import cut, hardening
 from jaxdd.api.crystal.boundaries import boundaries_of
 from jaxdd.api.crystal.layout import (
     DISLOCATIONS,
@@ -92,7 +92,7 @@ class Recipe(NamedTuple):
 def _swept(given: Mapping[str, Any], members: int | None) -> dict[str, Any]:
     """Pick the arguments that have a value for each member."""
     found = {}
-    for name in *UNITS, *_LISTS, "first_strength":
+    for name in *UNITS, *hardening.NUMBERS, *_LISTS, "first_strength":
         shape = _shape(value := given[name])
         # Two sizes are a width and a height.
         is_row = len(shape) == 1 and (name not in _LISTS or (name == "size" and shape != (2,)))
@@ -232,7 +232,7 @@ class _Builder:
                 "this one may not fit their planes. Build the weakest crystal first, and replace "
                 "from that."
             )
-        return 0.5 / first
+        return (1 + _known("line_tension", hardening.pull_of_tension(self._given))) / (2 * first)
 
     def parts(self, numbers: Any) -> Parts:
         """Build the members with these numbers: one, or an array of them."""
@@ -258,6 +258,7 @@ class _Builder:
         mechanisms = self._mechanisms(sites, system)
         if found := boundaries_of(shape, sites.segments, strength, given["boundary_absorbs"]):
             mechanisms.append(found)
+        mechanisms += hardening.mechanisms_of(given, system, seed, numbers)
         members, dtype = system.positions.shape[:-2], system.positions.dtype
         return Parts(
             system._with(_origin={"seed": seed, **(system._origin or {})}),
@@ -301,12 +302,15 @@ class _Builder:
                 options["character_degrees"] = characters
             if given["medium"] is not None or characters is not None:
                 pull = _pull_of_dipoles(system, *slip_vectors(degrees, characters))
-                options["width"] = pull / sources
+                options["width"] = (pull + hardening.pull_of_tension(given)) / sources
+            elif hardening.tension_factor(given) is not None:
+                options["width"] = (1 + hardening.pull_of_tension(given)) / sources
             found.append(
                 Sources(sites.sources, sources, self._number("nucleation_time"), **options)
             )
         if obstacles.size:
-            kind = PointObstacles if given["point_obstacles"] else Obstacles
+            are_points = given["point_obstacles"] or given["temperature"] is not None
+            kind = PointObstacles if are_points else Obstacles
             found.append(kind(sites.obstacles, obstacles))
         if given["annihilation"] is not None:
             found.append(Annihilation(self._number("annihilation")))
