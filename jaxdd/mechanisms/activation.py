@@ -214,7 +214,9 @@ class ThermalActivation(Mechanism, kind="thermal-activation"):
             jnp.where(passes, part_until(clock + _TOLERANCE / 2), 1),
             jnp.where(is_coarse, resolved, 1),
         )
-        return jnp.maximum(jnp.min(parts, where=is_held & (clock > 0), initial=1), 1e-6)
+        # Late in a long run, the time is too coarse to place a quick passage more exactly.
+        can_shorten = dt > 8 * jnp.finfo(dt.dtype).eps * end.time
+        return jnp.maximum(jnp.min(parts, where=is_held & (clock > 0) & can_shorten, initial=1), 1e-6)
 
     def next_event(self, now: Snapshot) -> Event:
         """The dislocation whose number is used up first jumps to just behind its stop."""

@@ -27,8 +27,10 @@ from jaxdd.model.system import System, has_screws, is_present
 _SLOTS_PER_SOURCE = 8
 _NUCLEATIONS = DefaultCapacity(1000)
 # A source fires in vain if it finds the same stress and the same slip as when it last fired, to
-# within these parts of that stress and of its dipole's width. It then needs so much more stress.
-_SAME_STRESS, _SAME_SLIP, _HARDER = 1e-3, 0.1, 1.01
+# within these parts of that stress and of its dipole's area.
+_SAME_STRESS, _SAME_SLIP = 1e-3, 0.1
+# Each further try then needs this much more stress, until the slip has grown by so many such areas.
+_HARDER, _FRESH_SLIP = 1.02, 10
 _RULES = ("holds", "reverses", "ignored")
 
 
@@ -191,9 +193,10 @@ class Sources(Mechanism, kind="sources"):
         later = later.updated(since=self._clocks((before.time, now.time), stress), _resolved=stress)
         return later.updated(_needed=later._stress_needed(now)) if now.retries else later
 
-    def _has_same_slip(self, now: Snapshot) -> Array:
+    def _slip_since_firing(self, now: Snapshot) -> Array:
+        """Return that of the whole crystal, over the area of each source's dipole."""
         area = self.width * jnp.linalg.norm(self.burgers, axis=1)
-        return jnp.abs(now.slipped_area - self._last_firing[:, 1]) < _SAME_SLIP * area
+        return jnp.abs(now.slipped_area - self._last_firing[:, 1]) / area
 
     def _stress_needed(self, now: Snapshot) -> Array:
         """Return the strengths, raised for sources whose dipoles only fall back.
@@ -201,16 +204,18 @@ class Sources(Mechanism, kind="sources"):
         Those would else fire once in every nucleation time, 1e11 times in an hour of creep.
         """
         stress, _, was_in_vain = self._last_firing.T
-        is_spent = (was_in_vain > 0) & self._has_same_slip(now) & (stress * self._resolved > 0)
+        is_spent = (was_in_vain > 0) & (stress * self._resolved > 0)
+        is_spent &= self._slip_since_firing(now) < _FRESH_SLIP
         return jnp.where(is_spent, _HARDER * jnp.abs(stress), self.strength)
 
     def _after_firing(self, now: Snapshot, source: Array) -> Array:
         """Return `_last_firing` with a new row for this source."""
         if not now.retries:
             return self._last_firing
-        (before, _, was_in_vain), stress = self._last_firing[source], self._resolved[source]
-        repeats = (was_in_vain > 0) | (jnp.abs(stress - before) < _SAME_STRESS * jnp.abs(stress))
-        is_in_vain = repeats & self._has_same_slip(now)[source] & (stress * before > 0)
+        before, stress = self._last_firing[source, 0], self._resolved[source]
+        is_in_vain = jnp.abs(stress - before) < _SAME_STRESS * jnp.abs(stress)
+        is_in_vain &= self._slip_since_firing(now)[source] < _SAME_SLIP
+        is_in_vain |= self._needed[source] > self.strength[source]
         return self._last_firing.at[source].set(jnp.stack([stress, now.slipped_area, is_in_vain]))
 
     def next_event(self, now: Snapshot) -> Event:

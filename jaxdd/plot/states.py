@@ -1,5 +1,6 @@
 """Pictures of a state: its dislocations, its sites and boundaries, and the slip that led to it."""
 
+from itertools import cycle
 from typing import Any, cast
 
 import numpy as np
@@ -53,6 +54,7 @@ def configuration(system: System | Crystal | Outcome, ax: Axes | None = None) ->
     if has_nucleated(content) and has_record_of_slip(content):
         draw_slip(ax, paths_of(cast(Evolution, content)), region)
     draw_glyphs(ax, system, region)
+    _ring_marked(ax, mechanisms, system, region)
     frame(ax, system, region)
     add_legend(ax)
     ax.set_title(escapes_in(content) or ax.get_title())
@@ -86,6 +88,17 @@ def slip_lines(result: Evolution, ax: Axes | None = None) -> Axes:
     frame(ax, system, region)
     add_legend(ax)
     return ax
+
+
+def _ring_marked(ax: Axes, mechanisms: Any, system: System, region: Region) -> None:
+    """Ring the dislocations that mechanisms mark, such as those in junctions."""
+    marked = [kind for each in mechanisms for kind in each.marked(system).items()]
+    size = float(np.clip(120 / np.sqrt(np.asarray(system.burgers).any(axis=1).sum() + 1), 4, 12))
+    style: Any = {"markersize": size, "markeredgewidth": size / 10, "fillstyle": "none", "zorder": 3}
+    for (words, flags), marker in zip(marked, cycle("os^v"), strict=False):
+        if np.any(flags):
+            x, y = region.wrapped(np.asarray(system.positions)[np.asarray(flags)]).T
+            ax.plot(x, y, marker, color="black", label=words, **style)
 
 
 def has_nucleated(content: Any) -> bool:

@@ -244,8 +244,9 @@ def advance(
     finest = None if flow.finest is None else solver.step_error * flow.finest(now.x)
 
     def retry(last: Advance) -> Advance:
-        # The slack keeps rounding from leaving a sliver of time.
-        lands = now.t + last.next_dt * (1 + 1e-6) >= until
+        # The slack keeps rounding from leaving a sliver of time. Late in a long run a step can be
+        # shorter than the rounding of the time, and must not be lengthened to land.
+        lands = last.next_dt * (1 + 1e-6) >= until - now.t
         dt = jnp.where(lands, until - now.t, last.next_dt)
         t = jnp.where(lands, until, now.t + dt)
         attempt, velocity = solver._attempt_until(flow, now, prepared, dt, t)
