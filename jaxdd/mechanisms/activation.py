@@ -216,7 +216,9 @@ class ThermalActivation(Mechanism, kind="thermal-activation"):
         )
         # Late in a long run, the time is too coarse to place a quick passage more exactly.
         can_shorten = dt > 8 * jnp.finfo(dt.dtype).eps * end.time
-        return jnp.maximum(jnp.min(parts, where=is_held & (clock > 0) & can_shorten, initial=1), 1e-6)
+        return jnp.maximum(
+            jnp.min(parts, where=is_held & (clock > 0) & can_shorten, initial=1), 1e-6
+        )
 
     def next_event(self, now: Snapshot) -> Event:
         """The dislocation whose number is used up first jumps to just behind its stop."""

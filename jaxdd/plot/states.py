@@ -94,7 +94,12 @@ def _ring_marked(ax: Axes, mechanisms: Any, system: System, region: Region) -> N
     """Ring the dislocations that mechanisms mark, such as those in junctions."""
     marked = [kind for each in mechanisms for kind in each.marked(system).items()]
     size = float(np.clip(120 / np.sqrt(np.asarray(system.burgers).any(axis=1).sum() + 1), 4, 12))
-    style: Any = {"markersize": size, "markeredgewidth": size / 10, "fillstyle": "none", "zorder": 3}
+    style: Any = {
+        "markersize": size,
+        "markeredgewidth": size / 10,
+        "fillstyle": "none",
+        "zorder": 3,
+    }
     for (words, flags), marker in zip(marked, cycle("os^v"), strict=False):
         if np.any(flags):
             x, y = region.wrapped(np.asarray(system.positions)[np.asarray(flags)]).T

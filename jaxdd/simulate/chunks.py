@@ -22,6 +22,8 @@ from jaxdd.simulate.state import State
 from jaxdd.simulate.steppers.minimiser import CycleMinimiser
 from jaxdd.simulate.tables import Buffer, Tables
 
+_MOST_ROWS = 256  # of a buffer
+
 
 class Report(NamedTuple):
     """What a chunk of iterations hands to the host."""
@@ -61,7 +63,7 @@ def _loop(
 
 def buffer_rows(size: int) -> int:
     """Return how many entries a chunk of a run with so many slots can hold for each table."""
-    return min(max(2**14 // max(size, 1), 16), 256)
+    return min(max(2**14 // max(size, 1), 16), _MOST_ROWS)
 
 
 def rows_in_chunks(program: Program, size: int) -> int:
@@ -91,12 +93,16 @@ def run_chunk(
 
     def goes_on(carry: _Carry, buffers: dict[str, Buffer]) -> Array:
         state, done = carry
-        has_space = jnp.all(jnp.stack([buffer.used < rows for buffer in buffers.values()]))
+        has_space = jnp.all(
+            jnp.stack([each.used < len(each.rows) - 1 for each in buffers.values()])
+        )
         wants_other_size = state.log is not None and state.log.resize != 0
         pauses = (done >= budget) | ((done > 0) & wants_other_size)
         return (state.status < 0) & has_space & ~pauses
 
-    empty = {name: tables.empty_buffer(entry, rows) for name, entry in like.items()}
+    # A row of the log of events does not grow with the slots, so many fit at any size.
+    lengths = dict.fromkeys(like, rows) | ({"reactions": _MOST_ROWS} if rows > 1 else {})
+    empty = {name: tables.empty_buffer(entry, lengths[name]) for name, entry in like.items()}
     (state, done), buffers = _loop(run, state, goes_on, tables.appended, empty)
     return state, Report(summary_of_run(run, state), buffers, done)
 

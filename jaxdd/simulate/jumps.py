@@ -1,12 +1,13 @@
 """The jump that an event makes in the configuration. A derivative goes through this code too."""
 
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxdd.base.trees import conformed_to, select
+from jaxdd.base.trees import conformed_to
 from jaxdd.elasticity.cells.cell import state_of
 from jaxdd.mechanisms.event import Event
 from jaxdd.mechanisms.plane_ends import distance_to_ends
@@ -61,9 +62,9 @@ def with_cell_updated(run: Run, before: Configuration, jump: Jump) -> Jump:
 
 def first_jump(run: Run, events: dict[int, Event], before: Configuration) -> Jump:
     """Work out the jump of the first event that is due, or of the last if none is."""
-    *earlier, chosen = (jump_of(run, number, event, before) for number, event in events.items())
-    for jump, event in reversed(list(zip(earlier, events.values(), strict=False))):
-        chosen = select(event.is_due, jump, chosen)
+    jumps = [partial(jump_of, run, number, event, before) for number, event in events.items()]
+    are_due = jnp.stack([event.is_due for event in events.values()]).at[-1].set(True)
+    chosen = lax.switch(jnp.argmax(are_due), jumps)
     return with_cell_updated(run, before, chosen)
 
 

@@ -13,17 +13,16 @@ from jaxdd.base.checks import positive
 from jaxdd.base.control import when
 from jaxdd.base.trees import is_traced, select
 from jaxdd.base.types import Number, Numbers, Quantities
-from jaxdd.elasticity.cells.cell import check_fits, shortest_period
+from jaxdd.elasticity.cells.cell import check_fits
 from jaxdd.mechanisms.event import Event
 from jaxdd.mechanisms.hard_stop import REACH, HardStop, Stops
 from jaxdd.mechanisms.junctions import meeting
+from jaxdd.mechanisms.junctions.jumps import Jump, broken, emitted, locked
 from jaxdd.mechanisms.junctions.links import (
     NONE,
-    UNKNOWN,
     Links,
     distances_to,
     neighbours_in,
-    offsets_from,
 )
 from jaxdd.mechanisms.mechanism import Mechanism, check_only_one
 from jaxdd.mechanisms.seeds import Stream, checked_seed, key_of, member_numbers
@@ -36,7 +35,7 @@ _TOLERANCE = (
 )
 # One that gave way in vain, and is back within so many locking distances, needs this much more stress.
 _BACK_WITHIN, _HARDER = 4, 1.1
-_LOCK, _BREAK, _EMIT = range(3)
+_FAR = 1.0  # the margin of one that has no event ahead
 
 
 class _Loads(NamedTuple):
@@ -105,11 +104,13 @@ class Junctions(HardStop, kind="junctions"):
     per_dislocation: ClassVar = {
         **dict.fromkeys(("junction_partner", "junction_guest"), NONE),
         "junction_anchor": 0.0,
-        # As the last step left them: the slots of the nearest junction on its plane and of the one
-        # that it is about to lock with; its stress; and since when that has let an anchor bow out.
+        # As the last step left them: the slots of the nearest junction on its plane, and of the one
+        # that it is about to lock with; its stress; when an anchor began to bow out, and when it
+        # will emit; and how far it is from its next event, as a part of what that takes.
         **dict.fromkeys(("junction_neighbour", "junction_next"), NONE),
         "junction_stress": 0.0,
-        "junction_since": -1.0,
+        **dict.fromkeys(("junction_since", "junction_due"), -1.0),
+        "junction_margin": _FAR,
         # Where, and under which stress, it last gave way.
         **dict.fromkeys(("junction_tried_at", "junction_tried_under"), 0.0),
     }
@@ -206,22 +207,31 @@ class Junctions(HardStop, kind="junctions"):
         stress = jnp.where(links.is_member, values["junction_stress"], 0)
         return self._loads(now, links, stress, values["junction_neighbour"])
 
+    def _time_to_emit(self, system: System, links: Links, loads: _Loads) -> Array:
+        force = jnp.abs(loads.stress) * burgers_lengths(system)
+        return self.delay * loads.spacing / jnp.where(links.is_anchor & (force > 0), force, 1)
+
+    # Steps.
+
     def update_values(self, before: Snapshot, now: Snapshot) -> dict[str, Array]:
-        links, values = Links.of(now.system), now.system.values
-        neighbours = neighbours_in(now.system, links, self.distance)
+        system, links = now.system, Links.of(now.system)
+        neighbours = neighbours_in(system, links, self.distance)
         loads = self._loads(now, links, self._stresses(now, links), neighbours)
-        earlier = jnp.sign(loads.stress) * values["junction_stress"] / loads.strength - 1
-        is_over = links.is_anchor & (loads.excess >= 0)
-        starts = is_over & (earlier < 0)
-        below, above = jnp.where(starts, earlier, -1), jnp.where(starts, loads.excess, 0)
-        crossing = before.time + (now.time - before.time) * below / (below - above)
-        is_running = ~starts & (values["junction_since"] >= 0)
-        since = jnp.where(is_running, jnp.minimum(values["junction_since"], now.time), crossing)
+        since = _bowing_since(before, now, links, loads)
+        is_bowing, duration = since >= 0, self._time_to_emit(system, links, loads)
+        of_anchor = jnp.where(is_bowing, 1 - (now.time - since) / duration, _FAR)
+        margin = jnp.where(
+            links.is_anchor, of_anchor, jnp.where(links.is_member, -loads.excess, _FAR)
+        )
+        others = meeting.partners_within(now, links, self.distance)
+        gaps = distances_to(system, others) / self.distance - 1
         return {
             "junction_neighbour": neighbours,
-            "junction_next": meeting.partners_within(now, links, self.distance),
+            "junction_next": others,
             "junction_stress": loads.stress,
-            "junction_since": jnp.where(is_over, since, -1),
+            "junction_since": since,
+            "junction_due": jnp.where(is_bowing, since + (1 + _TOLERANCE) * duration, -1),
+            "junction_margin": jnp.where(others >= 0, gaps, margin),
         }
 
     def allowed_part(self, along: Callable[[Number], Snapshot]) -> Array:
@@ -241,130 +251,72 @@ class Junctions(HardStop, kind="junctions"):
     # Events.
 
     def next_event(self, now: Snapshot) -> Event:
-        """Two lock; or else a junction breaks; or else an anchor emits."""
-        system, links = now.system, Links.of(now.system)
-        loads, values = self._known_loads(now, links), system.values
-        others, openness = values["junction_next"].astype(jnp.int32), meeting.openness(links)
-        can_lock = (
-            is_present(system) & is_present(system)[others] & (openness + openness[others] >= 3)
-        )
-        gaps = distances_to(system, jnp.where(can_lock, others, NONE)) / self.distance - 1
-
-        is_bowing = links.is_anchor & (values["junction_since"] >= 0) & (loads.excess >= 0)
-        force = jnp.where(is_bowing, jnp.abs(loads.stress) * burgers_lengths(system), 1)
-        duration = self.delay * loads.spacing / force
-        ends = jnp.where(is_bowing, values["junction_since"] + duration, jnp.inf)
-        left = jnp.where(is_bowing, 1 - (now.time - values["junction_since"]) / duration, jnp.inf)
-
-        can_break = links.is_member & ~links.is_anchor
-        conditions = jnp.stack([gaps, jnp.where(can_break, -loads.excess, jnp.inf), left])
-        is_due = conditions.min(axis=1) < 0
-        kind = jnp.where(is_due.any(), jnp.argmax(is_due), _EMIT)
-        slot = jnp.where(is_due.any(), jnp.argmin(conditions[kind]), jnp.argmin(ends))
-        time = ends[slot] + _TOLERANCE * duration[slot]
-        nothing = self._no_jump(system, slot)
+        """The dislocation with the least margin locks, breaks free, or emits a dipole."""
+        system, values, present = now.system, now.system.values, is_present(now.system)
+        margins = jnp.where(present, values["junction_margin"], _FAR)
+        times = jnp.where(present & (values["junction_due"] >= 0), values["junction_due"], jnp.inf)
+        slot = jnp.where(margins.min() < 0, jnp.argmin(margins), jnp.argmin(times))
+        nothing = jnp.bool_(False), (Jump.none(system, slot), self)
+        is_due = (margins[slot] < 0) | (times[slot] <= now.time)
         # Working out a jump costs more than all the above, and few iterations have one.
-        jump = when(
-            is_due.any() | (time <= now.time),
-            lambda: self._jump(now, links, loads, kind, slot),
-            nothing,
+        is_real, (jump, after) = when(is_due, lambda: self._jump(now, slot), nothing)
+        is_void = is_due & ~is_real
+        return Event(
+            **jump._asdict(),
+            mechanism=after,
+            condition=jnp.where(is_void, _FAR, margins[slot]),
+            time=jnp.where(is_void, jnp.inf, times[slot]),
         )
-        return Event(**jump, condition=conditions[kind, slot], time=time)
 
-    def _no_jump(self, system: System, slot: Array) -> dict[str, Any]:
-        origins = jnp.stack([system.positions[slot]] * 2)
-        planes = () if system.glide is None else (jnp.stack([glide_directions(system)[slot]] * 2),)
-        return {
-            "position": system.positions[slot],
-            "moves": jnp.zeros_like(system.positions),
-            "added": (origins, jnp.zeros((2, system.burgers.shape[1]), origins.dtype), *planes),
-            "values": {name: system.values[name] for name in self.per_dislocation},
-            "mechanism": self,
-        }
+    def _jump(self, now: Snapshot, slot: Array) -> tuple[Array, tuple[Jump, Self]]:
+        """Work out the event of one dislocation, and whether it can still take place.
 
-    def _jump(
-        self, now: Snapshot, links: Links, loads: _Loads, kind: Array, slot: Array
-    ) -> dict[str, Any]:
-        system, nothing = now.system, self._no_jump(now.system, slot)
-        tried = {
-            "junction_tried_at": self._progress(now, links)[slot],
-            "junction_tried_under": loads.stress[slot],
-            "junction_since": -1,
-        }
-        values = nothing["values"] | {k: system.values[k].at[slot].set(v) for k, v in tried.items()}
-        gives_way = nothing | {"values": values}
-        stress = jnp.where(kind == _LOCK, 1, loads.stress[slot])
-        balance = scales_of(system).energy / burgers_lengths(system)[slot] / stress
-        locked = nothing | self._locking(system, links, slot)
-        broken = gives_way | self._breaking(now, values, slot, self.release * balance)
-        emitted = gives_way | self._emitting(
-            system, nothing["added"], slot, self.dipole_width * balance
-        )
-        return select(kind == _LOCK, locked, select(kind == _BREAK, broken, emitted))
-
-    def _locking(self, system: System, links: Links, slot: Array) -> dict[str, Any]:
-        """Two free dislocations form a junction; or a member takes a free one as its guest."""
-        values = {name: system.values[name] for name in self.per_dislocation}
-        other, slots = (
-            values["junction_next"][slot].astype(slot.dtype),
-            jnp.arange(len(links.partner)),
-        )
-        is_one = (slots == slot) | (slots == other)
-        opposite = (slot + other - slots).astype(system.core.dtype)
-        is_new, forms = is_one & ~links.is_member, ~jnp.any(is_one & links.is_member)
+        Under `FixedStep`, other events may have come since the last update.
+        """
+        system, links, none = now.system, Links.of(now.system), Jump.none(now.system, slot)
+        pair = jnp.stack([slot, system.values["junction_next"][slot].astype(slot.dtype)])
+        locks, emits = pair[1] >= 0, links.is_anchor[slot]
+        can_lock = meeting.openness(links)[pair].sum() >= 3
+        can_lock &= is_present(system)[pair[1]] & meeting.are_within(system, pair, self.distance)
+        forms = ~links.is_member[pair].any()
         key = jax.random.fold_in(key_of(self.seed, Stream.ANCHORS, self._member), self.formed)
         is_anchor = forms & (jax.random.uniform(key, dtype=jnp.float32) < self.anchors)
-        fresh = {
-            "junction_partner": opposite,
-            "junction_guest": NONE,
-            "junction_anchor": is_anchor,
-            "junction_neighbour": UNKNOWN,
-            "junction_stress": 0,
-            "junction_since": -1,
-            "junction_tried_under": jnp.where(is_anchor, 0, values["junction_tried_under"]),
-        }
-        values |= {name: jnp.where(is_new, new, values[name]) for name, new in fresh.items()}
-        values["junction_guest"] = jnp.where(is_one & ~is_new, opposite, values["junction_guest"])
-        gap = jnp.stack(system.cell.nearest(*(system.positions[other] - system.positions[slot])))
-        return {
-            "position": system.positions[slot] + gap / 2,
-            "values": values,
-            "mechanism": self.updated(formed=self.formed + forms),
-        }
-
-    def _breaking(
-        self, now: Snapshot, values: dict[str, Array], slot: Array, move: Array
-    ) -> dict[str, Any]:
-        """A member jumps by `move`, but at most halfway to what is next on its plane."""
-        system, heading = now.system, jnp.sign(move)
-        partners = values["junction_partner"]
-        both = jnp.stack([slot, partners[slot].astype(slot.dtype)])
-        values = values | {
-            name: values[name].at[both].set(NONE) for name in ("junction_partner", "junction_guest")
-        }
-        freed = system._with(values=system.values | values)
-        to_stop = now.stops_ahead(jnp.full_like(partners, heading), freed).distance[slot]
-        along, across, is_parallel = offsets_from(system, slot)
-        is_ahead = is_present(system) & is_parallel & (jnp.abs(across) < system.core)
-        to_next = jnp.min(jnp.where(is_ahead & (heading * along > 0), heading * along, jnp.inf))
-        room = jnp.minimum(
-            jnp.minimum(to_stop, to_next), shortest_period(system.cell, move.dtype) / 2
+        locking = (
+            locked(none, system, links, pair, is_anchor),
+            self.updated(formed=self.formed + forms),
         )
-        jump = heading * jnp.minimum(jnp.abs(move), room / 2) * glide_directions(system)[slot]
-        return {
-            "moves": jnp.zeros_like(system.positions).at[slot].set(jump),
-            "values": values,
-            "mechanism": self.updated(broken=self.broken + 1),
-        }
 
-    def _emitting(
-        self, system: System, none: tuple[Array, ...], slot: Array, width: Array
-    ) -> dict[str, Any]:
-        """A dipole opens around a member of an anchor, on that member's plane."""
-        most = shortest_period(system.cell, width.dtype) / 2
-        half = jnp.clip(width, -most, most) / 2 * glide_directions(system)[slot]
-        (origins, _, *planes), burgers = none, system.burgers[slot]
-        return {
-            "added": (origins + jnp.stack([half, -half]), jnp.stack([burgers, -burgers]), *planes),
-            "mechanism": self.updated(emitted=self.emitted + 1),
-        }
+        stress = jnp.where(
+            locks | ~links.is_member[slot], 1, system.values["junction_stress"][slot]
+        )
+        tried = none.setting(
+            jnp.arange(len(links.partner)) == slot,
+            tried_at=self._progress(now, links),
+            tried_under=stress,
+            since=-1,
+            due=-1,
+            margin=_FAR,
+        )
+        # The distance at which one dislocation's pull on another balances that stress.
+        balance = scales_of(system).energy / burgers_lengths(system)[slot] / stress
+        breaking = broken(tried, now, links, slot, self.release * balance)
+        emitting = emitted(tried, system, slot, self.dipole_width * balance)
+        giving_way = select(
+            emits,
+            (emitting, self.updated(emitted=self.emitted + 1)),
+            (breaking, self.updated(broken=self.broken + 1)),
+        )
+        return jnp.where(locks, can_lock, links.is_member[slot]), select(locks, locking, giving_way)
+
+
+def _bowing_since(before: Snapshot, now: Snapshot, links: Links, loads: _Loads) -> Array:
+    """Return since when the stress on each anchor has been above its strength; else −1."""
+    values = now.system.values
+    earlier = jnp.sign(loads.stress) * values["junction_stress"] / loads.strength - 1
+    is_over = links.is_anchor & (loads.excess >= 0)
+    starts = is_over & (earlier < 0)
+    below, above = jnp.where(starts, earlier, -1), jnp.where(starts, loads.excess, 0)
+    crossing = before.time + (now.time - before.time) * below / (below - above)
+    is_running = ~starts & (values["junction_since"] >= 0)
+    since = jnp.where(is_running, jnp.minimum(values["junction_since"], now.time), crossing)
+    return jnp.where(is_over, since, -1)

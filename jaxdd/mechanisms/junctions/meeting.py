@@ -23,6 +23,11 @@ def openness(links: Links) -> Array:
     return jnp.where(links.is_held, links.is_member & (links.guest < 0), 2)
 
 
+def are_within(system: System, pair: Array, distance: Array) -> Array:
+    """Return whether the dislocations in two slots are closer than `distance`."""
+    return jnp.hypot(*system.cell.nearest(*jnp.subtract(*system.positions[pair]))) < distance
+
+
 def partners_within(now: Snapshot, links: Links, distance: Array) -> Array:
     """Return the nearest dislocation within `distance` that each can lock with, or NONE."""
     system, distance = lax.stop_gradient((now.system, distance))
