@@ -23,7 +23,7 @@ from jaxdd.model.system import System, with_material
 from jaxdd.results.earlier import cell_before
 from jaxdd.results.integrals import Curves, means_between, stress_at_offset, work_along
 from jaxdd.results.logs import Events, Reactions, leading_sources, of_paths_under_way
-from jaxdd.results.outcome import Outcome, row_of
+from jaxdd.results.outcome import Outcome, facts_of_marked, row_of
 from jaxdd.results.report import Fact, note_on_sources
 from jaxdd.results.samples import SampledCurve, sampled
 from jaxdd.results.status import FINISHED, Status
@@ -346,7 +346,7 @@ class Evolution(Outcome):
                 facts.append(
                     Fact("leading_sources", "sources that made 90% of the dipoles", leading)
                 )
-        return [*facts, Fact("steps", "steps", self.steps)]
+        return [*facts, *facts_of_marked(self), Fact("steps", "steps", self.steps)]
 
     def _remark(self) -> str:
         if self.reactions is None:

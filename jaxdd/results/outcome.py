@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -11,6 +12,7 @@ import jaxdd
 from jaxdd.base.checks import whole_number
 from jaxdd.base.errors import MissingValueError, TracedValueError
 from jaxdd.base.host import beside_its_data
+from jaxdd.base.parts import overrides
 from jaxdd.base.trees import Frozen, is_traced, numpy_for
 from jaxdd.base.types import Index
 from jaxdd.base.warning import warn_user
@@ -154,6 +156,23 @@ class Outcome(Frozen):
 def verdicts_of(result: Outcome) -> np.ndarray:
     """Return how each member ended, in words for people."""
     return for_people(result.status, result.yielded, result._is_loading)
+
+
+def facts_of_marked(result: Outcome) -> list[Fact]:
+    """Count the dislocations that a result's mechanisms mark, such as those in junctions."""
+
+    def counts(mechanism: Mechanism, system: System) -> dict[str, Array]:
+        return {words: flags.sum() for words, flags in mechanism.marked(system).items()}
+
+    count = counts if result.system.members is None else jax.vmap(counts)
+    marking = [
+        each for each in result.mechanisms if overrides(each, Mechanism, Mechanism.marked.__name__)
+    ]
+    return [
+        Fact(words.replace(" ", "_"), f"dislocations {words}", number)
+        for each in marking
+        for words, number in count(each, result.system).items()
+    ]
 
 
 def saved_states(result: Outcome) -> list[tuple[dict[str, Any], System]]:

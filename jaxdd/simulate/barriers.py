@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdd.base.derivatives import differentiable_if, uneven, variation
+from jaxdd.base.trees import take
 from jaxdd.mechanisms.roles import Mechanisms
 from jaxdd.model.system import System
 from jaxdd.results.barrier import Barrier, Ending
@@ -20,6 +21,7 @@ from jaxdd.solvers.saddles.path import least_path
 from jaxdd.solvers.status import first_that_holds
 from jaxdd.sums.choice import Summation
 
+_NEWTON_STEPS = 4  # from the tolerance of a search down to rounding, also where a barrier is low
 _NUDGE = 0.02  # of the distance from the minimum, by which a state is moved off its saddle
 
 
@@ -157,9 +159,14 @@ def measured(summation: Summation, system: System, task: Task, way: Way) -> Barr
     path = lax.stop_gradient(lax.map(terrain.glide_to, way.positions))
     is_found = way.ending == Ending.CONVERGED
 
-    def at_rest(x: Array) -> tuple[Array, Array, Modes]:
+    def newton_step(x: Array, _: None) -> tuple[Array, Modes]:
+        x = lax.stop_gradient(x)
         modes = Modes.of(*lax.stop_gradient((problem.hessian(x), problem.stiffness)))
-        x -= jnp.where(is_found, modes.solve(problem.evaluate(x).gradient), 0)
+        return x - jnp.where(is_found, modes.solve(problem.evaluate(x).gradient), 0), modes
+
+    def at_rest(x: Array) -> tuple[Array, Array, Modes]:
+        x, modes = lax.scan(newton_step, x, length=_NEWTON_STEPS)
+        modes = take(modes, -1)
         change = dot(variation(problem.hessian(x)), modes.vectors)
         return x, modes.stiffness + jnp.sum(modes.vectors * change, axis=0), modes
 
