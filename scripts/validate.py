@@ -10,10 +10,13 @@ import argparse
 from pathlib import Path
 
 from validation import (
+    activation,
     avalanches,
     calibration,
     creep,
     flow_stress,
+    forest,
+    kramers,
     line_profiles,
     pile_ups,
     pillars,
@@ -33,6 +36,9 @@ SECTIONS = {
     "tails": tails.report,
     "pile-ups": pile_ups.report,
     "crystals": flow_stress.report,
+    "forest": forest.report,
+    "activation": activation.report,
+    "kramers": kramers.report,
     "size-effects": size_effects.report,
     "strip": strip.report,
     "pillars": pillars.report,

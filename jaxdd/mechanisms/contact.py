@@ -86,16 +86,46 @@ def next_stops_of(hard_stops: Sequence[Any], system: System) -> NextStops:
 
 
 class Contact:
-    """Which dislocations touch a hard stop at the start of a step, and what follows for it."""
+    """Which dislocations touch a hard stop at the start of a step, and what follows for it.
 
-    def __init__(self, stops: NextStops, system: System) -> None:
+    Given the `velocity` then, each keeps for the whole step to one of two smooth laws: one that
+    is leaving its stop is free, and one that rests against it stays. A law with a kink between the
+    two would stall long steps. A velocity of NaN stands for one that is not known.
+    """
+
+    def __init__(self, stops: NextStops, system: System, velocity: Array | None = None) -> None:
         self._stops, self.touches = stops, stops.touches
-        self._bears = jnp.where(self.touches, stops.strength * burgers_lengths(system)[None], 0)
+        self._holds, self._rests = self.touches, None
+        if velocity is not None:
+            self._holds &= ~jnp.stack([velocity < 0, velocity > 0])
+            self._rests = self.touches & (velocity == 0)[None]
+        self._bears = jnp.where(self._holds, stops.strength * burgers_lengths(system)[None], 0)
+
+    def starts_to_leave(self, velocity: Array) -> Array:
+        """Mark those that rested against a stop, but head away from it with these velocities."""
+        if self._rests is None:
+            return jnp.zeros(len(velocity), bool)
+        ahead, behind = self._rests
+        return (ahead & ~behind & (velocity < 0)) | (behind & ~ahead & (velocity > 0))
+
+    def kept_back(self, velocity: Array) -> Array:
+        """Slow those to a trace. It moves nothing, but tells what their speed would be."""
+        return jnp.where(self.starts_to_leave(velocity), _trace(velocity) * velocity, velocity)
+
+    def speed_kept_back(self, velocity: Array) -> Array:
+        """Return the highest speed that `kept_back` has taken from these velocities."""
+        speeds = jnp.abs(velocity) / _trace(velocity)
+        return jnp.max(speeds, where=self.starts_to_leave(velocity), initial=0)
+
+    def turns_back(self, moves: Array) -> Array:
+        """Mark those that were leaving a stop, but head for it with these moves or velocities."""
+        leaves = self.touches & ~self._holds
+        return (leaves[0] & (moves > 0)) | (leaves[1] & (moves < 0))
 
     def beyond_support(self, force: Array) -> Array:
         """Return what is left of each glide force after a stop has borne its part."""
         ahead, behind = self._bears
-        for_good = self.touches & (self._stops.strength >= UNBREAKABLE)
+        for_good = self._holds & (self._stops.strength >= UNBREAKABLE)
         is_borne = ((force < ahead) | for_good[0]) & ((force > -behind) | for_good[1])
         return jnp.where(is_borne, 0, force - jnp.where(force >= ahead, ahead, -behind))
 
@@ -132,7 +162,12 @@ class Contact:
         moves = jnp.clip(moves, -farthest, farthest)
         to_rest = jnp.where(jnp.isinf(stops.distance), 0, stops.distance) - stops.reach / 2
         arrives = ~stops.touches & (stops.distance - jnp.abs(moves) <= stops.reach)
+        may_pass &= ~self.turns_back(moves)
         most = jnp.where(may_pass, stops.distance_through + _OVERSHOOT * stops.reach, to_rest)
         is_held = stops.touches & (jnp.abs(moves) > jnp.maximum(most, 0))
         length = jnp.where(arrives, to_rest, jnp.where(is_held, jnp.maximum(most, 0), 0))
         return jnp.where(arrives | is_held, jnp.sign(moves) * length, moves)
+
+
+def _trace(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps) ** 2

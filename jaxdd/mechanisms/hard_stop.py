@@ -206,11 +206,13 @@ def has_own_longest_move(mechanism: Mechanism) -> bool:
     return isinstance(mechanism, HardStop) and not is_usual
 
 
-def contact_with(hard_stops: Sequence[HardStop], system: System) -> Contact | None:
+def contact_with(
+    hard_stops: Sequence[HardStop], system: System, velocity: Array | None = None
+) -> Contact | None:
     """Return the contact of a system with all its hard stops, or None if there are none."""
     if not hard_stops:
         return None
-    return Contact(next_stops_of(hard_stops, system), system)
+    return Contact(next_stops_of(hard_stops, system), system, velocity)
 
 
 def _checked(mechanism: HardStop, stops: Stops, system: System) -> list[Array]:

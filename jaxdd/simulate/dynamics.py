@@ -37,10 +37,14 @@ class Dynamics:
     leg: ActiveLeg
     contact: Contact | None = None  # with hard stops, as at the start of a step
 
-    def touching(self, x: Array) -> "Dynamics":
-        """Return the dynamics of a step from x, in which those that touch a hard stop are held."""
+    def touching(self, x: Array, velocity: Array | None = None) -> "Dynamics":
+        """Return the dynamics of a step from x, in which those that touch a hard stop are held.
+
+        See `Contact` for their `velocity`.
+        """
         return replace(
-            self, contact=contact_with(self.run.roles.hard_stops, self.run.landscape.at(x))
+            self,
+            contact=contact_with(self.run.roles.hard_stops, self.run.landscape.at(x), velocity),
         )
 
     def level(self, t: Array, clock: Array, x: Array, totals: Array | None = None) -> LoadLevel:
@@ -69,7 +73,7 @@ class Dynamics:
             )
             glide = length * law.local_effective_stress(each[:, 0] / length, now) * landscape.moving
             each = jnp.column_stack([glide.astype(force.dtype), each[:, 1:]])
-        return each.ravel()
+        return self.contact.kept_back(each.ravel()) if self.contact else each.ravel()
 
     def flow(self, clock: Callable[[Array], Array] = lambda t: t) -> Flow:
         """Return the motion as integrators take it. `clock` gives the leg's clock at each time."""

@@ -118,22 +118,32 @@ def test_the_slope_of_a_waiting_time_by_the_temperature(draws):
     assert_allclose(jax.jvp(wait, (300.0,), (1.0,))[1], expected, rtol=1e-3)
 
 
+def test_a_wait_goes_on_from_a_file(draws, tmp_path):
+    half = dd.Creep(0.006, until_time=draws[0] / law(0.006) / 2)
+    dd.write(tmp_path / "half.nc", passed(half, None))
+    later = dd.deform(dd.read_result(tmp_path / "half.nc"), dd.Creep(0.006, until_strain=1))
+    assert_allclose(later.reactions.time * law(0.006), draws[:1], atol=2e-4)
+
+
+def test_one_that_drifts_away_from_a_stop_needs_no_short_steps():
+    """It rests against a point, until a slow ramp draws it off towards a pinned attractor."""
+    pair = dd.System([[0, 0], [-9.9, 10]], [[1, 0], [-1, 0]], pinned=[False, True])
+    run = dd.deform(pair, dd.Ramp(-1e-18, until_stress=-0.01), mechanisms=[POINTS, heat(0)])
+    assert run.status == "reached the stress"
+    assert run.steps < 200
+    assert_allclose(dd.glide_forces(run.system, -0.01)[0], 0, atol=1e-5)
+
+
 @pytest.mark.slow
 @pytest.mark.runs_long
-def test_a_crystal_creeps_for_an_hour_in_one_run_or_in_two(tmp_path):
-    crystal = dd.Crystal(
-        "aluminium", "0.4 µm", obstacle_density="800 /µm²", temperature=300, activation_energy=2
-    )
-    half = dd.Creep("42 MPa", until_time="30 min")
-    whole = dd.deform(crystal, [half, half])
-    dd.write(tmp_path / "half.nc", dd.deform(crystal, [half]))
-    second = dd.deform(dd.read_result(tmp_path / "half.nc"), half)
-    assert whole.status == second.status == "reached the time"
-
-    def passages(run):
-        log = run.reactions
-        return np.asarray(log.time[(log.mechanism == 3) & (log.time > whole.end_time / 2)])
-
-    assert len(passages(whole)) > 0
-    assert_allclose(passages(second)[:1], passages(whole)[:1], rtol=1e-3)
-    assert whole.steps < 100 * whole.reactions.count
+def test_a_crystal_with_junctions_is_pulled_slowly_by_the_command(jaxdd):
+    crystal = "--crystal 0.5µm --material aluminium --slip 30,150 --obstacle-density 400/µm²"
+    more = "--dislocation-density 60/µm² --junctions --temperature 300K --activation-energy 2eV"
+    test = "--protocol tension --rate 1e-3/s --to-strain 0.002 --out slow"
+    code, _, errors = jaxdd(f"deform {crystal} {more} {test}")
+    assert code == 0, errors
+    run = dd.read_result("slow")
+    assert_allclose(run.system.material.to(run.end_time, "s"), 2)
+    assert run.mechanisms[3].formed > 0
+    assert np.sum(run.reactions.mechanism == 5) > 0
+    assert run.steps < 100 * run.reactions.count

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdd.base.control import when
+from jaxdd.base.derivatives import variation
 from jaxdd.mechanisms.contact import Contact
 from jaxdd.simulate.dynamics import Dynamics, relaxation_rate
 from jaxdd.simulate.events import allowed_part
@@ -21,6 +22,7 @@ from jaxdd.solvers.integrate.integrator import ControllerState, Integrator
 from jaxdd.solvers.problem import largest
 
 _TRACE = 1e-8  # of a step's largest move
+_AT_REST = 1e-5  # of the speed of dislocations that are a mean spacing apart
 
 
 class Step(NamedTuple):
@@ -109,7 +111,8 @@ class NextStep:
     def __init__(self, run: Run, state: State) -> None:
         now, leg = state.now, active_leg(run, state)
         self._run, self._state, self._is_paused = run, state, leg.is_paused(run, now)
-        self.dynamics = Dynamics(run, leg).touching(now.x)
+        velocity = jnp.where(state.is_stale, jnp.nan, now.velocity) if run.stepper.retries else None
+        self.dynamics = Dynamics(run, leg).touching(now.x, velocity)
         self.flow, contact = self.dynamics.flow(self.clock), self.dynamics.contact
         self.until = self._least(
             next_stop(run, state, self._is_paused),
@@ -142,7 +145,20 @@ class NextStep:
         part = allowed_part(run, stress, now, end)
         if contact:
             part = jnp.minimum(part, contact.allowed_part(end.x - now.x))
+            part = jnp.minimum(part, self._part_until_release(contact, now, end))
         return jnp.minimum(part, leg.allowed_part(run, now, end, (stress(now), stress(end))))
+
+    def _part_until_release(self, contact: Contact, now: Moment, end: Moment) -> Array:
+        """Shorten a step that keeps one at its stop for too long after its force has turned away.
+
+        Either the force that is kept back, or the distance that is lost, must be within the error.
+        """
+        if not self._run.stepper.retries:
+            return jnp.ones_like(now.t)
+        allowed = self._run.stepper.method.step_error * self.flow.length
+        time = jnp.minimum((end.t - now.t) / 2, 1 / self.flow.rate)
+        excess = contact.speed_kept_back(end.velocity) * time / allowed
+        return jnp.where(excess > 1, jnp.maximum(0.8 / jnp.sqrt(excess), 0.2), 1)
 
     def taken(self, step: Step) -> State:
         """Return the state after the step, with those that have reached a hard stop held there."""
@@ -160,4 +176,12 @@ class NextStep:
         # An implicit step moves those that are held by a trace, which changes no velocity.
         trace = _TRACE * largest(moves) + self.flow.resolution(now.x)
         is_stale = jnp.any((jnp.abs(stopped - moves) > trace) | (touches != contact.touches).any(0))
-        return state._replace(now=end._replace(x=x), is_stale=is_stale)
+        # One that was leaving a stop is held again once it heads back. But at rest close by, the
+        # sign of its velocity is mere error, and it is to count as leaving still.
+        velocity, turns_back = end.velocity, contact.turns_back(end.velocity)
+        slight = _AT_REST * self.flow.rate * self.flow.length
+        is_stale |= jnp.any(turns_back & ((jnp.abs(velocity) > slight) | (stopped != moves)))
+        is_stale |= contact.starts_to_leave(velocity).any()
+        leaving = variation(velocity) - jnp.sign(velocity) * jnp.finfo(x.dtype).tiny
+        end = Moment(end.t, x, jnp.where(turns_back, leaving, velocity))
+        return state._replace(now=end, is_stale=is_stale)

@@ -19,6 +19,7 @@ from jaxdd.solvers.integrate.tangents import excess_of_tangent
 from jaxdd.solvers.problem import Point, Problem, Solver, Step, as_int32, dot, largest
 
 _MAX_ATTEMPTS = 60
+_MEANINGLESS = 1e6  # times the error allowed
 
 
 class Attempt(NamedTuple):
@@ -264,6 +265,8 @@ def advance(
                 of_tangent = partial(_excess_of_tangent, solver, flow, now, end, dt)
                 excess = jnp.maximum(excess, when(matters, of_tangent, excess))
             good = excess <= 1
+            # A step that is this wrong does not show where a limit lies.
+            fraction = jnp.where(excess > _MEANINGLESS, jnp.maximum(fraction, 0.2), fraction)
             # Right after a rejection the motion is speeding up, so the next step is shorter.
             most = jnp.where(last.attempts == 0, 3.0, 0.8).astype(dt.dtype)
             factor = excess ** (-1 / solver._error_order())
