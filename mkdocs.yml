@@ -58,6 +58,7 @@ nav:
       - dynamics.md
       - mechanisms.md
       - crystals.md
+      - hardening.md
       - surfaces.md
       - specimens.md
       - screws.md
@@ -67,6 +68,7 @@ nav:
       - extending.md
   - Studies:
       - analysis.md
+      - barriers.md
       - fields.md
       - calibration.md
       - campaigns.md
@@ -82,6 +84,7 @@ nav:
       - notebooks/ensembles.md
       - notebooks/avalanches.md
       - notebooks/crystal.md
+      - notebooks/hardening-and-creep.md
       - notebooks/smaller-is-stronger.md
       - notebooks/gradient-checks.md
       - notebooks/inverse-design.md

@@ -441,6 +441,35 @@ def dense(options: argparse.Namespace) -> None:
             )
 
 
+def hardening(options: argparse.Namespace) -> None:
+    """The dense crystal with and without junctions, and an hour of creep in 1 µm; one core."""
+    found = measure("hardening.junction_steps", rounds=9)
+    for name, (laps, events) in found.items():
+        steps, ratios = 1e3 * np.array(laps), np.divide(laps, found["plain"][0])
+        print(
+            f"{name}: {np.median(steps):.2f} ms a step, {np.median(ratios):.2f}× the plain one, from "
+            f"{ratios.min():.2f}× to {ratios.max():.2f}×; {events} events in 500 steps",
+            flush=True,
+        )
+    for run in measure("hardening.creep", members=4):
+        print(
+            f"creep to a strain of {run['strain']:.2%}: {run['run']:.1f} s, {run['steps']} steps, "
+            f"{run['events']} events; compilation {run['compile']:.0f} s",
+            flush=True,
+        )
+
+
+def barriers(options: argparse.Namespace) -> None:
+    """The saddles around a relaxed random system, and the path over the lowest; one core."""
+    for n in 100, 400:
+        found = measure("hardening.barriers", n=n)
+        print(
+            f"N = {n}: {found['count']} saddles from 32 searches in {found['saddles']:.1f} s; one "
+            f"barrier in {found['barrier']:.2f} s; compilation {found['compile']:.0f} s",
+            flush=True,
+        )
+
+
 def obstacles(options: argparse.Namespace) -> None:
     """Obstacles as wells and as points, in the same 32 test crystals of 1 µm; two cores."""
     from validation.estimates import mean_and_error
@@ -590,7 +619,7 @@ SECTIONS: dict[str, Callable[[argparse.Namespace], None]] = {
         *(forces, kernel, ewald, multipoles, sizes, relax, medium, large, gradient, flow),
         *(dynamics, accuracy),
         *(random_flows, crystals, dense, obstacles, polycrystal, crystal_gradient, bodies, layers),
-        *(strip, fields, first_relaxations, waits, gpu),
+        *(hardening, barriers, strip, fields, first_relaxations, waits, gpu),
         *(ensemble, throughput, campaign, memory, command, methods, earlier, first_calls, padding),
     )
 }

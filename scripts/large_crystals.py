@@ -18,7 +18,7 @@ import jaxdd as dd
 METAL = crystals.METAL
 FIXED = dd.FixedStep("0.5 ns", crystals.MAX_SPEED)
 _three_systems = partial(dd.Crystal, METAL, "2 µm", slip_degrees=[0, 60, 120])
-_dense = partial(_three_systems, dislocation_density="150 /µm²")
+dense_crystal = partial(_three_systems, dislocation_density="150 /µm²")
 
 
 def _without_empty_slots(system: dd.System) -> dd.System:
@@ -29,11 +29,11 @@ def _without_empty_slots(system: dd.System) -> dd.System:
 
 def fixed_steps(rounds: int, end_file: str | None) -> Any:
     """The time for a step while the dense crystal flows, in turns with that for its forces."""
-    loaded = dd.deform(_dense(), dd.Shear(crystals.RATE, to_strain=0.003), FIXED)
+    loaded = dd.deform(dense_crystal(), dd.Shear(crystals.RATE, to_strain=0.003), FIXED)
     system, stress = _without_empty_slots(loaded.system), float(loaded.end_stress)
     if end_file:
         np.savez(end_file, positions=system.positions, burgers=system.burgers, stress=stress)
-    mechanisms = _dense().mechanisms
+    mechanisms = dense_crystal().mechanisms
     # A test of 4000 steps saves its curves as often.
     flow = partial(
         dd.evolve, system, "250 ns", FIXED, stress=stress, mechanisms=mechanisms, history=16
@@ -52,7 +52,7 @@ def fixed_steps(rounds: int, end_file: str | None) -> Any:
 
 def error_control(start_file: str, point_obstacles: bool, end_file: str | None) -> Any:
     """Follow the flowing dense crystal for 15 ns at a constant stress."""
-    crystal = _dense(point_obstacles=True) if point_obstacles else _dense()
+    crystal = dense_crystal(point_obstacles=True) if point_obstacles else dense_crystal()
     with np.load(start_file) as start:
         system = dd.System(
             start["positions"], start["burgers"], crystal.system.cell, 1.0, material=METAL

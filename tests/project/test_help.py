@@ -19,6 +19,7 @@ PUBLIC = {
 }
 # Runs make these; no user does.
 MADE_BY_RUNS = dd.Relaxation, dd.Evolution, dd.History, dd.Events, dd.Reactions, dd.Snapshot
+MADE_BY_RUNS += (dd.Barrier,)
 ROLES = dd.HardStop, dd.StressField, dd.MobilityLaw, dd.Noise
 BASES = dd.Cell, dd.Medium, dd.Mechanism, dd.Solver
 
