@@ -447,8 +447,8 @@ def hardening(options: argparse.Namespace) -> None:
     for name, (laps, events) in found.items():
         steps, ratios = 1e3 * np.array(laps), np.divide(laps, found["plain"][0])
         print(
-            f"{name}: {np.median(steps):.2f} ms a step, {np.median(ratios):.2f}× the plain one, from "
-            f"{ratios.min():.2f}× to {ratios.max():.2f}×; {events} events in 500 steps",
+            f"{name}: {np.median(steps):.2f} ms a step, {np.median(ratios):.2f}× the plain one, "
+            f"from {ratios.min():.2f}× to {ratios.max():.2f}×; {events} events in 500 steps",
             flush=True,
         )
     for run in measure("hardening.creep", members=4):

@@ -128,7 +128,7 @@ def saddles(
         return bool(np.abs(positions - np.asarray(others)).max() <= near)
 
     distinct: list[int] = []
-    for k in sorted(np.flatnonzero(found.has_arrived), key=lambda k: found.energy[k]):
+    for k in sorted(np.flatnonzero(found.has_arrived).tolist(), key=lambda k: found.energy[k]):
         if not any(is_same(found.positions[k], found.positions[other]) for other in distinct):
             distinct.append(k)
 
@@ -139,7 +139,7 @@ def saddles(
         if sum(is_home) == 1:
             back, onward = (back, onward) if is_home[0] else (onward, back)
             path = np.concatenate([back[::-1], found.positions[k][None], onward])
-            ways.append(Way(path, found.steps[k], np.int32(Ending.CONVERGED)))
+            ways.append(Way(*jax.device_put((path, found.steps[k], np.int32(Ending.CONVERGED)))))
     if not ways:
         raise ValueError(
             f"None of {searches} searches found a saddle that leads out of this state. Try more, "

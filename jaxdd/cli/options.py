@@ -106,7 +106,8 @@ Continues = Annotated[
 
 MECHANISMS = (
     "annihilation, bending, climb, glide-threshold, grain-boundaries, junctions, line-tension, "
-    "obstacles, point-defects, point-obstacles, power-law, sources, thermal-activation, thermal-noise"
+    "obstacles, point-defects, point-obstacles, power-law, sources, thermal-activation, "
+    "thermal-noise"
 )
 LOADS = "grip, platen, traction, k-field"
 Loads = Annotated[

@@ -143,8 +143,9 @@ class ThermalActivation(Mechanism, kind="thermal-activation"):
             )
         for each in without(others.fixed_step_rules, others.plane_ends):
             raise ValueError(
-                f"ThermalActivation lets dislocations through hard stops, but {type(each).__name__} "
-                "is a smooth barrier. Use point obstacles, as with Crystal(point_obstacles=True)."
+                "ThermalActivation lets dislocations through hard stops, but "
+                f"{type(each).__name__} is a smooth barrier. Use point obstacles, as with "
+                "Crystal(point_obstacles=True)."
             )
 
     def new_burgers(self) -> Numbers | None:

@@ -76,7 +76,8 @@ def ahead_of(
             stops.distance, stops.touches, stops.strength, stops.distance_through, is_passable
         )
     for each in outlets:
-        to_surface = jnp.where(moves >= 0, *each._distances(system))
+        forward, backward = each._distances(system)
+        to_surface = jnp.where(moves >= 0, forward, backward)
         found = found._replace(distance=jnp.minimum(found.distance, to_surface))
     return found
 
@@ -95,7 +96,8 @@ class Contact:
 
     def __init__(self, stops: NextStops, system: System, velocity: Array | None = None) -> None:
         self._stops, self.touches = stops, stops.touches
-        self._holds, self._rests = self.touches, None
+        self._holds = self.touches
+        self._rests: Array | None = None
         if velocity is not None:
             self._holds &= ~jnp.stack([velocity < 0, velocity > 0])
             self._rests = self.touches & (velocity == 0)[None]

@@ -20,17 +20,13 @@ from jaxdd.mechanisms.event import Event
 from jaxdd.mechanisms.mechanism import Mechanism, check_only_one
 from jaxdd.mechanisms.sites import checked_sites, clearance, warn_if_ambiguous
 from jaxdd.mechanisms.snapshot import Snapshot
+from jaxdd.mechanisms.vain_firing import Firings
 from jaxdd.model.burgers import glide_of, slip_vectors, with_components
 from jaxdd.model.slots import first_empty_slots
 from jaxdd.model.system import System, has_screws, is_present
 
 _SLOTS_PER_SOURCE = 8
 _NUCLEATIONS = DefaultCapacity(1000)
-# A source fires in vain if it finds the same stress and the same slip as when it last fired, to
-# within these parts of that stress and of its dipole's area.
-_SAME_STRESS, _SAME_SLIP = 1e-3, 0.1
-# Each further try then needs this much more stress, until the slip has grown by so many such areas.
-_HARDER, _FRESH_SLIP = 1.02, 10
 _RULES = ("holds", "reverses", "ignored")
 
 
@@ -80,9 +76,7 @@ class Sources(Mechanism, kind="sources"):
     last_dipole: Any = None
     glide: Any = None  # the directions of the slip planes, if there may be screws
     _resolved: Any = None  # the stress at each source, after the last step; NaN before the first
-    _last_firing: Any = (
-        None  # (M, 3): the stress and the slipped area then, and 1 if it was in vain
-    )
+    _firings: Any = None
     _needed: Any = None  # the stress that each needs in the next step
 
     axes: ClassVar = {
@@ -181,9 +175,9 @@ class Sources(Mechanism, kind="sources"):
     def begin(self, now: Snapshot) -> Self:
         at_rest = self._at_rest()
         unknown, none = jnp.full_like(self.time, jnp.nan), jnp.int32(at_rest.last_dipole)
-        never = jnp.zeros((len(unknown), 3), unknown.dtype)
+        never = Firings.none(unknown)
         return at_rest.updated(
-            _resolved=unknown, last_dipole=none, _last_firing=never, _needed=self.strength
+            _resolved=unknown, last_dipole=none, _firings=never, _needed=self.strength
         )
 
     def update(self, before: Snapshot, now: Snapshot) -> Self:
@@ -191,32 +185,21 @@ class Sources(Mechanism, kind="sources"):
         later = self.updated(last_dipole=jnp.where(is_there, self.last_dipole, -1))
         stress = later._driving_stress(now)
         later = later.updated(since=self._clocks((before.time, now.time), stress), _resolved=stress)
-        return later.updated(_needed=later._stress_needed(now)) if now.retries else later
+        if not now.retries:  # no step is then long, and the usual scheme stays as it is published
+            return later
+        return later.updated(
+            _needed=self._firings.strengths(self.strength, stress, self._slip(now))
+        )
 
-    def _slip_since_firing(self, now: Snapshot) -> Array:
+    def _slip(self, now: Snapshot) -> Array:
         """Return that of the whole crystal, over the area of each source's dipole."""
-        area = self.width * jnp.linalg.norm(self.burgers, axis=1)
-        return jnp.abs(now.slipped_area - self._last_firing[:, 1]) / area
+        return now.slipped_area / (self.width * jnp.linalg.norm(self.burgers, axis=1))
 
-    def _stress_needed(self, now: Snapshot) -> Array:
-        """Return the strengths, raised for sources whose dipoles only fall back.
-
-        Those would else fire once in every nucleation time, 1e11 times in an hour of creep.
-        """
-        stress, _, was_in_vain = self._last_firing.T
-        is_spent = (was_in_vain > 0) & (stress * self._resolved > 0)
-        is_spent &= self._slip_since_firing(now) < _FRESH_SLIP
-        return jnp.where(is_spent, _HARDER * jnp.abs(stress), self.strength)
-
-    def _after_firing(self, now: Snapshot, source: Array) -> Array:
-        """Return `_last_firing` with a new row for this source."""
+    def _after_firing(self, now: Snapshot, source: Array) -> Firings:
         if not now.retries:
-            return self._last_firing
-        before, stress = self._last_firing[source, 0], self._resolved[source]
-        is_in_vain = jnp.abs(stress - before) < _SAME_STRESS * jnp.abs(stress)
-        is_in_vain &= self._slip_since_firing(now)[source] < _SAME_SLIP
-        is_in_vain |= self._needed[source] > self.strength[source]
-        return self._last_firing.at[source].set(jnp.stack([stress, now.slipped_area, is_in_vain]))
+            return self._firings
+        numbers = self.strength, self._resolved, self._slip(now)
+        return self._firings.after(source, *(each[source] for each in numbers))
 
     def next_event(self, now: Snapshot) -> Event:
         times = self.since + self.time
@@ -235,7 +218,7 @@ class Sources(Mechanism, kind="sources"):
             mechanism=self.updated(
                 since=self.since.at[first].set(jnp.inf),
                 last_dipole=jnp.where(is_reused, -1, self.last_dipole).at[first].set(slots),
-                _last_firing=self._after_firing(now, first),
+                _firings=self._after_firing(now, first),
             ),
             source=first,
         )

@@ -79,7 +79,7 @@ def _extent(coordinates: Array, present: Array, surface: float | None) -> Array:
 def shear_modulus(system: System) -> Array:
     """Return μ in the unit D = μ/2π(1 − ν). It is NaN if Poisson's ratio is not known."""
     ratio = system.poisson_ratio
-    return 2 * math.pi * (1 - (jnp.nan if ratio is None else ratio))
+    return 2 * math.pi * (1 - jnp.asarray(jnp.nan if ratio is None else ratio, system.core.dtype))
 
 
 def check_shear_modulus(system: System, who: str) -> None:

@@ -127,7 +127,7 @@ class FindSaddles:
         return lax.map(along, self._headings(terrain))
 
     def _headings(self, terrain: _Terrain) -> Array:
-        """Take the softest modes and the most loosely held dislocations in turns, each both ways."""
+        """Take the softest modes and the loosest dislocations in turns, each both ways."""
         hessian, free, shift = (
             terrain.hessian(terrain.origin),
             terrain.landscape.free,

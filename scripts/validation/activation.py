@@ -27,7 +27,7 @@ def yield_stresses(study: Study, kelvin: float, rate: float) -> np.ndarray:
         members=2 if study.is_trial else 8,
     )
     shear = dd.Spring(f"{METAL.shear_modulus} Pa", f"{rate} /s", until_strain=0.00201)
-    run = partial(dd.deform, crystal, shear, max_steps=300_000, history=2000)
+    run = partial(dd.deform, crystal, shear, max_steps=100_000, history=2000)
     return np.asarray(METAL.to(study.stored(f"heat-{kelvin}-{rate:g}", run).yield_stress(), "MPa"))
 
 

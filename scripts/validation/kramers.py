@@ -21,7 +21,7 @@ def dipoles(x: float, members: int | None = None) -> dd.System:
 
 
 def exact_time(kT: float) -> float:
-    """The mean time of first passage of the dipole's width, which diffuses at 2kT, across the flip."""
+    """The mean time of first passage across the flip. The dipole's width diffuses at 2kT."""
     x = np.linspace(-100 * HEIGHT, HEIGHT, 200_001)
     square = x * x + HEIGHT**2
     weight = np.exp(-(np.log(square / HEIGHT**2) / 2 + HEIGHT**2 / square - 1) / kT)

@@ -125,6 +125,16 @@ def test_an_emitted_dipole_opens_only_beyond_its_line_tension(share, opens):
     assert run.reactions.added.tolist() == ([2] if opens else [2, -2, 2, -2])
 
 
+@pytest.mark.slow
+def test_two_sources_do_not_undo_each_other_without_end():
+    empty = dd.System(np.zeros((0, 2)), np.zeros((0, 2)))
+    sources = dd.Sources([[0, 0], [1, 0]], [0.0054, 0.0055], 6e5, extra_slots=8)
+    points = dd.PointObstacles([[-110, 0], [115, 0]], 0.024)
+    run = dd.evolve(empty, 1e17, stress=0.006, mechanisms=[sources, points, dd.Annihilation(6)])
+    assert run.status == "reached the time"
+    assert 12 < run.reactions.nucleated.sum() < 100
+
+
 def test_the_option_of_a_crystal():
     usual = dd.Crystal("aluminium", "1 µm", slip_degrees=[30, 150], members=2)
     hard = usual.replace(junctions=dd.Junctions("2 nm", anchors=0.1))

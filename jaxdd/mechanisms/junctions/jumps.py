@@ -30,7 +30,7 @@ class Jump(NamedTuple):
         return cls(place, moves, (jnp.stack([place, place]), nothing, *planes), own)
 
     def setting(self, where: Array, **values: object) -> "Jump":
-        """Return it with new values for the marked dislocations, by their names after "junction_"."""
+        """Return it with new values for the marked dislocations; "junction_" begins each name."""
         new = {f"junction_{name}": jnp.asarray(value) for name, value in values.items()}
         changed = {name: jnp.where(where, each, self.values[name]) for name, each in new.items()}
         return self._replace(values=self.values | changed)

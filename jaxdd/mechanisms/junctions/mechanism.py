@@ -33,7 +33,7 @@ from jaxdd.model.system import System, burgers_lengths, glide_directions, is_pre
 _TOLERANCE = (
     1e-3  # relative: how far a step may carry a stress past a strength, or a time past its end
 )
-# One that gave way in vain, and is back within so many locking distances, needs this much more stress.
+# One that gave way, and is back within so many locking distances, needs this much more stress.
 _BACK_WITHIN, _HARDER = 4, 1.1
 _FAR = 1.0  # the margin of one that has no event ahead
 
@@ -76,8 +76,8 @@ class Junctions(HardStop, kind="junctions"):
     Examples:
         >>> crossing = dd.System([[-40, 0], [0, 0]], [[1, 0], [0, 1]], material="copper")
         >>> run = dd.evolve(crossing, 1e4, stress=0.01, mechanisms=[dd.Junctions(anchors=0)])
-        >>> print(run.mechanisms[0].formed, run.mechanisms[0].marked(run.system)["in a junction"][:2])
-        1 [ True  True]
+        >>> print(run.mechanisms[0].formed, run.mechanisms[0].broken)
+        1 0
     """
 
     distance: Array

@@ -25,7 +25,8 @@ class Modes(NamedTuple):
     def of(cls, hessian: Array, usual_stiffness: Array) -> "Modes":
         rounding = least_damping(hessian) ** 1.5 * usual_stiffness
         rounding += 4 * jnp.finfo(hessian.dtype).eps * largest(jnp.diagonal(hessian))
-        return cls(*jnp.linalg.eigh(hessian), rounding)
+        stiffness, vectors = jnp.linalg.eigh(hessian)
+        return cls(stiffness, vectors, rounding)
 
     @property
     def are_unstable(self) -> Array:
