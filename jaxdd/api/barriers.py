@@ -1,6 +1,6 @@
 """`barrier` and `saddles`: their arguments, checked once."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,13 +22,14 @@ from jaxdd.model.burgers import glide_of
 from jaxdd.model.scales import scales_of
 from jaxdd.model.system import System, check_system, with_units_of
 from jaxdd.results.barrier import Barrier, Ending
-from jaxdd.results.relaxation import Relaxation
+from jaxdd.results.relaxation import History, Relaxation
 from jaxdd.simulate.barriers import FindPath, FindSaddles, Task, Way, measured
 from jaxdd.simulate.energy import for_each_member
 from jaxdd.simulate.protocols.constant_stress import DEFAULT_TOL
 
 _IMAGES = 17
 _MATRICES = 12  # of N×N, that are held at once
+_MOST_DESCENTS = 20
 _SAME_STATE = 1e-3  # mean spacings
 
 
@@ -183,6 +184,8 @@ def _checked_end(start: System, end: System) -> Any:
     start, end = values_of((start, end))
     if not is_traced(start, end):
         first, last = jax.device_get((start, end))
+        if first.cell != last.cell:
+            raise ValueError(f"start and end must have one cell, not {first.cell} and {last.cell}.")
         if not np.allclose(first.burgers, last.burgers):
             raise ValueError("start and end must have the same Burgers vectors, in the same order.")
         moves = (last.positions - first.positions) * first.burgers.any(axis=-1, keepdims=True)
@@ -219,10 +222,17 @@ def _measured(start: System, system: System, task: Task, way: Way) -> Barrier:
 
 def _descent(system: System, task: Task, positions: np.ndarray) -> np.ndarray:
     """Follow the true motion from these positions; return those of half a path's images."""
-    moved = system._with(positions=jnp.asarray(positions))
-    run = relax(moved, "rosenbrock", task.stress, mechanisms=task.mechanisms, history=True)
-    assert run.history is not None
-    saved = np.asarray(run.history.positions)
+    saved = positions[None]
+    for _ in range(_MOST_DESCENTS):
+        moved = system._with(positions=jnp.asarray(saved[-1]))
+        run = relax(moved, "rosenbrock", task.stress, mechanisms=task.mechanisms, history=True)
+        saved = np.concatenate([saved, np.asarray(cast(History, run.history).positions)])
+        # Where a user's energy is far wider than the system, a long way home counts as flow.
+        before, after = (
+            np.abs(np.asarray(s.positions - system.positions)).max() for s in (moved, run.system)
+        )
+        if run.converged or after >= before:
+            break
     arc = np.cumsum(np.linalg.norm(np.diff(saved, axis=0, prepend=saved[:1]), axis=(1, 2)))
     rows = np.searchsorted(arc, arc[-1] * np.linspace(0, 1, _IMAGES // 2 + 1)[1:] ** 1.5)
     return saved[[*rows[:-1], -1]]

@@ -20,7 +20,7 @@ from jaxdd.base.types import Number, Numbers, Quantities
 from jaxdd.mechanisms.event import Event
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.roles import Roles, without
-from jaxdd.mechanisms.seeds import Stream, checked_seed, key_of, member_numbers
+from jaxdd.mechanisms.seeds import Seeded, Stream, checked_seed
 from jaxdd.mechanisms.snapshot import Snapshot
 from jaxdd.mechanisms.temperature import BOLTZMANN, ELECTRONVOLT, in_electronvolts, in_kelvin
 from jaxdd.model.system import System, glide_directions, is_present
@@ -33,7 +33,7 @@ _TOLERANCE, _NEGLIGIBLE = 1e-4, 1e-3
 _MOST_GROWTH = 1.0  # of the logarithm of a rate in one step; it is taken to be linear in time
 
 
-class ThermalActivation(Mechanism, kind="thermal-activation"):
+class ThermalActivation(Mechanism, Seeded, kind="thermal-activation"):
     """Heat helps dislocations through point obstacles, grain boundaries and other hard stops.
 
     One that is held by the strength τ̂ under the stress τ passes at random, at the rate of Kocks,
@@ -43,15 +43,15 @@ class ThermalActivation(Mechanism, kind="thermal-activation"):
     Args:
         temperature: in kelvin, or such as "20 °C".
         activation_energy: without stress, in eV, or such as "90 kJ/mol".
-        p: from 0 to 1.
-        q: from 1 to 2.
+        p: an exponent, which is usually from 0 to 1.
+        q: another, usually from 1 to 2.
         frequency: of attempts, in D/B; with a material, by default 1e11 /s.
         seed: a whole number below 2³². A member's passages depend on it and on the member's index.
 
     Examples:
         >>> single = dd.System([[0, 0]], [[1, 0]], material="copper")
         >>> held = [dd.PointObstacles([[20, 0]], "100 MPa"), dd.ThermalActivation(300, "2 eV")]
-        >>> run = dd.evolve(single, "1 h", stress="35 MPa", mechanisms=held, until_strain=100)
+        >>> run = dd.evolve(single, stress="35 MPa", mechanisms=held, until_strain=100, area=1)
         >>> print(run.reactions.count, run.steps < 100)
         1 True
     """
@@ -98,7 +98,6 @@ class ThermalActivation(Mechanism, kind="thermal-activation"):
             if frequency is None
             else positive("frequency", frequency, per_member=True),
             seed=checked_seed(seed),
-            _member=np.uint32(0),
             _numbered=0.0,
         )
 
@@ -133,7 +132,7 @@ class ThermalActivation(Mechanism, kind="thermal-activation"):
             )
         if frequency is None:
             frequency = plain("frequency", _USUAL_FREQUENCY, "D/B", system.material)
-        return self.updated(frequency=frequency, _member=member_numbers(system, self._member))
+        return self._with_members_of(system).updated(frequency=frequency)
 
     def _check_beside(self, others: Roles) -> None:
         for each in others.noises:
@@ -187,7 +186,7 @@ class ThermalActivation(Mechanism, kind="thermal-activation"):
         }
 
     def _drawn(self, numbers: Array, passages: Array) -> Array:
-        key = key_of(self.seed, Stream.PASSAGES, self._member)
+        key = self._key(Stream.PASSAGES)
 
         def draw(number: Array, count: Array) -> Array:
             own = jax.random.fold_in(jax.random.fold_in(key, number), count)

@@ -13,13 +13,13 @@ from jaxdd.base.types import Quantities
 from jaxdd.base.warning import warn_user
 from jaxdd.mechanisms.mechanism import Mechanism, check_only_one
 from jaxdd.mechanisms.mobility import Noise
-from jaxdd.mechanisms.seeds import Stream, checked_seed, key_of, member_numbers
+from jaxdd.mechanisms.seeds import Seeded, Stream, checked_seed
 from jaxdd.mechanisms.snapshot import Snapshot
 from jaxdd.mechanisms.temperature import thermal_energy
 from jaxdd.model.system import System
 
 
-class ThermalNoise(Noise, kind="thermal-noise"):
+class ThermalNoise(Noise, Seeded, kind="thermal-noise"):
     """Random forces, with which a free dislocation spreads as ⟨x²⟩ = 2·mobility·kT·t.
 
     Args:
@@ -61,7 +61,6 @@ class ThermalNoise(Noise, kind="thermal-noise"):
             kT=positive("kT", kT, or_zero=True, per_member=True),
             seed=checked_seed(seed),
             dt=np.inf if dt is None else positive("dt", dt, per_member=True),
-            _member=np.uint32(0),
         )
 
     @classmethod
@@ -81,10 +80,10 @@ class ThermalNoise(Noise, kind="thermal-noise"):
                 f"The kT of ThermalNoise is {kT:.6g}. A plain number is in Db², so this is far "
                 f'above melting. Did you mean "{kT:.6g} K", with a length of line?'
             )
-        return self.updated(_member=member_numbers(system, self._member))
+        return self._with_members_of(system)
 
     def thermal_noise(self) -> tuple[Array, Array]:
-        return self.kT, key_of(self.seed, Stream.NOISE, self._member)
+        return self.kT, self._key(Stream.NOISE)
 
     def longest_step(self, now: Snapshot) -> Array:
         return self.dt

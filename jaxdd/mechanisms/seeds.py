@@ -1,7 +1,7 @@
 """The random numbers of mechanisms, which depend on a seed and on the member's index."""
 
 from enum import IntEnum
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -26,13 +26,17 @@ def checked_seed(seed: Any) -> Any:
     return np.uint32(whole_number("seed", seed, 0, 2**32 - 1))
 
 
-def member_numbers(system: System, known: Any) -> Any:
-    """Number the members of an ensemble, unless they are `known` from an earlier run."""
-    if system.members is not None and np.ndim(known) == 0:
-        return np.arange(system.members, dtype=np.uint32)
-    return known
+class Seeded:
+    """For a mechanism with the fields `seed` and `_member`, which is its member's index."""
 
+    _member = cast(Any, np.uint32(0))
 
-def key_of(seed: Array, stream: Stream, member: Array) -> Array:
-    key = jax.random.key(seed, impl="threefry2x32")
-    return jax.random.fold_in(jax.random.fold_in(key, int(stream)), member)
+    def _with_members_of(self: Any, system: System) -> Any:
+        """Number the members of an ensemble, unless a crystal or an earlier run has."""
+        if system.members is not None and np.ndim(self._member) == 0:
+            return self.updated(_member=np.arange(system.members, dtype=np.uint32))
+        return self
+
+    def _key(self: Any, stream: Stream) -> Array:
+        key = jax.random.key(self.seed, impl="threefry2x32")
+        return jax.random.fold_in(jax.random.fold_in(key, int(stream)), self._member)

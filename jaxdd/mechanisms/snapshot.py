@@ -62,7 +62,7 @@ class Snapshot:
         values_at_birth: Mapping[str, float] | None = None,
         resolved_internal_stress: Callable[[Probes, Array], Array] | None = None,
         glide_forces: Callable[[], Array] | None = None,
-        work: Callable[[], Array] | None = None,
+        slip: Callable[[], Array] | None = None,
         hard_stops: Sequence["jaxdd.HardStop"] = (),
         outlets: Sequence["jaxdd.Mechanism"] = (),
     ) -> None:
@@ -71,7 +71,7 @@ class Snapshot:
         self._images, self._walls, self._terms = images, walls, terms
         self._firsts = values_at_birth or {}
         self._resolved_internal_stress = resolved_internal_stress
-        self._glide_forces, self._work = glide_forces, work
+        self._glide_forces, self._slip = glide_forces, slip
         self._hard_stops, self._outlets = hard_stops, outlets
 
     @property
@@ -98,10 +98,18 @@ class Snapshot:
         lengths = burgers_lengths(self.system)
         return _of_run(self._glide_forces)() / jnp.where(lengths == 0, 1, lengths)
 
-    @property
-    def slipped_area(self) -> Array:
-        """The plastic strain times the area that it is averaged over, in b²."""
-        return _of_run(self._work)()
+    def slipped_area(self, burgers: Array, glide: Array | None = None) -> Array:
+        """The plastic shear strain since the run began, on some slip systems, times the area.
+
+        Args:
+            burgers: (P, 2) or (P, 3), along which it is resolved.
+            glide: (P, 2), the directions of the slip planes, which pure screws need.
+
+        Returns:
+            (P,), in b².
+        """
+        systems = Probes.of(self.system, jnp.zeros_like(burgers[:, :2]), burgers, glide)
+        return 2 * systems.resolve(_of_run(self._slip)()[None])
 
     def stops_ahead(self, moves: Array, system: System | None = None) -> Ahead:
         """Find what each dislocation would meet first: a hard stop or a surface.

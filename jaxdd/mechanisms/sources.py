@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxdd.base.capacity import DefaultCapacity, length_of
 from jaxdd.base.checks import one_of
@@ -185,15 +185,22 @@ class Sources(Mechanism, kind="sources"):
         later = self.updated(last_dipole=jnp.where(is_there, self.last_dipole, -1))
         stress = later._driving_stress(now)
         later = later.updated(since=self._clocks((before.time, now.time), stress), _resolved=stress)
-        if not now.retries:  # no step is then long, and the usual scheme stays as it is published
+        # Without retries no step is long, and the usual scheme is to stay as it is published.
+        if not now.retries:
             return later
-        return later.updated(
-            _needed=self._firings.strengths(self.strength, stress, self._slip(now))
+        # A slot that was just emptied still shows where its dislocation ended.
+        moves = lax.stop_gradient(now.system.positions[self.last_dipole] - self.positions[:, None])
+        reach = jnp.max(
+            jnp.linalg.norm(moves, axis=2), axis=1, where=self.last_dipole >= 0, initial=0
         )
+        firings = self._firings.after_reaching(reach / self.width)
+        needed = firings.strengths(self.strength, stress, self._slip(now))
+        return later.updated(_firings=firings, _needed=needed)
 
     def _slip(self, now: Snapshot) -> Array:
-        """Return that of the whole crystal, over the area of each source's dipole."""
-        return now.slipped_area / (self.width * jnp.linalg.norm(self.burgers, axis=1))
+        """Return that of the whole crystal on its slip system, over the area of each source's dipole."""
+        area = self.width * jnp.linalg.norm(self.burgers, axis=1)
+        return now.slipped_area(self.burgers, self.glide) / area
 
     def _after_firing(self, now: Snapshot, source: Array) -> Firings:
         if not now.retries:

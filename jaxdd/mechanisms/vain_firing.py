@@ -13,6 +13,8 @@ from jax import Array
 # vain if it finds the same stress and slip as the last time, or fires so often without progress.
 _SAME_STRESS, _SAME_SLIP = 1e-3, 0.1
 _MOST_TRIES, _PROGRESS = 12, 10
+# Widths of its dipole. One that glides so far is progress too, even if slip elsewhere cancels it.
+_FAR = 3
 _HARDER = 1.02  # times the stress, for each further try until there is progress
 
 
@@ -36,6 +38,12 @@ class Firings(NamedTuple):
         is_spent = (needed > 0) & (jnp.abs(slip - self.first_slip) < _PROGRESS)
         return jnp.where(is_spent, needed, given)
 
+    def after_reaching(self, reach: Array) -> Self:
+        """Forget the tries of those whose last dipole has gone far, by its `reach` in widths."""
+        is_far = reach > _FAR
+        needed = jnp.where(is_far[:, None], 0, self.needed)
+        return self._replace(tries=jnp.where(is_far, 0, self.tries), needed=needed)
+
     def after(self, source: Array, strength: Array, stress: Array, slip: Array) -> Self:
         """Note that a source of this strength has fired, at this stress and slip."""
         last = Firings(*(each[source] for each in self))
@@ -43,7 +51,7 @@ class Firings(NamedTuple):
         tries, side = jnp.where(is_stuck, last.tries + 1, 1), (stress > 0).astype(jnp.int32)
         needed = jnp.where(is_stuck, last.needed, 0)
         repeats = jnp.abs(stress - last.stress) < _SAME_STRESS * jnp.abs(stress)
-        repeats &= jnp.abs(slip - last.slip) < _SAME_SLIP
+        repeats &= is_stuck & (jnp.abs(slip - last.slip) < _SAME_SLIP)
         is_in_vain = repeats | (needed[side] > 0) | (tries > _MOST_TRIES)
         least = jnp.where(repeats, jnp.abs(stress), jnp.maximum(needed[side], strength))
         needed = needed.at[side].set(jnp.where(is_in_vain, _HARDER * least, 0))

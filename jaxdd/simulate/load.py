@@ -152,6 +152,11 @@ class AppliedLoad:
             strain += self.strain_on_boundary(x, totals)
         return strain if self.given.first_strain is None else self.given.first_strain + strain
 
+    def slipped_area(self, x: Array) -> Array:
+        """Return the plastic strain tensor times the area, whatever the load."""
+        area = slipped_area(self._landscape.moves(x), self._landscape.system.burgers)
+        return area if self._slipped is None else area + self._slipped.area
+
     def mean_strain(self, x: Array, move: Array, mean_move: Array) -> Array:
         """Return the mean of the strain over a step from x, given the mean of its move."""
         strain = self.strain(x + mean_move)

@@ -369,7 +369,7 @@ class Run:
             values_at_birth=self.roles.values_at_birth,
             resolved_internal_stress=internal_stress,
             glide_forces=glide_forces,
-            work=lambda: self.load.strain(now.x, totals) * self.load.area,
+            slip=lambda: self.load.slipped_area(now.x),
             hard_stops=self.roles.hard_stops,
             outlets=self.roles.outlets,
         )

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 from crystals import METAL
+from matplotlib.axes import Axes
 
 import jaxdd as dd
 from validation.estimates import mean_and_error
@@ -40,37 +41,87 @@ def at_densities(density: np.ndarray, stress: np.ndarray) -> np.ndarray:
     return (stress[..., None] * is_near).sum(axis=1) / np.where(counts, counts, np.nan)
 
 
-def report(study: Study, page: Page) -> None:
-    figure, (by_strain, by_density) = panels(1, 2)
+def fitted(density: np.ndarray, stress: np.ndarray) -> list[np.ndarray]:
+    """For each row: α in τ = αμb√ρ, by least squares; and the exponent of a free power law."""
+    taylor = taylor_stress(density)
+    u = np.log(density) - np.log(density).mean(axis=-1, keepdims=True)
+    alphas = np.sum(stress * taylor, axis=-1) / np.sum(taylor * taylor, axis=-1)
+    return [alphas, np.sum(u * np.log(stress), axis=-1) / np.sum(u * u, axis=-1)]
+
+
+def yield_of_forest(study: Study, junctions: bool, density: float) -> tuple[np.ndarray, np.ndarray]:
+    """The density and the resolved stress at the 0.2% yield, without sources or obstacles."""
+    count, members = (20, 2) if study.is_trial else (400, 6)
+    crystal = dd.Crystal(
+        METAL,
+        f"{np.sqrt(count / density)} µm",
+        slip_degrees=[30, 150],
+        source_density=0,
+        obstacle_density=0,
+        dislocation_density=f"{density} /µm²",
+        junctions=junctions,
+        members=members,
+        seed=int(density),
+    )
+    test = dd.Tension("4000 /s", to_strain=0.005)
+    pull = partial(dd.deform, crystal, test, dd.FixedStep("0.5 ns", "20 m/s"), history=512)
+    run = study.stored(f"taylor-{'junctions' if junctions else 'plain'}-{density}", pull)
+    at_yield = np.argmax(np.asarray(run.strain) >= 0.002, axis=1)[:, None]
+    densities = np.take_along_axis(np.asarray(METAL.to(run.density, "µm^-2")), at_yield, 1)[:, 0]
+    return densities, SCHMID * np.asarray(METAL.to(run.yield_stress(), "MPa"))
+
+
+def _forests_alone(study: Study, page: Page, ax: Axes) -> None:
+    rows = []
+    for name, junctions, colour in (("Junctions", True, "C0"), ("No junctions", False, "C2")):
+        found = [yield_of_forest(study, junctions, each) for each in DENSITIES]
+        density, stress = np.transpose(found, (1, 2, 0))
+        alphas, exponents = fitted(density, stress)
+        rows.append(
+            [name, *(with_error(*mean_and_error(c)) for c in (*stress.T, alphas, exponents))]
+        )
+        ax.errorbar(density.mean(axis=0), *mean_and_error(stress), fmt=f"{colour}o", capsize=2)
+        line = alphas.mean() * taylor_stress(DENSITIES)
+        ax.plot(DENSITIES, line, f"{colour}--", label=f"{alphas.mean():.2f} μb√ρ")
+        if study.is_trial:
+            break
+    head = ["Resolved stress (MPa)", *(f"From {each} /µm²" for each in DENSITIES)]
+    page.put_table("taylor", [*head, "Taylor's α", "Free exponent"], rows)
+
+
+def _along_a_test(study: Study, page: Page, by_strain: Axes, by_density: Axes) -> None:
     rows = []
     for k, (name, *settings) in enumerate(RUNS[:1] if study.is_trial else RUNS):
         run = pulled(study, *settings)
         stress = SCHMID * np.asarray(METAL.to(run.stress, "MPa"))
-        density, strain = np.asarray(METAL.to(run.density, "µm^-2")), np.asarray(run.total_strain)
-        found = at_densities(density, stress)
-        is_reached = np.isfinite(found).all(axis=0)
-        means = [with_error(*mean_and_error(column)) for column in found.T]
-        fits = ["–", "–"]
-        if is_reached.sum() > 1:
-            taylor, reached = taylor_stress(DENSITIES[is_reached]), found[:, is_reached]
-            exponents = np.polyfit(np.log(DENSITIES[is_reached]), np.log(reached.T), 1)[0]
-            alphas = reached @ taylor / (taylor @ taylor)
-            fits = [with_error(*mean_and_error(each)) for each in (alphas, exponents)]
-            if k == 0:
-                line = alphas.mean() * taylor_stress(DENSITIES)
-                by_density.plot(DENSITIES, line, "k--", label=f"{alphas.mean():.2f} μb√ρ")
-        rows.append([name, *means, *fits])
-        by_strain.plot(100 * strain.mean(axis=0), stress.mean(axis=0), f"C{k}", label=name)
-        errors = found.std(axis=0, ddof=1) / np.sqrt(len(found))
-        by_density.errorbar(DENSITIES, found.mean(axis=0), errors, fmt=f"C{k}o", capsize=2)
+        found = at_densities(np.asarray(METAL.to(run.density, "µm^-2")), stress)
+        columns = [*found.T, *fitted(DENSITIES, found)]
+        rows.append([name, *(with_error(*mean_and_error(each)) for each in columns)])
+        strain = 100 * np.asarray(run.total_strain).mean(axis=0)
+        by_strain.plot(strain, stress.mean(axis=0), f"C{k}", label=name)
+        by_density.errorbar(DENSITIES, *mean_and_error(found), fmt=f"C{k}o", capsize=2)
+        if k == 0:
+            alpha = columns[-2].mean()
+            line = alpha * taylor_stress(DENSITIES)
+            by_density.plot(DENSITIES, line, "C0--", label=f"{alpha:.2f} μb√ρ")
     head = ["Resolved stress (MPa)", *(f"At {each} /µm²" for each in DENSITIES)]
     page.put_table("forest", [*head, "Taylor's α", "Free exponent"], rows)
-    by_strain.set(xlabel="strain (%)", ylabel="resolved shear stress (MPa)")
-    by_strain.legend(frameon=False, fontsize="small")
-    by_density.set(xlabel="density (µm$^{-2}$)", xscale="log", yscale="log", xlim=(20, 360))
-    by_density.set_xticks(DENSITIES, DENSITIES, minor=False)
-    by_density.set_yticks([20, 30, 40, 50, 60], [20, 30, 40, 50, 60])
-    by_density.minorticks_off()
-    if by_density.get_legend_handles_labels()[0]:
-        by_density.legend(frameon=False)
+
+
+def report(study: Study, page: Page) -> None:
+    figure, (alone, by_strain, by_density) = panels(1, 3)
+    _forests_alone(study, page, alone)
+    _along_a_test(study, page, by_strain, by_density)
+    alone.set(title="A forest alone", ylabel="resolved shear stress (MPa)")
+    by_strain.set(title="With sources", xlabel="strain (%)")
+    by_density.set(title="With sources")
+    for ax in alone, by_density:
+        ax.set(
+            xlabel="density (µm$^{-2}$)", xscale="log", yscale="log", xlim=(20, 360), ylim=(8, 80)
+        )
+        ax.set_xticks(DENSITIES, DENSITIES)
+        ax.set_yticks([10, 20, 40, 80], [10, 20, 40, 80])
+        ax.minorticks_off()
+    for ax in alone, by_strain, by_density:
+        ax.legend(frameon=False, fontsize="small")
     page.put_figure("forest", figure)

@@ -80,6 +80,16 @@ def test_the_saddles_of_a_dipole_and_their_figure():
     assert repr(found).startswith("Barrier(2 converged; energy=0.269")
 
 
+@pytest.mark.slow
+def test_the_saddles_of_an_energy_that_is_far_wider_than_the_system():
+    def washboard(system):
+        return -jnp.cos(system.positions[:, 0]).sum()
+
+    found = dd.saddles(singles(0)[0], 0.1, mechanisms=[washboard], searches=2)
+    level = 2 * np.sqrt(0.99) + 0.2 * np.arcsin(0.1)
+    assert_allclose(found.energy, [level - 0.1 * np.pi, level + 0.1 * np.pi], rtol=1e-9)
+
+
 def test_searches_that_fail_say_so():
     assert dd.barrier(dipole(HEIGHT), dipole(300)).status == "no barrier"  # it rises to the end
     assert dd.barrier(dipole(HEIGHT), dipole(HEIGHT)).status == "no barrier"
@@ -98,6 +108,7 @@ def test_searches_that_fail_say_so():
     [
         (lambda d: dd.barrier(d, d.replace(positions=[[0, 9], [0, 0]])), "Row 0 .* by glide"),
         (lambda d: dd.barrier(d, d.replace(burgers=-d.burgers)), "same Burgers vectors"),
+        (lambda d: dd.barrier(d, d.replace(cell=dd.PeriodicX(99.0))), "one cell"),
         (lambda d: dd.barrier(d, singles(0)), "same dislocations"),
         (lambda d: dd.barrier(d, d, images=3), "images"),
         (lambda d: dd.barrier(d, d, mechanisms=[dd.Annihilation(2)]), "search for barriers"),

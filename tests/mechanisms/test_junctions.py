@@ -132,7 +132,16 @@ def test_two_sources_do_not_undo_each_other_without_end():
     points = dd.PointObstacles([[-110, 0], [115, 0]], 0.024)
     run = dd.evolve(empty, 1e17, stress=0.006, mechanisms=[sources, points, dd.Annihilation(6)])
     assert run.status == "reached the time"
-    assert 12 < run.reactions.nucleated.sum() < 100
+    assert 4 < run.reactions.nucleated.sum() < 100
+
+
+@pytest.mark.slow
+def test_sources_whose_slip_the_strain_does_not_show_go_on_firing():
+    """Under a normal stress, the strain of `evolve` stays zero."""
+    film = dd.System(np.zeros((0, 2)), np.zeros((0, 2)), dd.Film(1000.0, 300.0), 1.0)
+    source = dd.Sources([[0, -150]], 0.008, 6e5, slip_degrees=45, extra_slots=8)
+    run = dd.evolve(film, 1.2e7, stress={"xx": 0.04}, mechanisms=[source])
+    assert run.reactions.nucleated.sum() > 15
 
 
 def test_the_option_of_a_crystal():
@@ -145,6 +154,8 @@ def test_the_option_of_a_crystal():
     assert_allclose(hard.mechanisms[0].width, widening * usual.mechanisms[0].width)
     assert hard[1].replace(source_strength="60 MPa").mechanisms[3] == hard[1].mechanisms[3]
     assert hard[0].mechanisms[3] != hard[1].mechanisms[3]
+    swept = usual.replace(junctions=dd.Junctions(breaking=[1, 2]), temperature=[300, 400])
+    assert swept[1].replace(core=2).mechanisms[3].breaking == swept.mechanisms[3].breaking[1] == 2
 
 
 @pytest.mark.parametrize(
@@ -153,6 +164,8 @@ def test_the_option_of_a_crystal():
         (lambda: dd.Junctions(anchors=5), "a share"),
         (lambda: dd.Junctions(breaking=0), "breaking"),
         (lambda: dd.Crystal("copper", "1 µm", junctions="yes"), "True, False or a Junctions"),
+        (lambda: dd.Crystal("copper", "1 µm", line_tension=True), "a number or None"),
+        (lambda: dd.Crystal("copper", "1 µm", activation_energy=2), "needs a temperature"),
         (lambda: dd.evolve(dd.random_system(4), 1, mechanisms=dd.Junctions()), "poisson_ratio"),
         (lambda: dd.relax(system_of(*PAIR), mechanisms=dd.Junctions()), "does not go with relax"),
     ],

@@ -79,7 +79,7 @@ class Crystal(Frozen):
         line_tension: the factor of `LineTension`; by default 0.3 with junctions, and else none.
         temperature: in kelvin. With one, obstacles are points, and they and the boundaries are
             passed by `ThermalActivation`.
-        activation_energy: of that passage, in eV.
+        activation_energy: of that passage, in eV; by default 1.
         core: the core width.
         seed: a member depends on this and on its index alone.
         members: make an ensemble of so many. `crystal[i]` is one of them.
@@ -134,7 +134,7 @@ class Crystal(Frozen):
         junctions: bool | Junctions = False,
         line_tension: Numbers | None = None,
         temperature: Quantities | None = None,
-        activation_energy: Quantities = 1.0,
+        activation_energy: Quantities | None = None,
         core: Quantities = 1.0,
         seed: int = 0,
         members: int | None = None,

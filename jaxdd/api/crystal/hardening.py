@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxdd.base.checks import positive
+from jaxdd.base.parts import bound
 from jaxdd.base.quantities import WithUnits, built
+from jaxdd.base.trees import take
 from jaxdd.elasticity.material import material_of
 from jaxdd.mechanisms.activation import ThermalActivation
 from jaxdd.mechanisms.junctions.mechanism import Junctions
@@ -36,13 +38,20 @@ def mechanisms_of(
 ) -> list[Mechanism]:
     """Build those mechanisms, with the random numbers of the members with these indices."""
     found: list[Mechanism] = []
+    for name in filter(lambda name: isinstance(given[name], bool), NUMBERS):
+        raise TypeError(f"{name} must be a number or None, but is {given[name]}.")
     indices = np.asarray(members, np.uint32)
     if (junctions := _junctions(given)) is not None:
+        own = bound(junctions, () if given["members"] is None else (given["members"],), float)
+        junctions = own if given["members"] is None else take(own, indices)
         found.append(junctions._with(seed=np.uint32(seed) ^ junctions.seed, _member=indices))
     if (factor := tension_factor(given)) is not None:
         found.append(LineTension(factor))
+    if given["temperature"] is None and given["activation_energy"] is not None:
+        raise ValueError("An activation_energy needs a temperature.")
     if given["temperature"] is not None:
-        heat = ThermalActivation(given["temperature"], given["activation_energy"], seed=seed)
+        energy = () if given["activation_energy"] is None else (given["activation_energy"],)
+        heat = ThermalActivation(given["temperature"], *energy, seed=seed)
         found.append(heat._with(_member=indices).prepared(system, ()))
     return found
 

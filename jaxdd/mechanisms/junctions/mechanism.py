@@ -25,7 +25,7 @@ from jaxdd.mechanisms.junctions.links import (
     neighbours_in,
 )
 from jaxdd.mechanisms.mechanism import Mechanism, check_only_one
-from jaxdd.mechanisms.seeds import Stream, checked_seed, key_of, member_numbers
+from jaxdd.mechanisms.seeds import Seeded, Stream, checked_seed
 from jaxdd.mechanisms.snapshot import Snapshot
 from jaxdd.model.scales import check_shear_modulus, scales_of, shear_modulus
 from jaxdd.model.system import System, burgers_lengths, glide_directions, is_present
@@ -50,7 +50,7 @@ class _Loads(NamedTuple):
         return jnp.abs(self.stress) / self.strength - 1
 
 
-class Junctions(HardStop, kind="junctions"):
+class Junctions(HardStop, Seeded, kind="junctions"):
     """Dislocations on crossing planes lock when they meet, and so harden the crystal.
 
     A junction stands still, and holds others that run into it. Its spacing S is the distance to the
@@ -74,8 +74,8 @@ class Junctions(HardStop, kind="junctions"):
             many dipoles the anchors have emitted.
 
     Examples:
-        >>> crossing = dd.System([[-40, 0], [0, 0]], [[1, 0], [0, 1]], material="copper")
-        >>> run = dd.evolve(crossing, 1e4, stress=0.01, mechanisms=[dd.Junctions(anchors=0)])
+        >>> pair = dd.System([[-9, 3], [0, 0]], [[1, 0], [0, 1]], pinned=[0, 1], material="iron")
+        >>> run = dd.evolve(pair, 1e4, mechanisms=[dd.Junctions(anchors=0)])
         >>> print(run.mechanisms[0].formed, run.mechanisms[0].broken)
         1 0
     """
@@ -136,7 +136,6 @@ class Junctions(HardStop, kind="junctions"):
                 for k, v in numbers.items()
             },
             seed=checked_seed(seed),
-            _member=np.uint32(0),
         )
         if not is_traced(self.anchors) and np.any(self.anchors > 1):
             raise ValueError(f"anchors is a share, from 0 to 1, but is {anchors!r:.60}.")
@@ -146,7 +145,7 @@ class Junctions(HardStop, kind="junctions"):
         check_fits(system.cell, "distance of Junctions", self.distance)
         check_shear_modulus(system, "Junctions")
         counts = {name: 0 for name in self._filled_in if getattr(self, name) is None}
-        return self.updated(_member=member_numbers(system, self._member), **counts)
+        return self._with_members_of(system).updated(**counts)
 
     def begin(self, now: Snapshot) -> Self:
         return self.updated(**dict.fromkeys(self._filled_in, jnp.int32(0)))
@@ -154,19 +153,20 @@ class Junctions(HardStop, kind="junctions"):
     def marked(self, system: System) -> dict[str, Array]:
         if "junction_partner" not in system.values:
             return {}
+        if system.members is not None:
+            return jax.vmap(self.marked)(system)
         links = Links.of(system)
         return {"in a junction": links.is_held & ~links.is_anchor, "in an anchor": links.is_anchor}
 
     # Holding.
 
     def stops(self, system: System, directions: Array) -> Stops:
-        """One that is held touches a stop on each side."""
+        # One that is held touches a stop on each side.
         room = jnp.where(Links.of(system).is_held, REACH / 2 * system.core, jnp.inf)
         return Stops(jnp.stack([room, -room]))
 
     def energy(self, system: System) -> Array:
-        """Its rules have no energy, and no barrier stands for them."""
-        return jnp.zeros_like(system.core)
+        return jnp.zeros_like(system.core)  # no barrier stands for its stops
 
     def allowed_moves(self, system: System, moves: Array, resolved: Array) -> Array:
         links = Links.of(system)
@@ -200,7 +200,8 @@ class Junctions(HardStop, kind="junctions"):
     def _progress(self, now: Snapshot, links: Links) -> Array:
         """Return a length that shows if giving way has led anywhere: its place, or the slip."""
         place = jnp.sum(now.system.positions * glide_directions(now.system), axis=1)
-        return jnp.where(links.is_anchor, now.slipped_area, place)
+        slip = now.slipped_area(now.system.burgers, now.system.glide)
+        return jnp.where(links.is_anchor, slip, place)
 
     def _known_loads(self, now: Snapshot, links: Links) -> _Loads:
         values = now.system.values
@@ -279,7 +280,7 @@ class Junctions(HardStop, kind="junctions"):
         can_lock = meeting.openness(links)[pair].sum() >= 3
         can_lock &= is_present(system)[pair[1]] & meeting.are_within(system, pair, self.distance)
         forms = ~links.is_member[pair].any()
-        key = jax.random.fold_in(key_of(self.seed, Stream.ANCHORS, self._member), self.formed)
+        key = jax.random.fold_in(self._key(Stream.ANCHORS), self.formed)
         is_anchor = forms & (jax.random.uniform(key, dtype=jnp.float32) < self.anchors)
         locking = (
             locked(none, system, links, pair, is_anchor),

@@ -157,10 +157,10 @@ class LegsInTime(LoadControl):
         """Return whether dislocations have run away, and the leg's end is not within its steps."""
         leg, max_steps, landscape = active_leg(run, state), run.inputs.max_steps, run.landscape
         schedule, time = leg.schedule, state.now.t - leg.start.time
+        # A noisy strain goes up and down, and says nothing of when it will reach its end.
+        strain_share = 0 if run.roles.noises else strain / schedule.until_strain
         done = jnp.maximum(
-            jnp.maximum(
-                time / (schedule.until_time - leg.start.time), strain / schedule.until_strain
-            ),
+            jnp.maximum(time / (schedule.until_time - leg.start.time), strain_share),
             (state.now.t - state.progress.clock_offset) / schedule.clock_at_end(),
         )
         waits_for_rest = (done == 0) | (speed > schedule.pause_above)

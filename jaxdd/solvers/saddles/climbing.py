@@ -9,7 +9,7 @@ from jaxdd.base.control import while_loop
 from jaxdd.solvers.minimise.newton import least_damping
 from jaxdd.solvers.problem import Point, Problem, as_int32, dot, largest
 
-# Of the energy stiffness·length², by the metric. A close pair then moves by a part of its gap.
+# Of the energy stiffness·length², by the metric's stiff part. A close pair then keeps its order.
 _MOST_STRAIN = 0.05
 _FIRST_PUSH = 1e-3  # of the length; so short that a saddle close to the minimum is not jumped
 
@@ -39,7 +39,7 @@ class Modes(NamedTuple):
         return dot(self.vectors, compliance * dot(right, self.vectors))
 
 
-class Climb(NamedTuple):
+class Ascent(NamedTuple):
     """A step towards a saddle."""
 
     move: Array
@@ -47,7 +47,7 @@ class Climb(NamedTuple):
     mode: Array  # the unstable mode that it climbs, if there is one
 
 
-def climb(problem: Problem, point: Point, heading: Array, push: Array, reach: Array) -> Climb:
+def climb(problem: Problem, point: Point, heading: Array, push: Array, reach: Array) -> Ascent:
     """Take a step of Newton's method, turned uphill along the unstable mode nearest to `heading`.
 
     Where no mode is unstable, go the distance `push` along that unit vector, and relax across it.
@@ -69,10 +69,11 @@ def climb(problem: Problem, point: Point, heading: Array, push: Array, reach: Ar
     dragged = compliance * (force * along - slopes)
 
     move = dot(modes.vectors, jnp.where(modes.are_unstable[0], to_saddle, dragged))
-    strain = dot(move, dot(problem.metric(point.x), move)) / (problem.stiffness * problem.length**2)
+    of_pairs = dot(move, dot(problem.metric(point.x), move)) / problem.stiffness - dot(move, move)
+    strain = jnp.maximum(of_pairs, 0) / problem.length**2
     excess = jnp.maximum(largest(move / problem.max_move(point.x)), jnp.sqrt(strain / _MOST_STRAIN))
     count = modes.are_unstable.sum(dtype=jnp.int32)
-    return Climb(move / jnp.maximum(excess, 1), count, modes.vectors[:, chosen])
+    return Ascent(move / jnp.maximum(excess, 1), count, modes.vectors[:, chosen])
 
 
 class Search(NamedTuple):
@@ -93,11 +94,12 @@ def search(problem: Problem, start: Array, heading: Array, tol: Array, max_steps
         reach = jnp.maximum(jnp.linalg.norm(last.x - start) / 2, last.push)
         found = climb(problem, point, last.mode, last.push, reach)
         has_arrived = (largest(point.gradient) <= tol) & (found.unstable_modes == 1)
+        longest = jnp.maximum(problem.length, jnp.linalg.norm(last.x - start)) / 10
         is_dragged = found.unstable_modes == 0
         return Search(
             jnp.where(has_arrived, last.x, last.x + found.move),
             jnp.where(is_dragged, heading, found.mode),
-            jnp.where(is_dragged, jnp.minimum(1.3 * last.push, problem.length / 10), last.push),
+            jnp.where(is_dragged, jnp.minimum(1.3 * last.push, longest), last.push),
             last.steps + 1,
             has_arrived,
         )
