@@ -198,7 +198,7 @@ class Sources(Mechanism, kind="sources"):
         return later.updated(_firings=firings, _needed=needed)
 
     def _slip(self, now: Snapshot) -> Array:
-        """Return that of the whole crystal on its slip system, over the area of each source's dipole."""
+        """Return the crystal's slip on each source's system, over the area of its dipole."""
         area = self.width * jnp.linalg.norm(self.burgers, axis=1)
         return now.slipped_area(self.burgers, self.glide) / area
 

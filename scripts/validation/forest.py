@@ -49,8 +49,8 @@ def fitted(density: np.ndarray, stress: np.ndarray) -> list[np.ndarray]:
     return [alphas, np.sum(u * np.log(stress), axis=-1) / np.sum(u * u, axis=-1)]
 
 
-def yield_of_forest(study: Study, junctions: bool, density: float) -> tuple[np.ndarray, np.ndarray]:
-    """The density and the resolved stress at the 0.2% yield, without sources or obstacles."""
+def forest_alone(study: Study, junctions: bool, density: float) -> dd.Evolution:
+    """Of dislocations at random, without sources or obstacles."""
     count, members = (20, 2) if study.is_trial else (400, 6)
     crystal = dd.Crystal(
         METAL,
@@ -65,26 +65,31 @@ def yield_of_forest(study: Study, junctions: bool, density: float) -> tuple[np.n
     )
     test = dd.Tension("4000 /s", to_strain=0.005)
     pull = partial(dd.deform, crystal, test, dd.FixedStep("0.5 ns", "20 m/s"), history=512)
-    run = study.stored(f"taylor-{'junctions' if junctions else 'plain'}-{density}", pull)
-    at_yield = np.argmax(np.asarray(run.strain) >= 0.002, axis=1)[:, None]
-    densities = np.take_along_axis(np.asarray(METAL.to(run.density, "µm^-2")), at_yield, 1)[:, 0]
-    return densities, SCHMID * np.asarray(METAL.to(run.yield_stress(), "MPa"))
+    return study.stored(f"taylor-{'junctions' if junctions else 'plain'}-{density}", pull)
+
+
+def at_offset(run: dd.Evolution, offset: float) -> tuple[np.ndarray, np.ndarray]:
+    """The density and the resolved stress of each member at a plastic strain."""
+    there = np.argmax(np.asarray(run.strain) >= offset, axis=1)[:, None]
+    density = np.take_along_axis(np.asarray(METAL.to(run.density, "µm^-2")), there, 1)[:, 0]
+    return density, SCHMID * np.asarray(METAL.to(run.yield_stress(offset), "MPa"))
 
 
 def _forests_alone(study: Study, page: Page, ax: Axes) -> None:
-    rows = []
-    for name, junctions, colour in (("Junctions", True, "C0"), ("No junctions", False, "C2")):
-        found = [yield_of_forest(study, junctions, each) for each in DENSITIES]
-        density, stress = np.transpose(found, (1, 2, 0))
-        alphas, exponents = fitted(density, stress)
-        rows.append(
-            [name, *(with_error(*mean_and_error(c)) for c in (*stress.T, alphas, exponents))]
-        )
-        ax.errorbar(density.mean(axis=0), *mean_and_error(stress), fmt=f"{colour}o", capsize=2)
-        line = alphas.mean() * taylor_stress(DENSITIES)
-        ax.plot(DENSITIES, line, f"{colour}--", label=f"{alphas.mean():.2f} μb√ρ")
-        if study.is_trial:
-            break
+    # At a strain in proportion to √ρ, dislocations have glided the same number of spacings.
+    offsets = {"equal glide": 0.002 * np.sqrt(DENSITIES / DENSITIES[-1]), "0.2%": [0.002] * 4}
+    kinds, rows = (("Junctions", True, "C0"), ("No junctions", False, "C2")), []
+    for name, junctions, colour in kinds[:1] if study.is_trial else kinds:
+        runs = [forest_alone(study, junctions, each) for each in DENSITIES]
+        for where, strains in offsets.items():
+            density, stress = np.transpose(list(map(at_offset, runs, strains)), (1, 2, 0))
+            alphas, exponents = fitted(density, stress)
+            columns = (with_error(*mean_and_error(c)) for c in (*stress.T, alphas, exponents))
+            rows.append([f"{name}, at {where}", *columns])
+            if where == "equal glide":
+                ax.errorbar(density.mean(0), *mean_and_error(stress), fmt=f"{colour}o", capsize=2)
+                line = alphas.mean() * taylor_stress(DENSITIES)
+                ax.plot(DENSITIES, line, f"{colour}--", label=f"{name}: {alphas.mean():.2f} μb√ρ")
     head = ["Resolved stress (MPa)", *(f"From {each} /µm²" for each in DENSITIES)]
     page.put_table("taylor", [*head, "Taylor's α", "Free exponent"], rows)
 
@@ -112,7 +117,7 @@ def report(study: Study, page: Page) -> None:
     figure, (alone, by_strain, by_density) = panels(1, 3)
     _forests_alone(study, page, alone)
     _along_a_test(study, page, by_strain, by_density)
-    alone.set(title="A forest alone", ylabel="resolved shear stress (MPa)")
+    alone.set(title="A forest alone, at equal glide", ylabel="resolved shear stress (MPa)")
     by_strain.set(title="With sources", xlabel="strain (%)")
     by_density.set(title="With sources")
     for ax in alone, by_density:

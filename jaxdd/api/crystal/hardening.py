@@ -50,8 +50,8 @@ def mechanisms_of(
     if given["temperature"] is None and given["activation_energy"] is not None:
         raise ValueError("An activation_energy needs a temperature.")
     if given["temperature"] is not None:
-        energy = () if given["activation_energy"] is None else (given["activation_energy"],)
-        heat = ThermalActivation(given["temperature"], *energy, seed=seed)
+        energy = {name: given[name] for name in NUMBERS[2:] if given[name] is not None}
+        heat = ThermalActivation(given["temperature"], seed=seed, **energy)
         found.append(heat._with(_member=indices).prepared(system, ()))
     return found
 
