@@ -451,10 +451,10 @@ def hardening(options: argparse.Namespace) -> None:
             f"from {ratios.min():.2f}× to {ratios.max():.2f}×; {events} events in 500 steps",
             flush=True,
         )
-    for run in measure("hardening.creep", members=4):
+    for run in measure("hardening.creep", members=8):
         print(
-            f"creep to a strain of {run['strain']:.2%}: {run['run']:.1f} s, {run['steps']} steps, "
-            f"{run['events']} events; compilation {run['compile']:.0f} s",
+            f"creep to {run['strain']:.2%} in {run['minutes']:.0f} min: {run['run']:.1f} s, "
+            f"{run['steps']} steps, {run['events']} events; compilation {run['compile']:.0f} s",
             flush=True,
         )
 

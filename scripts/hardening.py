@@ -35,18 +35,19 @@ def junction_steps(rounds: int) -> Any:
 
 
 def creep(members: int) -> Any:
-    """A whole hour at 40 MPa, in the crystals of examples/creep.toml."""
+    """The crystals of examples/creep.toml, for an hour. One that gives way stops at 1% of strain."""
     heat = {"temperature": "300 K", "activation_energy": "2 eV"}
-    crystals = dd.Crystal("aluminium", "1 µm", obstacle_density="600 /µm²", members=members, **heat)
+    metal = dd.Material.named("aluminium")
+    crystals = dd.Crystal(metal, "1 µm", obstacle_density="600 /µm²", members=members, **heat)
     found = []
     for member in range(members):
-        hour = partial(dd.evolve, crystals[member], "1 h", stress="40 MPa", max_steps=10**6)
+        hour = partial(dd.evolve, crystals[member], "1 h", stress="40 MPa", until_strain=0.01)
         first, (seconds, run) = timed(hour)[0], timed(hour)
-        if run.status != "reached the time":
-            raise RuntimeError(f"A crystal has not crept for an hour: {run}")
+        if not run.status.startswith("reached"):
+            raise RuntimeError(f"A creep test has not ended: {run}")
+        end = {"strain": float(run.end_strain), "minutes": float(metal.to(run.end_time, "min"))}
         counts = {"steps": int(run.steps), "events": int(run.reactions.count)}
-        times = {"run": seconds, "compile": max(first - seconds, 0)}
-        found.append({"strain": float(run.end_strain)} | counts | times)
+        found.append(end | counts | {"run": seconds, "compile": max(first - seconds, 0)})
     return found
 
 

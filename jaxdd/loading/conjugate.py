@@ -114,7 +114,8 @@ class ChangeTemperature(ConjugateLeg):
     """Heat or cool a film on a rigid substrate, which is a `Grip` with a `stretch`.
 
     The misfit acts along the lines too, so the total strain is (1 + ν)·mismatch·ΔT. The medium
-    must be isotropic. No strength or drag changes with the temperature.
+    must be isotropic. No strength or drag changes with the temperature, and `ThermalActivation`
+    keeps its own.
 
     Args:
         to: the change ΔT since the test began, in kelvin, or such as "-200 K".
