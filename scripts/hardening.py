@@ -35,7 +35,7 @@ def junction_steps(rounds: int) -> Any:
 
 
 def creep(members: int) -> Any:
-    """The crystals of examples/creep.toml, for an hour. One that gives way stops at 1% of strain."""
+    """The crystals of examples/creep.toml, for an hour, or until 1% of strain."""
     heat = {"temperature": "300 K", "activation_energy": "2 eV"}
     metal = dd.Material.named("aluminium")
     crystals = dd.Crystal(metal, "1 µm", obstacle_density="600 /µm²", members=members, **heat)

@@ -20,7 +20,7 @@ from jaxdd.mechanisms.mechanism import MechanismList
 from jaxdd.mechanisms.roles import Roles
 from jaxdd.model.burgers import glide_of
 from jaxdd.model.scales import scales_of
-from jaxdd.model.system import System, check_system, with_units_of
+from jaxdd.model.system import System, check_system, is_present, with_units_of
 from jaxdd.results.barrier import Barrier, Ending
 from jaxdd.results.relaxation import History, Relaxation
 from jaxdd.simulate.barriers import FindPath, FindSaddles, Task, Way, measured
@@ -120,6 +120,8 @@ def saddles(
     if is_tracing(values_of((system, task))):
         raise TypeError("The number of saddles is not known beforehand, so jit cannot trace it.")
     rest, fixed = _relaxed(system, task)
+    if not np.any(is_present(start) & ~start.pinned):
+        raise ValueError("start has no dislocation that can move, so it has no barrier.")
     if not _has_rest(rest):
         raise ValueError(f"The start does not rest under this stress with all it has: {rest}.")
     found = jax.device_get(for_each_member(FindSaddles(searches), rest.system, fixed))
