@@ -113,6 +113,7 @@ def test_searches_that_fail_say_so():
         (lambda d: dd.barrier(d, d, images=3), "images"),
         (lambda d: dd.barrier(d, d, mechanisms=[dd.Annihilation(2)]), "search for barriers"),
         (lambda d: dd.saddles(singles(0, 1)), "one system"),
+        (lambda d: dd.saddles(d.replace(pinned=[1, 1])), "no dislocation that can move"),
         (lambda d: dd.saddles(d, 1.0), "does not rest"),
         (lambda d: dd.barrier(d, dipole(-HEIGHT)).rate("300 K"), "length of line"),
     ],

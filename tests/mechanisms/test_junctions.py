@@ -1,5 +1,6 @@
 """Each rule of the junctions against its formula, and sources whose dipoles fall back."""
 
+import jax
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -86,6 +87,24 @@ def test_an_anchor_emits_after_its_delay_and_never_breaks():
     pyplot.close("all")
     assert "in an anchor" in legend
     assert "in_an_anchor=2" in repr(run)
+
+
+def test_a_rising_stress_shortens_the_delay_of_an_anchor():
+    start, rate, spacing = system_of((-5, 0, EAST, False), PAIR[1]), 1e-8, SIDE / np.sqrt(2)
+    run = loaded(start, dd.Ramp(rate, until_stress=0.02), anchors=1.0, delay=10.0)
+    # From the moment when the stress τ passes the strength, rate·(t − t₀)·τ = delay·spacing·rate.
+    strength = MU / spacing
+    stress = strength / 2 + np.sqrt(strength**2 / 4 + 10 * spacing * rate)
+    assert_allclose(run.reactions.stress[1] + stress_on(start, 0, [1]), stress, rtol=1.1e-3)
+
+
+@pytest.mark.slow
+def test_the_stress_that_breaks_a_junction_has_its_slope():
+    def broken_at(breaking):
+        ramp = dd.Ramp(1e-10, until_stress=3e-3)
+        return loaded(system_of(*PAIR), ramp, breaking=breaking).reactions.stress[1]
+
+    assert_allclose(jax.jvp(broken_at, (1.2,), (1.0,))[1], MU * np.sqrt(2) / SIDE, rtol=1e-3)
 
 
 def test_one_that_falls_back_does_not_break_free_without_end():

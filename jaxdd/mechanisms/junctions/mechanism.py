@@ -30,9 +30,8 @@ from jaxdd.mechanisms.snapshot import Snapshot
 from jaxdd.model.scales import check_shear_modulus, scales_of, shear_modulus
 from jaxdd.model.system import System, burgers_lengths, glide_directions, is_present
 
-_TOLERANCE = (
-    1e-3  # relative: how far a step may carry a stress past a strength, or a time past its end
-)
+# Relative: how far a step may carry a stress past a strength, or a time past its end.
+_TOLERANCE = 1e-3
 # One that gave way, and is back within so many locking distances, needs this much more stress.
 _BACK_WITHIN, _HARDER = 4, 1.1
 _FAR = 1.0  # the margin of one that has no event ahead
@@ -236,18 +235,22 @@ class Junctions(HardStop, Seeded, kind="junctions"):
         }
 
     def allowed_part(self, along: Callable[[Number], Snapshot]) -> Array:
-        """End the step where two meet, or where the stress on a junction passes its strength."""
+        """End the step where two meet, a stress passes a strength, or an anchor's time is over."""
         start, end = along(0), along(1)
-        links = Links.of(start.system)
+        links, since = Links.of(start.system), start.system.values["junction_since"]
         first = self._known_loads(start, links)
         last = self._known_loads(end, links)._replace(stress=self._stresses(end, links))
-        is_crossed = (first.excess < 0) & (last.excess > _TOLERANCE)
-        parts = (_TOLERANCE / 2 - first.excess) / (last.excess - first.excess)
         # A strength can also jump, and no step is then short enough.
-        is_crossed &= jnp.abs(last.stress - first.stress) > _TOLERANCE / 2 * last.strength
-        loaded = jnp.min(jnp.clip(parts, 1e-3, 0.999), where=is_crossed, initial=1)
+        has_changed = jnp.abs(last.stress - first.stress) > _TOLERANCE / 2 * last.strength
+        loaded = _part_until_zero(first.excess, last.excess, has_changed)
+        # A rising stress brings forward the time that was known when the step began.
+        overdue = (
+            (now.time - since) / self._time_to_emit(now.system, links, loads) - 1 - _TOLERANCE
+            for now, loads in ((start, first), (end, last))
+        )
+        emits = _part_until_zero(*overdue, has_changed & links.is_anchor & (since >= 0))
         meets = meeting.part_until_first_meeting(start, end.system, links, self.distance)
-        return jnp.minimum(loaded, meets)
+        return jnp.min(jnp.stack([loaded, emits, meets]))
 
     # Events.
 
@@ -308,6 +311,12 @@ class Junctions(HardStop, Seeded, kind="junctions"):
             (breaking, self.updated(broken=self.broken + 1)),
         )
         return jnp.where(locks, can_lock, links.is_member[slot]), select(locks, locking, giving_way)
+
+
+def _part_until_zero(first: Array, last: Array, counts: Array) -> Array:
+    """Return the part of a step after which the first of these has just risen past zero; else 1."""
+    parts = jnp.clip((_TOLERANCE / 2 - first) / (last - first), 1e-3, 0.999)
+    return jnp.min(parts, where=counts & (first < 0) & (last > _TOLERANCE), initial=1)
 
 
 def _bowing_since(before: Snapshot, now: Snapshot, links: Links, loads: _Loads) -> Array:
