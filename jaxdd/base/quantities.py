@@ -60,6 +60,9 @@ SHOWN = {
 }
 
 
+SECONDS_FROM = 1e-3  # s; a time that people read is in ns below this
+
+
 class HasUnits(Protocol):
     """Anything that converts plain numbers to SI units, such as a `Material`."""
 
@@ -84,9 +87,15 @@ def size_in_si(label: str, material: HasUnits) -> float:
     return math.prod(sizes[base] ** power for base, power in (powers_of(label) or {}).items())
 
 
-def physical(label: str, material: HasUnits) -> tuple[float, str]:
-    """Return the factor that converts a plain number for display, and the unit that it then has."""
-    return size_in_si(label, material) / SHOWN[label].size, SHOWN[label].unit
+def physical(label: str, material: HasUnits, numbers: Any = 0.0) -> tuple[float, str]:
+    """Return the factor that converts a plain number for display, and the unit that it then has.
+
+    Given the `numbers` that are to be shown, long times get seconds.
+    """
+    size = size_in_si(label, material)
+    if label == "B/D" and np.any(size * np.asarray(numbers) >= SECONDS_FROM):
+        return size, "s"
+    return size / SHOWN[label].size, SHOWN[label].unit
 
 
 def is_quantity(value: Any) -> bool:

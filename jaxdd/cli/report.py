@@ -45,7 +45,7 @@ def print_summary(summary: Mapping[str, np.ndarray], seconds: float, sources: in
     """Print a table with one row for each final status, holding the medians over its members."""
     from jaxdd.results.report import note_on_sources
 
-    status, summary = verdicts_in(summary), _with_flow_stress(summary)
+    status, summary = verdicts_in(summary), _with_long_times_in_seconds(_with_flow_stress(summary))
     # Prefer the column in physical units, "name (unit)", where there is one.
     columns = {
         name: max((k for k in summary if k.split(" ")[0] == name), key=len)
@@ -108,6 +108,15 @@ def verdicts_in(summary: Mapping[str, np.ndarray]) -> np.ndarray:
     from jaxdd.results.status import for_people
 
     return for_people(summary["status"], summary["yielded"], "end_stress" in summary)
+
+
+def _with_long_times_in_seconds(summary: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    from jaxdd.base.quantities import SECONDS_FROM
+
+    seconds = 1e-9 * summary.get("end_time (ns)", np.zeros(0))
+    if not np.any(seconds >= SECONDS_FROM):
+        return summary
+    return {k: v for k, v in summary.items() if k != "end_time (ns)"} | {"end_time (s)": seconds}
 
 
 def _with_flow_stress(summary: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

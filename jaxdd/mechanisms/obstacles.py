@@ -14,14 +14,12 @@ from jaxdd.base.trees import is_traced
 from jaxdd.base.types import Quantities
 from jaxdd.elasticity.cells.cell import check_fits, shortest_period
 from jaxdd.mechanisms.barrier import STEEPEST, barrier, distance_to_steepest
-from jaxdd.mechanisms.hard_stop import REACH
 from jaxdd.mechanisms.mechanism import Mechanism
 from jaxdd.mechanisms.nearest import Table, looked_up, table_of
 from jaxdd.mechanisms.roles import Roles
 from jaxdd.mechanisms.sites import checked_sites, separations
 from jaxdd.model.system import System, burgers_lengths, glide_directions
 
-_STAND_OFF = 0.01  # widths before a point obstacle, which tell on which side a dislocation is held
 _CORNER = sqrt(2)  # widths, beyond which an obstacle has no effect
 
 
@@ -153,13 +151,15 @@ class Obstacles(Mechanism, kind="obstacles"):
             clear, self._for_each(system, near, into_barrier if retries else to_steepest)
         )
 
+    def _stand_off(self, system: System, width: Array) -> Array:
+        """Return how many widths before a point a fixed step ends, which keeps one on its side."""
+        return jnp.full_like(width, 0.01)
+
     def allowed_moves(self, system: System, moves: Array, resolved: Array) -> Array:
         def distance(seen: Nearby, move: Array, stress: Array) -> Array:
             ahead = -jnp.sign(move) * seen.along
             holds = (ahead > 0) & (jnp.abs(stress) <= seen.strength_on_plane)
-            # It rests within the reach of a hard stop, so that it counts as touching one.
-            stand_off = jnp.minimum(_STAND_OFF, REACH / 2 * system.core / seen.width)
-            allowed = seen.width * jnp.maximum(ahead - stand_off, 0)
+            allowed = seen.width * jnp.maximum(ahead - self._stand_off(system, seen.width), 0)
             return jnp.min(jnp.where(holds, allowed, jnp.inf))
 
         near, clear = self._near(system)

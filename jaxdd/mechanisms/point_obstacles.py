@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdd.mechanisms.contact import NextStops
-from jaxdd.mechanisms.hard_stop import HardStop, Stops
+from jaxdd.mechanisms.hard_stop import REACH, HardStop, Stops
 from jaxdd.mechanisms.obstacles import Nearby, Obstacles
 from jaxdd.model.system import System
 
@@ -44,6 +44,10 @@ class PointObstacles(HardStop, Obstacles, kind="point-obstacles"):
         # Beyond the obstacles that a dislocation has looked up, there may be others.
         stops, known = super()._next_stops(system), self._near(lax.stop_gradient(system))[1]
         return stops._replace(lookahead=jnp.minimum(stops.lookahead, known))
+
+    def _stand_off(self, system: System, width: Array) -> Array:
+        # Within the reach of a hard stop, a dislocation counts as held, and heat can free it.
+        return jnp.minimum(super()._stand_off(system, width), REACH / 2 * system.core / width)
 
     def allowed_moves(self, system: System, moves: Array, resolved: Array) -> Array:
         return Obstacles.allowed_moves(self, system, moves, resolved)

@@ -1,4 +1,4 @@
-"""Plots of convergence, of stress and density against strain, and of avalanche distributions."""
+"""Plots of convergence and creep, of curves against strain, and of avalanche distributions."""
 
 from typing import Any
 
@@ -60,6 +60,35 @@ def convergence(
         if isinstance(result, Evolution):
             ax.set_xscale("log", nonpositive="mask")
     return finished(ax, **names)
+
+
+@beside_its_data
+def creep(result: Evolution, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+    """Plot the plastic strain against the logarithm of the time.
+
+    Args:
+        result: a run in time. An ensemble shows its first member in full, and up to 63 more
+            faintly.
+        ax: the Axes to draw on; give those of an earlier call to compare results.
+        label: the name of the curve in the legend.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> dd.plot.creep(dd.evolve(dd.random_system(8), 1e3, stress=0.01)).get_ylabel()
+        'plastic strain'
+    """
+    if not isinstance(result, Evolution) or not np.any(result.time):
+        raise ValueError("A creep curve needs a run in time, as that of evolve.")
+    # Always in seconds, so that short and long tests can share the Axes.
+    factor, unit = unit_of(result.system, "B/D", np.inf)
+    time, strain = (np.atleast_2d(each)[:_MOST_CURVES] for each in (result.time, result.strain))
+    ax = new_axes(ax)
+    draw_lines(ax, factor * time, strain, next_colour(ax), label)
+    ax.set_xscale("log", nonpositive="mask")
+    name = titled("plastic strain", unit_of(result.system, "1")[1])
+    return finished(ax, xlabel=titled("time", unit), ylabel=name)
 
 
 @beside_its_data

@@ -69,7 +69,7 @@ def animation(
     def worded(name: str, value: float) -> str:
         if system.material is None or name == "step":
             return f"{name} {value:.4g}"
-        factor, unit = unit_of(system, "B/D" if name == "time" else "D")
+        factor, unit = unit_of(system, "B/D" if name == "time" else "D", value)
         return f"{name} {factor * value:.4g} {unit}"
 
     def draw(k: int) -> list[Any]:

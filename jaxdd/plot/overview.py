@@ -12,6 +12,7 @@ from jaxdd.model.system import with_units_of
 from jaxdd.plot.curves import (
     convergence,
     crack_tip,
+    creep,
     density_strain,
     force_displacement,
     stress_strain,
@@ -83,7 +84,7 @@ def _ending(result: Any) -> str:
 
 
 def _draw_curves(ax: Axes, result: Evolution) -> None:
-    """Plot stress against strain or, under a constant stress, the mean speed against time."""
+    """Plot stress against strain or, under a constant stress, the strain or speed against time."""
     load = load_on_faces(result)
     if not np.isfinite(result.strain).all(axis=-1).any():
         ax.set_axis_off()
@@ -93,6 +94,8 @@ def _draw_curves(ax: Axes, result: Evolution) -> None:
         force_displacement(result, ax)
     elif np.ptp(np.asarray(result.stress), axis=-1).any() or not np.any(result.time):
         stress_strain(result, ax)
+    elif has_nucleated(result):  # it moves in bursts, between which its speed says nothing
+        creep(result, ax)
     else:
         convergence(result, ax)
 

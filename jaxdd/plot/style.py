@@ -41,10 +41,10 @@ _PLAIN_UNITS = {
 }
 
 
-def unit_of(system: System | None, label: str) -> tuple[float, str]:
+def unit_of(system: System | None, label: str, numbers: Any = 0.0) -> tuple[float, str]:
     """Return the factor that converts the model unit `label` for a figure, and the unit shown."""
     if system is not None and system.material is not None:
-        return physical(label, system.material)
+        return physical(label, system.material, numbers)
     side = None if system is None else system.cell.sides()[0]
     return 1.0, _PLAIN_UNITS[label][side is not None and bool(np.all(np.asarray(side) == 1))]
 

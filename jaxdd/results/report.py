@@ -28,7 +28,7 @@ class Fact(NamedTuple):
         values = np.ravel(np.asarray(self.values))
         if material is None or self.units == "1":
             return values, in_symbols(self.units)
-        factor, unit = physical(self.units, material)
+        factor, unit = physical(self.units, material, values)
         return factor * values, unit
 
 

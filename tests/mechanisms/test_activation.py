@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import constants, integrate, stats
 
@@ -140,10 +141,15 @@ def test_a_crystal_with_junctions_is_pulled_slowly_by_the_command(jaxdd):
     crystal = "--crystal 0.5µm --material aluminium --slip 30,150 --obstacle-density 400/µm²"
     more = "--dislocation-density 60/µm² --junctions --temperature 300K --activation-energy 2eV"
     test = "--protocol tension --rate 1e-3/s --to-strain 0.002 --out slow"
-    code, _, errors = jaxdd(f"deform {crystal} {more} {test}")
+    code, table, errors = jaxdd(f"deform {crystal} {more} {test}")
     assert code == 0, errors
     run = dd.read_result("slow")
     assert_allclose(run.system.material.to(run.end_time, "s"), 2)
+    assert "(s)" in table
+    assert "end_time=2 s" in repr(run)
+    curve = dd.plot.creep(run, Figure().subplots())
+    assert curve.get_xlabel() == "time (s)"
+    assert_allclose(curve.lines[-1].get_xydata()[-1], [2, run.end_strain])
     assert run.mechanisms[3].formed > 0
     assert np.sum(run.reactions.mechanism == 5) > 0
     assert run.steps < 100 * run.reactions.count

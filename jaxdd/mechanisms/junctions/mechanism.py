@@ -244,11 +244,11 @@ class Junctions(HardStop, Seeded, kind="junctions"):
         has_changed = jnp.abs(last.stress - first.stress) > _TOLERANCE / 2 * last.strength
         loaded = _part_until_zero(first.excess, last.excess, has_changed)
         # A rising stress brings forward the time that was known when the step began.
-        overdue = (
+        early, late = (
             (now.time - since) / self._time_to_emit(now.system, links, loads) - 1 - _TOLERANCE
             for now, loads in ((start, first), (end, last))
         )
-        emits = _part_until_zero(*overdue, has_changed & links.is_anchor & (since >= 0))
+        emits = _part_until_zero(early, late, has_changed & links.is_anchor & (since >= 0))
         meets = meeting.part_until_first_meeting(start, end.system, links, self.distance)
         return jnp.min(jnp.stack([loaded, emits, meets]))
 
