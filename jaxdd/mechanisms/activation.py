@@ -78,7 +78,7 @@ class ThermalActivation(Mechanism, Seeded, kind="thermal-activation"):
         "passage_clock": 0.0,  # the integral of the rate that is left; 0 until it is drawn
         "passage_rate": 0.0,  # with the sign of the direction in which it would pass
     }
-    ignores_empty_slots = True
+    ignores_empty_slots = has_long_waits = True
     label = "thermal passage"
 
     def __init__(

@@ -48,6 +48,7 @@ class Mechanism(Part, TakesQuantities):
             to share compiled code.
         drives_sources: its energy counts as a stress at sources and in stress maps. That stress is
             the part of its force on a test dislocation that changes sign with the Burgers vector.
+        has_long_waits: a run with it may last for hours, so sources are to stop firing in vain.
         per_dislocation: the names of the numbers that it keeps for each dislocation in
             `system.values`, each with the number that a dislocation begins with.
         rank: the order in which several `effective_stress` apply, lowest first.
@@ -74,6 +75,7 @@ class Mechanism(Part, TakesQuantities):
     is_local: ClassVar[bool] = False
     ignores_empty_slots: ClassVar[bool] = False
     drives_sources: ClassVar[bool] = True
+    has_long_waits: ClassVar[bool] = False
     per_dislocation: ClassVar[dict[str, float]] = {}
     rank: ClassVar[int] = 0
     label: ClassVar[str] = ""

@@ -76,7 +76,8 @@ class Sources(Mechanism, kind="sources"):
     last_dipole: Any = None
     glide: Any = None  # the directions of the slip planes, if there may be screws
     _resolved: Any = None  # the stress at each source, after the last step; NaN before the first
-    _firings: Any = None
+    _may_rest: Any = None  # True in a run with long waits
+    _firings: Any = None  # None unless those that fire in vain are to rest
     _needed: Any = None  # the stress that each needs in the next step
 
     axes: ClassVar = {
@@ -93,7 +94,7 @@ class Sources(Mechanism, kind="sources"):
     integers = ("last_dipole",)
     _sizing = ("extra_slots", "max_nucleations")
     options = (*_sizing, "own_dipole")
-    _filled_in = ("since", "last_dipole")
+    _filled_in = ("since", "last_dipole", "_may_rest")
     ignores_empty_slots = True
     label, marker = "source", "D"
 
@@ -162,7 +163,10 @@ class Sources(Mechanism, kind="sources"):
         if not is_traced(self.burgers):
             what = "The slip_degrees or b of Sources"
             warn_if_ambiguous(what, np.asarray(self.burgers)[..., :2] @ (1, 1j), "site", system)
-        ready = self.updated(burgers=with_components(self.burgers, system.burgers.shape[-1]))
+        ready = self.updated(
+            burgers=with_components(self.burgers, system.burgers.shape[-1]),
+            _may_rest=any(each.has_long_waits for each in others) or None,
+        )
         return ready if self.since is not None else ready._at_rest()
 
     def _at_rest(self) -> Self:
@@ -175,7 +179,8 @@ class Sources(Mechanism, kind="sources"):
     def begin(self, now: Snapshot) -> Self:
         at_rest = self._at_rest()
         unknown, none = jnp.full_like(self.time, jnp.nan), jnp.int32(at_rest.last_dipole)
-        never = Firings.none(unknown)
+        # Without retries no step is long.
+        never = Firings.none(unknown) if self._may_rest is not None and now.retries else None
         return at_rest.updated(
             _resolved=unknown, last_dipole=none, _firings=never, _needed=self.strength
         )
@@ -185,8 +190,7 @@ class Sources(Mechanism, kind="sources"):
         later = self.updated(last_dipole=jnp.where(is_there, self.last_dipole, -1))
         stress = later._driving_stress(now)
         later = later.updated(since=self._clocks((before.time, now.time), stress), _resolved=stress)
-        # Without retries no step is long, and the usual scheme is to stay as it is published.
-        if not now.retries:
+        if self._firings is None:
             return later
         # A slot that was just emptied still shows where its dislocation ended.
         moves = lax.stop_gradient(now.system.positions[self.last_dipole] - self.positions[:, None])
@@ -202,9 +206,9 @@ class Sources(Mechanism, kind="sources"):
         area = self.width * jnp.linalg.norm(self.burgers, axis=1)
         return now.slipped_area(self.burgers, self.glide) / area
 
-    def _after_firing(self, now: Snapshot, source: Array) -> Firings:
-        if not now.retries:
-            return self._firings
+    def _after_firing(self, now: Snapshot, source: Array) -> Firings | None:
+        if self._firings is None:
+            return None
         numbers = self.strength, self._resolved, self._slip(now)
         return self._firings.after(source, *(each[source] for each in numbers))
 

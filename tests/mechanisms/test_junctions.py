@@ -10,6 +10,7 @@ import jaxdd as dd
 
 MU, SIDE = 2 * np.pi * (1 - 0.3), 4000.0
 EAST, NORTH, NONE = [1.0, 0], [0, 1.0], [0, 0]
+COLD = dd.ThermalActivation(0, frequency=1.0)  # with it, sources that fire in vain rest
 
 
 def system_of(*rows):
@@ -137,7 +138,7 @@ def test_line_tension_pulls_only_while_both_sides_are_there():
 def test_an_emitted_dipole_opens_only_beyond_its_line_tension(share, opens):
     empty = dd.System(np.zeros((0, 2)), np.zeros((0, 2)), poisson_ratio=0.3)
     source = dd.Sources([[0, 0]], 0.005, 1e6, width=share * (1 + 0.3 * MU) / 0.01)
-    mechanisms = [source, dd.LineTension(), dd.Annihilation(6)]
+    mechanisms = [source, dd.LineTension(), dd.Annihilation(6), COLD]
     run = dd.evolve(empty, 1.9e6 if opens else 1e17, stress=0.01, mechanisms=mechanisms)
     assert run.status == "reached the time"
     # The second dipole that falls back shows that the source fires in vain.
@@ -149,7 +150,8 @@ def test_two_sources_do_not_undo_each_other_without_end():
     empty = dd.System(np.zeros((0, 2)), np.zeros((0, 2)))
     sources = dd.Sources([[0, 0], [1, 0]], [0.0054, 0.0055], 6e5, extra_slots=8)
     points = dd.PointObstacles([[-110, 0], [115, 0]], 0.024)
-    run = dd.evolve(empty, 1e17, stress=0.006, mechanisms=[sources, points, dd.Annihilation(6)])
+    mechanisms = [sources, points, dd.Annihilation(6), COLD]
+    run = dd.evolve(empty, 1e17, stress=0.006, mechanisms=mechanisms)
     assert run.status == "reached the time"
     assert 4 < run.reactions.nucleated.sum() < 100
 
@@ -159,7 +161,7 @@ def test_sources_whose_slip_the_strain_does_not_show_go_on_firing():
     """Under a normal stress, the strain of `evolve` stays zero."""
     film = dd.System(np.zeros((0, 2)), np.zeros((0, 2)), dd.Film(1000.0, 300.0), 1.0)
     source = dd.Sources([[0, -150]], 0.008, 6e5, slip_degrees=45, extra_slots=8)
-    run = dd.evolve(film, 1.2e7, stress={"xx": 0.04}, mechanisms=[source])
+    run = dd.evolve(film, 1.2e7, stress={"xx": 0.04}, mechanisms=[source, COLD])
     assert run.reactions.nucleated.sum() > 15
 
 
