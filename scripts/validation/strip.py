@@ -20,13 +20,13 @@ EARLY = 0.005  # the turn up to which the peak and the dip are sought, and error
 MPA = METAL.number("1 MPa")
 FURTHER = 0.0006  # the turn by which the strips go on from their ends, at shorter steps
 _SMOOTHED = 51  # steps of the finite elements
-_DRAWS = 2000  # of the sources alone, for the first activity
 
 
 class Size(NamedTuple):
     scale: float
     members: int
     last_turn: float
+    draws: int  # of the sources alone, for the first activity
 
 
 def _sites(size: Size, systems: Sequence[float], members: int) -> Sites:
@@ -96,7 +96,8 @@ def _row(name: str, run: dd.Evolution, size: Size) -> list[str]:
 def _by_finite_elements(study: Study, size: Size) -> Any:
     path = study.folder / "strip-finite-elements.npz"
     if not path.exists():
-        found = bent_strip.by_finite_elements(_one(size, THREE, 0), size.last_turn, size.scale)
+        turn = 0.0042 if study.is_trial else size.last_turn  # just past the first nucleation
+        found = bent_strip.by_finite_elements(_one(size, THREE, 0), turn, size.scale)
         np.savez(path.with_stem("draft"), *found)
         path.with_stem("draft").replace(path)
     with np.load(path) as file:
@@ -106,7 +107,7 @@ def _by_finite_elements(study: Study, size: Size) -> Any:
 def _weakest(size: Size, systems: Any, *, bends: bool, all_sources: bool = False) -> np.ndarray:
     """Return the nominal stress, in MPa, that first activates a source in many random strips."""
     found = []
-    for seed in range(_DRAWS):
+    for seed in range(size.draws):
         sites = (
             bent_strip.sites_of(seed, systems, size.scale)
             if all_sources
@@ -142,7 +143,7 @@ def _first_activity(page: Page, size: Size) -> None:
 
 
 def report(study: Study, page: Page) -> None:
-    size = Size(0.125, 2, 0.008) if study.is_trial else Size(1.0, 4, LAST_TURN)
+    size = Size(0.125, 2, 0.0068, 20) if study.is_trial else Size(1.0, 4, LAST_TURN, 2000)
     three = _bent(study, "three", size, THREE, PUBLISHED_STEP)
     turns, moments, counts, nucleations = _by_finite_elements(study, size)
     # The moment jumps whenever a dislocation passes a Gauss point on the surface.
