@@ -102,7 +102,8 @@ def test_a_rising_stress_shortens_the_delay_of_an_anchor():
 @pytest.mark.slow
 def test_the_stress_that_breaks_a_junction_has_its_slope():
     def broken_at(breaking):
-        ramp = dd.Ramp(1e-10, until_stress=3e-3)
+        # It ends before a second meeting, since each one magnifies rounding.
+        ramp = dd.Ramp(1e-10, until_stress=1.9e-3)
         return loaded(system_of(*PAIR), ramp, breaking=breaking).reactions.stress[1]
 
     assert_allclose(jax.jvp(broken_at, (1.2,), (1.0,))[1], MU * np.sqrt(2) / SIDE, rtol=1e-3)
