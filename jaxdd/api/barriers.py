@@ -119,9 +119,9 @@ def saddles(
     searches = whole_number("searches", searches, least=1)
     if is_tracing(values_of((system, task))):
         raise TypeError("The number of saddles is not known beforehand, so jit cannot trace it.")
-    rest, fixed = _relaxed(system, task)
     if not np.any(is_present(start) & ~start.pinned):
         raise ValueError("start has no dislocation that can move, so it has no barrier.")
+    rest, fixed = _relaxed(system, task)
     if not _has_rest(rest):
         raise ValueError(f"The start does not rest under this stress with all it has: {rest}.")
     found = jax.device_get(for_each_member(FindSaddles(searches), rest.system, fixed))
